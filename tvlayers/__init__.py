@@ -1,0 +1,42 @@
+"""Total-variation models as differentiable PyTorch layers."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import functional as functional
+    from ._layers import *  # noqa: F403
+    from ._tuning import tune as tune
+
+__version__ = "0.1.0"
+__all__ = [  # noqa: F405
+    "ROF",
+    "TGV",
+    "TV2",
+    "TVTV2",
+    "ConvergenceWarning",
+    "InfConv",
+    "PerAxis",
+    "Solution",
+    "TVHs",
+    "TVStokes",
+    "functional",
+    "project_ball",
+    "tune",
+]
+_SUBMODULES = ("deepinv", "functional", "nets", "transforms")
+
+
+def __getattr__(name: str) -> Any:
+    # Lazy, so that `tvlayers --help` answers without importing torch.
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = import_module(f"{__name__}.{'_tuning' if name == 'tune' else '_layers'}")
+    globals()[name] = getattr(home, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
