@@ -1,0 +1,129 @@
+"""What every reader returns and every writer takes."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+
+MAX_PIXELS = 100_000_000
+MAX_COLOUR_CHANNELS = 4
+
+Colour = Literal["grey", "RGB", "CMYK", "multichannel"]
+
+
+class FileError(Exception):
+    """A file cannot be used. The message is one line: the file, then the cause."""
+
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(f"{path}: {' '.join(cause.split())}")
+
+
+class FileWarning(UserWarning):
+    """Something beside the pixels could not be carried over."""
+
+
+class Refusal(Exception):
+    """A cause, raised by code that does not know the name of the file."""
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    max_pixels: int = MAX_PIXELS
+    # Only for bare arrays, whose axes have no names.
+    dims: int | None = None
+    channel_axis: int | Literal["auto", "none"] = "auto"
+
+    def check_size(self, pixels: int, channels: int = 1) -> None:
+        """Refuse an image that is too large. Readers call this before they decode."""
+        if pixels * channels == 0:
+            raise Refusal("holds no pixels")
+        if channels > MAX_COLOUR_CHANNELS:
+            pixels *= channels
+        if pixels > self.max_pixels:
+            raise Refusal(
+                f"has {pixels:,} pixels, above the limit of {self.max_pixels:,}; "
+                "raise it with --max-pixels"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """Pixels in the file's own number type, upright, and what must survive beside them."""
+
+    pixels: np.ndarray  # (*stack, height, width, channels), or (length, channels)
+    colour: Colour
+    alpha: np.ndarray | None = None  # like `pixels`, with one channel
+    premultiplied: bool = False
+    bits: int | None = None  # where fewer than the number type has
+    no_data: float | None = None  # the value that marks pixels off a map
+    format: str | None = None  # the format it was read from
+    storage: object = None  # how that format stored it; other formats ignore this
+    icc_profile: bytes | None = None
+    dpi: tuple[float, float] | None = None  # across, down
+    exif: bytes | None = None
+    orientation: int = 1  # the EXIF code of the turn that made it upright
+
+    @property
+    def channels(self) -> int:
+        return self.pixels.shape[-1]
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The least and the greatest value that a pixel can hold."""
+        kind = self.pixels.dtype.kind
+        if kind == "f":
+            largest = float(np.finfo(self.pixels.dtype).max)
+            return -largest, largest
+        bits = 1 if kind == "b" else self.bits or 8 * self.pixels.itemsize
+        low = -(2 ** (bits - 1)) if kind == "i" else 0
+        return low, low + 2**bits - 1
+
+    @property
+    def has_white(self) -> bool:
+        """Floats and wide integers are measurements: their type says nothing of their range."""
+        return self.pixels.dtype.kind != "f" and self.pixels.itemsize <= 2
+
+    @property
+    def full_range(self) -> float:
+        """The step from black to white, or 1 where there is no white."""
+        low, high = self.limits
+        return high - low if self.has_white else 1
+
+    def samples(self) -> np.ndarray:
+        """The pixels with alpha as their last channel."""
+        if self.alpha is None:
+            return self.pixels
+        return np.concatenate([self.pixels, self.alpha], axis=-1)
+
+    def with_values(self, values: np.ndarray) -> Self:
+        """The same picture with `values` rounded and clipped to its number type."""
+        low, high = self.limits
+        if self.pixels.dtype.kind != "f":
+            values = np.rint(values)
+            if float(high) > high:  # 2**63 - 1 rounds up as a float, and would wrap
+                high = math.nextafter(float(high), 0)
+        values = np.clip(values, low, high)
+        if self.premultiplied and self.alpha is not None and self.has_white:
+            values = np.minimum(values, np.maximum(self.alpha, self.pixels))
+        pixels = values.astype(self.pixels.dtype)
+        if self.no_data is not None:
+            pixels = np.where(self.pixels == self.no_data, self.pixels, pixels)
+        return replace(self, pixels=pixels)
+
+
+def split_alpha(samples: np.ndarray, has_alpha: bool) -> tuple[np.ndarray, np.ndarray | None]:
+    return (samples[..., :-1], samples[..., -1:]) if has_alpha else (samples, None)
+
+
+def colour_of(channels: int) -> Colour:
+    """The usual meaning of this many channels, alpha aside."""
+    return "grey" if channels == 1 else "RGB" if channels == 3 else "multichannel"
+
+
+def checked_dpi(dpi: tuple[float, float] | None) -> tuple[float, float] | None:
+    """Writers that know no resolution store zeros, or 0/0."""
+    if dpi is None or not all(0 < float(value) < math.inf for value in dpi):
+        return None
+    return float(dpi[0]), float(dpi[1])
