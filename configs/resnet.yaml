@@ -1,0 +1,18 @@
+# ROF layers inside a ResNet, on handwritten digits. The plain ResNet: --model.tv_after "[]"
+seed_everything: 0
+model:
+  class_path: Classification
+  init_args:
+    tv_after: [relu, layer1]
+    lam: 0.1
+    iterations: 10
+    learning_rate: 0.001
+data:
+  class_path: Digits
+  init_args:
+    test_sigmas: [25, 50, 100]
+    batch_size: 32
+    steps_per_epoch: 100
+trainer:
+  default_root_dir: runs/resnet
+  max_steps: 200

@@ -1,0 +1,1 @@
+"""Training with tvlayers on Lightning: ``python -m training_examples fit --config FILE``."""

@@ -1,0 +1,4 @@
+from training_examples.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,99 @@
+"""The command line: LightningCLI, with one folder per run."""
+
+import sys
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from lightning import Trainer
+from lightning.pytorch.cli import LightningCLI
+from lightning.pytorch.loggers import CSVLogger
+
+# Imported so that a config may name these classes without their modules.
+from training_examples import classification, digits, photographs, restoration  # noqa: F401
+from training_examples.callbacks import CHECKPOINT_NAME, SaveConfig, SaveLast, SavePictures
+from training_examples.config_files import ConfigParser
+from training_examples.errors import InputError
+from training_examples.task import Task
+from tvlayers._files import FileError
+
+
+class TrainingCLI(LightningCLI):
+    """Run ``fit``, ``validate`` or ``test`` with these arguments, or else those of the process."""
+
+    def __init__(self, args: list[str] | None = None):
+        super().__init__(
+            Task,
+            subclass_mode_model=True,
+            args=args,
+            parser_class=ConfigParser,
+            parser_kwargs={"prog": "python -m training_examples"},
+            seed_everything_default=0,
+            trainer_defaults={
+                "default_root_dir": "runs/default",
+                "callbacks": [SavePictures(), SaveLast()],
+                "num_sanity_val_steps": 0,
+                "log_every_n_steps": 10,
+            },
+            save_config_callback=SaveConfig,
+            save_config_kwargs={"save_to_log_dir": False},
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        return {
+            name: args for name, args in LightningCLI.subcommands().items() if name != "predict"
+        }
+
+    def parse_arguments(self, parser: Any, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        config = self.config[self.config.subcommand]
+        if config.get("data") is None:
+            raise InputError("the config has no data section")
+        config.ckpt_path = _choose_checkpoint(
+            self.config.subcommand, config.ckpt_path, Path(config.trainer.default_root_dir or ".")
+        )
+
+    def instantiate_classes(self) -> None:
+        try:
+            super().instantiate_classes()
+        except ValueError as error:
+            if isinstance(error.__cause__, InputError):  # jsonargparse buries it in a page of types
+                raise error.__cause__ from None
+            raise
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        config = self.config[self.config.subcommand].trainer
+        if config.logger is None:
+            kwargs["logger"] = CSVLogger(config.default_root_dir or ".", name="logs")
+        return super().instantiate_trainer(**kwargs)
+
+
+def _choose_checkpoint(command: str, asked: str | Path | None, folder: Path) -> str | None:
+    """Never train over a run by accident, and never score an untrained model."""
+    last = folder / CHECKPOINT_NAME
+    if command == "fit" and asked is None and last.exists():
+        raise InputError(
+            f"{folder} already holds a run: resume it with --ckpt_path last, "
+            "or choose another --trainer.default_root_dir"
+        )
+    if command == "fit" and asked in (None, "last") and not last.exists():
+        return None
+    path = last if asked is None or asked == "last" else Path(asked)
+    if not path.is_file():
+        raise InputError(f"there is no checkpoint {path}: run fit first, or set --ckpt_path")
+    if not zipfile.is_zipfile(path):
+        raise InputError(f"{path} is not a checkpoint, or is cut short")
+    return str(path)
+
+
+def main(args: list[str] | None = None) -> TrainingCLI:
+    # Crops are cut from images in memory, so Lightning's advice to add workers does not apply.
+    warnings.filterwarnings("ignore", ".*does not have many workers")
+    try:
+        return TrainingCLI(args)
+    except (InputError, FileError) as error:
+        sys.exit(f"error: {error}")

@@ -1,0 +1,121 @@
+"""Finding and reading images, and splitting them so that no image is in two sets."""
+
+import hashlib
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchvision.transforms.v2.functional import grayscale_to_rgb, rgb_to_grayscale
+from tqdm import tqdm
+
+from training_examples.errors import InputError
+from tvlayers import _files
+
+# Inside scikit-image's wheel, unlike many of its other samples.
+_SHIPPED = {
+    "train": "astronaut.png brick.png coffee.png grass.png ihc.png motorcycle_left.png rocket.jpg",
+    "val": "coins.png",
+    "test": "camera.png chelsea.png",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Photo:
+    path: Path
+    pixels: Tensor
+    """(C, H, W): uint8, which saves memory, or float32 with white at 1."""
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self.pixels.numpy().tobytes()).hexdigest()[:16]
+
+
+def read_photo(path: Path, channels: int) -> Photo:
+    """Read a file upright and without alpha, as grey (1 channel) or RGB (3)."""
+    try:
+        picture = _files.read(path)
+    except _files.FileError as error:
+        raise InputError(str(error)) from None
+    if picture.pixels.ndim != 3 or picture.colour not in ("grey", "RGB"):
+        raise InputError(f"{path}: is not a single grey or RGB image; convert it to one")
+    values = picture.pixels
+    if picture.limits != (0, 255):
+        black = picture.limits[0] if picture.has_white else 0
+        values = (values.astype(np.float32) - black) / np.float32(picture.full_range)
+        if not -1 <= values.min() <= values.max() <= 2:  # noise may overshoot [0, 1]
+            raise InputError(
+                f"{path}: has values from {values.min():g} to {values.max():g}; scale to [0, 1]"
+            )
+    pixels = torch.from_numpy(np.moveaxis(values, -1, 0).copy())
+    if len(pixels) == channels:
+        return Photo(path, pixels)
+    if channels == 3:
+        return Photo(path, grayscale_to_rgb(pixels))
+    is_grey = (pixels == pixels[0]).all()  # mixing equal channels would round some values down
+    return Photo(path, pixels[:1].clone() if is_grey else rgb_to_grayscale(pixels))
+
+
+def read_folder(folder: Path, channels: int) -> list[Photo]:
+    """Every distinct image in a folder and its subfolders, sorted by path."""
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder")
+    paths = sorted(
+        path
+        for path in folder.rglob("*")
+        if not any(part.startswith(".") for part in path.relative_to(folder).parts)
+        and path.is_file()
+        and _files.looks_like_image(path)
+    )
+    if not paths:
+        raise InputError(f"the folder {folder} has no images")
+    distinct: dict[str, Photo] = {}
+    for path in tqdm(paths, desc="Reading images", delay=2, leave=False):
+        photo = read_photo(path, channels)
+        first = distinct.setdefault(photo.fingerprint, photo)
+        if first is not photo:
+            warnings.warn(f"{path} is left out: it is a copy of {first.path}", stacklevel=2)
+    return list(distinct.values())
+
+
+def load_splits(
+    train_dir: Path | None, test_dir: Path | None, channels: int, hold_out_every: int
+) -> dict[str, list[Photo]]:
+    """The ``train``, ``val`` and ``test`` images."""
+    if train_dir is None:
+        folder = Path(str(files("skimage") / "data"))
+        splits = {
+            split: [read_photo(folder / name, channels) for name in names.split()]
+            for split, names in _SHIPPED.items()
+        }
+    else:
+        photos = read_folder(train_dir, channels)
+        held_out = ["val"] if test_dir else ["val", "test"]
+        if len(photos) <= len(held_out):
+            raise InputError(
+                f"the folder {train_dir} has {len(photos)} image(s), but training, "
+                f"{' and '.join(held_out)} need at least one each"
+            )
+        splits = {split: photos[start::hold_out_every] for start, split in enumerate(held_out)}
+        splits["train"] = [p for i, p in enumerate(photos) if i % hold_out_every >= len(held_out)]
+    if test_dir is not None:
+        splits["test"] = read_folder(test_dir, channels)
+    refuse_overlap(splits["test"], seen_in_training(splits))
+    return splits
+
+
+def seen_in_training(splits: dict[str, list[Photo]]) -> dict[str, str]:
+    return {photo.fingerprint: str(photo.path) for photo in splits["train"] + splits["val"]}
+
+
+def refuse_overlap(test: list[Photo], seen: dict[str, str]) -> None:
+    for photo in test:
+        if photo.fingerprint in seen:
+            raise InputError(
+                f"the test image {photo.path} has the same pixels as {seen[photo.fingerprint]}, "
+                "which training uses; keep the two sets apart"
+            )

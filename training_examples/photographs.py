@@ -1,0 +1,160 @@
+"""Photographs with noise, blur or missing pixels."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader
+from torchvision.transforms import v2
+
+from training_examples import images
+from training_examples.errors import InputError, require_positive
+from training_examples.sampling import Sample, evaluation_loader, seeded, training_loader
+
+
+class Photographs(LightningDataModule):
+    """Random crops for training, and whole images for validation and testing.
+
+    A sample has ``observed`` and ``sigma``, and where they exist ``clean``, ``mask``, ``kernel``.
+
+    Args:
+        train_dir: A folder of images; by default, photographs that scikit-image ships.
+        test_dir: A folder of other images; by default, some are held out of training.
+        hold_out_every: One image in this many is for validation, and without test_dir
+            another is for testing.
+        channels: 1 reads images as grey, 3 as RGB.
+        sigma: Standard deviation of the Gaussian noise, on a scale of 0 to 255.
+        noise: "fresh" draws noise for each crop. "once" makes one noisy copy of each training
+            image and discards the clean one. "given" says that the files are noisy already.
+        blur: Standard deviation of a circular Gaussian blur, in pixels.
+        missing: Share of the pixels that is dropped at random.
+        crop: Side of the training crops.
+        batch_size: Crops per step and process.
+        steps_per_epoch: Steps between validations and checkpoints.
+        workers: Processes that prepare the crops.
+    """
+
+    def __init__(
+        self,
+        train_dir: str | None = None,
+        test_dir: str | None = None,
+        hold_out_every: int = 20,
+        channels: Literal[1, 3] = 1,
+        sigma: float = 25.0,
+        noise: Literal["fresh", "once", "given"] = "fresh",
+        blur: float = 0.0,
+        missing: float = 0.0,
+        crop: int = 64,
+        batch_size: int = 8,
+        steps_per_epoch: int = 100,
+        workers: int = 0,
+    ):
+        super().__init__()
+        require_positive(
+            "data", sigma=sigma, crop=crop, batch_size=batch_size, steps_per_epoch=steps_per_epoch
+        )
+        if hold_out_every < 3:
+            raise InputError(f"data.hold_out_every must be at least 3, got {hold_out_every}")
+        if not 0 <= missing < 1:
+            raise InputError(f"data.missing must be at least 0 and below 1, got {missing}")
+        if not 0 <= blur <= (crop - 1) / 6:
+            raise InputError(f"data.blur must be between 0 and a sixth of data.crop, got {blur}")
+        if workers < 0:
+            raise InputError(f"data.workers must not be negative, got {workers}")
+        if noise != "fresh" and (blur or missing):
+            raise InputError("data.blur and data.missing need data.noise: fresh")
+        if noise == "given" and train_dir is None:
+            raise InputError("data.noise: given needs data.train_dir, a folder of noisy images")
+        self.train_dir = Path(train_dir).expanduser() if train_dir else None
+        self.test_dir = Path(test_dir).expanduser() if test_dir else None
+        self.hold_out_every, self.channels = hold_out_every, channels
+        self.sigma, self.noise, self.missing = sigma / 255, noise, missing
+        self.kernel = _gaussian_kernel(blur) if blur else None
+        self.crop, self.batch_size = crop, batch_size
+        self.steps_per_epoch, self.workers = steps_per_epoch, workers
+        self.seed = torch.initial_seed()
+        self.augment = v2.Compose(
+            [v2.RandomCrop(crop), v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()]
+        )
+
+    def setup(self, stage: str) -> None:
+        self.splits = images.load_splits(
+            self.train_dir, self.test_dir, self.channels, self.hold_out_every
+        )
+        # SSIM's window has 11 pixels.
+        whole_side = max(11, 0 if self.kernel is None else len(self.kernel))
+        for split, photos in self.splits.items():
+            side, reason = (self.crop, "data.crop") if split == "train" else (whole_side, "scoring")
+            for photo in photos:
+                if min(photo.pixels.shape[1:]) < side:
+                    raise InputError(f"{photo.path} is smaller than the {side}×{side} of {reason}")
+        self.sources = [photo.pixels for photo in self.splits["train"]]
+        if self.noise == "once":
+            with seeded(self.seed, "once"):
+                self.sources = [self._degrade(_as_float(x))["observed"] for x in self.sources]
+
+    def train_dataloader(self) -> DataLoader[Sample]:
+        return training_loader(
+            self._draw_crop,
+            self.trainer,
+            seed=self.seed,
+            batch_size=self.batch_size,
+            steps=self.steps_per_epoch,
+            workers=self.workers,
+        )
+
+    def val_dataloader(self) -> DataLoader[Sample]:
+        return self._whole_images("val")
+
+    def test_dataloader(self) -> DataLoader[Sample]:
+        return self._whole_images("test")
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seen": images.seen_in_training(self.splits)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        # The checkpoint may come from other folders than the config names now.
+        images.refuse_overlap(self.splits["test"], state_dict["seen"])
+
+    def _draw_crop(self, number: int) -> Sample:
+        source = self.sources[int(torch.randint(len(self.sources), ()))]
+        crop = _as_float(self.augment(source))
+        if torch.rand(()) < 0.5:
+            crop = crop.mT
+        return self._degrade(crop) if self.noise == "fresh" else self._as_observed(crop)
+
+    def _whole_images(self, split: str) -> DataLoader[Sample]:
+        photos = self.splits[split]
+        prepare = self._as_observed if self.noise == "given" else self._degrade
+        return evaluation_loader(lambda i: prepare(_as_float(photos[i].pixels)), len(photos), split)
+
+    def _as_observed(self, image: Tensor) -> Sample:
+        return {"observed": image, "sigma": torch.tensor(self.sigma)}
+
+    def _degrade(self, clean: Tensor) -> Sample:
+        blurred = clean if self.kernel is None else _convolve(clean, self.kernel)
+        sample = self._as_observed(blurred + self.sigma * torch.randn(clean.shape))
+        sample["clean"] = clean
+        if self.kernel is not None:
+            sample["kernel"] = self.kernel[None]
+        if self.missing:
+            sample["mask"] = torch.rand(1, *clean.shape[1:]) >= self.missing
+            sample["observed"] = sample["observed"] * sample["mask"]
+        return sample
+
+
+def _as_float(pixels: Tensor) -> Tensor:
+    return v2.functional.to_dtype(pixels, torch.float32, scale=True)
+
+
+def _gaussian_kernel(std: float) -> Tensor:
+    profile = torch.signal.windows.gaussian(2 * max(1, int(3 * std)) + 1, std=std)
+    return torch.outer(profile, profile) / profile.sum() ** 2
+
+
+def _convolve(image: Tensor, kernel: Tensor) -> Tensor:
+    size, centre = image.shape[-2:], len(kernel) // 2
+    spectrum = torch.fft.rfft2(image) * torch.fft.rfft2(kernel, s=size)
+    return torch.fft.irfft2(spectrum, s=size).roll((-centre, -centre), (-2, -1))

@@ -1,0 +1,128 @@
+"""Train and test the runs behind a table of docs/training.md, and print the table.
+
+python -m training_examples.tables TABLE [--data.train_dir FOLDER] [other overrides]
+"""
+
+import argparse
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, get_args
+
+from lightning import Callback
+
+from training_examples.cli import main as train
+from training_examples.restoration import LayerName
+
+CONFIGS = Path(__file__).parent.parent / "configs"
+Row = dict[str, str]
+
+
+def fit_and_test(config: str, overrides: list[str], settings: dict[str, Any]) -> dict[str, float]:
+    """The test scores of one run, and the milliseconds that a training step took."""
+    with tempfile.TemporaryDirectory() as folder:
+        run = train(
+            [
+                "fit",
+                f"--config={CONFIGS / config}.yaml",
+                f"--trainer.default_root_dir={folder}",
+                "--trainer.limit_val_batches=0",
+                "--trainer.enable_progress_bar=false",
+                "--trainer.enable_model_summary=false",
+                "--trainer.callbacks+=training_examples.tables.StepTimer",
+                *overrides,
+                *(f"--{key}={value}" for key, value in settings.items()),
+            ]
+        )
+        (scores,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
+    (seconds,) = (c.seconds for c in run.trainer.callbacks if hasattr(c, "seconds"))
+    scores = {name.removeprefix("test/"): value for name, value in scores.items()}
+    return scores | {"ms": 1000 * statistics.median(seconds)}
+
+
+class StepTimer(Callback):
+    """Processor time of each step, which other jobs on the machine hardly change."""
+
+    def __init__(self) -> None:
+        self.seconds: list[float] = []
+
+    def on_train_batch_start(self, *args: Any) -> None:  # type: ignore[override]
+        self.start = time.process_time()
+
+    def on_train_batch_end(self, *args: Any) -> None:  # type: ignore[override]
+        self.seconds.append(time.process_time() - self.start)
+
+
+def _restoration_cells(scores: dict[str, float]) -> Row:
+    weights = [f"{name} {scores[name]:.3g}" for name in ("lam", "mu", "s") if name in scores]
+    return {
+        "learned": ", ".join(weights) or "maps",
+        "PSNR": f"{scores['psnr']:.2f}",
+        "SSIM": f"{scores['ssim']:.3f}",
+    }
+
+
+def scalar_weights(overrides: list[str]) -> Iterator[Row]:
+    for sigma in (15, 25):
+        for layer in get_args(LayerName):
+            settings = {"model.layer": layer, "data.sigma": sigma}
+            scores = fit_and_test("scalar_weights", overrides, settings)
+            yield {"σ": str(sigma), "model": layer, **_restoration_cells(scores)}
+
+
+def deblur(overrides: list[str]) -> Iterator[Row]:
+    tasks: dict[str, dict[str, float]] = {
+        "deblurring": {},
+        "inpainting": {"data.blur": 0, "data.missing": 0.5},
+    }
+    untrained = {"trainer.max_steps": 1, "model.learning_rate": 1e-12}
+    for task, settings in tasks.items():
+        scores = fit_and_test("deblur", overrides, settings)
+        start = fit_and_test("deblur", overrides, settings | untrained)
+        yield {
+            "task": task,
+            "PSNR of the input": f"{scores['input_psnr']:.2f}",
+            "at the starting weights": f"{start['psnr']:.2f}",
+            **_restoration_cells(scores),
+        }
+
+
+def sure(overrides: list[str]) -> Iterator[Row]:
+    scalar = {"model.maps": "null", "model.learning_rate": 0.1, "trainer.max_steps": 200}
+    for weights in (scalar, {}):
+        for loss, noise in (("sure", "once"), ("mse", "fresh")):
+            settings = {"model.loss": loss, "data.noise": noise, **weights}
+            yield {"loss": loss, **_restoration_cells(fit_and_test("sure", overrides, settings))}
+
+
+def resnet(overrides: list[str]) -> Iterator[Row]:
+    for net, settings in {"plain": {"model.tv_after": "[]"}, "with ROF": {}}.items():
+        runs = [
+            fit_and_test("resnet", overrides, {"seed_everything": seed, **settings})
+            for seed in range(5)
+        ]
+        row = {"ResNet-10": net}
+        for name in (name for name in runs[0] if name.startswith("accuracy")):
+            percents = [100 * run[name] for run in runs]
+            heading = name.replace("accuracy_sigma_", "σ = ").replace("accuracy", "clean")
+            row[heading] = f"{statistics.mean(percents):.1f} ± {statistics.stdev(percents):.1f}"
+        yield row | {"ms per step": f"{statistics.median(run['ms'] for run in runs):.0f}"}
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (scalar_weights, deblur, sure, resnet)}
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("table", choices=tables)
+    known, overrides = parser.parse_known_args()
+    del sys.argv[1:]  # LightningCLI warns when it sees arguments beside those it is given
+    for number, row in enumerate(tables[known.table](overrides)):
+        if number == 0:
+            print("|", " | ".join(row), "|\n" + "| --- " * len(row) + "|")
+        print("|", " | ".join(row.values()), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,133 @@
+"""A small network that predicts a layer's weights pixel by pixel."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+import tvlayers
+
+__all__ = ["WeightMapNet"]
+
+_CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
+# A map stays below this multiple of the layer's weight: larger ones need more iterations.
+_MAX_GAIN = 16.0
+
+
+class WeightMapNet(nn.Module):
+    """A total-variation layer whose weights a CNN predicts from the input.
+
+    ``u = layer(f, lam=layer.lam * gain(f))``, and likewise for ``mu``, with a gain between 0
+    and 16 at each pixel. The gain starts at 1, so the untrained net equals ``layer``.
+
+    Good for smoothing flat regions hard while sparing edges and texture, with a result that is
+    still that of a known energy. The CNN works at half resolution, on values of about [0, 1].
+
+    Args:
+        layer: Any tvlayers layer. Each of its weights gets a map, which all channels share;
+            anisotropic ROF gets one map per axis.
+        channels: Channels of the input.
+        width: Feature channels of the CNN.
+        blocks: Residual blocks, of two convolutions each.
+
+    Example:
+        >>> net = WeightMapNet(tvlayers.TGV())
+        >>> net.maps(torch.rand(4, 1, 33, 48))["mu"].shape
+        torch.Size([4, 1, 33, 48])
+
+    Kofler et al., "Learning Regularization Parameter-Maps for Variational Image Reconstruction
+    Using Deep Neural Networks and Algorithm Unrolling", 2023.
+    """
+
+    def __init__(self, layer: nn.Module, channels: int = 1, width: int = 32, blocks: int = 3):
+        super().__init__()
+        if not hasattr(type(layer), "weight_names"):
+            raise TypeError(f"layer must be a layer such as tvlayers.ROF(), got {layer!r}")
+        for name, value in {"channels": channels, "width": width, "blocks": blocks}.items():
+            if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+                raise ValueError(f"{name} must be a positive integer, got {value!r}")
+        self.layer: Any = layer
+        self.channels = channels
+        self.dims: int = self.layer.options.dims
+        self.per_axis = isinstance(layer, tvlayers.ROF) and layer.options.norm == "anisotropic"
+        map_count = self.dims if self.per_axis else len(self.layer.weight_names)
+
+        def convolution(inputs: int, outputs: int) -> Any:
+            return _CONVOLUTIONS[self.dims](inputs, outputs, kernel_size=3, padding=1)
+
+        cell = 2**self.dims
+        self.stem = convolution(channels * cell, width)
+        self.blocks = nn.ModuleList(
+            nn.Sequential(convolution(width, width), nn.ReLU(True), convolution(width, width))
+            for _ in range(blocks)
+        )
+        self.head = convolution(width, map_count * cell)
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.head.bias)
+
+    def forward(
+        self, f: Tensor, *, mask: Tensor | None = None, kernel: Tensor | None = None
+    ) -> Tensor:
+        """Restore ``f``; ``mask`` and ``kernel`` go to the layer."""
+        maps: dict[str, Any] = self.maps(f, mask=mask)
+        if self.per_axis:
+            maps = {"lam": tvlayers.PerAxis(*maps.values())}
+        return self.layer(f, mask=mask, kernel=kernel, **maps)
+
+    def maps(self, f: Tensor, *, mask: Tensor | None = None) -> dict[str, Tensor]:
+        """The weights for ``f``, by name: ``lam`` and ``mu``, or ``lam_0``, ... per axis."""
+        self._check(f)
+        if mask is not None:
+            f = torch.where(mask > 0, f, 0.0)  # f may be NaN where it was not measured
+        gains = self._gains(f).split(1, dim=-self.dims - 1)
+        if self.per_axis:
+            weights = {f"lam_{axis}": self.layer.lam for axis in range(self.dims)}
+        else:
+            weights = {name: getattr(self.layer, name) for name in self.layer.weight_names}
+        return {
+            name: gain * (weight.view(-1, *[1] * self.dims) if weight.ndim == 1 else weight)
+            for (name, weight), gain in zip(weights.items(), gains, strict=True)
+        }
+
+    def _gains(self, f: Tensor) -> Tensor:
+        batch, space = f.shape[: -self.dims - 1], f.shape[-self.dims :]
+        x = f.reshape(-1, self.channels, *space).to(self.stem.weight.dtype)
+        x = F.pad(x, [side for size in reversed(space) for side in (0, size % 2)], "replicate")
+        x = _cells_to_channels(4 * (x - 0.5))  # about unit variance on photographs
+        x = self.stem(x)
+        for block in self.blocks:
+            x = x + block(x)
+        logits = _channels_to_cells(self.head(x))[(..., *(slice(size) for size in space))]
+        # Under autocast the CNN may run in 16 bits, but the weights should not.
+        logits = logits.to(torch.promote_types(f.dtype, torch.float32))
+        gains = _MAX_GAIN * torch.sigmoid(logits - math.log(_MAX_GAIN - 1))
+        return gains.reshape(*batch, *gains.shape[1:])
+
+    def _check(self, f: Tensor) -> None:
+        if not isinstance(f, Tensor) or not f.is_floating_point():
+            raise TypeError("f must be a floating-point tensor with values of about [0, 1]")
+        if f.ndim <= self.dims or f.shape[-self.dims - 1] != self.channels:
+            raise ValueError(
+                f"f must have {self.channels} channel(s) before its {self.dims} spatial axes, got "
+                f"shape {tuple(f.shape)}; add a channel axis or build the net with other channels"
+            )
+
+
+def _cells_to_channels(x: Tensor) -> Tensor:
+    """``pixel_unshuffle`` by 2 in any dimension, into the faster channels-last memory."""
+    batch, channels, *space = x.shape
+    half = [size // 2 for size in space]
+    x = x.reshape(batch, channels, *(n for size in half for n in (size, 2)))
+    x = x.permute(0, *range(2, x.ndim, 2), *range(1, x.ndim, 2))
+    return x.reshape(batch, *half, channels * 2 ** len(space)).movedim(-1, 1)
+
+
+def _channels_to_cells(x: Tensor) -> Tensor:
+    """The inverse of ``_cells_to_channels``."""
+    batch, channels, *half = x.shape
+    dims = len(half)
+    x = x.reshape(batch, channels // 2**dims, *[2] * dims, *half)
+    x = x.permute(0, 1, *(n for axis in range(dims) for n in (2 + dims + axis, 2 + axis)))
+    return x.reshape(*x.shape[:2], *(2 * size for size in half))
