@@ -112,6 +112,15 @@ class Picture:
             pixels = np.where(self.pixels == self.no_data, self.pixels, pixels)
         return replace(self, pixels=pixels)
 
+    def as_floats(self, values: np.ndarray) -> Self:
+        """The same picture with `values` as they are, in a floating-point type."""
+        dtype = np.float64 if self.pixels.itemsize == 8 else np.float32
+        if self.no_data is not None:
+            values = np.where(self.pixels == self.no_data, self.no_data, values)
+        # Readers of floating-point images take an alpha of 1 for opaque.
+        alpha = None if self.alpha is None else (self.alpha / self.full_range).astype(dtype)
+        return replace(self, pixels=values.astype(dtype), alpha=alpha, bits=None)
+
 
 def split_alpha(samples: np.ndarray, has_alpha: bool) -> tuple[np.ndarray, np.ndarray | None]:
     return (samples[..., :-1], samples[..., -1:]) if has_alpha else (samples, None)

@@ -1,0 +1,298 @@
+"""The commands and their options."""
+
+import os
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from .._files import FORMATS, MAX_PIXELS, format_named
+from . import values
+from .models import MODELS, model_name
+
+_UNITS = """\
+Weights mean the same at every bit depth: they are fractions of the range from
+black to white, so --lam 0.1 is 25.5 levels of an 8-bit file and 6553.5 of a
+16-bit one. Floats and 32- or 64-bit integers have no white: there a weight is
+in the units of the data. --range states another range, such as 4095 for 12-bit
+data in a 16-bit file. Automatic weights follow the data, whatever its range."""
+
+_EXAMPLES = """\
+examples:
+  tvlayers denoise noisy.png clean.png
+  tvlayers denoise photos/ clean/ --model rof --lam 0.1
+  tvlayers deblur soft.jpg sharp.jpg --gaussian 2
+  tvlayers inpaint scratched.tif mended.tif --mask scratches.png
+  tvlayers decompose cloth.png parts/"""
+
+# Options that only some commands have.
+_ABSENT = dict.fromkeys(("s", "sigma", "method", "bregman", "fidelity"))
+
+
+def parse(argv: Sequence[str] | None) -> Namespace:
+    parser = ArgumentParser(
+        prog="tvlayers",
+        description="Restore and split images with total-variation models.\n"
+        "Reads and writes PNG, JPEG, BMP, WebP, TIFF and .npy.",
+        epilog=f"{_EXAMPLES}\n\n{_UNITS}",
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"tvlayers {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for add in (_add_denoise, _add_deblur, _add_inpaint, _add_decompose):
+        add(commands)
+    arguments, unknown = parser.parse_known_args(argv, Namespace(**_ABSENT))
+    if problem := f"unrecognized arguments: {' '.join(unknown)}" if unknown else _clash(arguments):
+        commands.choices[arguments.command].error(problem)
+    return arguments
+
+
+def _add_denoise(commands: Any) -> None:
+    own = _command(commands, "denoise", "remove noise", "rof", all_models=True)
+    _add_sigma(own)
+    own.add_argument(
+        "--method",
+        choices=("sure", "discrepancy"),
+        help="rule that chooses the weights when none is given (default: sure)",
+    )
+    own.add_argument(
+        "--fidelity",
+        choices=("l2", "l1"),
+        help="data term (default: l2); l1 removes salt-and-pepper noise, and its weights have no "
+        "unit: try --lam 0.7",
+    )
+    own.add_argument(
+        "--bregman",
+        type=values.count,
+        metavar="N",
+        help="extra rounds that restore contrast; use with a larger weight",
+    )
+
+
+def _add_deblur(commands: Any) -> None:
+    own = _command(commands, "deblur", "undo a known blur", "rof", all_models=False)
+    _add_sigma(own)
+    blur = own.add_mutually_exclusive_group(required=True)
+    blur.add_argument(
+        "--gaussian",
+        type=values.positive,
+        metavar="SIGMA",
+        help="Gaussian blur with this standard deviation, in pixels",
+    )
+    blur.add_argument(
+        "--disk", type=values.positive, metavar="RADIUS", help="defocus with this radius, in pixels"
+    )
+    blur.add_argument(
+        "--motion",
+        type=values.motion,
+        metavar="LENGTH[,ANGLE]",
+        help="straight motion, in pixels and degrees anticlockwise from horizontal",
+    )
+    blur.add_argument(
+        "--kernel",
+        type=Path,
+        metavar="FILE",
+        help="picture or .npy of a blurred point, centred at index size // 2; its sum is set to 1",
+    )
+
+
+def _add_inpaint(commands: Any) -> None:
+    own = _command(commands, "inpaint", "fill holes and scratches", "tvtv2", all_models=False)
+    holes = own.add_mutually_exclusive_group(required=True)
+    holes.add_argument(
+        "--mask",
+        type=Path,
+        metavar="FILE",
+        help="picture that is white where IN is to be filled and black elsewhere; the other "
+        "pixels stay as they are, unless a weight is given",
+    )
+    holes.add_argument("--nan", action="store_true", help="fill the NaN and infinite pixels")
+
+
+def _add_decompose(commands: Any) -> None:
+    _command(
+        commands,
+        "decompose",
+        "split into cartoon, smooth shading (infconv only) and residual texture",
+        "infconv",
+        all_models=True,
+        detail="\nThe name of each part is added to OUT: parts.png gives parts-cartoon.png.",
+    )
+
+
+def _add_sigma(group: Any) -> None:
+    group.add_argument(
+        "--sigma",
+        type=values.positive,
+        help="standard deviation of the noise, in the units of the weights (default: estimated)",
+    )
+
+
+def _command(
+    commands: Any, name: str, purpose: str, model: str, all_models: bool, detail: str = ""
+) -> Any:
+    """Add a command with the common options, and return the group for its own."""
+    parser = commands.add_parser(
+        name,
+        help=purpose,
+        usage="%(prog)s IN OUT [options]",
+        description=f"{purpose.capitalize()}.{detail}",
+        epilog=_UNITS,
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("input", type=Path, metavar="IN", help="an image, or a folder of images")
+    parser.add_argument(
+        "output", metavar="OUT", help="a file, whose extension picks the format, or a folder"
+    )
+    own = parser.add_argument_group(name)
+    _add_model_options(parser.add_argument_group("model"), model, all_models)
+    _add_file_options(parser.add_argument_group("files"))
+    _add_solver_options(parser.add_argument_group("running"))
+    return own
+
+
+def _add_model_options(group: Any, default: str, all_models: bool) -> None:
+    names = [name for name, model in MODELS.items() if all_models or model.any_data_term]
+    group.add_argument(
+        "--model",
+        type=model_name,
+        choices=names,
+        default=default,
+        metavar="NAME",
+        help=f"{', '.join(names)} (default: {default})",
+    )
+    group.add_argument(
+        "--lam",
+        type=values.non_negative,
+        help="weight of the first-order term; larger is smoother (default: from the image)",
+    )
+    group.add_argument(
+        "--mu",
+        type=values.non_negative,
+        help="weight of the second-order term; a weight left out keeps its usual ratio to the "
+        "one given",
+    )
+    if all_models:
+        group.add_argument("--s", type=values.non_negative, help="exponent of tv-hs")
+    group.add_argument(
+        "--range",
+        type=values.positive,
+        metavar="LEVELS",
+        help="the step from black to white that weights are fractions of",
+    )
+    group.add_argument(
+        "--couple-channels", action="store_true", help="let the channels share their edges"
+    )
+    group.add_argument(
+        "--dims",
+        type=int,
+        choices=(1, 2, 3),
+        help="1: signals or rows; 2: images, a stack slice by slice; 3: a stack as a volume "
+        "(default: 2, or 1 for a 1-D array)",
+    )
+    group.add_argument(
+        "--spacing",
+        type=values.spacing,
+        metavar="Z,Y,X",
+        help="size of a pixel along each of the --dims axes (default: 1)",
+    )
+
+
+def _add_file_options(group: Any) -> None:
+    group.add_argument("--overwrite", action="store_true", help="replace existing files")
+    group.add_argument(
+        "--format",
+        type=str.lower,
+        choices=[suffix[1:] for known in FORMATS for suffix in known.suffixes],
+        metavar="EXT",
+        help="extension of the files written into a folder (default: the format of each input)",
+    )
+    group.add_argument(
+        "--quality",
+        type=values.quality,
+        metavar="1..100",
+        help="of JPEG and lossy WebP output (default: 95)",
+    )
+    group.add_argument(
+        "--channel-axis",
+        type=values.channel_axis,
+        default="auto",
+        metavar="AXIS",
+        help="of a .npy input, or 'none' (default: the last, if it is spare and at most 4 long)",
+    )
+    group.add_argument(
+        "--max-pixels",
+        type=values.count,
+        default=MAX_PIXELS,
+        metavar="N",
+        help=f"refuse larger inputs, all slices counted (default: {MAX_PIXELS})",
+    )
+
+
+def _add_solver_options(group: Any) -> None:
+    group.add_argument(
+        "--device", type=values.device, default="cpu", help="cpu (default), cuda, cuda:1, mps, ..."
+    )
+    group.add_argument(
+        "--iterations", type=values.count, metavar="N", help="exactly N; with --tol, at most N"
+    )
+    group.add_argument("--tol", type=values.positive, help="stop at this relative duality gap")
+    group.add_argument("-q", "--quiet", action="store_true", help="print only errors and warnings")
+
+
+def writes_folder(arguments: Namespace) -> bool:
+    output = arguments.output
+    return (
+        os.path.isdir(arguments.input)
+        or os.path.isdir(output)
+        or output.endswith(("/", os.sep))
+        or not Path(output).suffix
+    )
+
+
+def _clash(arguments: Namespace) -> str | None:
+    """Why these options cannot go together, if they cannot."""
+    return _model_clash(arguments) or _file_clash(arguments)
+
+
+def _model_clash(arguments: Namespace) -> str | None:
+    model = MODELS[arguments.model]
+    given = [name for name in ("lam", "mu") if getattr(arguments, name) is not None]
+    for name in given:
+        if name not in model.weights:
+            return f"--model {arguments.model} has no --{name}; its weight is --{model.weights[0]}"
+    if arguments.s is not None and arguments.model != "tv-hs":
+        return "--s applies only to --model tv-hs"
+    if given and (arguments.sigma or arguments.method):
+        chooser = "--sigma" if arguments.sigma else "--method"
+        return f"{chooser} serves to choose the weights, so it cannot go with --{given[0]}"
+    if arguments.fidelity == "l1":
+        if not model.any_data_term:
+            return f"--model {arguments.model} has no --fidelity l1"
+        if not given:
+            return f"--fidelity l1 has no automatic weight; try --{model.weights[0]} 0.7"
+        if arguments.range:
+            return "--range does not apply to --fidelity l1, whose weights have no unit"
+    if arguments.spacing and arguments.dims and len(arguments.spacing) != arguments.dims:
+        return f"--spacing needs {arguments.dims} numbers for --dims {arguments.dims}"
+    return None
+
+
+def _file_clash(arguments: Namespace) -> str | None:
+    if not arguments.output:
+        return "OUT is empty"
+    suffix = Path(arguments.output).suffix
+    if writes_folder(arguments):
+        if format_named(suffix) and not os.path.isdir(arguments.output):
+            return f"OUT must be a folder here, and {arguments.output} names an image"
+        target = format_named(f".{arguments.format}")
+    elif arguments.format:
+        return "--format is for output into a folder; the extension of OUT picks its format"
+    elif not (target := format_named(suffix)):
+        known = ", ".join(known.suffixes[0] for known in FORMATS)
+        return f"{arguments.output}: cannot write {suffix} files; choose from {known}"
+    if arguments.quality and target and not target.has_quality:
+        return f"--quality applies to JPEG and WebP, not to {target.name}"
+    return None

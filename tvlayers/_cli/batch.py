@@ -1,0 +1,132 @@
+"""From files to files: what is read, where it goes, and going on after a failure."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+from .. import _files
+from .._files import FileError, Format, Picture, ReadOptions
+from . import report
+from .arguments import writes_folder
+from .blur import read_kernel
+from .holes import read_mask
+from .job import CommandError, Job, make_job
+from .models import part_names
+
+
+def run(arguments: Namespace) -> int:
+    try:
+        batch = _Batch(arguments)
+        if not os.path.isdir(arguments.input):
+            batch.process(arguments.input)
+            return 0
+        sources = _images_in(arguments.input)
+        batch.make_folder()
+        failures = 0
+        with report.bar("files", "file", arguments.quiet, len(sources)) as meter:
+            for source in sources:
+                try:
+                    batch.process(source)
+                except FileError as error:
+                    report.error(error)
+                    failures += 1
+                meter.update()
+        if failures and not arguments.quiet:
+            report.say(f"{len(sources) - failures} of {len(sources)} files done")
+        return 1 if failures else 0
+    except (FileError, CommandError) as error:
+        report.error(error)
+        return 1
+
+
+def _images_in(folder: Path) -> list[Path]:
+    try:
+        entries = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+        images = [
+            path
+            for path in entries
+            if (path.is_file() or not path.exists()) and _files.looks_like_image(path)
+        ]
+    except OSError as error:
+        raise FileError(folder, f"cannot be read: {error.strerror}") from error
+    if not images:
+        raise FileError(folder, "holds no images (folders inside it are not searched)")
+    for path in sorted({*entries} - {*images}):
+        report.warn(f"{path}: skipped: {'a folder' if path.is_dir() else 'not an image'}")
+    return images
+
+
+class _Batch:
+    def __init__(self, arguments: Namespace) -> None:
+        self.arguments = arguments
+        self.into_folder = writes_folder(arguments)
+        self.written: dict[Path, Path] = {}  # target: its source
+        self.kernel = self.mask = None
+        if path := getattr(arguments, "kernel", None):
+            with report.warnings_about(path):
+                self.kernel = read_kernel(path, arguments.max_pixels)
+        if path := getattr(arguments, "mask", None):
+            with report.warnings_about(path):
+                self.mask = read_mask(path, ReadOptions(arguments.max_pixels, arguments.dims))
+
+    def process(self, source: Path) -> None:
+        arguments = self.arguments
+        with report.warnings_about(source):
+            how = ReadOptions(arguments.max_pixels, arguments.dims, arguments.channel_axis)
+            picture = _files.read(source, how)
+            target, kind = self._target(source, picture)
+            job = make_job(source, picture, arguments, kind, self.kernel, self.mask)
+            targets = self._checked(job, target, kind)
+
+            from .commands import solve  # imports torch
+
+            results, summary = solve(job)
+            self._write(results, targets, kind)
+        self.written |= dict.fromkeys(targets, source)
+        if not arguments.quiet:
+            report.say(f"{source} -> {', '.join(map(str, targets))}: {summary}")
+
+    def _target(self, source: Path, picture: Picture) -> tuple[Path, Format]:
+        target = Path(self.arguments.output)
+        if not self.into_folder:
+            kind = _files.format_named(target.suffix)
+        elif self.arguments.format:
+            target /= f"{source.stem}.{self.arguments.format}"
+            kind = _files.format_named(target.suffix)
+        else:
+            target /= source.name
+            kind = _files.format_named(picture.format or "")
+        assert kind is not None
+        return target, kind
+
+    def _checked(self, job: Job, target: Path, kind: Format) -> list[Path]:
+        """The path of each result. Whatever would stop the writing is found before the solve."""
+        arguments, picture = self.arguments, job.picture
+        if arguments.quality and not kind.has_quality and not os.path.isdir(arguments.input):
+            raise FileError(target, f"--quality applies to JPEG and WebP, not to {kind.name}")
+        _files.check_fits(picture, target, kind)
+        if self.into_folder:
+            self.make_folder()
+        targets = [target]
+        if arguments.command == "decompose":
+            names = part_names(arguments.model)
+            targets = [target.with_stem(f"{target.stem}-{name}") for name in names]
+        for path in targets:
+            if path in self.written:
+                raise FileError(job.source, f"{path} is already the result of {self.written[path]}")
+            _files.check_target(path, arguments.overwrite)
+        return targets
+
+    def make_folder(self) -> None:
+        folder = Path(self.arguments.output)
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise FileError(folder, f"cannot be made a folder: {error.strerror}") from error
+
+    def _write(self, results: list[Picture], targets: list[Path], kind: Format) -> None:
+        arguments = self.arguments
+        for result, path in zip(results, targets, strict=True):
+            _files.write(
+                result, path, kind, overwrite=arguments.overwrite, quality=arguments.quality
+            )

@@ -1,0 +1,53 @@
+"""From the options to a layer, and from its weights back to the user's units."""
+
+from importlib import import_module
+from typing import Any
+
+from .job import Job
+from .models import MODELS
+from .scaled import Scaled
+
+
+def default_layer(job: Job) -> Any:
+    """The model with the user's options and its own default weights."""
+    arguments = job.arguments
+    names = ("s", "spacing", "fidelity", "bregman", "iterations", "tol")
+    options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    layer_class = getattr(import_module("tvlayers"), MODELS[arguments.model].layer)
+    return layer_class(dims=job.dims, couple_channels=arguments.couple_channels, **options)
+
+
+def weights_of(layer: Any) -> dict[str, float]:
+    return {name: float(getattr(layer, name)) for name in type(layer).weight_names}
+
+
+def with_strength(layer: Any, strength: float) -> Any:
+    """The first weight set to `strength`, and any other in proportion."""
+    weights = weights_of(layer)
+    factor = strength / next(iter(weights.values()))
+    return layer.replace(**{name: value * factor for name, value in weights.items()})
+
+
+def with_given_weights(layer: Any, job: Job, data: Scaled) -> Any | None:
+    """None if the user gave no weight. One left out keeps its ratio to the other."""
+    defaults = weights_of(layer)
+    given = {
+        name: value / _to_user(job, data)
+        for name in defaults
+        if (value := getattr(job.arguments, name)) is not None
+    }
+    if not given:
+        return None
+    factor = next(value / defaults[name] for name, value in given.items())
+    return layer.replace(**{name: value * factor for name, value in defaults.items()} | given)
+
+
+def describe(layer: Any, job: Job, data: Scaled) -> str:
+    """The options that would give this layer again."""
+    weights = (f"--{name} {v * _to_user(job, data):.4g}" for name, v in weights_of(layer).items())
+    return f"--model {job.arguments.model} {' '.join(weights)}"
+
+
+def _to_user(job: Job, data: Scaled) -> float:
+    # With the L1 term the whole energy scales with the data, so the weights have no unit.
+    return 1.0 if job.arguments.fidelity == "l1" else data.to_user

@@ -1,0 +1,78 @@
+"""What the command prints. Results go to stdout; errors, warnings and progress to stderr."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+from tqdm import tqdm
+
+SECONDS_BEFORE_BAR = 1.0
+SECONDS_BETWEEN_REDRAWS = 0.1
+SECONDS_BETWEEN_LOG_LINES = 5.0
+
+
+def say(text: str, stream: TextIO | None = None) -> None:
+    """Print one line. A file name may hold line breaks, escapes or undecodable bytes."""
+    stream = stream or sys.stdout
+    line = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+def error(text: object) -> None:
+    say(f"tvlayers: error: {text}", sys.stderr)
+
+
+def warn(text: object) -> None:
+    say(f"tvlayers: warning: {text}", sys.stderr)
+
+
+@contextmanager
+def warnings_about(path: Path) -> Iterator[None]:
+    """Print the warnings of a successful block as lines that name the file."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("always", RuntimeWarning)
+        yield
+    for message in dict.fromkeys(" ".join(str(warning.message).split()) for warning in caught):
+        warn(f"{path}: {message}")
+
+
+class _Log:
+    """Turns a bar's redraws into whole lines, for a stderr that is no terminal."""
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            print(text.strip(), file=sys.stderr, flush=True)
+
+
+def bar(label: str, unit: str, quiet: bool, total: int | None = None, wait: bool = False) -> tqdm:
+    """A progress bar. With `wait` it appears only if the work turns out to be long."""
+    style: dict[str, Any] = {
+        "mininterval": SECONDS_BETWEEN_REDRAWS,
+        "delay": SECONDS_BEFORE_BAR * wait,
+    }
+    if not sys.stderr.isatty():
+        pause = SECONDS_BETWEEN_LOG_LINES
+        style = {"file": _Log(), "position": 0, "mininterval": pause, "delay": pause * wait}
+    return tqdm(desc=label, total=total, unit=unit, disable=quiet, leave=not wait, **style)
+
+
+@contextmanager
+def progress(label: str, quiet: bool, counted: bool = True) -> Iterator[Callable[[int, int], None]]:
+    """Yield the solvers' callback. Not `counted`: a search, with an unknown number of solves."""
+    previous = 0
+
+    def advance(done: int, total: int) -> None:
+        nonlocal previous
+        if counted:
+            meter.total = total
+        meter.update(done - previous if counted or done > previous else done)
+        previous = done
+
+    with bar(label, "it", quiet, wait=True) as meter:
+        yield advance

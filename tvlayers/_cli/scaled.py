@@ -1,0 +1,86 @@
+"""Between a file's pixels and the tensor that a layer sees."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .job import CommandError, Job
+
+_SAMPLE_SIZE = 250_000
+_OUTLIERS = 0.001  # the share at each end that does not count towards the span
+_FLOAT32_REACH = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """pixels = offset + unit * f, where f spans about 1, as the layers' defaults expect.
+
+    So 12 bits in a 16-bit file, or floats in the thousands, are treated like any photograph.
+    """
+
+    f: Tensor  # (*stack, channels, *space)
+    dims: int
+    offset: float
+    unit: float
+    full_range: float  # of the user's weights, in the pixels' units
+
+    @property
+    def to_user(self) -> float:
+        """The factor from a weight for f to the weight that the user would type."""
+        return self.unit / self.full_range
+
+    def like_f(self, array: np.ndarray) -> Tensor:
+        return _channels_first(array, self.dims).to(self.f)
+
+    def differences(self, tensor: Tensor) -> np.ndarray:
+        """In the layout and the units of the pixels, without their offset."""
+        return np.moveaxis(tensor.cpu().double().numpy(), -self.dims - 1, -1) * self.unit
+
+    def values(self, tensor: Tensor) -> np.ndarray:
+        return self.differences(tensor) + self.offset
+
+
+def scale(job: Job) -> Scaled:
+    pixels, no_data = job.picture.pixels, job.picture.no_data
+    device = _device(job.arguments.device)
+    full_range = job.arguments.range or job.picture.full_range
+    values = pixels.astype(np.float64)
+    known = values if job.holes is None else values[~job.holes]
+    if no_data is not None and (known != no_data).any():
+        known = known[known != no_data]
+    offset, span = _centre_and_span(known)
+    # A power of two, so that a photograph which fills its range keeps the layers' own defaults.
+    unit = full_range * 2.0 ** round(math.log2(span / full_range)) if span else full_range
+    values -= offset
+    values /= unit
+    if job.holes is not None:
+        values[job.holes] = 0
+    wide = pixels.itemsize == 8 or max(values.max(), -values.min()) > _FLOAT32_REACH
+    dtype = torch.float64 if wide and device.type != "mps" else torch.float32
+    f = _channels_first(values, job.dims).to(device, dtype).contiguous()
+    return Scaled(f, job.dims, offset, unit, full_range)
+
+
+def _centre_and_span(values: np.ndarray) -> tuple[float, float]:
+    sample = values.ravel()
+    if sample.size > _SAMPLE_SIZE:
+        sample = np.random.default_rng(0).choice(sample, _SAMPLE_SIZE)
+    low, centre, high = np.quantile(sample, [_OUTLIERS, 0.5, 1 - _OUTLIERS])
+    return float(centre), float(high - low or np.ptp(values))
+
+
+def _channels_first(array: np.ndarray, dims: int) -> Tensor:
+    return torch.from_numpy(np.require(array, requirements=["C", "W"])).movedim(-1, -dims - 1)
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).cpu()
+    except Exception as error:  # torch raises several types, depending on how it was built
+        cause = str(error).partition("\n")[0].partition(". ")[0]
+        raise CommandError(f"--device {name} cannot be used: {cause}") from error
+    return device

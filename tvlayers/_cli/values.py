@@ -1,0 +1,46 @@
+"""Types of the command's options."""
+
+import math
+import re
+from argparse import ArgumentTypeError
+from collections.abc import Callable
+
+
+def _number(kind: type, fits: Callable[[float], bool], expected: str) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        try:
+            value = kind(text)
+            if math.isfinite(value) and fits(value):
+                return value
+        except (ValueError, OverflowError):
+            pass
+        raise ArgumentTypeError(f"expected {expected}, not {text!r}")
+
+    return parse
+
+
+finite = _number(float, lambda value: True, "a finite number")
+non_negative = _number(float, lambda value: value >= 0, "a finite number, zero or more")
+positive = _number(float, lambda value: value > 0, "a finite number above zero")
+count = _number(int, lambda value: value > 0, "a whole number above zero")
+quality = _number(int, lambda value: 1 <= value <= 100, "a whole number from 1 to 100")
+_axis = _number(int, lambda value: True, "the number of an axis, or 'none'")
+
+
+def channel_axis(text: str) -> float | str:
+    return text.lower() if text.lower() in ("auto", "none") else _axis(text)
+
+
+def spacing(text: str) -> tuple[float, ...]:
+    return tuple(positive(part) for part in text.split(","))
+
+
+def motion(text: str) -> tuple[float, float]:
+    length, _, angle = text.partition(",")
+    return positive(length), finite(angle or "0")
+
+
+def device(text: str) -> str:
+    if not re.fullmatch(r"[a-z]+(:\d+)?", text):
+        raise ArgumentTypeError(f"expected a device such as cpu, cuda, cuda:1 or mps, not {text!r}")
+    return text
