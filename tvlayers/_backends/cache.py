@@ -1,0 +1,50 @@
+"""Generated kernels on disk, each under a hash of everything it was made from."""
+
+import hashlib
+import os
+import tempfile
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import platformdirs
+
+
+def folder() -> Path:
+    return Path(os.environ.get("TVLAYERS_CACHE_DIR") or platformdirs.user_cache_dir("tvlayers"))
+
+
+def cached(source: str, build: Callable[[], bytes]) -> bytes:
+    """What `build` makes of `source`. A damaged entry is built again."""
+    key = hashlib.sha256(source.encode()).hexdigest()
+    path = folder() / f"{key}.bin"
+    with suppress(OSError):
+        entry = path.read_bytes()
+        if entry[:32] == _checksum(key, entry[32:]):
+            return entry[32:]
+    content = build()
+    try:
+        _write_whole(path, _checksum(key, content) + content)
+    except OSError as error:
+        warnings.warn(
+            f"cannot write to the kernel cache {path.parent} ({error.strerror}), so every process "
+            "compiles its kernels anew; set TVLAYERS_CACHE_DIR to a writable folder",
+            stacklevel=1,
+        )
+    return content
+
+
+def _checksum(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()
+
+
+def _write_whole(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    handle, draft = tempfile.mkstemp(dir=path.parent, suffix=".part")
+    try:
+        with os.fdopen(handle, "wb") as file:
+            file.write(content)
+        os.replace(draft, path)
+    finally:
+        Path(draft).unlink(missing_ok=True)

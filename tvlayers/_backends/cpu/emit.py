@@ -1,0 +1,194 @@
+"""Writes the LLVM source of one stage: a loop over planes round a vector loop over pixels.
+
+A neighbour is a flat offset. Loads past the end of a line land in the next line or in padding,
+and the drops discard them.
+"""
+
+import struct
+
+from ..stages import Instruction, Stage
+from .layout import Job, edge_bit
+
+_FLAGS = "nsz contract"  # nothing that would let a NaN vanish
+_BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+
+Place = tuple[tuple[int, int], ...]  # per axis: steps, and turns round a periodic axis
+
+
+def emit(stage: Stage, periodic: bool, item_bytes: int, vector_bytes: int) -> str:
+    return _Kernel(stage, periodic, item_bytes, vector_bytes).source()
+
+
+class _Kernel:
+    def __init__(self, stage: Stage, periodic: bool, item_bytes: int, vector_bytes: int) -> None:
+        self.stage, self.periodic, self.item_bytes = stage, periodic, item_bytes
+        self.lanes = vector_bytes // item_bytes
+        self.scalar = "float" if item_bytes == 4 else "double"
+        self.vector = f"<{self.lanes} x {self.scalar}>"
+        self.blocks: dict[str, list[str]] = {"entry": [], "plane": [], "pixel": []}
+        self.known: dict[str, str] = {}
+
+    def let(self, block: str, code: str) -> str:
+        """The name of a value. Each is computed once: no optimiser runs after this."""
+        if code not in self.known:
+            self.known[code] = f"%v{len(self.known)}"
+            self.blocks[block].append(f"{self.known[code]} = {code}")
+        return self.known[code]
+
+    def word(self, table: str, index: int | str) -> str:
+        at = self.let("entry", f"getelementptr i64, ptr {table}, i64 {index}")
+        return self.let("entry", f"load i64, ptr {at}")
+
+    def job(self, index: int) -> str:
+        return self.word("%job", int(index))
+
+    def splat(self, block: str, value: str) -> str:
+        first = self.let(block, f"insertelement {self.vector} poison, {self.scalar} {value}, i64 0")
+        everywhere = f"<{self.lanes} x i32> zeroinitializer"
+        return self.let(
+            block, f"shufflevector {self.vector} {first}, {self.vector} poison, {everywhere}"
+        )
+
+    def constant(self, value: float) -> str:
+        if self.item_bytes == 4:
+            (value,) = struct.unpack("f", struct.pack("f", value))
+        return f"splat ({self.scalar} 0x{struct.pack('>d', value).hex()})"
+
+    def distance(self, place: Place) -> str:
+        total = "0"
+        for axis, counts in enumerate(place):
+            for count, table in zip(counts, (Job.STRIDES, Job.EXTENTS), strict=True):
+                if count:
+                    innermost = table == Job.STRIDES and axis == len(place) - 1
+                    unit = "1" if innermost else self.job(table + axis)
+                    part = self.let("entry", f"mul i64 {unit}, {count}")
+                    total = self.let("entry", f"add i64 {total}, {part}")
+        return total
+
+    def cell(self, operand: int, place: Place) -> str:
+        slot = self.word("%frame", 2 + operand)
+        start = self.let("entry", f"mul i64 {slot}, {self.job(Job.SLOT_BYTES)}")
+        base = self.let("plane", f"getelementptr i8, ptr %space, i64 {start}")
+        skip = self.let("plane", f"mul i64 %n, {self.job(Job.PITCH_BYTES)}")
+        plane = self.let("plane", f"getelementptr i8, ptr {base}, i64 {skip}")
+        moved = self.let(
+            "plane", f"getelementptr {self.scalar}, ptr {plane}, i64 {self.distance(place)}"
+        )
+        return self.let("pixel", f"getelementptr {self.scalar}, ptr {moved}, i64 %i")
+
+    def at_edge(self, axis: int, last: bool, place: Place) -> str:
+        edges = self.let("entry", f"inttoptr i64 {self.job(Job.EDGES)} to ptr")
+        moved = self.let("entry", f"getelementptr i8, ptr {edges}, i64 {self.distance(place)}")
+        cell = self.let("pixel", f"getelementptr i8, ptr {moved}, i64 %i")
+        kind = f"<{self.lanes} x i8>"
+        bits = self.let("pixel", f"load {kind}, ptr {cell}, align 1")
+        bit = self.let("pixel", f"and {kind} {bits}, splat (i8 {edge_bit(axis, last)})")
+        return self.let("pixel", f"icmp ne {kind} {bit}, zeroinitializer")
+
+    def select(self, block: str, condition: str, a: str, b: str) -> str:
+        choices = f"{self.vector} {a}, {self.vector} {b}"
+        return self.let(block, f"select <{self.lanes} x i1> {condition}, {choices}")
+
+    def load(self, read: int, place: Place, remaining: tuple[int, ...] = ()) -> str:
+        """The field at `place`, after `remaining` more steps that wrap round at the edges."""
+        for axis, left in enumerate(remaining):
+            if left:
+                step = 1 if left > 0 else -1
+                rest = (*remaining[:axis], left - step, *remaining[axis + 1 :])
+                steps, turns = place[axis]
+                wrapped, straight = (
+                    self.load(read, (*place[:axis], (steps + step, n), *place[axis + 1 :]), rest)
+                    for n in (turns - step, turns)
+                )
+                return self.select("pixel", self.at_edge(axis, step > 0, place), wrapped, straight)
+        cell = self.cell(read, place)
+        return self.let("pixel", f"load {self.vector}, ptr {cell}, align {self.item_bytes}")
+
+    def uniform(self, index: int) -> str:
+        which = self.word("%frame", 2 + len(self.stage.reads) + len(self.stage.writes) + index)
+        tensors = self.let("entry", f"getelementptr i64, ptr %job, i64 {int(Job.TENSORS)}")
+        tensor = self.let("entry", f"getelementptr [3 x i64], ptr {tensors}, i64 {which}")
+        address = self.word(tensor, 0)
+        plane = self.let("plane", "add i64 %first, %n")
+        for field, op in ((1, "udiv"), (2, "urem")):
+            count = self.let("plane", f"{op} i64 {plane}, {self.job(Job.CHANNELS)}")
+            part = self.let("plane", f"mul i64 {count}, {self.word(tensor, field)}")
+            address = self.let("plane", f"add i64 {address}, {part}")
+        pointer = self.let("plane", f"inttoptr i64 {address} to ptr")
+        return self.splat("plane", self.let("plane", f"load {self.scalar}, ptr {pointer}"))
+
+    def instruction(self, block: str, instruction: Instruction, args: list[str]) -> str:
+        op, _, attr, _ = instruction
+        vector = self.vector
+        root = f"{vector} @llvm.sqrt.v{self.lanes}f{8 * self.item_bytes}"
+        match op, args:
+            case "const", []:
+                return self.constant(attr)
+            case "iteration", []:
+                first, own = self.job(Job.FIRST_ITERATION), self.word("%frame", 1)
+                total = self.let(block, f"add i64 {first}, {own}")
+                return self.splat(block, self.let(block, f"sitofp i64 {total} to {self.scalar}"))
+            case "uniform", []:
+                return self.uniform(attr)
+            case "load", [] if self.periodic:
+                return self.load(attr[0], ((0, 0),) * len(attr[1]), attr[1])
+            case "load", []:
+                return self.load(attr[0], tuple((n, 0) for n in attr[1]))
+            case "drop", [x]:
+                axis, index, offset = attr
+                place = tuple((n + (a == axis and index == -2), 0) for a, n in enumerate(offset))
+                return self.select(
+                    block, self.at_edge(axis, index < 0, place), "zeroinitializer", x
+                )
+            case "neg", [x]:
+                return self.let(block, f"fneg {_FLAGS} {vector} {x}")
+            case "sqrt", [x]:
+                return self.let(block, f"call {root}({vector} {x})")
+            case "rsqrt", [x]:
+                # These flags allow the hardware's estimate with a Newton step, in float32.
+                flags = f"{_FLAGS} afn arcp ninf" if self.item_bytes == 4 else _FLAGS
+                length = self.let(block, f"call {flags} {root}({vector} {x})")
+                return self.let(block, f"fdiv {flags} {vector} {self.constant(1)}, {length}")
+            case "less", [a, b]:
+                return self.let(block, f"fcmp olt {vector} {a}, {b}")
+            case "where", [condition, a, b]:
+                return self.select(block, condition, a, b)
+        return self.let(block, f"{_BINARY[op]} {_FLAGS} {vector} {args[0]}, {args[1]}")
+
+    def source(self) -> str:
+        names: list[str] = []
+        per_plane: list[bool] = []
+        for each in self.stage.instructions:
+            per_plane.append(each.op == "uniform" or any(per_plane[arg] for arg in each.args))
+            block = "pixel" if not each.uniform else "plane" if per_plane[-1] else "entry"
+            names.append(self.instruction(block, each, [names[arg] for arg in each.args]))
+        for operand, result in enumerate(self.stage.results, start=len(self.stage.reads)):
+            cell = self.cell(operand, ())
+            self.blocks["pixel"].append(f"store {self.vector} {names[result]}, ptr {cell}")
+        entry, plane, pixel = ("\n  ".join(lines) for lines in self.blocks.values())
+        return f"""
+declare {self.vector} @llvm.sqrt.v{self.lanes}f{8 * self.item_bytes}({self.vector})
+define void @sweep(ptr %frame, ptr %job, ptr %space, i64 %first, i64 %planes, i64 %lo, i64 %hi)
+#0 {{
+entry:
+  {entry}
+  br label %plane
+plane:
+  %n = phi i64 [0, %entry], [%n.next, %latch]
+  {plane}
+  br label %pixel
+pixel:
+  %i = phi i64 [%lo, %plane], [%i.next, %pixel]
+  {pixel}
+  %i.next = add nsw i64 %i, {self.lanes}
+  %more = icmp slt i64 %i.next, %hi
+  br i1 %more, label %pixel, label %latch
+latch:
+  %n.next = add nsw i64 %n, 1
+  %again = icmp slt i64 %n.next, %planes
+  br i1 %again, label %plane, label %done
+done:
+  ret void
+}}
+attributes #0 = {{ nounwind "reciprocal-estimates"="vec-sqrtf,!vec-divf" }}
+"""

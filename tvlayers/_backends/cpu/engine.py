@@ -1,0 +1,99 @@
+"""Runs a routine on CPU tensors."""
+
+import ctypes
+import threading
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..routine import Routine
+from ..slots import Pass
+from . import runtime
+from .layout import Job
+from .plan import Phase, Plan, plan_for
+from .transforms import transform
+
+KEPT_BYTES = 64 << 20  # fresh pages cost as much as many iterations, so small workspaces are kept
+_kept = threading.local()
+
+
+def run(
+    routine: Routine, tensors: Mapping[str, Tensor], shape: Sequence[int], first: int
+) -> dict[str, Tensor]:
+    like = tensors["f.0"]
+    item_bytes = like.element_size()
+    plan = plan_for(routine, tuple(shape), item_bytes, torch.get_num_threads())
+    results = {name: like.new_empty(shape) for name in routine.outputs}
+    words = plan.header.copy()
+    alive = []
+    for use, name in plan.code.tensors:
+        tensor = results[name] if use == "export" else tensors[name]
+        if use != "export":
+            tensor = _readable(tensor, like, shape, whole_planes=use == "import")
+        alive.append(tensor)
+        sizes, strides = tensor.shape, tensor.stride()
+        words += (
+            tensor.data_ptr(),
+            strides[0] * item_bytes * (sizes[0] > 1),
+            strides[1] * item_bytes * (sizes[1] > 1),
+        )
+
+    workspace, address = _workspace(plan.bytes)
+    words[Job.WORKSPACE] = address + plan.margin_bytes
+    words[Job.FIRST_ITERATION] = first
+    job = (ctypes.c_int64 * len(words))()
+    job[:] = words
+    for plane in range(0, plan.planes, plan.group):
+        for step in plan.steps:
+            if isinstance(step, Phase):
+                job[: Job.WORKSPACE] = 0, 0, *step, plane
+                runtime.dispatch(job, plan.threads if step.task_count > 1 else 1)
+            else:
+                _transform(plan, step, workspace, min(plan.group, plan.planes - plane))
+    if plan.bytes <= KEPT_BYTES:
+        _kept.workspace = workspace, address
+    return results
+
+
+def _readable(tensor: Tensor, like: Tensor, shape: Sequence[int], whole_planes: bool) -> Tensor:
+    """The tensor as the kernels read it. They trust addresses, so this is the last check."""
+    sizes = tensor.shape
+    if (
+        tensor.dtype != like.dtype
+        or not tensor.is_cpu
+        or len(sizes) != len(shape)
+        or sizes[0] not in (1, shape[0])
+        or sizes[1] not in (1, shape[1])
+    ):
+        raise RuntimeError(f"a {tensor.dtype} tensor of shape {sizes} does not fit {shape}")
+    if whole_planes and sizes[2:] != shape[2:]:
+        tensor = tensor.expand(*sizes[:2], *shape[2:])
+    if not (tensor.is_contiguous() or tensor[0, 0].is_contiguous()):
+        tensor = tensor.contiguous()
+    if tensor.is_neg() or tensor._is_zerotensor():  # lazy tensors have no such values in memory
+        return tensor.clone(memory_format=torch.contiguous_format)
+    return tensor
+
+
+def _workspace(size: int) -> tuple[np.ndarray, int]:
+    """Aligned memory and its address. Its contents never reach a result."""
+    kept = vars(_kept).pop("workspace", None)  # taken out, in case a signal handler calls us too
+    if kept is not None and len(kept[0]) >= size:
+        return kept
+    memory = np.empty(size + 64, dtype=np.uint8)
+    memory = memory[-memory.ctypes.data % 64 :][:size]
+    return memory, memory.ctypes.data
+
+
+def _transform(plan: Plan, step: Pass, workspace: np.ndarray, planes: int) -> None:
+    def view(slot: int) -> np.ndarray:
+        start = plan.margin_bytes + slot * plan.slot_bytes
+        memory = workspace[start : start + planes * plan.pitch * plan.item_bytes]
+        padded = memory.view(f"f{plan.item_bytes}").reshape(planes, plan.pitch)
+        return padded[:, : plan.pixels].reshape(planes, *plan.spatial)
+
+    source = view(step.reads[0])
+    target = source if step.writes == step.reads else view(step.writes[0])
+    transform(str(step.what), source, target, plan.threads)

@@ -1,0 +1,51 @@
+"""Turns LLVM source into the addresses of machine code."""
+
+import os
+import threading
+from functools import cache
+
+import llvmlite
+import llvmlite.binding as llvm
+
+from ..cache import cached
+
+llvm.initialize_native_target()
+llvm.initialize_native_asmprinter()
+
+_TRIPLE, _CPU = llvm.get_process_triple(), llvm.get_host_cpu_name()
+_FEATURES = llvm.get_host_cpu_features().flatten()
+IS_X86 = _TRIPLE.startswith("x86")
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
+
+_lock = threading.Lock()
+_engines: list[llvm.ExecutionEngine] = []  # they own the code
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+
+
+def _machine() -> llvm.TargetMachine:
+    return llvm.Target.from_triple(_TRIPLE).create_target_machine(
+        cpu=_CPU, features=_FEATURES, opt=2, codemodel="jitdefault", jit=True
+    )
+
+
+def _compile(source: str) -> bytes:
+    module = llvm.parse_assembly(source, llvm.create_context())
+    module.triple = _TRIPLE
+    module.verify()
+    return _machine().emit_object(module)
+
+
+@cache
+def load(source: str, *functions: str) -> tuple[int, ...]:
+    with _lock:
+        identity = "\n".join([llvmlite.__version__, _TRIPLE, _CPU, _FEATURES, source])
+        code = cached(identity, lambda: _compile(source))
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        _engines.append(engine)
+        return tuple(engine.get_function_address(name) for name in functions)

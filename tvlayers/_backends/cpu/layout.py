@@ -1,0 +1,43 @@
+"""The tables of 64-bit words through which Python, the runtime and the kernels talk.
+
+An image, here called a plane, is a flat run of pixels, padded to whole vectors. A workspace holds
+slots, and each slot holds the same few planes.
+
+- frame, one per pass: kernel address, iteration, then the slots read, the slots written and the
+  tensors read as uniforms; for an import or export, one slot and one tensor.
+- call: byte offset of a frame, first pixel, end pixel.
+- task, what one thread does at a time: address of its calls, their count, first plane, count of
+  planes, byte offset into the workspace.
+- tensor: address, bytes from one sample to the next, and from one channel to the next.
+- job: the fields of `Job`, then its tensors.
+"""
+
+from enum import IntEnum
+
+LANES = 16  # planes and calls are multiples of this many pixels
+
+
+class Job(IntEnum):
+    NEXT_TASK = 0
+    NEXT_WORKER = 1
+    TASK_COUNT = 2
+    TASKS = 3
+    FRAMES = 4
+    FIRST_PLANE = 5
+    WORKSPACE = 6
+    FIRST_ITERATION = 7
+    PRIVATE_BYTES = 8  # from one thread's workspace to the next; zero if they share one
+    PLANES = 9
+    CHANNELS = 10
+    SLOT_BYTES = 11
+    PITCH_BYTES = 12
+    PIXELS = 13
+    ITEM_BYTES = 14
+    EDGES = 15  # address of one byte per pixel, with the bits of `edge_bit`
+    STRIDES = 16  # pixels per step, for up to three axes
+    EXTENTS = 19  # pixels per turn round the axis
+    TENSORS = 22
+
+
+def edge_bit(axis: int, last: bool) -> int:
+    return 1 << (2 * axis + last)

@@ -1,0 +1,123 @@
+; The loop that every thread runs, and the two copying kernels. layout.py describes the tables;
+; a name after a dollar sign is a field of its Job.
+
+declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
+declare i64 @llvm.smin.i64(i64, i64)
+
+define internal i64 @word(ptr %table, i64 %index) {
+  %at = getelementptr i64, ptr %table, i64 %index
+  %value = load i64, ptr %at
+  ret i64 %value
+}
+
+define internal ptr @pointer(ptr %table, i64 %index) {
+  %value = call i64 @word(ptr %table, i64 %index)
+  %address = inttoptr i64 %value to ptr
+  ret ptr %address
+}
+
+; Takes tasks until none is left.
+define void @work(ptr %job) {
+entry:
+  %mode = call i32 @flush_denormals()
+  %worker.at = getelementptr i64, ptr %job, i64 $NEXT_WORKER
+  %worker = atomicrmw add ptr %worker.at, i64 1 monotonic
+  %private = call i64 @word(ptr %job, i64 $PRIVATE_BYTES)
+  %workspace = call ptr @pointer(ptr %job, i64 $WORKSPACE)
+  %own.offset = mul i64 %worker, %private
+  %own = getelementptr i8, ptr %workspace, i64 %own.offset
+  %task.count = call i64 @word(ptr %job, i64 $TASK_COUNT)
+  %tasks = call ptr @pointer(ptr %job, i64 $TASKS)
+  %frames = call ptr @pointer(ptr %job, i64 $FRAMES)
+  %first.plane = call i64 @word(ptr %job, i64 $FIRST_PLANE)
+  %all.planes = call i64 @word(ptr %job, i64 $PLANES)
+  %next.at = getelementptr i64, ptr %job, i64 $NEXT_TASK
+  br label %claim
+claim:
+  %index = atomicrmw add ptr %next.at, i64 1 monotonic
+  %any = icmp slt i64 %index, %task.count
+  br i1 %any, label %begin, label %done
+begin:
+  %task = getelementptr [5 x i64], ptr %tasks, i64 %index
+  %calls = call ptr @pointer(ptr %task, i64 0)
+  %call.count = call i64 @word(ptr %task, i64 1)
+  %plane.offset = call i64 @word(ptr %task, i64 2)
+  %plane = add i64 %first.plane, %plane.offset
+  %wanted = call i64 @word(ptr %task, i64 3)
+  %left = sub i64 %all.planes, %plane
+  %planes = call i64 @llvm.smin.i64(i64 %wanted, i64 %left)
+  %space.offset = call i64 @word(ptr %task, i64 4)
+  %space = getelementptr i8, ptr %own, i64 %space.offset
+  %inside = icmp sgt i64 %planes, 0
+  br i1 %inside, label %each, label %claim
+each:
+  %i = phi i64 [0, %begin], [%i.next, %each]
+  %row = getelementptr [3 x i64], ptr %calls, i64 %i
+  %frame.offset = call i64 @word(ptr %row, i64 0)
+  %frame = getelementptr i8, ptr %frames, i64 %frame.offset
+  %lo = call i64 @word(ptr %row, i64 1)
+  %hi = call i64 @word(ptr %row, i64 2)
+  %kernel = call ptr @pointer(ptr %frame, i64 0)
+  call void %kernel(ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi)
+  %i.next = add i64 %i, 1
+  %more = icmp slt i64 %i.next, %call.count
+  br i1 %more, label %each, label %claim
+done:
+  call void @restore_denormals(i32 %mode)
+  ret void
+}
+
+; Copies between a tensor and a slot, leaving out the padding.
+define internal void @copy(i1 %inwards, ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi) {
+entry:
+  %pixels = call i64 @word(ptr %job, i64 $PIXELS)
+  %item = call i64 @word(ptr %job, i64 $ITEM_BYTES)
+  %pitch = call i64 @word(ptr %job, i64 $PITCH_BYTES)
+  %channels = call i64 @word(ptr %job, i64 $CHANNELS)
+  %end = call i64 @llvm.smin.i64(i64 %hi, i64 %pixels)
+  %length = sub i64 %end, %lo
+  %bytes = mul i64 %length, %item
+  %skip = mul i64 %lo, %item
+  %slot = call i64 @word(ptr %frame, i64 2)
+  %slot.bytes = call i64 @word(ptr %job, i64 $SLOT_BYTES)
+  %slot.offset = mul i64 %slot, %slot.bytes
+  %inner.offset = add i64 %slot.offset, %skip
+  %inner.first = getelementptr i8, ptr %space, i64 %inner.offset
+  %which = call i64 @word(ptr %frame, i64 3)
+  %tensors = getelementptr i64, ptr %job, i64 $TENSORS
+  %tensor = getelementptr [3 x i64], ptr %tensors, i64 %which
+  %data = call ptr @pointer(ptr %tensor, i64 0)
+  %outer.first = getelementptr i8, ptr %data, i64 %skip
+  %per.sample = call i64 @word(ptr %tensor, i64 1)
+  %per.channel = call i64 @word(ptr %tensor, i64 2)
+  br label %each
+each:
+  %i = phi i64 [0, %entry], [%i.next, %each]
+  %index = add i64 %plane, %i
+  %sample = udiv i64 %index, %channels
+  %channel = urem i64 %index, %channels
+  %sample.offset = mul i64 %sample, %per.sample
+  %channel.offset = mul i64 %channel, %per.channel
+  %outer.offset = add i64 %sample.offset, %channel.offset
+  %outer = getelementptr i8, ptr %outer.first, i64 %outer.offset
+  %plane.offset = mul i64 %i, %pitch
+  %inner = getelementptr i8, ptr %inner.first, i64 %plane.offset
+  %to = select i1 %inwards, ptr %inner, ptr %outer
+  %from = select i1 %inwards, ptr %outer, ptr %inner
+  call void @llvm.memcpy.p0.p0.i64(ptr %to, ptr %from, i64 %bytes, i1 false)
+  %i.next = add i64 %i, 1
+  %more = icmp slt i64 %i.next, %planes
+  br i1 %more, label %each, label %done
+done:
+  ret void
+}
+
+define void @import(ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi) {
+  call void @copy(i1 true, ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi)
+  ret void
+}
+
+define void @export(ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi) {
+  call void @copy(i1 false, ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi)
+  ret void
+}

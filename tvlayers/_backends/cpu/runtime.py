@@ -1,0 +1,94 @@
+"""Runs a job on as many threads as asked for."""
+
+import ctypes
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from importlib.resources import files
+from string import Template
+from typing import Any
+
+import torch
+
+from . import jit
+from .layout import Job
+
+# Values decay into denormals in flat regions, and x86 computes those very slowly.
+_DENORMALS_X86 = """
+declare void @llvm.x86.sse.stmxcsr(ptr)
+declare void @llvm.x86.sse.ldmxcsr(ptr)
+define internal i32 @flush_denormals() {
+  %cell = alloca i32
+  call void @llvm.x86.sse.stmxcsr(ptr %cell)
+  %mode = load i32, ptr %cell
+  %flushing = or i32 %mode, 32832  ; flush to zero, and denormals are zero
+  call void @restore_denormals(i32 %flushing)
+  ret i32 %mode
+}
+define internal void @restore_denormals(i32 %mode) {
+  %cell = alloca i32
+  store i32 %mode, ptr %cell
+  call void @llvm.x86.sse.ldmxcsr(ptr %cell)
+  ret void
+}
+"""
+_DENORMALS_OTHER = """
+define internal i32 @flush_denormals() { ret i32 0 }
+define internal void @restore_denormals(i32 %mode) { ret void }
+"""
+
+_source = Template(files(__package__).joinpath("runtime.ll").read_text()).substitute(
+    {field.name: field.value for field in Job}
+)
+_WORK, IMPORT, EXPORT = jit.load(
+    _source + (_DENORMALS_X86 if jit.IS_X86 else _DENORMALS_OTHER), "work", "import", "export"
+)
+_work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(_WORK)
+
+
+def _has_forked() -> bool:
+    """Whether this process is a fork that has not started a program of its own."""
+    with open("/proc/self/stat", "rb") as file:
+        flags = int(file.read().rpartition(b")")[2].split()[6])
+    return bool(flags & 0x40)  # PF_FORKNOEXEC
+
+
+@cache
+def _openmp(process: int) -> Any:
+    """The entry to torch's own thread team, if it can be used.
+
+    That team spins for a while after every torch operation, and would take the cores from a second
+    pool. It does not survive a fork.
+    """
+    try:
+        if sys.platform != "linux" or _has_forked():
+            return None
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    parallel.restype = None
+    return parallel
+
+
+@cache
+def _pool(process: int, helpers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(helpers, thread_name_prefix="tvlayers")
+
+
+def dispatch(job: Any, threads: int) -> None:
+    """Returns, or raises, only once no thread touches the job's memory any more."""
+    if threads == 1:
+        _work(job)
+    elif parallel := _openmp(os.getpid()):
+        parallel(_WORK, job, threads, 0)
+    else:
+        helpers = []
+        try:
+            for _ in range(threads - 1):
+                helpers.append(_pool(os.getpid(), threads - 1).submit(_work, job))
+            _work(job)
+            wait(helpers)
+        finally:
+            wait(helpers)  # again, in case Ctrl-C ended the first wait

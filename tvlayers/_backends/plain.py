@@ -1,0 +1,101 @@
+"""The plain-torch backend, and the meaning of every operation in a graph.
+
+It runs on any device, and autograd sees all of it: that gives higher derivatives, forward mode
+and ONNX export.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._problem.expr import ARITHMETIC, Expr, Graph
+from .._problem.spectra import TRANSFORMS, along
+from .routine import Routine
+
+
+def run(
+    routine: Routine, tensors: Mapping[str, Tensor], shape: Sequence[int], first: int
+) -> dict[str, Tensor]:
+    values = {value: tensors[name] for name, value in routine.inputs.items()}
+    machine = Machine(tensors["f.0"], shape, routine.dims, routine.periodic)
+    last_use = {v: i for i, call in enumerate(routine.calls) for v in call.arguments.values()}
+    last_use |= dict.fromkeys(routine.outputs.values(), len(routine.calls))
+    for index, call in enumerate(routine.calls):
+        arguments = {name: values[value] for name, value in call.arguments.items()}
+        results = machine.evaluate(call.graph, arguments, first + call.iteration)
+        values |= {call.results[name]: result for name, result in results.items()}
+        values = {value: t for value, t in values.items() if last_use.get(value, -1) > index}
+    fresh = torch.contiguous_format
+    return {name: values[v].clone(memory_format=fresh) for name, v in routine.outputs.items()}
+
+
+class Machine:
+    """Evaluates graphs. What depends on no tensor stays a Python number."""
+
+    def __init__(self, like: Tensor, shape: Sequence[int], dims: int, periodic: bool) -> None:
+        self.like, self.shape, self.dims, self.periodic = like, shape, dims, periodic
+        self.edges: dict[tuple[int, int], Tensor] = {}
+
+    def evaluate(
+        self, graph: Graph, arguments: Mapping[str, Tensor], iteration: int = 0
+    ) -> dict[str, Tensor]:
+        last_reader = {arg: item for item in graph.nodes for arg in item.args}
+        kept = set(graph.outputs.values())
+        values: dict[Expr, Any] = {}
+        for item in graph.nodes:
+            if item.op == "input":
+                values[item] = arguments[item.attr]
+            elif item.op == "iteration":
+                values[item] = float(iteration)
+            else:
+                values[item] = self.operate(item.op, item.attr, *(values[a] for a in item.args))
+            for arg in item.args:
+                if last_reader[arg] is item and arg not in kept:
+                    values.pop(arg, None)
+        return {name: self.field(values[item]) for name, item in graph.outputs.items()}
+
+    def operate(self, op: str, attr: Any, *args: Any) -> Any:
+        match op, args:
+            case "const", ():
+                return attr
+            case (("hold" | "release"), (x,)):
+                return x
+            case "sqrt", (x,):
+                return x**0.5
+            case "rsqrt", (x,):
+                return 1 / x**0.5  # torch.rsqrt's derivative overflows sooner
+            case "less", (a, b):
+                return a < b
+            case "where", (bool() as condition, a, b):
+                return a if condition else b
+            case "where", (condition, a, b):
+                return torch.where(condition, self.tensor(a), self.tensor(b))
+            case "shift", (x,):
+                return self.shift(self.field(x), attr[0] - self.dims, attr[1])
+            case "drop", (x,):
+                return self.field(x).masked_fill(self.edge(attr[0] - self.dims, attr[1]), 0.0)
+            case "transform", (x,):
+                return TRANSFORMS[attr](self.field(x), self.dims)
+        return ARITHMETIC[op](*args)
+
+    def tensor(self, x: Tensor | float) -> Tensor:
+        if isinstance(x, Tensor):
+            return x
+        return torch.full((), x, dtype=self.like.dtype, device=self.like.device)
+
+    def field(self, x: Tensor | float) -> Tensor:
+        return self.tensor(x).expand(self.shape)
+
+    def shift(self, x: Tensor, axis: int, step: int) -> Tensor:
+        if self.periodic:
+            return x.roll(-step, axis)
+        return torch.nn.functional.pad(x, (0, 0) * (-1 - axis) + (-step, step))
+
+    def edge(self, axis: int, index: int) -> Tensor:
+        if (axis, index) not in self.edges:
+            n = self.shape[axis]
+            position = torch.arange(n, device=self.like.device)
+            self.edges[axis, index] = along(position == (index + n if index < 0 else index), axis)
+        return self.edges[axis, index]

@@ -1,0 +1,1 @@
+"""Solves as differentiable torch operations: unrolled or implicit, around any solver."""

@@ -1,0 +1,145 @@
+"""Connects a task to autograd and to the transforms of torch.func."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .._backends.routine import Routine
+from .._solvers.loop import run_fixed
+from .._solvers.quality import Quality
+from . import ops as ops  # registers the operators
+from . import tracing
+from .task import Task
+
+_PLAIN = 'use backend="torch" with backward="unrolled" and a fixed number of iterations'
+
+
+def solve(task: Task, inputs: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | None]:
+    """The task's outputs, with gradients, and the counts if they were recorded."""
+    eager = tracing.is_eager(inputs)
+    needs_grad = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+    if eager and not needs_grad:
+        return task.solve(inputs)
+    # Autograd itself differentiates plain torch; a tracer cannot follow a loop with a tolerance.
+    if task.backend == "torch" and not task.implicit:
+        if task.tol is None and eager:
+            return _with_checkpoints(task, inputs), None
+        if task.tol is None or tracing.has_values(inputs):
+            return task.solve(inputs)
+    *outputs, counts = _Iterate.apply(task, *inputs)
+    return outputs, counts
+
+
+def certify(
+    task: Task, inputs: Sequence[Tensor], state: Sequence[Tensor], counts: Tensor
+) -> Quality:
+    tensors = [*inputs[: len(task.method.input_names)], *state, counts]
+    return Quality(*_Certify.apply(task, *(tensor.detach() for tensor in tensors)))
+
+
+def _with_checkpoints(task: Task, inputs: Sequence[Tensor]) -> list[Tensor]:
+    def run(
+        routine: Routine, tensors: Mapping[str, Tensor], shape: Sequence[int], first: int
+    ) -> dict[str, Tensor]:
+        def stretch(*values: Tensor) -> dict[str, Tensor]:
+            return task.run(routine, dict(zip(tensors, values, strict=True)), shape, first)
+
+        return checkpoint(stretch, *tensors.values(), use_reentrant=False, preserve_rng_state=False)
+
+    tensors = dict(zip(task.input_names, inputs, strict=True))
+    block = max(1, math.isqrt(task.iterations // 2))
+    results = run_fixed(
+        task.method, run, tensors, inputs[0].shape, task.iterations, task.keep_state, block
+    )
+    return [results[name] for name in task.output_names]
+
+
+def _as_batch(
+    function: Callable[..., Sequence[Tensor]],
+    size: int,
+    in_dims: Sequence[int | None],
+    tensors: Sequence[Tensor],
+) -> tuple[tuple[Tensor, ...], int]:
+    """The rule for vmap: its axis becomes part of the batch, whose samples are independent."""
+    moved = [
+        tensor[None] if dim is None else tensor.movedim(dim, 0)
+        for tensor, dim in zip(tensors, in_dims, strict=True)
+    ]
+    batch = moved[0].shape[1]
+    results = function(*(t.expand(size, batch, *t.shape[2:]).flatten(0, 1) for t in moved))
+    return tuple(result.unflatten(0, (size, batch)) for result in results), 0
+
+
+class _Opaque(torch.autograd.Function):
+    """Refuses the derivatives that it does not have, which would otherwise be silent zeros."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        """There is nothing to save."""
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> Any:
+        raise RuntimeError(f"these settings give no second derivatives: {_PLAIN}")
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Any:
+        raise RuntimeError(f"these settings give no forward-mode derivatives: {_PLAIN}")
+
+
+class _Iterate(_Opaque):
+    @staticmethod
+    def forward(task: Task, *inputs: Tensor) -> tuple[Tensor, ...]:
+        return tuple(torch.ops.tvlayers.iterate(task.key, inputs))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.task, *tensors = inputs
+        rest = output[len(ctx.task.method.finish.outputs) :]
+        ctx.mark_non_differentiable(*rest)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*tensors, *(rest if ctx.task.implicit else rest[-1:]))
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+        *saved, counts = ctx.saved_tensors
+        task, needs = ctx.task, ctx.needs_input_grad[1:]
+        zero = saved[0].new_zeros([1] * saved[0].ndim)
+        given = [zero if s is None else s for s in seeds[: len(task.method.finish.outputs)]]
+        wanted = tuple(index for index, needed in enumerate(needs) if needed)
+        found = dict(
+            zip(wanted, _Pullback.apply(task, wanted, *saved, *given, counts), strict=True)
+        )
+        return None, *(
+            found[index].sum_to_size(saved[index].shape) if needed else None
+            for index, needed in enumerate(needs)
+        )
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, task: Task, *inputs: Tensor) -> Any:
+        return _as_batch(lambda *t: _Iterate.apply(task, *t), info.batch_size, in_dims[1:], inputs)
+
+
+class _Pullback(_Opaque):
+    @staticmethod
+    def forward(task: Task, wanted: tuple[int, ...], *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(torch.ops.tvlayers.pullback(task.key, tensors, wanted))
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, task: Task, wanted: Any, *tensors: Tensor) -> Any:
+        return _as_batch(
+            lambda *t: _Pullback.apply(task, wanted, *t), info.batch_size, in_dims[2:], tensors
+        )
+
+
+class _Certify(_Opaque):
+    @staticmethod
+    def forward(task: Task, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(torch.ops.tvlayers.certify(task.key, tensors))
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, task: Task, *tensors: Tensor) -> Any:
+        return _as_batch(lambda *t: _Certify.apply(task, *t), info.batch_size, in_dims[1:], tensors)

@@ -1,0 +1,79 @@
+"""The custom operators, which make a solve one opaque node for compilers and tracers.
+
+They are registered through the low-level Library: `torch.library.custom_op` imports torch's
+compiler on first use, which takes longer than everything else in a first call.
+"""
+
+import torch
+from torch import Tensor
+
+from .._problem.derivative import seed_name
+from .._solvers.loop import by_count
+from .._solvers.quality import assess
+from . import implicit, unrolled
+from .task import Task
+
+LIBRARY = torch.library.Library("tvlayers", "DEF")
+
+
+def iterate(key: str, inputs: list[Tensor]) -> list[Tensor]:
+    """The task's outputs, then each sample's count of iterations."""
+    task = Task.named(key)
+    outputs, counts = task.solve(inputs)
+    if counts is None:
+        counts = inputs[0].new_full(inputs[0].shape[:1], task.iterations, dtype=torch.int64)
+    return [*outputs, counts]
+
+
+def _iterate_fake(key: str, inputs: list[Tensor]) -> list[Tensor]:
+    f = inputs[0]
+    counts = f.new_empty(f.shape[:1], dtype=torch.int64)
+    return [*(f.new_empty(f.shape) for _ in Task.named(key).output_names), counts]
+
+
+def pullback(key: str, tensors: list[Tensor], wanted: list[int]) -> list[Tensor]:
+    """Per-pixel gradients of the wanted inputs.
+
+    `tensors` are the inputs, the final state (if implicit), the unknowns' seeds and the counts.
+    """
+    task = Task.named(key)
+    names = task.input_names + (task.method.state_names if task.implicit else [])
+    names += map(seed_name, task.method.finish.outputs)
+    named = dict(zip(names, tensors[:-1], strict=True))
+    targets = tuple(task.input_names[index] for index in wanted)
+    gradients = implicit.gradients if task.implicit else unrolled.gradients
+    found = gradients(task, named, tensors[0].shape, tensors[-1], targets)
+    return [found[name] for name in targets]
+
+
+def _pullback_fake(key: str, tensors: list[Tensor], wanted: list[int]) -> list[Tensor]:
+    return [tensors[0].new_empty(tensors[0].shape) for _ in wanted]
+
+
+def certify(key: str, tensors: list[Tensor]) -> list[Tensor]:
+    """The fields of a Quality, from the method's inputs, the final state and the counts."""
+    task = Task.named(key)
+    names = task.method.input_names + task.method.state_names
+    named, shape = dict(zip(names, tensors[:-1], strict=True)), tensors[0].shape
+    if task.tol is None:
+        return list(assess(task.method, task.run, named, shape, task.iterations))
+    results = _certify_fake(key, tensors)
+    for count, samples, part in by_count(named, tensors[-1]):
+        quality = assess(task.method, task.run, part, (len(samples), *shape[1:]), count)
+        for result, found in zip(results, quality, strict=True):
+            result[samples] = found
+    return results
+
+
+def _certify_fake(key: str, tensors: list[Tensor]) -> list[Tensor]:
+    return [tensors[0].new_empty(tensors[0].shape[:1]) for _ in range(4)]
+
+
+for _schema, _real, _fake in (
+    ("iterate(str key, Tensor[] inputs)", iterate, _iterate_fake),
+    ("pullback(str key, Tensor[] tensors, int[] wanted)", pullback, _pullback_fake),
+    ("certify(str key, Tensor[] tensors)", certify, _certify_fake),
+):
+    _name = LIBRARY.define(f"{_schema} -> Tensor[]")
+    LIBRARY.impl(_name, _real, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"tvlayers::{_name}", _fake, lib=LIBRARY)

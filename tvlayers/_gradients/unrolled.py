@@ -1,0 +1,68 @@
+"""The exact derivative of the iterations that ran.
+
+The forward pass keeps nothing. The backward pass runs them again, keeps about √n states as
+checkpoints, and recomputes one stretch between checkpoints at a time.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+from torch import Tensor
+
+from .._backends.routine import Routine
+from .._solvers.loop import by_count
+from .._solvers.method import Method
+from .adjoint import step_back
+from .task import Task
+
+
+def gradients(
+    task: Task,
+    tensors: Mapping[str, Tensor],
+    shape: Sequence[int],
+    counts: Tensor,
+    wanted: tuple[str, ...],
+) -> dict[str, Tensor]:
+    """Per pixel. `tensors` holds the task's inputs, and the seeds of the unknowns."""
+    if task.tol is None:
+        return task.run(_routine(task.method, task.iterations, wanted), tensors, shape, 0)
+    totals = {name: tensors["f.0"].new_empty(shape) for name in wanted}
+    for count, samples, part in by_count(tensors, counts):
+        found = task.run(_routine(task.method, count, wanted), part, (len(samples), *shape[1:]), 0)
+        for name, total in totals.items():
+            total[samples] = found[name]
+    return totals
+
+
+def stretches(count: int) -> list[range]:
+    """Ever shorter, so that checkpoints plus one stretch never exceed about √(2 count) states."""
+    length = math.ceil((math.sqrt(8 * count + 1) - 1) / 2)
+    found, start = [], 0
+    while start < count:
+        found.append(range(start, min(start + length, count)))
+        start, length = start + length, length - 1
+    return found
+
+
+@lru_cache(maxsize=64)
+def _routine(method: Method, count: int, wanted: tuple[str, ...]) -> Routine:
+    recorder = method.recorder()
+    state = method.start(recorder, method.warm)
+    checkpoints = []
+    for stretch in stretches(count):
+        checkpoints.append((stretch, state))
+        for k in stretch:
+            state = recorder.call(method.step, state, k)
+    cotangent, totals = step_back(
+        recorder, method, method.finish, state, {}, recorder.zeros(wanted), count
+    )
+    for stretch, checkpoint in reversed(checkpoints):
+        tape = [checkpoint]
+        for k in stretch[:-1]:
+            tape.append(recorder.call(method.step, tape[-1], k))
+        for k in reversed(stretch):
+            cotangent, totals = step_back(
+                recorder, method, method.step, tape.pop(), cotangent, totals, k
+            )
+    return recorder.finish(totals)

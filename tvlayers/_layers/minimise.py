@@ -1,0 +1,206 @@
+"""Minimises one energy: picks the task, solves it, and turns its certificate into figures."""
+
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._backends import choose
+from .._gradients import autograd
+from .._gradients.task import Task
+from .._problem.problem import Input, Problem, field_names, unknowns_of
+from .._problem.spectra import eigenvalues
+from .._solvers.dual import softness
+from .._solvers.method import method_for
+from . import prepare
+from .model import Model, Setup, set_up
+from .options import Options
+from .request import Request
+
+MOST_ITERATIONS = 100_000  # with `tol` and no `iterations`
+UNSTATED_TOL = 1e-4  # what `converged` means without `tol`
+OLDEST_START = 40  # a warm start resumes the pace, but not at steps too small to follow new data
+
+
+class Sobolev(NamedTuple):
+    """A data term ½⟨r, W r⟩ that is diagonal in the spectrum."""
+
+    compliance: Tensor  # W⁻¹; zero pins a frequency
+    balance: Tensor  # a typical value of W, which the step sizes follow
+
+
+class Figures(NamedTuple):
+    energy: Tensor
+    gap: Tensor
+    error_bound: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+    def after(self, earlier: "Figures", carried: Tensor) -> "Figures":
+        """For a solve whose data came from an earlier one, and is off by `carried` at most."""
+        return self._replace(
+            error_bound=self.error_bound + carried,
+            iterations=self.iterations.maximum(earlier.iterations),
+            converged=self.converged & earlier.converged,
+        )
+
+
+class Outcome(NamedTuple):
+    u: Tensor
+    parts: dict[str, Tensor]  # further unknowns, of shape (batch, channels, components, *spatial)
+    figures: Figures | None
+    state: list[Tensor]
+    slack: Tensor | None = None  # the gap plus its rounding
+
+
+def minimise(
+    model: Model, request: Request, sobolev: Sobolev | None = None, offset: Tensor | None = None
+) -> Outcome:
+    """`offset` is a constant added to the energy at each pixel."""
+    options, _, f, weights, mask, kernel, warm, full = request
+    per_axis = any("_axis" in name for name in weights)
+    flags = per_axis, mask is not None, kernel is not None, sobolev is not None
+    setup = set_up(model, options, *flags)
+    tensors = {"f": f, **weights} | _tables(setup, request, sobolev)
+    if offset is not None:
+        tensors["offset"] = offset
+    if warm:
+        tensors["age"] = warm[0].to(f)
+
+    inputs, fields = [], []
+    for name, tensor in tensors.items():
+        split = tensor.split(1, 1) if options.couple_channels else (tensor,)
+        uniform = name != "f" and all(n == 1 for n in tensor.shape[2:])
+        inputs.append(Input(name, bool(uniform), len(split)))
+        fields += split
+    exporting = "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
+    backend = "torch" if exporting else choose(options.backend, f.device)
+    task = _task(model, options, flags, tuple(inputs), backend, full, exporting)
+    if warm:
+        fields += _checked_state(warm, task, fields[0])
+
+    outputs, counts = autograd.solve(task, fields)
+    found = dict(zip(task.output_names, outputs, strict=True))
+    u = _gather(found, "u0", inputs[0].channels)
+    components: dict[str, list[Tensor]] = {}
+    for unknown in task.method.problem.unknowns[1:]:
+        gathered = _gather(found, f"{unknown.name}{unknown.component}", inputs[0].channels)
+        components.setdefault(unknown.name, []).append(gathered)
+    parts = {name: torch.stack(each, 2) for name, each in components.items()}
+    if not full:
+        return Outcome(u, parts, None, [])
+
+    if counts is None:
+        counts = f.new_full(f.shape[:1], task.iterations, dtype=torch.int64)
+    state = [found[name].detach() for name in task.method.state_names]
+    energy, gap, shortfall, noise = autograd.certify(task, fields, state, counts)
+    bound = _error_bound(request, sobolev, u.detach(), gap + noise)
+    figures = Figures(energy, gap, bound, counts, shortfall <= (options.tol or UNSTATED_TOL))
+    age = counts.to(f.dtype).reshape(-1, *[1] * (f.ndim - 1)) + tensors.get("age", 0.0)
+    return Outcome(u, parts, figures, [age.clamp(max=OLDEST_START), *state], gap + noise)
+
+
+def _tables(setup: Setup, request: Request, sobolev: Sobolev | None) -> dict[str, Tensor]:
+    options, _, f, weights, mask, kernel, _, _ = request
+    tables = {} if mask is None else {"mask": mask}
+    if kernel is not None:
+        tables |= prepare.blur_tables(f, kernel)
+    if tables or options.fidelity == "l1":
+        l1, coupled = options.fidelity == "l1", options.couple_channels
+        tables["balance"] = prepare.balance(f, list(weights.values()), mask, kernel, l1, coupled)
+    dual = setup.solver in ("fista", "chambolle")
+    # Inf-convolution's certificate needs the spectrum too.
+    if setup.solver == "admm" or (sobolev and dual) or _has_scalar_unknown(setup):
+        grid = options.grid
+        spectrum = eigenvalues(f, grid.spacing, grid.periodic)
+        tables |= {f"eigen{axis}": table for axis, table in enumerate(spectrum)}
+    if sobolev:
+        tables["compliance"] = sobolev.compliance
+        if dual:
+            bare = Problem(grid, setup.terms, options.pointwise_norm, options.fidelity, ())
+            tables["softness"] = softness(bare, sobolev.compliance, spectrum)
+        else:
+            tables.setdefault("balance", sobolev.balance)
+    return tables
+
+
+def _has_scalar_unknown(setup: Setup) -> bool:
+    return any(unknown.order == 0 for unknown in unknowns_of(setup.terms)[1:])
+
+
+@lru_cache(maxsize=512)
+def _task(
+    model: Model,
+    options: Options,
+    flags: tuple[bool, ...],
+    inputs: tuple[Input, ...],
+    backend: str,
+    full: bool,
+    exporting: bool,
+) -> Task:
+    terms, solver, tuning = set_up(model, options, *flags)
+    if exporting and options.tol is not None:
+        raise ValueError("ONNX export needs a fixed number of iterations: leave out tol")
+    problem = Problem(options.grid, terms, options.pointwise_norm, options.fidelity, inputs)
+    iterations = options.iterations or (MOST_ITERATIONS if options.tol else tuning.iterations)
+    implicit = options.backward == "implicit" and not exporting
+    # The gap is about the square of the error, hence the root.
+    backward_tol = options.backward_tol or (options.tol and math.sqrt(options.tol) / 10)
+    return Task(
+        method=method_for(problem, solver, tuning.pace),
+        backend=backend,
+        iterations=iterations,
+        tol=options.tol,
+        implicit=implicit,
+        backward_iterations=options.backward_iterations
+        or (MOST_ITERATIONS if backward_tol else iterations),
+        backward_tol=backward_tol,
+        keep_state=full or implicit,
+    )
+
+
+def _checked_state(warm: Sequence[Tensor], task: Task, like: Tensor) -> list[Tensor]:
+    state = warm[1:]
+    if len(state) != len(task.method.state_names) or state[0].shape != like.shape:
+        raise ValueError(
+            "init must be the Solution of the same model and solver, on an f of the same shape, "
+            "with the same use of mask and kernel"
+        )
+    return [tensor.detach().to(like) for tensor in state]
+
+
+def _gather(found: Mapping[str, Tensor], name: str, channels: int) -> Tensor:
+    fields = [found[each] for each in field_names(name, channels)]
+    return fields[0] if channels == 1 else torch.cat(fields, 1)
+
+
+def _error_bound(request: Request, sobolev: Sobolev | None, u: Tensor, slack: Tensor) -> Tensor:
+    """If the data term has curvature c or more, then c/2 ‖u - u*‖² ≤ gap."""
+    if request.kernel is not None or request.options.fidelity == "l1":
+        return torch.full_like(slack, math.inf)
+    if sobolev:
+        slack = slack * sobolev.compliance.detach().flatten(1).amax(1)
+    if request.mask is not None:
+        least = request.mask.detach().flatten(1).amin(1)
+        slack = torch.where(least > 0, slack / least, math.inf)
+    rounding = 2 * torch.finfo(u.dtype).eps * u.flatten(1).square().mean(1).sqrt()
+    return (2 * slack / math.prod(u.shape[1:])).sqrt() + rounding
+
+
+def with_bregman(
+    model: Model, request: Request, sobolev: Sobolev | None = None, offset: Tensor | None = None
+) -> Outcome:
+    """`minimise`, and then `options.bregman` times: add the residual back, and solve again."""
+    outcome, data = minimise(model, request, sobolev, offset), request.f
+    for _ in range(request.options.bregman):
+        seen = outcome.u if request.kernel is None else prepare.convolve(outcome.u, request.kernel)
+        data = data + (request.f - seen)
+        earlier, outcome = outcome, minimise(model, request._replace(f=data), sobolev)
+        if outcome.figures and earlier.figures:  # one minus a proximal map is nonexpansive
+            figures = outcome.figures.after(earlier.figures, earlier.figures.error_bound)
+            outcome = outcome._replace(figures=figures)
+    return outcome

@@ -1,0 +1,167 @@
+"""The keywords that every layer and function takes, checked one by one."""
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any, TypedDict
+
+import numpy as np
+
+from .._problem.norms import Norm
+from .._problem.operators import Grid
+
+CHOICES = {
+    "boundary": ("neumann", "periodic", "free"),
+    "norm": ("isotropic", "anisotropic"),
+    "fidelity": ("l2", "l1"),
+    "mode": ("smooth", "sharpen"),
+    "solver": ("auto", "chambolle", "fista", "pdhg", "admm"),
+    "backward": ("unrolled", "implicit"),
+    "backend": ("auto", "torch", "numba", "triton"),
+}
+
+
+class Keywords(TypedDict, total=False):
+    dims: int
+    boundary: str
+    norm: str
+    couple_channels: bool
+    huber: float | None
+    spacing: Sequence[float] | None
+    fidelity: str
+    mode: str
+    bregman: int
+    solver: str
+    iterations: int | None
+    tol: float | None
+    backward: str
+    backward_iterations: int | None
+    backward_tol: float | None
+    backend: str
+
+
+class LayerKeywords(Keywords, total=False):
+    learnable: bool | str | Sequence[str]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of a layer.
+
+    Attributes:
+        dims: The number of spatial axes: 1, 2 or 3. They come last, after the channel axis.
+        boundary: "neumann", "periodic", or for models with a Hessian "free".
+        norm: "isotropic", or "anisotropic" for an absolute value per component.
+        couple_channels: Whether the pointwise norm also runs over the channels.
+        huber: Below this length, in the units of f, the pointwise norm turns quadratic.
+        spacing: The size of a voxel along each axis.
+        fidelity: "l2", or "l1" for impulse noise.
+        mode: "smooth" returns the minimiser u, "sharpen" returns 2f - u.
+        bregman: How many times to add the residual back to the data and solve again.
+        solver: "auto", "pdhg", "admm", "fista" or "chambolle".
+        iterations: Exactly this many; with `tol`, at most this many.
+        tol: Stop each sample at this relative duality gap, or relative residual if it has no gap.
+        backward: "unrolled" differentiates the iterations that ran, "implicit" the minimiser.
+        backward_iterations: Like `iterations`, for the adjoint solve of "implicit".
+        backward_tol: Stop the adjoint solve at this relative change of the gradient.
+        backend: "auto", "torch", "numba" or "triton".
+    """
+
+    dims: int = 2
+    boundary: str = "neumann"
+    norm: str = "isotropic"
+    couple_channels: bool = False
+    huber: float | None = None
+    spacing: tuple[float, ...] | None = None
+    fidelity: str = "l2"
+    mode: str = "smooth"
+    bregman: int = 0
+    solver: str = "auto"
+    iterations: int | None = None
+    tol: float | None = None
+    backward: str = "unrolled"
+    backward_iterations: int | None = None
+    backward_tol: float | None = None
+    backend: str = "auto"
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.spacing or (1.0,) * self.dims, self.boundary)
+
+    @property
+    def pointwise_norm(self) -> Norm:
+        return Norm(self.norm == "anisotropic", self.huber or 0.0)
+
+    def changed(self) -> dict[str, Any]:
+        """Those that differ from their defaults."""
+        given = ((field, getattr(self, field.name)) for field in fields(self))
+        return {field.name: value for field, value in given if value != field.default}
+
+
+NAMES = tuple(field.name for field in fields(Options))
+
+
+def parse(given: Mapping[str, Any]) -> Options:
+    options = Options(**{name: _checked(name, value) for name, value in given.items()})
+    if options.spacing is not None and len(options.spacing) != options.dims:
+        raise ValueError(
+            f"spacing needs one value for each of the dims={options.dims} spatial axes, "
+            f"got {options.spacing}"
+        )
+    for name in ("backward_iterations", "backward_tol"):
+        if given.get(name) is not None and options.backward != "implicit":
+            raise ValueError(f'{name} applies only with backward="implicit"')
+    if options.bregman and options.fidelity == "l1":
+        raise ValueError('bregman needs fidelity="l2": the L¹ data term loses no contrast')
+    return options
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name in CHOICES:
+        if not isinstance(value, str) or value not in CHOICES[name]:
+            raise ValueError(f"{name} must be one of {listing(CHOICES[name])}, got {value!r}")
+        return str(value)
+    if name not in NAMES:
+        close = difflib.get_close_matches(name, NAMES, 1)
+        hint = f"did you mean {close[0]!r}?" if close else f"the options are {listing(NAMES)}"
+        raise TypeError(f"unknown option {name!r}: {hint}")
+    if value is None and getattr(Options, name) is None:
+        return None
+    if name == "couple_channels":
+        return flag(name, value)
+    if name == "spacing":
+        if isinstance(value, str) or not isinstance(value, Iterable):
+            raise TypeError(f"spacing must be a sequence with one size per axis, got {value!r}")
+        steps = value.tolist() if hasattr(value, "tolist") else value
+        return tuple(positive("each spacing", step) for step in steps)
+    if name == "huber" and value == 0:
+        return None
+    if name in ("huber", "tol", "backward_tol"):
+        return positive(name, value)
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    least = 0 if name == "bregman" else 1
+    if int(value) < least or (name == "dims" and int(value) > 3):
+        allowed = "1, 2 or 3" if name == "dims" else f"at least {least}"
+        raise ValueError(f"{name} must be {allowed}, got {value}")
+    return int(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value}")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def listing(names: Iterable[str]) -> str:
+    return ", ".join(map(repr, names))

@@ -1,0 +1,65 @@
+"""The tensors that a step reads beside f and the weights. Autograd sees how they are made."""
+
+import torch
+from torch import Tensor
+
+from .._problem.spectra import kernel_spectrum
+
+
+def fill_holes(f: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """f with its image's mean where the mask is zero, and the mask with no gradient there."""
+    hole = (mask == 0).expand(f.shape)
+    axes = tuple(range(2, f.ndim))
+    known = (~hole).sum(axes, keepdim=True).clamp(min=1)
+    mean = f.masked_fill(hole, 0.0).sum(axes, keepdim=True) / known
+    return torch.where(hole, mean, f), mask.masked_fill(mask == 0, 0.0)
+
+
+def convolve(u: Tensor, kernel: Tensor) -> Tensor:
+    axes = tuple(range(2, u.ndim))
+    spectrum = kernel_spectrum(kernel, u, len(axes)) * torch.fft.fftn(u, dim=axes)
+    return torch.fft.ifftn(spectrum, dim=axes).real
+
+
+def blur_tables(f: Tensor, kernel: Tensor) -> dict[str, Tensor]:
+    axes = tuple(range(2, f.ndim))
+    spectrum = kernel_spectrum(kernel, f, len(axes))
+    force = spectrum.conj() * (spectrum - 1) * torch.fft.fftn(f, dim=axes, norm="ortho")
+    return {
+        "even": spectrum.real.contiguous(),
+        "odd": -spectrum.imag,
+        "force": force.real - force.imag,
+        "gain": kernel.abs().sum(axes, keepdim=True),
+    }
+
+
+def balance(
+    f: Tensor,
+    weights: list[Tensor],
+    mask: Tensor | None,
+    kernel: Tensor | None,
+    l1: bool,
+    coupled: bool,
+) -> Tensor:
+    """The size of the duals over that of the unknown, which the step sizes should follow.
+
+    Only the plain squared term has a curvature that sets this scale by itself.
+    """
+    spatial = tuple(range(2, f.ndim))
+
+    def mean(x: Tensor) -> Tensor:
+        return x.mean((1, *spatial) if coupled else spatial, keepdim=True)
+
+    variance = mean((f - f.mean(spatial, keepdim=True)).square())
+    if mask is not None:  # the holes hold the mean
+        variance = variance / mean((mask > 0).to(f.dtype)).clamp(min=1e-6)
+    if kernel is not None:  # how far the start is from the right brightness
+        excess = kernel.sum(spatial, keepdim=True) - 1
+        variance = variance + mean((excess * f.mean(spatial, keepdim=True)).square())
+    flat = variance < 1e-24
+    spread = variance.masked_fill(flat, 1.0).sqrt()
+    trust = 1.0 if mask is None else mean(mask.square()) / mean(mask).clamp(min=1e-12) + 1e-12
+    unit = trust if l1 else trust * spread
+    strength = sum(map(mean, weights)) / unit
+    # Bounded at both ends, smoothly: zero and huge weights need finite steps too.
+    return (strength + (1e-2 if l1 else 1e-4)) / (1 + strength / 30) * unit / spread

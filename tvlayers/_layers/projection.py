@@ -1,0 +1,90 @@
+"""The projection on a norm ball, with its derivatives written out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .request import working_dtype
+from .weights import as_tensor, guarded
+
+
+def project_ball(p: Tensor, radius: float | Tensor, dim: int | Sequence[int] = -1) -> Tensor:
+    """Projects each vector of p, taken along `dim`, on the Euclidean ball of that radius.
+
+    Gradients reach both arguments and are finite everywhere. On the sphere they are those from
+    outside, and at radius zero the result does not depend on p.
+
+    Args:
+        p: The points.
+        radius: A number, or a tensor with as many axes as p that broadcasts to it and has size one
+            along `dim`.
+        dim: The axis or axes of the vectors.
+
+    Example:
+        >>> tvlayers.project_ball(torch.tensor([[3.0, 4.0], [0.3, 0.4]]), 1.0, dim=-1)
+        tensor([[0.6000, 0.8000],
+                [0.3000, 0.4000]])
+    """
+    dtype = working_dtype(p, "p")
+    axes = (dim,) if isinstance(dim, int) else tuple(dim)
+    if not axes or any(not -p.ndim <= axis < p.ndim for axis in axes):
+        raise ValueError(f"dim={dim} names no axis of p, whose shape is {tuple(p.shape)}")
+    reduced = [1 if i in axes or i - p.ndim in axes else n for i, n in enumerate(p.shape)]
+    size = as_tensor("radius", radius, dtype, p.device)
+    if size.ndim and (
+        size.ndim != p.ndim
+        or any(n not in (1, m) for n, m in zip(size.shape, reduced, strict=True))
+    ):
+        raise ValueError(
+            f"radius of shape {tuple(size.shape)} is ambiguous: give a number, or a tensor with "
+            f"{p.ndim} axes that broadcasts to {tuple(reduced)}"
+        )
+    # Dynamo cannot trace a Function that has a forward mode.
+    function = _Projection if torch.compiler.is_compiling() else _ProjectionWithTangents
+    return function.apply(p.to(dtype), guarded("radius", size), axes).to(p.dtype)
+
+
+def _geometry(p: Tensor, radius: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """The factor that projects p, and its direction if it is outside the ball, else zero."""
+    peak = p.detach().abs().amax(axes, keepdim=True)  # scaled out, so that squares cannot overflow
+    origin = peak == 0
+    peak = peak.masked_fill(origin, 1.0)
+    length = peak * (p / peak).square().sum(axes, keepdim=True).masked_fill(origin, 1.0).sqrt()
+    inside = length.masked_fill(origin, 0.0) < radius
+    length = length.masked_fill(inside, 1.0)
+    return (radius / length).masked_fill(inside, 1.0), (p / length).masked_fill(inside, 0.0)
+
+
+class _Projection(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(p: Tensor, radius: Tensor, axes: tuple[int, ...]) -> Tensor:
+        return p * _geometry(p, radius, axes)[0]
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        p, radius, ctx.axes = inputs
+        ctx.save_for_backward(p, radius)
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, None]:
+        p, radius = ctx.saved_tensors
+        factor, direction = _geometry(p, radius, ctx.axes)
+        radial = (seed * direction).sum(ctx.axes, keepdim=True)
+        return factor * (seed - radial * direction), radial.sum_to_size(radius.shape), None
+
+
+class _ProjectionWithTangents(_Projection):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _Projection.setup_context(ctx, inputs, output)
+        ctx.save_for_forward(*inputs[:2])
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, growth: Tensor, _: None) -> Tensor:  # type: ignore[override]
+        factor, direction = _geometry(*ctx.saved_tensors, ctx.axes)  # type: ignore[call-arg]
+        radial = (tangent * direction).sum(ctx.axes, keepdim=True)
+        return factor * (tangent - radial * direction) + growth * direction

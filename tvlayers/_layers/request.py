@@ -1,0 +1,136 @@
+"""Checks the tensors of a call, and brings them all to the shape (batch, channels, *spatial)."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._gradients import tracing
+from .options import Options
+from .weights import guarded
+
+
+class Request(NamedTuple):
+    options: Options
+    constants: Mapping[str, Any]
+    f: Tensor
+    weights: Mapping[str, Tensor]
+    mask: Tensor | None
+    kernel: Tensor | None
+    warm: Sequence[Tensor]  # the state of an earlier solve, or nothing
+    full: bool  # whether the figures and the state are wanted too
+
+
+def working_dtype(f: Tensor, name: str = "f") -> torch.dtype:
+    if not isinstance(f, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(f).__name__}: use torch.as_tensor")
+    if f.is_complex():
+        raise TypeError(
+            f"{name} must be real, got {f.dtype}: stack its real and imaginary parts as channels"
+        )
+    if not f.is_floating_point():
+        raise TypeError(
+            f"{name} must be floating point, got {f.dtype}: convert it, as in {name}.float() / 255"
+        )
+    return torch.float64 if f.dtype == torch.float64 else torch.float32
+
+
+def check_axes(f: Tensor, dims: int, name: str = "f") -> None:
+    shape = f.shape
+    if f.ndim < dims:
+        raise ValueError(
+            f"{name} has too few axes for dims={dims}: got shape {tuple(shape)}; "
+            "pass dims=1 for a signal, dims=2 for an image"
+        )
+    if dims == 2 and f.ndim >= 3 and all(type(n) is int for n in shape[-3:]):
+        side = min(shape[-3], shape[-2])
+        if (shape[-1] == 3 and side > 4) or (shape[-1] == 4 and side >= 16):
+            warnings.warn(
+                f"{name} of shape {tuple(shape)} looks channels-last, but the last two axes are "
+                f"taken as space: use {name}.movedim(-1, -3)",
+                stacklevel=6,
+            )
+
+
+def canonical(tensor: Tensor, shape: Sequence[int], dims: int) -> Tensor:
+    """A tensor with as many axes as `shape`, with the batch axes as one and a channel axis."""
+    if tensor.ndim <= dims + 2:
+        return tensor if tensor.ndim == dims + 2 else tensor[(None,) * (dims + 2 - tensor.ndim)]
+    if math.prod(tensor.shape[: -dims - 1]) != 1:
+        tensor = tensor.expand(*shape[: -dims - 1], *tensor.shape[-dims - 1 :])
+    return tensor.flatten(0, -dims - 2)
+
+
+def _broadcasts(sizes: Sequence[int], shape: Sequence[int]) -> bool:
+    return len(sizes) == len(shape) and all(
+        n == 1 or n == full for n, full in zip(sizes, shape, strict=True)
+    )
+
+
+def shape_weight(name: str, weight: Tensor, shape: Sequence[int], options: Options) -> Tensor:
+    dims = options.dims
+    if weight.ndim == 0:
+        return guarded(name, weight).reshape([1] * (dims + 2))
+    channels = shape[-dims - 1] if len(shape) > dims else 1
+    if _broadcasts(weight.shape, shape):
+        weight = canonical(weight, shape, dims)
+    elif weight.shape == (channels,):
+        weight = weight.reshape(1, -1, *[1] * dims)
+    else:
+        raise ValueError(
+            f"{name} of shape {tuple(weight.shape)} is ambiguous for f of shape {tuple(shape)}: "
+            f"give a number, one value per channel ({channels}), or a tensor with {len(shape)} "
+            "axes that broadcasts to f"
+        )
+    if options.couple_channels and weight.shape[1] != 1:
+        raise ValueError(
+            f"{name} may not vary by channel with couple_channels=True: "
+            "give it a channel axis of size 1"
+        )
+    return guarded(name, weight)
+
+
+def _with_all_axes(name: str, tensor: Tensor, shape: Sequence[int], dims: int) -> Tensor:
+    extra = tensor.ndim - dims
+    if tensor.ndim == len(shape):
+        return tensor
+    if 0 <= extra < len(shape) - dims and math.prod(tensor.shape[:extra]) == 1:
+        return tensor[(None,) * (len(shape) - tensor.ndim)]
+    raise ValueError(
+        f"{name} of shape {tuple(tensor.shape)} has the wrong number of axes: give it the "
+        f"{dims} spatial axes, or all {len(shape)} axes of f"
+    )
+
+
+def shape_mask(mask: Tensor, shape: Sequence[int], dims: int) -> Tensor:
+    full = _with_all_axes("mask", mask, shape, dims)
+    if not _broadcasts(full.shape, shape):
+        raise ValueError(
+            f"mask of shape {tuple(mask.shape)} does not broadcast to f of shape {tuple(shape)}"
+        )
+    return guarded("mask", canonical(full, shape, dims))
+
+
+def shape_kernel(kernel: Tensor, shape: Sequence[int], dims: int) -> Tensor:
+    full = _with_all_axes("kernel", kernel, shape, dims)
+    sizes, image = tuple(full.shape[-dims:]), tuple(shape[-dims:])
+    if not _broadcasts(full.shape[:-dims], shape[:-dims]):
+        raise ValueError(
+            f"the batch and channel axes of kernel, {tuple(full.shape[:-dims])}, do not broadcast "
+            f"to those of f, {tuple(shape[:-dims])}"
+        )
+    if any(n > most for n, most in zip(sizes, image, strict=True)):
+        raise ValueError(
+            f"kernel of size {sizes} is larger than the image, {image}: crop it, or pad f"
+        )
+    if any(n == 0 for n in sizes):
+        raise ValueError(f"kernel of size {sizes} is empty")
+    if full.is_cpu and tracing.has_values([full]):
+        if not full.isfinite().all():
+            raise ValueError("kernel must be finite, but holds NaN or infinity")
+        if not full.flatten(-dims).any(-1).all():
+            raise ValueError("kernel is all zeros, which leaves nothing of the image to recover")
+    return canonical(full, shape, dims)

@@ -1,0 +1,38 @@
+from typing import Unpack
+
+from .._problem.operators import Grid
+from .._problem.problem import Term
+from .._solvers.step import Pace
+from .layer import Layer
+from .model import Model, Tuning
+from .options import LayerKeywords
+from .weights import PerAxis, Weight
+
+
+def terms(grid: Grid) -> list[Term]:
+    return [Term("lam", grid.gradient(grid.u))]
+
+
+class ROF(Layer):
+    """Minimises ½‖u - f‖² + lam ‖Du‖.
+
+    Removes noise and keeps edges. Best on piecewise constant images; it turns ramps into stairs.
+
+    Args:
+        lam: The weight, in the units of f. About the noise's standard deviation.
+        **options: See `Options`, and `learnable`.
+
+    Example:
+        >>> step = torch.tensor([0.0, 0.0, 1.0, 1.0])
+        >>> tvlayers.ROF(lam=0.2, dims=1)(step)
+        tensor([0.1000, 0.1000, 0.9000, 0.9000])
+
+    Rudin, Osher and Fatemi, "Nonlinear total variation based noise removal algorithms", 1992.
+    """
+
+    model = Model(terms, tunings={"pdhg": Tuning(Pace(2.0, 0.3), 60)})
+    weight_names = ("lam",)
+    _takes_per_axis = True
+
+    def __init__(self, lam: Weight | PerAxis = 0.08, **options: Unpack[LayerKeywords]) -> None:
+        super().__init__({"lam": lam}, options)

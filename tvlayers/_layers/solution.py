@@ -1,0 +1,42 @@
+"""What `solve` returns."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solve's result, its parts, and per sample how good it is.
+
+    The images carry gradients. The figures do not; their shape is that of the batch axes. Pass a
+    solution as `init=` to start a later call from it.
+
+    Attributes:
+        u: What the layer returns.
+        residual: f - u, the noise or texture.
+        energy: The model's energy at the result.
+        gap: The duality gap: the minimum is at least `energy - gap`. Infinite if there is none.
+        error_bound: A proven bound on the root-mean-square distance from `u` to the minimiser.
+            Infinite where there is no proof.
+        iterations: How many ran.
+        converged: Whether `tol` was met; without `tol`, whether 1e-4 was.
+        cartoon: InfConv's piecewise constant part, with zero mean.
+        smooth: InfConv's smooth part.
+        slope: TGV's vector field, of shape (..., C, dims, *spatial).
+        normal: TV-Stokes' field of normals, of shape (..., C, dims, *spatial).
+    """
+
+    u: Tensor
+    residual: Tensor
+    energy: Tensor
+    gap: Tensor
+    error_bound: Tensor
+    iterations: Tensor
+    converged: Tensor
+    cartoon: Tensor | None = None
+    smooth: Tensor | None = None
+    slope: Tensor | None = None
+    normal: Tensor | None = None
+    _state: tuple[Tensor, ...] = field(default=(), repr=False)
+    _origin: str | None = field(default=None, repr=False)

@@ -1,0 +1,42 @@
+from typing import Unpack
+
+from .._problem.operators import Grid
+from .._problem.problem import Term
+from .._solvers.step import Pace
+from .layer import Layer
+from .model import Model, Tuning
+from .options import LayerKeywords
+from .weights import Weight
+
+
+def terms(grid: Grid) -> list[Term]:
+    w = grid.unknown("slope", components=len(grid.axes), order=1, share=0.01)
+    return [Term("lam", grid.gradient(grid.u) - w), Term("mu", grid.strain(w), share=10.0)]
+
+
+class TGV(Layer):
+    """Minimises ½‖u - f‖² + lam ‖Du - w‖ + mu ‖Ew‖ over u and the slope w.
+
+    Keeps both edges and ramps. Best on piecewise smooth images.
+
+    Args:
+        lam: The weight of jumps, in the units of f.
+        mu: The weight of changes in slope, in the units of f. Usually about twice `lam`.
+        **options: See `Options`, and `learnable`.
+
+    Example:
+        >>> solution = tvlayers.TGV(lam=0.08, mu=0.16).solve(torch.rand(3, 32, 32))
+        >>> solution.u.shape, solution.slope.shape
+        (torch.Size([3, 32, 32]), torch.Size([3, 2, 32, 32]))
+
+    Bredies, Kunisch and Pock, "Total generalized variation", 2010.
+    """
+
+    model = Model(terms, tunings={"pdhg": Tuning(Pace(2.0, 0.3), 200)})
+    weight_names = ("lam", "mu")
+    _parts = ("slope",)
+
+    def __init__(
+        self, lam: Weight = 0.08, mu: Weight = 0.16, **options: Unpack[LayerKeywords]
+    ) -> None:
+        super().__init__({"lam": lam, "mu": mu}, options)

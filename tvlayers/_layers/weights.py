@@ -1,0 +1,106 @@
+"""The forms a weight may take, and the checks on its values."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._gradients import tracing
+
+Weight = float | Sequence[float] | Tensor
+
+
+class PerAxis:
+    """One weight per spatial axis, for `ROF(norm="anisotropic")`.
+
+    Each may be anything a weight may be: a number, one value per channel, or a map.
+
+    Example:
+        >>> video = torch.rand(3, 8, 16, 16)  # channels, time, height, width
+        >>> layer = tvlayers.ROF(tvlayers.PerAxis(0.3, 0.1, 0.1), norm="anisotropic", dims=3)
+        >>> layer(video).shape
+        torch.Size([3, 8, 16, 16])
+    """
+
+    def __init__(self, *weights: Weight) -> None:
+        self.weights = weights
+
+    def __iter__(self) -> Iterator[Weight]:
+        return iter(self.weights)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, axis: int) -> Weight:
+        return self.weights[axis]
+
+    def __repr__(self) -> str:
+        return f"PerAxis({', '.join(map(describe, self.weights))})"
+
+
+def axis_name(name: str, axis: int) -> str:
+    return f"{name}_axis{axis}"
+
+
+def spread_axes(weights: Mapping[str, Weight | PerAxis]) -> dict[str, Weight]:
+    """The same weights, with each axis of a PerAxis under a name of its own."""
+    flat: dict[str, Weight] = {}
+    for name, value in weights.items():
+        if isinstance(value, PerAxis):
+            if not value.weights:
+                raise ValueError(f"{name}=PerAxis() is empty: give one weight per spatial axis")
+            flat.update({axis_name(name, axis): each for axis, each in enumerate(value.weights)})
+        else:
+            flat[name] = value
+    return flat
+
+
+def as_tensor(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A weight, mask or kernel as a real tensor."""
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise TypeError(f"{name} must be real, got a {value.dtype} tensor")
+        if value.dtype == dtype and value.device == device:
+            return value
+        return value.to(device, dtype)
+    if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool):
+        return torch.ones((), dtype=dtype, device=device) * value  # no copy from the host
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return torch.tensor(value.astype(float), dtype=dtype, device=device)
+    if isinstance(value, list | tuple) and value:
+        rows = [as_tensor(name, item, dtype, device) for item in value]
+        if all(row.shape == rows[0].shape for row in rows):
+            return torch.stack(rows)
+    raise TypeError(f"{name} must be a number, a sequence of numbers or a tensor, got {value!r}")
+
+
+def check_values(name: str, value: Tensor) -> None:
+    if value.numel() == 0:
+        return
+    low, high = (value.item(),) * 2 if value.numel() == 1 else value.detach().aminmax()
+    if not (low >= 0 and high < math.inf):
+        bad = float(high if low >= 0 else low)
+        raise ValueError(
+            f"{name} must be finite and not negative, got {bad:g}; "
+            "pass a learned or predicted value through softplus or exp"
+        )
+
+
+def guarded(name: str, value: Tensor) -> Tensor:
+    """Raises for a bad value, or turns it into NaN where a look would stall a GPU or a tracer."""
+    if value.is_cpu and tracing.has_values([value]):
+        check_values(name, value)
+        return value
+    return value.masked_fill((value < 0) | (value == math.inf), math.nan)
+
+
+def describe(value: Weight | PerAxis) -> str:
+    if not isinstance(value, Tensor):
+        return repr(value)
+    if value.ndim > 1 or value.numel() > 4 or value.is_meta:
+        return f"<tensor {tuple(value.shape)}>"
+    numbers = ", ".join(f"{number:.4g}" for number in value.reshape(-1).tolist())
+    return f"[{numbers}]" if value.ndim else numbers

@@ -1,0 +1,1 @@
+"""What is minimised: expressions, difference operators, norms and data terms."""

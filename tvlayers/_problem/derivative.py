@@ -1,0 +1,74 @@
+"""Reverse-mode differentiation of a graph, which turns a step into its backward step."""
+
+from collections.abc import Collection, Iterable
+
+from .expr import ZERO, Expr, Graph, drop, hold, release, shift, symbol, transform, where
+from .spectra import ADJOINT
+
+
+def seed_name(output: str) -> str:
+    return f"seed:{output}"
+
+
+def total_name(name: str) -> str:
+    return f"total:{name}"
+
+
+def pullback(graph: Graph, fresh: Iterable[str], summed: Collection[str]) -> Graph:
+    """The cotangents of some inputs, named like them, from `seed_name(output)` of every output.
+
+    Those in `summed` are added to the symbol `total_name(input)`. The cotangent of a uniform input
+    is a field, to be summed over pixels afterwards, which keeps that sum deterministic.
+    """
+    result = dict.fromkeys(fresh, ZERO) | {name: symbol(total_name(name)) for name in summed}
+    active: set[Expr] = set()
+    for item in graph.nodes:
+        wanted = item.op == "input" and item.attr in result
+        if wanted or (item.op != "less" and any(arg in active for arg in item.args)):
+            active.add(item)
+
+    cotangents = {item: result[name] for name, item in graph.inputs.items() if name in result}
+    for name, item in graph.outputs.items():
+        cotangents[item] = cotangents.get(item, ZERO) + symbol(seed_name(name))
+    for item in reversed(graph.nodes):
+        if item not in active or item not in cotangents:
+            continue
+        if item.op == "input":
+            result[item.attr] = cotangents[item]
+            continue
+        for arg, part in zip(item.args, _rule(item, cotangents[item]), strict=True):
+            if arg in active:
+                cotangents[arg] = cotangents.get(arg, ZERO) + part
+    return Graph(result)
+
+
+def _rule(y: Expr, g: Expr) -> tuple[Expr, ...]:
+    """The cotangent of each argument of y. Products start from g, so a zero g cannot overflow."""
+    match y.op, y.args:
+        case "add", _:
+            return g, g
+        case "sub", _:
+            return g, -g
+        case "neg", _:
+            return (-g,)
+        case "mul", (a, b):
+            return g * b, g * a
+        case "div", (_, b):
+            return g / b, -(g / b * y)
+        case "sqrt", _:
+            return (0.5 * g / y,)
+        case "rsqrt", _:
+            return (-0.5 * g * y * y * y,)
+        case "where", (condition, _, _):
+            return ZERO, where(condition, g, 0), where(condition, 0, g)
+        case "shift", _:
+            return (shift(g, axis=y.attr[0], step=-y.attr[1]),)
+        case "drop", _:
+            return (drop(g, axis=y.attr[0], index=y.attr[1]),)
+        case "hold", _:
+            return (release(g),)
+        case "release", _:
+            return (hold(g),)
+        case "transform", _:
+            return (transform(g, kind=ADJOINT[y.attr]),)
+    raise NotImplementedError(f"no derivative rule for {y.op!r}")

@@ -1,0 +1,157 @@
+"""The one loop that runs every solver: a fixed count, or each sample until its tolerance."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._backends import Runner
+from . import progress
+from .method import Method, advance
+from .quality import assess
+
+Tensors = dict[str, Tensor]
+LONGEST_BLOCK = 640
+WATCHED_BLOCK = 40  # while someone listens to the progress
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve, or the adjoint solve of an implicit gradient, ended short of its tolerance."""
+
+
+def run_fixed(
+    method: Method,
+    run: Runner,
+    tensors: Mapping[str, Tensor],
+    shape: Sequence[int],
+    count: int,
+    keep_state: bool,
+    block: int = LONGEST_BLOCK,
+) -> Tensors:
+    """The unknowns after `count` steps, and the state if asked for."""
+    if progress.listener.get():
+        block = min(block, WATCHED_BLOCK)
+    done, state = 0, {}
+    while True:
+        steps, last = min(block, count - done), count - done <= block
+        routine = advance(method, steps, method.warm or done > 0, last, keep_state or not last)
+        state = run(routine, {**tensors, **state}, shape, done)
+        done += steps
+        progress.report(done, count)
+        if last:
+            return state
+
+
+class Settled(NamedTuple):
+    tensors: Tensors
+    counts: Tensor
+    shortfall: Tensor
+
+
+# Does `steps` more after `done`, and updates the tensors of the samples still running. Returns
+# each one's shortfall, and whether more steps are of no use to it.
+Block = Callable[[Tensors, Sequence[int], int, int], tuple[Tensor, Tensor]]
+
+
+def settle(
+    block: Block,
+    tensors: Tensors,
+    wanted: Iterable[str],
+    shape: Sequence[int],
+    limit: int,
+    tol: float,
+) -> Settled:
+    """Runs each sample until its shortfall is within `tol`. Consumes `tensors`.
+
+    The blocks do not depend on the data, so neither does a sample's count on its batch.
+    """
+    running = torch.arange(shape[0], device=tensors["f.0"].device)
+    parts: dict[str, list[Tensor]] = {name: [] for name in wanted}
+    samples, counts, shortfalls = [], [], []
+    done, steps = 0, 10
+    while len(running):
+        steps = min(2 * steps if done >= 8 * steps else steps, LONGEST_BLOCK, limit - done)
+        shortfall, stuck = block(tensors, (len(running), *shape[1:]), done, steps)
+        done += steps
+        going = (shortfall > tol) & ~stuck & (done < limit)  # a NaN stops too
+        remaining = int(going.sum())
+        if remaining < len(running):
+            samples.append(running[~going])
+            counts.append(torch.full_like(samples[-1], done))
+            shortfalls.append(shortfall[~going])
+            for name in parts:
+                parts[name].append(tensors[name][~going] if remaining else tensors[name])
+            for name in tensors if remaining else ():
+                if len(tensors[name]) > 1:
+                    tensors[name] = tensors[name][going]
+            running = running[going]
+    tensors.clear()
+
+    order = torch.cat(samples).argsort()
+
+    def join(pieces: list[Tensor]) -> Tensor:
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces)[order]
+
+    joined = {name: join(parts.pop(name)) for name in list(parts)}
+    return Settled(joined, join(counts), join(shortfalls))
+
+
+def run_to_tolerance(
+    method: Method,
+    run: Runner,
+    tensors: Mapping[str, Tensor],
+    shape: Sequence[int],
+    limit: int,
+    tol: float,
+) -> Settled:
+    """The unknowns and the state of each sample, where it met `tol` or had to give up."""
+
+    def block(live: Tensors, shape: Sequence[int], done: int, steps: int) -> tuple[Tensor, Tensor]:
+        live |= run(advance(method, steps, method.warm or done > 0, True, True), live, shape, done)
+        quality = assess(method, run, live, shape, done + steps)
+        progress.report(done + steps, limit)
+        stalled = quality.gap >= live.get("best gap", math.inf)
+        live["best gap"] = quality.gap.minimum(live.get("best gap", quality.gap))
+        return quality.shortfall, stalled & (quality.gap <= quality.noise)
+
+    wanted = [*method.finish.outputs, *method.state_names]
+    settled = settle(block, dict(tensors), wanted, shape, limit, tol)
+    warn_if_short(settled, "the solve", "tol", tol, "iterations", limit)
+    return settled
+
+
+def by_count(
+    tensors: Mapping[str, Tensor], counts: Tensor
+) -> Iterator[tuple[int, Tensor, Tensors]]:
+    """Each count of iterations, the samples that stopped there, and their part of the tensors."""
+    for count in counts.unique().tolist():
+        (samples,) = torch.nonzero(counts == count, as_tuple=True)
+        yield (
+            count,
+            samples,
+            {n: t[samples] if len(t) > len(samples) else t for n, t in tensors.items()},
+        )
+
+
+def warn_if_short(
+    settled: Settled, what: str, tol_name: str, tol: float, limit_name: str, limit: int
+) -> None:
+    missed = ~(settled.shortfall <= tol)
+    if not missed.any():
+        return
+    worst, count = settled.shortfall[missed].max().item(), int(settled.counts[missed].max())
+    if math.isnan(worst):
+        cure = "the input holds NaN or infinity"
+    elif count < limit:
+        cure = f"{settled.shortfall.dtype} cannot resolve more; loosen {tol_name}"
+    else:
+        cure = f"raise {limit_name} or loosen {tol_name}"
+    warnings.warn(
+        f"{what} missed {tol_name}={tol:g} for {int(missed.sum())} of {len(missed)} samples, "
+        f"reaching {worst:.2g} after {count} iterations: {cure}",
+        ConvergenceWarning,
+        stacklevel=2,
+    )

@@ -1,0 +1,96 @@
+"""A solver applied to a problem: the graphs of its step, and the routines made of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from .._backends.routine import Recorder, Routine, Value
+from .._problem.expr import ITERATION, Fields, Graph, lift
+from .._problem.problem import Problem, field_names
+from .certificate import certificate
+from .dual import chambolle, fista
+from .primal_dual import admm, pdhg
+from .step import Pace, Solver, Step
+
+SOLVERS: dict[str, Solver] = {"chambolle": chambolle, "fista": fista, "pdhg": pdhg, "admm": admm}
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """With an input "age", the solve is warm: its state is an input too, and k starts there."""
+
+    problem: Problem
+    solver: str
+    pace: Pace
+
+    @property
+    def warm(self) -> bool:
+        return "age" in self.problem.given
+
+    @cached_property
+    def _traced(self) -> Step:
+        k = ITERATION + self.problem.given.get("age", 0.0)
+        return SOLVERS[self.solver](self.problem, self.pace, k)
+
+    def _graph(self, fields: Mapping[str, Fields]) -> Graph:
+        channels = len(self.problem.f)
+        return Graph(
+            {
+                each: lift(item)
+                for name, field in fields.items()
+                for each, item in zip(
+                    field_names(name, channels), np.broadcast_to(field, channels), strict=True
+                )
+            }
+        )
+
+    @cached_property
+    def step(self) -> Graph:
+        return self._graph(self._traced.state)
+
+    @cached_property
+    def finish(self) -> Graph:
+        """From the state to the unknowns."""
+        return self._graph({f"{j.name}{j.component}": x for j, x in self._traced.x.items()})
+
+    @cached_property
+    def state_names(self) -> list[str]:
+        return list(self.step.outputs)
+
+    @cached_property
+    def input_names(self) -> list[str]:
+        inputs = self.problem.inputs
+        return [each for name, _, channels in inputs for each in field_names(name, channels)]
+
+    def recorder(self) -> Recorder:
+        return Recorder(len(self.problem.grid.spacing), self.problem.grid.periodic)
+
+    def start(self, recorder: Recorder, resume: bool) -> dict[str, Value]:
+        if resume:
+            return {name: recorder.read(name) for name in self.state_names}
+        return recorder.zeros(self.state_names)
+
+    @cached_property
+    def certificate(self) -> tuple[Routine | None, Routine]:
+        excess, densities = certificate(self.problem, self._traced)
+        return excess and self._routine_of(excess), self._routine_of(densities)
+
+    def _routine_of(self, graph: Graph) -> Routine:
+        recorder = self.recorder()
+        return recorder.finish(recorder.call(graph, {}))
+
+
+method_for = lru_cache(maxsize=512)(Method)
+
+
+@lru_cache(maxsize=256)
+def advance(method: Method, count: int, resume: bool, finish: bool, keep_state: bool) -> Routine:
+    """`count` steps, from a given state if `resume`. Returns the unknowns, the state or both."""
+    recorder = method.recorder()
+    state = method.start(recorder, resume)
+    for k in range(count):
+        state = recorder.call(method.step, state, k)
+    unknowns = recorder.call(method.finish, state, count) if finish else {}
+    return recorder.finish(unknowns | (state if keep_state else {}))

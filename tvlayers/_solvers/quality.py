@@ -1,0 +1,42 @@
+"""Sums a certificate's densities into the figures of each sample."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._backends import Runner
+from .certificate import SHRINK
+from .method import Method
+
+
+class Quality(NamedTuple):
+    energy: Tensor
+    gap: Tensor
+    shortfall: Tensor  # what `tol` bounds: the relative gap, or else the relative residual
+    noise: Tensor  # the part of the gap that rounding may account for
+
+
+def assess(
+    method: Method, run: Runner, tensors: Mapping[str, Tensor], shape: Sequence[int], done: int
+) -> Quality:
+    """`tensors` holds the inputs and the state after `done` iterations."""
+    excess, densities = method.certificate
+    tensors = {name: tensor.detach() for name, tensor in tensors.items()}
+    proven = None
+    if excess is not None:
+        worst = run(excess, tensors, shape, done)["excess"].flatten(1).amax(1)
+        tensors[SHRINK] = (1 / worst.clamp(min=1)).reshape(-1, *[1] * (len(shape) - 1))
+        proven = worst < math.inf  # else the dual point shrinks to zero, and the gap never closes
+    sums = {name: t.flatten(1).sum(1) for name, t in run(densities, tensors, shape, done).items()}
+    energy, gap = sums["energy"], sums["gap"].clamp(min=0)
+    shortfall = gap / energy
+    if "movement" in sums:
+        usable = gap < math.inf if proven is None else (gap < math.inf) & proven
+        shortfall = torch.where(usable, shortfall, (sums["movement"].abs() / energy).sqrt())
+    eps = torch.finfo(energy.dtype).eps
+    floor = eps * sums["floor"]
+    shortfall = shortfall.masked_fill((energy <= floor) & (floor < math.inf), 0.0)
+    return Quality(energy, gap, shortfall, 16 * eps * energy.abs() + floor)
