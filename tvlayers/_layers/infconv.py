@@ -13,7 +13,10 @@ from .weights import Weight
 
 def terms(grid: Grid) -> list[Term]:
     (smooth,) = grid.unknown("smooth")
-    return [Term("lam", grid.gradient(grid.u - smooth)), Term("mu", grid.hessian(smooth))]
+    return [
+        Term("lam", grid.gradient(grid.u - smooth)),
+        Term("mu", grid.hessian(smooth), share=40.0),
+    ]
 
 
 class InfConv(Layer):
@@ -34,7 +37,7 @@ class InfConv(Layer):
     Bergounioux, "Mathematical analysis of a inf-convolution model for image processing", 2015.
     """
 
-    model = Model(terms, "admm", {"admm": Tuning(Pace(4.0, 1.0, relaxation=1.8), 50)})
+    model = Model(terms, "admm", {"admm": Tuning(Pace(4.0, 2.5, limit=60, relaxation=1.85), 40)})
     weight_names = ("lam", "mu")
     _parts = ("cartoon", "smooth")
 

@@ -20,8 +20,8 @@ class Tuning(NamedTuple):
 
 
 DENOISING = {
-    "pdhg": Tuning(Pace(2.0, 0.3), 200),
-    "admm": Tuning(Pace(4.0, 1.0, limit=500, relaxation=1.8), 100),
+    "pdhg": Tuning(Pace(1.5, 0.5), 200),
+    "admm": Tuning(Pace(1.3, 1.4, 0.02, limit=80, relaxation=1.85), 60),
     "fista": Tuning(Pace(1.0), 400),
     "chambolle": Tuning(Pace(1.0), 2000),
 }

@@ -30,7 +30,13 @@ class TV2(Layer):
     Bergounioux and Piffet, "A second-order model for image denoising", 2010.
     """
 
-    model = Model(terms, tunings={"pdhg": Tuning(Pace(2.0, 0.3), 100)})
+    model = Model(
+        terms,
+        tunings={
+            "pdhg": Tuning(Pace(1.7, 0.55, relaxation=1.95), 120),
+            "admm": Tuning(Pace(1.2, 2.0, 0.3, limit=50, relaxation=1.85), 40),
+        },
+    )
     weight_names = ("mu",)
 
     def __init__(self, mu: Weight = 0.04, **options: Unpack[LayerKeywords]) -> None:

@@ -36,7 +36,9 @@ class TVHs(Layer):
     Hilbert-Sobolev spaces", 2008.
     """
 
-    model = Model(rof.terms, "admm", {"admm": Tuning(Pace(4.0, 1.0, relaxation=1.8), 40)})
+    model = Model(
+        rof.terms, "admm", {"admm": Tuning(Pace(1.1, 0.5, 0.02, limit=50, relaxation=1.85), 40)}
+    )
     weight_names = ("lam",)
     _constants: ClassVar = {"scale": positive, "homogeneous": flag}
     _refused = ("fidelity", "mask")

@@ -48,8 +48,8 @@ class TVStokes(Layer):
     Elo, "Image denoising algorithms based on the dual formulation of total variation", 2009.
     """
 
-    model = Model(terms, "admm", {"admm": Tuning(Pace(4.0, 1.0, relaxation=1.8), 60)})
-    _fit = Model(rof.terms, tunings={"pdhg": Tuning(Pace(2.0, 0.3), 100)})
+    model = Model(terms, "admm", {"admm": Tuning(Pace(1.0, 0.9, limit=150, relaxation=1.85), 150)})
+    _fit = Model(rof.terms, tunings={"pdhg": Tuning(Pace(1.5, 0.6, relaxation=1.95), 150)})
     weight_names = ("lam", "mu")
     _constants: ClassVar = {"eps": positive}
     _refused = ("boundary", "norm", "couple_channels", "huber", "fidelity", "mask", "kernel")

@@ -32,7 +32,7 @@ class TVTV2(Layer):
     reconstruction", 2014.
     """
 
-    model = Model(terms, tunings={"pdhg": Tuning(Pace(2.0, 0.3), 100)})
+    model = Model(terms, tunings={"pdhg": Tuning(Pace(1.5, 0.6, relaxation=1.95), 100)})
     weight_names = ("lam", "mu")
 
     def __init__(
