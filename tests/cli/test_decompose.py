@@ -22,14 +22,14 @@ def test_the_parts_add_up_to_the_input(command, noisy, model, names):
 def test_a_jump_goes_to_the_cartoon_and_a_wave_to_the_smooth_part(command):
     jump, wave = np.repeat([-0.25, 0.25], 100), 0.3 * np.cos(np.linspace(0, 2 * np.pi, 200))
     np.save("in.npy", jump + wave + 3)
-    command("decompose in.npy out.npy --lam 0.02 --mu 0.1")
+    command("decompose in.npy out.npy --model infconv --lam 0.02 --mu 0.1")
     np.testing.assert_allclose(np.load("out-cartoon.npy"), jump, atol=0.03)
     np.testing.assert_allclose(np.load("out-smooth.npy"), wave + 3, atol=0.03)
 
 
 def test_signed_parts_of_a_picture_lie_around_mid_grey(command, noisy):
-    command("decompose in.png out.png")
-    command("decompose in.png out.npy")
+    command("decompose in.png out.png --model infconv")
+    command("decompose in.png out.npy --model infconv")
     for name, grey in [("cartoon", 128), ("smooth", 0), ("residual", 128)]:
         expected = (np.load(f"out-{name}.npy") + grey).clip(0, 255)
         np.testing.assert_allclose(imread(f"out-{name}.png"), expected, atol=0.51)

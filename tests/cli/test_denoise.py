@@ -11,6 +11,7 @@ from skimage.metrics import peak_signal_noise_ratio as psnr
 from skimage.restoration import denoise_tv_chambolle
 
 import tvlayers
+from tvlayers._cli import settle
 from tvlayers._cli.models import MODELS
 
 
@@ -34,8 +35,9 @@ def test_each_model_is_its_layer(command, noisy, name):
     weights = dict(zip(MODELS[name].weights, (0.05, 0.07), strict=False))
     options = [f"--{key}={value}" for key, value in weights.items()]
     command(f"denoise in.png out.png --model {name}", *options)
-    expected = getattr(tvlayers, MODELS[name].layer)(**weights)(torch.tensor(noisy / 255).float())
-    np.testing.assert_allclose(imread("out.png"), 255 * expected.clip(0, 1), atol=1.5)
+    layer = getattr(tvlayers, MODELS[name].layer)(**weights, iterations=1000)
+    error = imread("out.png") - 255 * layer(torch.tensor(noisy / 255).float()).clip(0, 1).numpy()
+    assert np.sqrt(np.mean(error**2)) < 0.5
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -92,6 +94,30 @@ def test_a_step_in_a_signal_shrinks_by_the_closed_form(command):
     np.save("in.npy", np.repeat([10.0, 30.0], 20))
     command("denoise in.npy out.npy --lam 8 --tol 1e-9")
     np.testing.assert_allclose(np.load("out.npy"), np.repeat([10.4, 29.6], 20), atol=1e-3)
+
+
+def test_a_large_weight_gets_the_iterations_it_needs(command):
+    np.save("in.npy", np.repeat([[0.0] * 8, [1.0] * 8], 100, axis=0))
+    command("denoise in.npy out.npy --lam 9")
+    np.testing.assert_allclose(np.load("out.npy")[:, 0], np.repeat([0.09, 0.91], 100), atol=2e-3)
+
+
+def test_giving_up_is_not_silent(command, noisy, monkeypatch):
+    monkeypatch.setattr(settle, "MOST_ITERATIONS", 80)
+    assert "in.png: still changing" in command("denoise in.png out.png --lam 5").err
+
+
+def test_bregman_rounds_restore_contrast(command):
+    np.save("in.npy", np.repeat([0.0, 1.0], 20))
+    command("denoise in.npy out.npy --lam 2 --bregman 1")
+    np.testing.assert_allclose(np.load("out.npy"), np.load("in.npy"), atol=5e-3)
+
+
+def test_mistaken_units_are_pointed_out(command, failure, noisy):
+    np.save("in.npy", noisy * 40.0)
+    assert "tiny for this data" in command("denoise in.npy out.npy --lam 0.1").err
+    assert "huge for this data" in command("denoise in.png out.png --lam 25 --iterations 1").err
+    assert "fractions of 255 levels" in failure("denoise in.png other.png --sigma 25")
 
 
 def test_l1_removes_impulses_whatever_the_range(command):

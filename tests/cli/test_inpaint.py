@@ -35,19 +35,28 @@ def test_masks_mean_the_same_however_they_are_saved(command, holes):
     Image.fromarray(on * 255).save("lossy.jpg")
     Image.fromarray(np.dstack([on * 255, 0 * on, 0 * on])).save("red.bmp")
     Image.fromarray(np.dstack([0 * on + 255, on * 255])).save("layer.png")
+    soft = on * 255
+    soft[20] = 30  # the anti-aliased edge of a stroke
+    Image.fromarray(soft).save("soft.png")
     np.save("array.npy", holes)
-    for mask in ("ones.png", "lossy.jpg", "red.bmp", "layer.png", "array.npy"):
+    for mask in ("ones.png", "lossy.jpg", "red.bmp", "layer.png", "soft.png", "array.npy"):
         command(f"inpaint in.png out.png --mask {mask} --iterations 20 --overwrite")
         np.testing.assert_array_equal(imread("out.png"), imread("expected.png"))
 
 
-def test_tv2_fills_the_nan_in_a_ramp_with_the_ramp(command):
+@pytest.mark.parametrize("options", ["", "--tol 1e-3"])
+def test_the_nan_in_a_ramp_are_filled_with_the_ramp(command, options):
     ramp = np.add.outer(np.arange(40.0), 2 * np.arange(40.0)) + 500
     broken = ramp.copy()
     broken[15:25, 15:25], broken[5, 5] = np.nan, np.inf
     np.save("in.npy", broken)
-    command("inpaint in.npy out.npy --nan --model tv2")
-    np.testing.assert_allclose(np.load("out.npy"), ramp, atol=0.3)
+    assert command(f"inpaint in.npy out.npy --nan {options}").err == ""
+    np.testing.assert_allclose(np.load("out.npy"), ramp, atol=np.ptp(ramp) / 100)
+
+
+def test_nothing_to_fill_changes_nothing(command, noisy):
+    assert "0% filled" in command("inpaint in.png out.png --nan").out
+    np.testing.assert_array_equal(imread("out.png"), noisy)
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,7 @@ def _add_deblur(commands: Any) -> None:
 
 
 def _add_inpaint(commands: Any) -> None:
-    own = _command(commands, "inpaint", "fill holes and scratches", "tvtv2", all_models=False)
+    own = _command(commands, "inpaint", "fill holes and scratches", "tv2", all_models=False)
     holes = own.add_mutually_exclusive_group(required=True)
     holes.add_argument(
         "--mask",
@@ -114,8 +114,8 @@ def _add_decompose(commands: Any) -> None:
     _command(
         commands,
         "decompose",
-        "split into cartoon, smooth shading (infconv only) and residual texture",
-        "infconv",
+        "split into cartoon and residual texture; infconv adds smooth shading",
+        "rof",
         all_models=True,
         detail="\nThe name of each part is added to OUT: parts.png gives parts-cartoon.png.",
     )
@@ -236,7 +236,10 @@ def _add_solver_options(group: Any) -> None:
         "--device", type=values.device, default="cpu", help="cpu (default), cuda, cuda:1, mps, ..."
     )
     group.add_argument(
-        "--iterations", type=values.count, metavar="N", help="exactly N; with --tol, at most N"
+        "--iterations",
+        type=values.count,
+        metavar="N",
+        help="exactly N; with --tol, at most N (default: until the picture stops changing)",
     )
     group.add_argument("--tol", type=values.positive, help="stop at this relative duality gap")
     group.add_argument("-q", "--quiet", action="store_true", help="print only errors and warnings")

@@ -1,6 +1,7 @@
 """The four commands, each from a job to its pictures and a line on what was done."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -10,16 +11,25 @@ from scipy.fft import next_fast_len
 
 from .._files import FileError, Picture
 from .._solvers.progress import reporting
+from .._tuning import tune
+from .._tuning.noise import estimate_sigma
 from . import layers, report
 from .job import Job
 from .models import MODELS, part_names
 from .scaled import Scaled, scale
+from .settle import settle
 
 Result = tuple[list[Picture], str]
 
 # For data that spans 1. So small that the known pixels hardly pull the filling off their values.
 _INPAINTING_WEIGHT = 1e-3
+# Holes hold a first guess. Under a mask of exactly zero the layer would start from the mean.
+_TRUST_IN_GUESS = 1e-12
+_CONTEXT = 8  # pixels
 _LEAST_NOISE = 1e-3  # about that of rounding to 8 bits
+_LEAST_NOISE_IF_LOSSY = 5e-3  # compression errs in ways that a noise estimate cannot see
+_MOST_NOISE = 3  # times the standard deviation of the data
+_USUAL_WEIGHTS = 2e-4, 10.0  # for denoising; beyond these the units were probably mistaken
 _CLIPPED_SHARE = 0.01
 
 
@@ -42,7 +52,9 @@ def denoise(job: Job) -> Result:
     summary = layers.describe(layer, job, data) + how
     if MODELS[job.arguments.model].is_identity(layers.weights_of(layer)):
         return [job.picture], summary  # to the last bit, which a solve in floats would not be
-    return [job.picture.with_values(data.values(_run(job, layer, data.f)))], summary
+    if not how and job.arguments.fidelity != "l1":
+        _check_plausible(layers.weights_of(layer).values(), data)
+    return [job.picture.with_values(data.values(settle(job, layer, data.f).u))], summary
 
 
 def deblur(job: Job) -> Result:
@@ -50,9 +62,10 @@ def deblur(job: Job) -> Result:
     data, default = scale(job), layers.default_layer(job)
     layer, how = layers.with_given_weights(default, job, data), ""
     if layer is None:
-        sigma = _noise(job, data)
+        least = _LEAST_NOISE_IF_LOSSY if job.picture.lossy else _LEAST_NOISE
+        sigma = _noise(job, data, least)
         # Fitted on blurred photographs; the best weight hardly depends on the blur.
-        layer = layers.with_strength(default, max(sigma, _LEAST_NOISE) ** 1.5)
+        layer = layers.with_strength(default, sigma**1.5)
         how = f" (chosen for {_stated_noise(job, data, sigma)})"
 
     # The layer's blur wraps around. A masked margin takes the wrap, and stands for the scene
@@ -65,21 +78,27 @@ def deblur(job: Job) -> Result:
     padded = data.f.new_zeros(*data.f.shape[: -job.dims], *shape)
     mask = data.f.new_zeros(*[1] * (data.f.ndim - job.dims), *shape)
     padded[frame], mask[frame] = data.f, 1
-    u = _run(job, layer, padded, mask=mask, kernel=torch.from_numpy(job.kernel).to(padded))
+    kernel = torch.from_numpy(job.kernel).to(padded)
+    u = settle(job, layer, padded, mask, mask=mask, kernel=kernel).u
     return [job.picture.with_values(data.values(u[frame]))], layers.describe(layer, job, data) + how
 
 
 def inpaint(job: Job) -> Result:
     assert job.holes is not None
     pixels, default = job.picture.pixels, layers.default_layer(job)
-    if not job.holes.any():
-        warnings.warn("has no NaN to fill", stacklevel=1)
     data = scale(job)
     given = layers.with_given_weights(default, job, data)
     layer = layers.with_strength(default, _INPAINTING_WEIGHT) if given is None else given
     if MODELS[job.arguments.model].is_identity(layers.weights_of(layer)):
         return [job.picture], "nothing filled: the weight is zero"
-    u = _run(job, layer, data.f, mask=data.like_f(~job.holes))
+    holes = data.like_f(job.holes)
+    least_trust = 0 if job.arguments.tol else _TRUST_IN_GUESS  # which would inflate the gap
+    trust, u = (1 - holes).clamp(min=least_trust), data.f.clone()
+    if given is not None:
+        u = settle(job, layer, data.f, mask=trust, watched=holes if job.holes.any() else None).u
+    elif job.holes.any():
+        box = _around(holes, job.dims)
+        u[box] = settle(job, layer, data.f[box], holes[box], mask=trust[box]).u
     result = replace(job.picture, no_data=None).with_values(data.values(u))
     summary = f"{100 * job.holes.mean():.3g}% filled"
     if given is not None:
@@ -88,11 +107,18 @@ def inpaint(job: Job) -> Result:
     return [replace(result, pixels=kept)], f"--model {job.arguments.model} ({summary})"
 
 
+def _around(holes: torch.Tensor, dims: int) -> Any:
+    """The box that holds every hole. Pixels that stay as they are have no effect from afar."""
+    places = holes.nonzero()[:, -dims:]
+    ends = zip(places.amin(0).tolist(), places.amax(0).tolist(), strict=True)
+    return (..., *(slice(max(low - _CONTEXT, 0), high + 1 + _CONTEXT) for low, high in ends))
+
+
 def decompose(job: Job) -> Result:
     data, default = scale(job), layers.default_layer(job)
     given = layers.with_given_weights(default, job, data)
     layer = default if given is None else given
-    solution = _run(job, layer.solve, data.f)
+    solution = settle(job, layer, data.f)
     names = part_names(job.arguments.model)
     # One part carries the brightness, and the others swing around zero.
     bright, tensor = ("smooth", solution.smooth) if "smooth" in names else ("cartoon", solution.u)
@@ -120,17 +146,14 @@ def _part(job: Job, name: str, values: np.ndarray, signed: bool) -> Picture:
     return picture.with_values(values)
 
 
-def _run(job: Job, solver: Any, f: torch.Tensor, **arguments: torch.Tensor) -> Any:
-    with report.progress("solving", job.arguments.quiet) as advance, reporting(advance):
-        result = solver(f, **arguments)
-    if not getattr(result, "u", result).isfinite().all():
-        raise FileError(job.source, "cannot be solved: its values or the weights are too extreme")
-    return result
+def _check_plausible(weights: Collection[float], data: Scaled) -> None:
+    least, most = _USUAL_WEIGHTS
+    if max(weights) < least or min(weights) > most:
+        size = "tiny" if max(weights) < least else "huge"
+        warnings.warn(f"the weight is {size} for this data; {_units(data)}", stacklevel=1)
 
 
 def _tuned(layer: Any, job: Job, data: Scaled) -> tuple[Any, str]:
-    from .._tuning import tune
-
     method, sigma = job.arguments.method or "sure", _noise(job, data)
     if sigma == 0:
         return layers.with_strength(layer, 0.0), " (no noise found)"
@@ -143,13 +166,26 @@ def _tuned(layer: Any, job: Job, data: Scaled) -> tuple[Any, str]:
     return tuned, f" (chosen by {rule} for {_stated_noise(job, data, sigma)})"
 
 
-def _noise(job: Job, data: Scaled) -> float:
+def _noise(job: Job, data: Scaled, least: float = 0.0) -> float:
     """The standard deviation of the noise in f."""
-    from .._tuning.noise import estimate_sigma
+    if stated := job.arguments.sigma:
+        spread = float(data.f.std(correction=0)) * data.to_user
+        if stated > _MOST_NOISE * spread > 0:
+            raise FileError(
+                job.source,
+                f"varies by only {spread:.3g}, far less than --sigma {stated:g}; {_units(data)}",
+            )
+        return stated / data.to_user
+    try:
+        return max(estimate_sigma(data.f, job.dims), least)
+    except ValueError:
+        raise FileError(job.source, "is too small to tell its noise; give a weight") from None
 
-    if job.arguments.sigma:
-        return job.arguments.sigma / data.to_user
-    return float(estimate_sigma(data.f, job.dims))
+
+def _units(data: Scaled) -> str:
+    if data.full_range == 1:
+        return "weights and --sigma are in the units of the data (see --range)"
+    return f"weights and --sigma are fractions of {data.full_range:g} levels (see --range)"
 
 
 def _stated_noise(job: Job, data: Scaled, sigma: float) -> str:

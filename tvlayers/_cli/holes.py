@@ -6,9 +6,12 @@ import numpy as np
 
 from .._files import FileError, Picture, ReadOptions, read
 
+# Of the brightest level. The soft edge of a stroke is damaged too, but JPEG's ringing is not.
+_LEAST_MARK, _LEAST_MARK_IF_LOSSY = 0.02, 0.25
+
 
 def read_mask(path: Path, how: ReadOptions) -> np.ndarray:
-    """True where the file is bright. Masks come as 0 and 1, 0 and 255, red strokes, or JPEG."""
+    """True where the file is not black. Masks come as 0 and 1, 0 and 255, red strokes, or JPEG."""
     picture = read(path, how)
     if picture.colour == "CMYK":
         raise FileError(path, "is CMYK; save the mask as grey or RGB")
@@ -17,7 +20,7 @@ def read_mask(path: Path, how: ReadOptions) -> np.ndarray:
         level = level * picture.alpha[..., 0]  # strokes on a transparent layer
     if not np.isfinite(level).all():
         raise FileError(path, "has NaN or infinite values, and a mask must not")
-    marked = level > level.max() / 2
+    marked = level > level.max() * (_LEAST_MARK_IF_LOSSY if picture.lossy else _LEAST_MARK)
     if marked.all() or not marked.any():
         raise FileError(
             path,

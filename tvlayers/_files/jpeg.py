@@ -23,7 +23,7 @@ def read(stream: BinaryIO, how: ReadOptions) -> Picture:
     # This plugin reads the first picture alone, not the previews that phones append to it.
     image = pillow.open_image(JpegImageFile, stream, how)
     storage = Storage(bool(image.info.get("progressive")), image.info.get("comment"))
-    picture = replace(pillow.from_pillow(image), storage=storage)
+    picture = replace(pillow.from_pillow(image), lossy=True, storage=storage)
     if image.info.get("jfif_unit") not in (1, 2):
         picture = replace(picture, dpi=None)  # Pillow assumes 72 where EXIF gives none
     return exif.with_exif(picture, image.info.get("exif"))

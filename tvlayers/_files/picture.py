@@ -59,6 +59,7 @@ class Picture:
     bits: int | None = None  # where fewer than the number type has
     no_data: float | None = None  # the value that marks pixels off a map
     format: str | None = None  # the format it was read from
+    lossy: bool = False  # whether that had already changed the pixels
     storage: object = None  # how that format stored it; other formats ignore this
     icc_profile: bytes | None = None
     dpi: tuple[float, float] | None = None  # across, down

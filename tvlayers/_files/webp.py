@@ -3,7 +3,7 @@
 import io
 import struct
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import BinaryIO
 
 from PIL import Image
@@ -14,29 +14,23 @@ from .jpeg import DEFAULT_QUALITY
 from .picture import FileWarning, Picture, ReadOptions, Refusal
 
 
-@dataclass(frozen=True)
-class Storage:
-    lossless: bool = True
-
-
 def read(stream: BinaryIO, how: ReadOptions) -> Picture:
     header = stream.read(30)
     if int.from_bytes(header[4:8], "little") + 8 > stream.seek(0, io.SEEK_END):
         raise Refusal("is a truncated WebP file")
     how.check_size(_pixel_count(header))
-    storage = Storage(_is_lossless(stream))
+    lossy = not _is_lossless(stream)
     stream.seek(0)
     limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # this plugin has its own check
     try:
         image = pillow.open_image(WebPImageFile, stream, how)
     finally:
         Image.MAX_IMAGE_PIXELS = limit
-    picture = replace(pillow.from_pillow(image), storage=storage)
+    picture = replace(pillow.from_pillow(image), lossy=lossy)
     return exif.with_exif(picture, image.info.get("exif"))
 
 
 def write(picture: Picture, stream: BinaryIO, quality: int | None) -> None:
-    storage = picture.storage if isinstance(picture.storage, Storage) else Storage()
     profile = picture.icc_profile
     if profile and picture.colour == "grey":
         warnings.warn("WebP is always RGB: the grey profile is left out", FileWarning, stacklevel=2)
@@ -44,7 +38,7 @@ def write(picture: Picture, stream: BinaryIO, quality: int | None) -> None:
     pillow.to_pillow(picture).convert("RGB" if picture.alpha is None else "RGBA").save(
         stream,
         "WEBP",
-        lossless=storage.lossless and quality is None,
+        lossless=quality is None and not (picture.lossy and picture.format == "WebP"),
         quality=DEFAULT_QUALITY if quality is None else quality,
         exact=True,  # keep the colours under transparent pixels
         icc_profile=profile,
