@@ -1,0 +1,172 @@
+"""`tune`: checks the request, runs a rule, and builds the new layer."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Literal, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._layers import ConvergenceWarning
+from .._layers.layer import Layer
+from .._layers.options import listing
+from .._layers.request import canonical, check_axes, shape_weight, working_dtype
+from .._layers.weights import PerAxis, Weight, spread_axes
+from . import rules
+from .noise import estimate_sigma
+from .trial import NOISE, Trial
+
+AnyLayer = TypeVar("AnyLayer", bound=Layer)
+
+# How many values of f are used. The residual alone is cheaper than the risk, and more sensitive.
+_BUDGETS = {"sure": 2**17, "discrepancy": 2**20}
+_LEAST_VARIANCE = 0.1  # of f, as a share of sigma²
+
+
+def tune(
+    layer: AnyLayer,
+    f: Tensor,
+    sigma: float | None = None,
+    method: Literal["sure", "discrepancy"] = "sure",
+) -> AnyLayer:
+    """A copy of the layer with weights chosen from the noisy data alone.
+
+    The noise is taken to be white, Gaussian and of one level in all of f, and one set of weights
+    is chosen for all of f. Data without noise gets weights of zero. The result is the same in
+    every call, and scales with f.
+
+    Args:
+        layer: Any layer with the squared data term. It keeps its options, and the proportions
+            within a weight that is given per channel or per axis.
+        f: The noisy data, in any range. Of large data, scattered tiles are used.
+        sigma: The noise's standard deviation, in the units of f. Estimated if left out.
+        method: "sure" minimises Stein's unbiased estimate of the squared error, over every
+            weight. "discrepancy" scales all weights together until the residual is as large as
+            the noise, which smooths more.
+
+    Example:
+        >>> clean = torch.zeros(64, 64).index_fill(1, torch.arange(32), 1.0)
+        >>> noisy = clean + 0.1 * torch.randn(64, 64)
+        >>> layer = tvlayers.tune(tvlayers.ROF(), noisy)
+        >>> bool((layer(noisy) - clean).std() < 0.02)
+        True
+    """
+    if not isinstance(method, str) or method not in _BUDGETS:
+        raise ValueError(f"method must be one of {listing(_BUDGETS)}, got {method!r}")
+    _check_layer(layer)
+    # Outside inference mode, so that the new layer can be trained whatever the caller's mode.
+    with torch.inference_mode(False), torch.no_grad():
+        data = _checked_data(layer, f)
+        sigma = estimate_sigma(data, layer.options.dims) if sigma is None else _checked(sigma)
+        pattern = _pattern(layer)
+        factors = _factors(layer, pattern, data, sigma, method)
+        dtype = next(iter(layer.state_dict().values())).dtype
+        return layer.replace(**_scaled(pattern, factors)).to(dtype)
+
+
+def _factors(
+    layer: Layer, pattern: Mapping[str, Tensor | PerAxis], f: Tensor, sigma: float, method: str
+) -> np.ndarray:
+    count = len(pattern)
+    if sigma == 0 or bool((f.flatten(2).amin(2) == f.flatten(2).amax(2)).all()):
+        return np.zeros(count)
+    if not layer.options.couple_channels and all(w.ndim == 0 for w in _tensors(layer).values()):
+        f = f.flatten(0, 1).unsqueeze(1)  # more and smaller tiles make a better sample
+    trial = Trial(layer, f, sigma, _BUDGETS[method])
+    variance = trial.variance()
+    if variance < _LEAST_VARIANCE:
+        raise ValueError(
+            f"sigma={sigma:.3g} is far more than all the variation in f, about "
+            f"{sigma * math.sqrt(variance):.3g}: give sigma in the units of f"
+        )
+
+    def residual(x: np.ndarray) -> float:
+        return trial.residual(_scaled(pattern, 2.0**x))
+
+    def risk(x: np.ndarray) -> float:
+        return trial.risk(_scaled(pattern, 2.0**x))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # about weights that are only tried
+        warnings.filterwarnings("ignore", ".*looks channels-last")  # said once already
+        if method == "sure":
+            return trial.unit * 2.0 ** rules.sure(risk, residual, count, variance)
+        return trial.unit * 2.0 ** rules.discrepancy(residual, count, variance)
+
+
+def _pattern(layer: Layer) -> dict[str, Tensor | PerAxis]:
+    """The layer's weights in proportion, at about the right size. A zero has no proportion."""
+    weights = {name: getattr(layer, name) for name in layer.weight_names}
+    sizes = {
+        name: max(float(each.max()) for each in (w if isinstance(w, PerAxis) else [w]))
+        for name, w in weights.items()
+    }
+    first = next((size for size in sizes.values() if size), 1.0)
+
+    def relative(name: str, weight: Tensor) -> Tensor:
+        weight = weight.cpu().double()
+        return NOISE * (weight / first if sizes[name] else torch.ones_like(weight))
+
+    return {
+        name: PerAxis(*(relative(name, each) for each in w))  # type: ignore[arg-type]
+        if isinstance(w, PerAxis)
+        else relative(name, w)
+        for name, w in weights.items()
+    }
+
+
+def _scaled(
+    pattern: Mapping[str, Tensor | PerAxis], factors: np.ndarray
+) -> dict[str, Weight | PerAxis]:
+    def times(weight: Weight | PerAxis, factor: float) -> Weight | PerAxis:
+        if isinstance(weight, Tensor):
+            return (weight * factor).tolist()
+        return PerAxis(*(times(each, factor) for each in weight))  # type: ignore[arg-type,union-attr]
+
+    return {n: times(w, float(x)) for (n, w), x in zip(pattern.items(), factors, strict=True)}
+
+
+def _tensors(layer: Layer) -> dict[str, Tensor]:
+    return spread_axes({name: getattr(layer, name) for name in layer._names})  # type: ignore[return-value]
+
+
+def _check_layer(layer: Layer) -> None:
+    if not isinstance(layer, Layer):
+        raise TypeError(f"layer must be a tvlayers layer, such as tvlayers.ROF(), got {layer!r}")
+    if layer.options.fidelity != "l2":
+        raise ValueError('tune needs fidelity="l2": both of its rules assume Gaussian noise')
+    if layer.options.mode != "smooth":
+        raise ValueError('tune needs mode="smooth": tune that, then use .replace(mode="sharpen")')
+    for name, weight in _tensors(layer).items():
+        if weight.ndim > 1:
+            raise ValueError(
+                f"tune cannot choose {name} per pixel or per sample, and the layer's has shape "
+                f"{tuple(weight.shape)}: give it a number, or one value per channel"
+            )
+
+
+def _checked_data(layer: Layer, f: Tensor) -> Tensor:
+    dtype, dims = working_dtype(f), layer.options.dims
+    check_axes(f, dims)
+    if f.numel() == 0 or f.is_meta:
+        raise ValueError(f"f of shape {tuple(f.shape)} holds no values to choose weights from")
+    for name, weight in _tensors(layer).items():
+        shape_weight(name, weight, f.shape, layer.options)
+    data = canonical(f.detach().to(dtype), f.shape, dims)
+    if not all(end.isfinite() for end in data.aminmax()):
+        raise ValueError("f holds NaN or infinity: tune on a part of it that has none")
+    return data
+
+
+def _checked(sigma: float) -> float:
+    try:
+        if isinstance(sigma, str | bool):
+            raise TypeError
+        value = float(sigma)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"sigma must be one number for all of f, got {sigma!r}") from None
+    if not 0 <= value < math.inf:
+        raise ValueError(f"sigma must be finite and not negative, got {value}")
+    return value

@@ -1,0 +1,77 @@
+"""Tries weights on a sample of the data, in units in which the noise is always the same."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._layers.layer import Layer
+from .._layers.weights import PerAxis, Weight
+from .windows import scattered
+
+NOISE = 0.1  # the noise level that the layers' defaults are made for
+_TILES = {1: (4096, 128), 2: (64, 4), 3: (24, 2)}  # a side, and the margin that is not scored
+_LEAST_TILES = 8
+_LEAST_PROBED = 2**14  # smaller data is probed several times over
+_PROBE_STEP = 0.1 * NOISE
+_PROBE_SEED = 0x7E57ED  # not a seed that the noise itself may have been drawn from
+_FLOAT32_REACH = 1e3 * NOISE
+_FINEST_TOL, _MOST_ITERATIONS = 1e-4, 5000  # the choice of weights needs no more
+_IN_UNITS_OF_F = ("huber", "eps")
+
+
+class Trial:
+    """Its figures are means over the pixels, as multiples of the noise's variance."""
+
+    def __init__(self, layer: Layer, f: Tensor, sigma: float, budget: int) -> None:
+        """f has the shape (batch, channels, *spatial). About `budget` of its values are used."""
+        self.unit = sigma / NOISE
+        self._layer = _searching(layer, self.unit).to(f.device)
+        tiles, self._scored = _sample(f, budget)
+        tiles = (tiles - tiles.mean(tuple(range(2, f.ndim)), keepdim=True)) / self.unit
+        wide = tiles.abs().max() > _FLOAT32_REACH and f.device.type != "mps"
+        self._f = tiles.to(f.device, torch.float64 if wide else torch.float32)
+
+        repeats = math.ceil(_LEAST_PROBED / tiles.numel())
+        signs = np.random.default_rng(_PROBE_SEED).choice([-1.0, 1.0], (repeats, *tiles.shape))
+        self._probe = torch.from_numpy(signs).to(self._f)
+
+    def variance(self) -> float:
+        """The residual of a flat result, which no weight exceeds."""
+        return self._mean(self._f.square()) / NOISE**2
+
+    def residual(self, weights: Mapping[str, Weight | PerAxis]) -> float:
+        return self._mean((self._layer(self._f, **weights) - self._f).square()) / NOISE**2
+
+    def risk(self, weights: Mapping[str, Weight | PerAxis]) -> float:
+        """Stein's estimate of the squared error, with the divergence from a finite difference."""
+        inputs = torch.cat([self._f[None], self._f + _PROBE_STEP * self._probe])
+        outputs = self._layer(inputs, **weights)
+        divergence = self._mean(self._probe * (outputs[1:] - outputs[0])) / _PROBE_STEP
+        return self._mean((outputs[0] - self._f).square()) / NOISE**2 + 2 * divergence - 1
+
+    def _mean(self, values: Tensor) -> float:
+        return float(values[..., *self._scored].mean())
+
+
+def _searching(layer: Layer, unit: float) -> Layer:
+    keywords = layer._recipe.keywords
+    changes = {name: keywords[name] / unit for name in _IN_UNITS_OF_F if name in keywords}
+    if tol := layer.options.tol:
+        changes["tol"] = max(tol, _FINEST_TOL)
+        changes["iterations"] = layer.options.iterations or _MOST_ITERATIONS
+    return layer.replace(learnable=False, **changes)
+
+
+def _sample(f: Tensor, budget: int) -> tuple[Tensor, list[slice]]:
+    """Tiles, and the part of each that its cut edges do not disturb."""
+    spatial = f.shape[2:]
+    if f.numel() <= budget:
+        return f.cpu().double(), [slice(None)] * len(spatial)
+    side, margin = _TILES[max(1, sum(n > 1 for n in spatial))]
+    sides = [side if n > 2 * side else n for n in spatial]
+    scored = [slice(margin, -margin) if n > 2 * side else slice(None) for n in spatial]
+    count = max(budget // (f.shape[1] * math.prod(sides)), _LEAST_TILES)
+    return scattered(f, sides, count), scored
