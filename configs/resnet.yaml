@@ -12,7 +12,7 @@ data:
   init_args:
     test_sigmas: [25, 50, 100]
     batch_size: 32
-    steps_per_epoch: 100
+    steps_per_epoch: 50
 trainer:
   default_root_dir: runs/resnet
-  max_steps: 200
+  max_steps: 100

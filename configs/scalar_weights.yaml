@@ -9,9 +9,9 @@ data:
   class_path: Photographs
   init_args:
     sigma: 25
-    crop: 96
+    crop: 64
     batch_size: 4
-    steps_per_epoch: 100
+    steps_per_epoch: 50
 trainer:
   default_root_dir: runs/scalar_weights
-  max_steps: 200
+  max_steps: 150

@@ -4,11 +4,9 @@ seed_everything: 0
 model:
   class_path: Restoration
   init_args:
-    layer: ROF
+    layer: TVTV2
     options:
-      norm: anisotropic
-      lam: 0.05
-      iterations: 20
+      iterations: 40
     maps:
       width: 16
       blocks: 2
@@ -19,10 +17,10 @@ data:
   init_args:
     sigma: 25
     noise: once
-    crop: 64
+    crop: 48
     batch_size: 4
     steps_per_epoch: 500
 trainer:
   default_root_dir: runs/sure
-  max_steps: 2000
+  max_steps: 1000
   gradient_clip_val: 0.002

@@ -3,24 +3,24 @@ seed_everything: 0
 model:
   class_path: Restoration
   init_args:
-    layer: ROF  # or TVTV2 or TGV
+    layer: TVTV2  # or ROF or TGV
     options:
-      norm: anisotropic  # for ROF, this gives one map per axis
       lam: 0.05
-      iterations: 20
+      mu: 0.02
+      iterations: 40
     maps:
       width: 32
       blocks: 3
-    learning_rate: 0.003
+    learning_rate: 0.002
 data:
   class_path: Photographs
   init_args:
     sigma: 25
-    crop: 64
-    batch_size: 4
-    steps_per_epoch: 2000
+    crop: 48
+    batch_size: 8
+    steps_per_epoch: 1000
 trainer:
   default_root_dir: runs/weight_maps
-  max_steps: 30000
+  max_steps: 12000
   gradient_clip_val: 0.002
   precision: bf16-mixed  # 32 is faster on hardware without bfloat16 instructions

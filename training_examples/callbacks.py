@@ -40,7 +40,7 @@ class SaveLast(Checkpoint):
     """Replace the checkpoint after each epoch, so that a kill always leaves a whole one."""
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.fast_dev_run:
+        if trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
         path = Path(trainer.default_root_dir, CHECKPOINT_NAME)
         partial = path.with_name(path.name + ".part")

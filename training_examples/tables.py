@@ -38,7 +38,8 @@ def fit_and_test(config: str, overrides: list[str], settings: dict[str, Any]) ->
             ]
         )
         (scores,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
-    (seconds,) = (c.seconds for c in run.trainer.callbacks if hasattr(c, "seconds"))
+    callbacks = run.trainer.callbacks  # type: ignore[attr-defined]
+    (seconds,) = (c.seconds for c in callbacks if hasattr(c, "seconds"))
     scores = {name.removeprefix("test/"): value for name, value in scores.items()}
     return scores | {"ms": 1000 * statistics.median(seconds)}
 

@@ -32,7 +32,12 @@ class Task(LightningModule):
         steps = self.trainer.max_steps
         if steps < 1:
             raise InputError("the learning-rate schedule needs a positive trainer.max_steps")
-        adam = torch.optim.Adam(self.parameter_groups(), self.learning_rate, betas=(0.9, 0.99))
+        adam = torch.optim.Adam(
+            self.parameter_groups(),
+            self.learning_rate,
+            betas=(0.9, 0.99),
+            fused=not self.trainer.gradient_clip_val,  # Lightning cannot clip it in mixed precision
+        )
         schedule = torch.optim.lr_scheduler.LambdaLR(adam, partial(_rise_and_fall, steps=steps))
         return {"optimizer": adam, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 

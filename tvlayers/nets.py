@@ -41,14 +41,14 @@ class WeightMapNet(nn.Module):
     Using Deep Neural Networks and Algorithm Unrolling", 2023.
     """
 
-    def __init__(self, layer: nn.Module, channels: int = 1, width: int = 32, blocks: int = 3):
+    def __init__(self, layer: Any, channels: int = 1, width: int = 32, blocks: int = 3):
         super().__init__()
         if not hasattr(type(layer), "weight_names"):
             raise TypeError(f"layer must be a layer such as tvlayers.ROF(), got {layer!r}")
         for name, value in {"channels": channels, "width": width, "blocks": blocks}.items():
             if isinstance(value, bool) or not isinstance(value, int) or value < 1:
                 raise ValueError(f"{name} must be a positive integer, got {value!r}")
-        self.layer: Any = layer
+        self.layer = layer
         self.channels = channels
         self.dims: int = self.layer.options.dims
         self.per_axis = isinstance(layer, tvlayers.ROF) and layer.options.norm == "anisotropic"
@@ -99,7 +99,9 @@ class WeightMapNet(nn.Module):
         x = self.stem(x)
         for block in self.blocks:
             x = x + block(x)
-        logits = _channels_to_cells(self.head(x))[(..., *(slice(size) for size in space))]
+        logits = _channels_to_cells(self.head(x))
+        for axis, size in enumerate(space, start=2):
+            logits = logits.narrow(axis, 0, size)
         # Under autocast the CNN may run in 16 bits, but the weights should not.
         logits = logits.to(torch.promote_types(f.dtype, torch.float32))
         gains = _MAX_GAIN * torch.sigmoid(logits - math.log(_MAX_GAIN - 1))

@@ -5,6 +5,7 @@ from typing import get_args
 import pytest
 import torch
 from PIL import Image
+from skimage.data import camera
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from training_examples import tables
@@ -34,9 +35,10 @@ def test_every_config_fits_and_then_tests_from_its_checkpoint(config, run, tmp_p
 
 @pytest.mark.parametrize("layer", get_args(LayerName))
 def test_the_weights_of_every_model_get_gradients(layer):
-    torch.manual_seed(0)
-    task = Restoration(layer, {"iterations": 5})
-    task({"observed": torch.rand(2, 1, 12, 12)}).square().sum().backward()
+    task = Restoration(layer)
+    task(
+        {"observed": torch.from_numpy(camera()[None, None, 120:152, 200:232] / 255).float()}
+    ).square().sum().backward()
     assert all(0 < weight.grad.abs() < torch.inf for weight in task.parameters())
 
 
