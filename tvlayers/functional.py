@@ -1,6 +1,7 @@
 """The layers as functions. Each takes its layer's keywords, and `mask`, `kernel` and `init`."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, Unpack
 
 import torch
@@ -13,6 +14,8 @@ from ._layers.variation import total_variation
 from ._layers.weights import PerAxis, Weight
 
 __all__ = ["infconv", "rof", "tgv", "total_variation", "tv2", "tv_hs", "tv_stokes", "tvtv2"]
+
+_SCALARS = frozenset({bool, int, float, str, type(None)})
 
 
 class _Keywords(Keywords, total=False):
@@ -29,9 +32,20 @@ def _apply(
             "learnable applies to layers; to a function, pass a weight that requires grad"
         )
     keywords = {name: v for name, v in given.items() if name not in ("mask", "kernel", "init")}
-    recipe = _spelled(keywords) if torch.compiler.is_compiling() else Recipe.of(energy, keywords)
+    recipe: Recipe | str
+    if torch.compiler.is_compiling():
+        recipe = _spelled(keywords)
+    elif _SCALARS.issuperset(map(type, keywords.values())):
+        recipe = _remembered(energy, **keywords)
+    else:
+        recipe = Recipe.of(energy, keywords)
     mask, kernel, init = given.get("mask"), given.get("kernel"), given.get("init")
-    return call(energy, recipe, f, weights, mask, kernel, init, False)
+    return call(energy, recipe, f, weights, mask, kernel, init, False)[0]
+
+
+@lru_cache(maxsize=256, typed=True)
+def _remembered(energy: type[Energy], /, **keywords: Any) -> Recipe:
+    return Recipe.of(energy, keywords)
 
 
 def _spelled(keywords: Mapping[str, Any]) -> str:

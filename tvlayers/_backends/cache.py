@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-import tempfile
+import uuid
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,7 +12,8 @@ import platformdirs
 
 
 def folder() -> Path:
-    return Path(os.environ.get("TVLAYERS_CACHE_DIR") or platformdirs.user_cache_dir("tvlayers"))
+    chosen = os.environ.get("TVLAYERS_CACHE_DIR") or platformdirs.user_cache_dir("tvlayers")
+    return Path(os.path.expanduser(chosen))
 
 
 def cached(source: str, build: Callable[[], bytes]) -> bytes:
@@ -41,10 +42,10 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 def _write_whole(path: Path, content: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    handle, draft = tempfile.mkstemp(dir=path.parent, suffix=".part")
+    draft = path.with_name(f"{uuid.uuid4().hex}.part")  # mkstemp's files are their owner's alone
     try:
-        with os.fdopen(handle, "wb") as file:
+        with draft.open("xb") as file:
             file.write(content)
         os.replace(draft, path)
     finally:
-        Path(draft).unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)

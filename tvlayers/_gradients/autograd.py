@@ -11,8 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from .._backends.routine import Routine
 from .._solvers.loop import run_fixed
 from .._solvers.quality import Quality
-from . import ops as ops  # registers the operators
-from . import tracing
+from . import ops, tracing
 from .task import Task
 
 _PLAIN = 'use backend="torch" with backward="unrolled" and a fixed number of iterations'
@@ -30,7 +29,7 @@ def solve(task: Task, inputs: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | 
             return _with_checkpoints(task, inputs), None
         if task.tol is None or tracing.has_values(inputs):
             return task.solve(inputs)
-    *outputs, counts = _Iterate.apply(task, *inputs)
+    *outputs, counts = (_EagerIterate if eager else _Iterate).apply(task, *inputs)
     return outputs, counts
 
 
@@ -93,7 +92,8 @@ class _Opaque(torch.autograd.Function):
 class _Iterate(_Opaque):
     @staticmethod
     def forward(task: Task, *inputs: Tensor) -> tuple[Tensor, ...]:
-        return tuple(torch.ops.tvlayers.iterate(task.key, inputs))
+        with torch._C._AutoDispatchBelowAutograd():
+            return tuple(torch.ops.tvlayers.iterate(task.key, inputs))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -123,6 +123,18 @@ class _Iterate(_Opaque):
         return _as_batch(lambda *t: _Iterate.apply(task, *t), info.batch_size, in_dims[1:], inputs)
 
 
+class _EagerIterate(torch.autograd.Function):
+    """The same without the operator and `setup_context`, which cost more than a small solve."""
+
+    @staticmethod
+    def forward(ctx: Any, task: Task, *inputs: Tensor) -> tuple[Tensor, ...]:
+        output = tuple(ops.iterate(task.key, inputs))
+        _Iterate.setup_context(ctx, (task, *inputs), output)
+        return output
+
+    backward = staticmethod(_Iterate.backward)
+
+
 class _Pullback(_Opaque):
     @staticmethod
     def forward(task: Task, wanted: tuple[int, ...], *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -143,3 +155,11 @@ class _Certify(_Opaque):
     @staticmethod
     def vmap(info: Any, in_dims: Any, task: Task, *tensors: Tensor) -> Any:
         return _as_batch(lambda *t: _Certify.apply(task, *t), info.batch_size, in_dims[1:], tensors)
+
+
+def _iterate_with_gradients(key: str, inputs: list[Tensor]) -> list[Tensor]:
+    """For a traced graph, which holds the bare operator."""
+    return list(_Iterate.apply(Task.named(key), *inputs))
+
+
+ops.LIBRARY.impl("iterate", _iterate_with_gradients, "Autograd")

@@ -4,6 +4,8 @@ They are registered through the low-level Library: `torch.library.custom_op` imp
 compiler on first use, which takes longer than everything else in a first call.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -16,7 +18,7 @@ from .task import Task
 LIBRARY = torch.library.Library("tvlayers", "DEF")
 
 
-def iterate(key: str, inputs: list[Tensor]) -> list[Tensor]:
+def iterate(key: str, inputs: Sequence[Tensor]) -> list[Tensor]:
     """The task's outputs, then each sample's count of iterations."""
     task = Task.named(key)
     outputs, counts = task.solve(inputs)

@@ -7,17 +7,24 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 _REAL = (Tensor, torch.nn.Parameter)
+_TRACERS = (torch._C._TorchDispatchModeKey.PROXY, torch._C._TorchDispatchModeKey.FAKE)
 
 
 def has_values(tensors: Iterable[Tensor]) -> bool:
     """Whether the tensors are real, so that Python may branch on what they hold."""
-    return (
-        not torch.compiler.is_compiling()
-        and not torch._C._are_functorch_transforms_active()
-        and torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is None
-        and not torch.jit.is_tracing()
-        and all(type(tensor) in _REAL and not tensor.is_meta for tensor in tensors)
-    )
+    if (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._is_tracing()
+        or (
+            torch._C._len_torch_dispatch_stack() and any(map(torch._C._get_dispatch_mode, _TRACERS))
+        )
+    ):
+        return False
+    for tensor in tensors:  # noqa: SIM110 (every call comes here, and a generator is slower)
+        if type(tensor) not in _REAL or tensor.is_meta:
+            return False
+    return True
 
 
 def is_eager(tensors: Iterable[Tensor]) -> bool:

@@ -6,9 +6,11 @@ sees a single call, and the stages after it trace straight through to the solve'
 
 import ast
 import math
-from collections.abc import Mapping, Sequence
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
@@ -28,10 +30,16 @@ from .request import (
     shape_weight,
     working_dtype,
 )
-from .solution import Solution
+from .solution import COMMON_FIELDS, Solution
 from .weights import PerAxis, Weight, as_tensor, axis_name, spread_axes
 
 _energies: dict[str, type["Energy"]] = {}
+
+# torch.compile caches on disk what an operator decomposed into, under the operator's arguments.
+# With this among them, another version of the package does not find those entries.
+_REVISION = zlib.crc32(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("_*/*.py")))
+)
 
 
 class Energy:
@@ -47,7 +55,9 @@ class Energy:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        cls._key = f"{cls.__module__}.{cls.__qualname__}"
+        # Exported programs hold this name, so it leaves out the package's private modules.
+        home = "tvlayers" if cls.__module__.startswith("tvlayers.") else cls.__module__
+        cls._key = f"{home}.{cls.__qualname__}"
         _energies[cls._key] = cls
 
     @classmethod
@@ -62,28 +72,32 @@ class Recipe:
     energy: type[Energy]
     options: Options
     constants: dict[str, Any]
+    origin: str  # what two solves must share for their states to mean the same
 
     @classmethod
     def of(cls, energy: type[Energy], keywords: Mapping[str, Any]) -> "Recipe":
         own = energy._constants
-        options = parse({name: v for name, v in keywords.items() if name not in own})
-        refuse(energy, list(options.changed()))
-        set_up(energy.model, options, False, False, False, False)
-        return cls(energy, options, {name: own[name](name, keywords[name]) for name in own})
+        others = *energy.weight_names, *own, "learnable", "mask", "kernel", "init"
+        options = parse({name: v for name, v in keywords.items() if name not in own}, others)
+        refuse(energy, options.changed())
+        solver = set_up(energy.model, options, False, False, False, False).solver
+        constants = {name: own[name](name, keywords[name]) for name in own}
+        origin = f"{energy.__name__}(solver={solver!r}, boundary={options.boundary!r})"
+        return cls(energy, options, constants, origin)
 
     @property
     def keywords(self) -> dict[str, Any]:
         return self.constants | self.options.changed()
 
 
-def refuse(energy: type[Energy], given: Sequence[str]) -> None:
+def refuse(energy: type[Energy], given: Iterable[str]) -> None:
     for name in given:
         if name in energy._refused:
             taken = [each for each in (*NAMES, "mask", "kernel") if each not in energy._refused]
             raise ValueError(f"{energy.__name__} does not take {name}; it takes {listing(taken)}")
 
 
-def check_axis_weights(recipe: Recipe, names: Sequence[str]) -> None:
+def check_axis_weights(recipe: Recipe, names: Iterable[str]) -> None:
     spread = [name for name in names if "_axis" in name]
     if not spread:
         return
@@ -105,54 +119,54 @@ def call(
     kernel: Tensor | None,
     init: Solution | None,
     full: bool,
-) -> Any:
-    """u, or if `full` the Solution. While compiling, `recipe` is the repr of the keywords."""
-    dtype = working_dtype(f)
-    given = spread_axes(weights)
+) -> Sequence[Tensor]:
+    """What `_run` returns. While compiling, `recipe` is the repr of the keywords."""
+    dtype, device = working_dtype(f), f.device
+    tensors = spread_axes(weights)
     if mask is not None:
-        given["mask"] = mask
+        tensors["mask"] = mask
     if kernel is not None:
-        given["kernel"] = kernel
-    tensors = {name: as_tensor(name, value, dtype, f.device) for name, value in given.items()}
-    if init is not None and not isinstance(init, Solution):
-        raise TypeError(f"init must be a Solution from layer.solve(), got {type(init).__name__}")
-    warm = [] if init is None else list(init._state)
-
-    origin = None
+        tensors["kernel"] = kernel
+    named = {name: as_tensor(name, value, dtype, device) for name, value in tensors.items()}
+    warm, origin = [], ""
+    if init is not None:
+        if not isinstance(init, Solution):
+            raise TypeError(f"init must be a Solution from solve(), got {type(init).__name__}")
+        if not init._state:
+            raise ValueError("init holds no solver's state: it must come from solve()")
+        warm, origin = list(init._state), init._origin
     if isinstance(recipe, str):
-        results = torch.ops.tvlayers.solve(
-            energy._key, recipe, f, " ".join(tensors), list(tensors.values()), warm, full
+        names, values = " ".join(named), list(named.values())
+        return torch.ops.tvlayers.solve(
+            energy._key, recipe, f, names, values, warm, origin, full, _REVISION
         )
-    else:
-        if full or init is not None:
-            origin = _origin(recipe)
-        if init is not None and (init._origin not in (None, origin) or not warm):
-            raise ValueError(f"init must come from {origin}, but comes from {init._origin}")
-        results = _run(recipe, f, tensors, warm, full)
-    if not full:
-        return results[0]
-    end = 7 + len(energy._parts)
-    parts = dict(zip(energy._parts, results[7:end], strict=True))
-    return Solution(*results[:7], **parts, _state=tuple(results[end:]), _origin=origin)  # type: ignore[misc]
+    return _run(recipe, f, dtype, named, warm, origin, full)
 
 
-def _origin(recipe: Recipe) -> str:
-    """What two solves must share for their states to mean the same."""
-    options = recipe.options
-    solver = recipe.energy.model.auto if options.solver == "auto" else options.solver
-    return f"{recipe.energy.__name__}(solver={solver!r}, boundary={options.boundary!r})"
+def as_solution(recipe: Recipe, results: Sequence[Tensor]) -> Solution:
+    names = *COMMON_FIELDS, *recipe.energy._parts
+    fields = dict(zip(names, results[: len(names)], strict=True))
+    return Solution(**fields, _state=tuple(results[len(names) :]), _origin=recipe.origin)
 
 
 def _run(
-    recipe: Recipe, f: Tensor, tensors: dict[str, Tensor], warm: Sequence[Tensor], full: bool
+    recipe: Recipe,
+    f: Tensor,
+    dtype: torch.dtype,
+    tensors: dict[str, Tensor],
+    warm: Sequence[Tensor],
+    origin: str,
+    full: bool,
 ) -> list[Tensor]:
-    """[u], or the fields of Solution in order, with only the model's parts."""
+    """[u], or if `full` the fields of Solution in order, with only the model's parts."""
     energy, options, shape = recipe.energy, recipe.options, f.shape
     dims = options.dims
     check_axes(f, dims)
-    check_axis_weights(recipe, list(tensors))
-    refuse(energy, list(tensors))
+    check_axis_weights(recipe, tensors)
+    refuse(energy, tensors)
     mask, kernel = tensors.pop("mask", None), tensors.pop("kernel", None)
+    if warm and origin != recipe.origin:
+        raise ValueError(f"init must come from {recipe.origin}, but comes from {origin}")
     if options.mode == "sharpen" and (mask is not None or kernel is not None):
         raise ValueError("mode='sharpen' does not apply with a mask or a kernel")
     if warm and options.bregman:
@@ -160,10 +174,11 @@ def _run(
     weights = {name: shape_weight(name, w, shape, options) for name, w in tensors.items()}
     mask = None if mask is None else shape_mask(mask, shape, dims)
     kernel = None if kernel is None else shape_kernel(kernel, shape, dims)
-    data = canonical(f.to(working_dtype(f)), shape, dims)
+    data = canonical(f if f.dtype is dtype else f.to(dtype), shape, dims)
 
     if f.numel() == 0:
-        outcome = _nothing(energy, data, [*weights.values()], dims)
+        given = [each for each in (*weights.values(), mask, kernel) if each is not None]
+        outcome = _nothing(energy, data, given, dims)
     else:
         filled, trust = (data, None) if mask is None else prepare.fill_holes(data, mask)
         request = Request(options, recipe.constants, filled, weights, trust, kernel, warm, full)
@@ -173,7 +188,7 @@ def _run(
     def restored(image: Tensor) -> Tensor:
         if len(shape) != dims + 2:
             image = image.reshape(*shape[: len(shape) - dims], *image.shape[2:])
-        return image.to(f.dtype)
+        return image if f.dtype is dtype else image.to(f.dtype)
 
     if not full:
         return [restored(u)]
@@ -214,14 +229,16 @@ def _solve(
     names: str,
     tensors: list[Tensor],
     warm: list[Tensor],
+    origin: str,
     full: bool,
+    revision: int,
 ) -> list[Tensor]:
     named = dict(zip(names.split(), tensors, strict=True))
-    return _run(_recipe(key, keywords), f, named, warm, full)
+    return _run(_recipe(key, keywords), f, working_dtype(f), named, warm, origin, full)
 
 
 LIBRARY.define(
     "solve(str model, str keywords, Tensor f, str names, Tensor[] tensors, Tensor[] warm,"
-    " bool full) -> Tensor[]"
+    " str origin, bool full, int revision) -> Tensor[]"
 )
 LIBRARY.impl("solve", _solve, "CompositeImplicitAutograd")

@@ -1,16 +1,16 @@
 """The base of every layer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from .call import Energy, Recipe, call, check_axis_weights
-from .options import Options, listing
+from .call import Energy, Recipe, as_solution, call, check_axis_weights
+from .options import NAMES, Options, listing
 from .request import working_dtype
 from .solution import Solution
-from .store import WeightStore
+from .store import WeightStore, read_only
 from .weights import PerAxis, Weight, describe, spread_axes
 
 
@@ -31,7 +31,7 @@ class Layer(WeightStore, Energy):
             if name in keywords:
                 raise TypeError(f"{name} belongs to the call: layer(f, {name}=...)")
         recipe = Recipe.of(type(self), keywords)
-        check_axis_weights(recipe, list(spread_axes(weights)))
+        check_axis_weights(recipe, spread_axes(weights))
         super().__init__(weights, learnable)
         self._names, self._learnable = tuple(weights), learnable
         self._recipe, self._keywords = recipe, repr(recipe.keywords)
@@ -59,7 +59,7 @@ class Layer(WeightStore, Energy):
             init: An earlier solution to start from. No gradient flows into it.
             **weights: Weights that replace the layer's own in this call, such as `lam=net(f)`.
         """
-        return self._call(f, weights, mask, kernel, init, False)
+        return self._call(f, weights, mask, kernel, init, False)[0]
 
     def solve(
         self,
@@ -71,7 +71,7 @@ class Layer(WeightStore, Energy):
         **weights: Weight | PerAxis | None,
     ) -> Solution:
         """Like calling the layer, but returns the whole `Solution`."""
-        return self._call(f, weights, mask, kernel, init, True)
+        return as_solution(self._recipe, self._call(f, weights, mask, kernel, init, True))
 
     def _call(
         self,
@@ -81,7 +81,7 @@ class Layer(WeightStore, Energy):
         kernel: Tensor | None,
         init: Solution | None,
         full: bool,
-    ) -> Any:
+    ) -> Sequence[Tensor]:
         for name in given:
             if name not in self._names:
                 raise TypeError(
@@ -101,9 +101,19 @@ class Layer(WeightStore, Energy):
         arguments = self._recipe.keywords | {"learnable": self._learnable}
         with torch.no_grad():
             arguments |= {name: self._current(name) for name in self._names}
-        copy = type(self)(**(arguments | changes))  # type: ignore[call-arg]
+        build: Callable[..., Self] = type(self)
         own = next(iter(self.state_dict().values()))
-        return copy.to(own.device).train(self.training)
+        copy = build(**(arguments | changes)).train(self.training)
+        if "learnable" not in changes:
+            frozen = [name for name, each in self.named_parameters() if not each.requires_grad]
+            for name, parameter in copy.named_parameters():
+                parameter.requires_grad_(name not in frozen)
+        return copy.to(own.device, None if own.dtype == torch.get_default_dtype() else own.dtype)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in NAMES or name in self._constants or name == "learnable":
+            raise read_only(name)
+        super().__setattr__(name, value)
 
     def extra_repr(self) -> str:
         shown = [f"{name}={describe(self._weight(name))}" for name in self._names]

@@ -103,7 +103,14 @@ class Options:
 NAMES = tuple(field.name for field in fields(Options))
 
 
-def parse(given: Mapping[str, Any]) -> Options:
+def parse(given: Mapping[str, Any], others: Sequence[str] = ()) -> Options:
+    """`others` are the caller's further arguments, which a misspelt name may have meant."""
+    for name in given:
+        if name not in NAMES:
+            known = [*others, *NAMES]
+            close = difflib.get_close_matches(name, known, 1, cutoff=0.7)
+            hint = f"did you mean {close[0]!r}?" if close else f"the choices are {listing(known)}"
+            raise TypeError(f"unknown option {name!r}: {hint}")
     options = Options(**{name: _checked(name, value) for name, value in given.items()})
     if options.spacing is not None and len(options.spacing) != options.dims:
         raise ValueError(
@@ -123,20 +130,16 @@ def _checked(name: str, value: Any) -> Any:
         if not isinstance(value, str) or value not in CHOICES[name]:
             raise ValueError(f"{name} must be one of {listing(CHOICES[name])}, got {value!r}")
         return str(value)
-    if name not in NAMES:
-        close = difflib.get_close_matches(name, NAMES, 1)
-        hint = f"did you mean {close[0]!r}?" if close else f"the options are {listing(NAMES)}"
-        raise TypeError(f"unknown option {name!r}: {hint}")
     if value is None and getattr(Options, name) is None:
         return None
     if name == "couple_channels":
         return flag(name, value)
     if name == "spacing":
-        if isinstance(value, str) or not isinstance(value, Iterable):
-            raise TypeError(f"spacing must be a sequence with one size per axis, got {value!r}")
         steps = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(steps, str) or not isinstance(steps, Sequence):
+            raise TypeError(f"spacing must be a sequence with one size per axis, got {value!r}")
         return tuple(positive("each spacing", step) for step in steps)
-    if name == "huber" and value == 0:
+    if name == "huber" and isinstance(value, Real) and value is not False and value == 0:
         return None
     if name in ("huber", "tol", "backward_tol"):
         return positive(name, value)

@@ -28,10 +28,13 @@ def project_ball(p: Tensor, radius: float | Tensor, dim: int | Sequence[int] = -
                 [0.3000, 0.4000]])
     """
     dtype = working_dtype(p, "p")
-    axes = (dim,) if isinstance(dim, int) else tuple(dim)
-    if not axes or any(not -p.ndim <= axis < p.ndim for axis in axes):
-        raise ValueError(f"dim={dim} names no axis of p, whose shape is {tuple(p.shape)}")
-    reduced = [1 if i in axes or i - p.ndim in axes else n for i, n in enumerate(p.shape)]
+    given = tuple(dim) if isinstance(dim, Sequence) else (dim,)
+    if not all(isinstance(axis, int) for axis in given):
+        raise TypeError(f"dim must be an integer or a sequence of integers, got {dim!r}")
+    axes = tuple(axis % p.ndim for axis in given if -p.ndim <= axis < p.ndim)
+    if not axes or len(set(axes)) != len(given):
+        raise ValueError(f"dim={dim} must name distinct axes of p, whose shape is {tuple(p.shape)}")
+    reduced = [1 if axis in axes else n for axis, n in enumerate(p.shape)]
     size = as_tensor("radius", radius, dtype, p.device)
     if size.ndim and (
         size.ndim != p.ndim
@@ -41,6 +44,8 @@ def project_ball(p: Tensor, radius: float | Tensor, dim: int | Sequence[int] = -
             f"radius of shape {tuple(size.shape)} is ambiguous: give a number, or a tensor with "
             f"{p.ndim} axes that broadcasts to {tuple(reduced)}"
         )
+    if p.numel() == 0:
+        return p * size.to(p.dtype)
     # Dynamo cannot trace a Function that has a forward mode.
     function = _Projection if torch.compiler.is_compiling() else _ProjectionWithTangents
     return function.apply(p.to(dtype), guarded("radius", size), axes).to(p.dtype)

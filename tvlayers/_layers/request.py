@@ -1,7 +1,6 @@
 """Checks the tensors of a call, and brings them all to the shape (batch, channels, *spatial)."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._gradients import tracing
+from .notice import warn
 from .options import Options
 from .weights import guarded
 
@@ -27,15 +27,18 @@ class Request(NamedTuple):
 def working_dtype(f: Tensor, name: str = "f") -> torch.dtype:
     if not isinstance(f, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(f).__name__}: use torch.as_tensor")
-    if f.is_complex():
+    if f.layout is not torch.strided or f.is_nested:
+        raise TypeError(f"{name} must be dense: use {name}.to_dense(), or pad a nested tensor")
+    dtype = f.dtype
+    if dtype.is_floating_point:
+        return dtype if dtype is torch.float64 else torch.float32
+    if dtype.is_complex:
         raise TypeError(
-            f"{name} must be real, got {f.dtype}: stack its real and imaginary parts as channels"
+            f"{name} must be real, got {dtype}: stack its real and imaginary parts as channels"
         )
-    if not f.is_floating_point():
-        raise TypeError(
-            f"{name} must be floating point, got {f.dtype}: convert it, as in {name}.float() / 255"
-        )
-    return torch.float64 if f.dtype == torch.float64 else torch.float32
+    raise TypeError(
+        f"{name} must be floating point, got {dtype}: convert it, as in {name}.float() / 255"
+    )
 
 
 def check_axes(f: Tensor, dims: int, name: str = "f") -> None:
@@ -45,13 +48,14 @@ def check_axes(f: Tensor, dims: int, name: str = "f") -> None:
             f"{name} has too few axes for dims={dims}: got shape {tuple(shape)}; "
             "pass dims=1 for a signal, dims=2 for an image"
         )
-    if dims == 2 and f.ndim >= 3 and all(type(n) is int for n in shape[-3:]):
-        side = min(shape[-3], shape[-2])
-        if (shape[-1] == 3 and side > 4) or (shape[-1] == 4 and side >= 16):
-            warnings.warn(
+    if dims == 2 and len(shape) >= 3:
+        height, width, last = shape[-3], shape[-2], shape[-1]
+        if not type(height) is type(width) is type(last) is int:  # no guards on symbolic sizes
+            return
+        if (last == 3 and min(height, width) > 4) or (last == 4 and min(height, width) >= 16):
+            warn(
                 f"{name} of shape {tuple(shape)} looks channels-last, but the last two axes are "
-                f"taken as space: use {name}.movedim(-1, -3)",
-                stacklevel=6,
+                f"taken as space: use {name}.movedim(-1, -3)"
             )
 
 
@@ -73,7 +77,7 @@ def _broadcasts(sizes: Sequence[int], shape: Sequence[int]) -> bool:
 def shape_weight(name: str, weight: Tensor, shape: Sequence[int], options: Options) -> Tensor:
     dims = options.dims
     if weight.ndim == 0:
-        return guarded(name, weight).reshape([1] * (dims + 2))
+        return guarded(name, weight).view(*[1] * (dims + 2))
     channels = shape[-dims - 1] if len(shape) > dims else 1
     if _broadcasts(weight.shape, shape):
         weight = canonical(weight, shape, dims)

@@ -1,8 +1,13 @@
 """What `solve` returns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
+from torch.utils import _pytree as pytree
+
+COMMON_FIELDS = ("u", "residual", "energy", "gap", "error_bound", "iterations", "converged")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,4 +44,29 @@ class Solution:
     slope: Tensor | None = None
     normal: Tensor | None = None
     _state: tuple[Tensor, ...] = field(default=(), repr=False)
-    _origin: str | None = field(default=None, repr=False)
+    _origin: str = field(default="", repr=False)
+
+
+def _flatten_with_keys(solution: Solution) -> tuple[list[tuple[Any, Any]], list[str]]:
+    names = [name for name, v in vars(solution).items() if v is not None and name != "_origin"]
+    leaves = [(pytree.GetAttrKey(name), getattr(solution, name)) for name in names]
+    return leaves, [solution._origin, *names]
+
+
+def _flatten(solution: Solution) -> tuple[list[Any], list[str]]:
+    leaves, context = _flatten_with_keys(solution)
+    return [leaf for _, leaf in leaves], context
+
+
+def _unflatten(leaves: Iterable[Any], context: list[str]) -> Solution:
+    return Solution(**dict(zip(context[1:], leaves, strict=True)), _origin=context[0])
+
+
+# So that vmap and exported programs can take and return a Solution.
+pytree.register_pytree_node(
+    Solution,
+    _flatten,
+    _unflatten,
+    serialized_type_name="tvlayers.Solution",
+    flatten_with_keys_fn=_flatten_with_keys,
+)

@@ -1,12 +1,12 @@
 """How a layer keeps its weights: a fixed one as the buffer `lam`, a learned one as `log_lam`."""
 
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .notice import warn
 from .weights import PerAxis, Weight, as_tensor, axis_name, check_values, spread_axes
 
 # Logarithms are read within these, so that no optimiser step gives zero or infinity in float32.
@@ -14,11 +14,19 @@ LOG_RANGE = (-60.0, 30.0)
 
 
 def _logarithm(value: Tensor) -> Tensor:
-    return value.log().clamp(min=LOG_RANGE[0])
+    return _wide(value).log().clamp(min=LOG_RANGE[0]).to(value.dtype)
 
 
 def _exponential(log: Tensor) -> Tensor:
-    return log.to(torch.promote_types(log.dtype, torch.float32)).clamp(*LOG_RANGE).exp()
+    return _wide(log).clamp(*LOG_RANGE).exp()
+
+
+def _wide(value: Tensor) -> Tensor:
+    return value if value.dtype in (torch.float32, torch.float64) else value.float()
+
+
+def read_only(name: str) -> AttributeError:
+    return AttributeError(f"{name} cannot be set like this: use layer.replace({name}=...)")
 
 
 class WeightStore(nn.Module):
@@ -34,17 +42,17 @@ class WeightStore(nn.Module):
                 self._keep(key, value, name in learnable)
 
     def _keep(self, key: str, value: Weight, learn: bool) -> None:
-        exact = (
-            as_tensor(key, value, torch.float64, torch.device("cpu")) if _has_data(value) else None
-        )
+        cpu = torch.device("cpu")
+        exact = as_tensor(key, value, torch.float64, cpu) if _has_data(value) else None
         if exact is not None:
             check_values(key, exact)
+        original = value if isinstance(value, Tensor) or exact is None else exact
+        if getattr(original, "requires_grad", False) and not learn:
+            raise ValueError(
+                f"{key} requires a gradient, which a fixed weight would lose: use "
+                f"learnable=True, or pass it in the call as layer(f, {key}=...)"
+            )
         if isinstance(value, Tensor):
-            if value.requires_grad and not learn:
-                raise ValueError(
-                    f"{key} requires a gradient, which a fixed weight would lose: use "
-                    f"learnable=True, or pass it in the call as layer(f, {key}=...)"
-                )
             dtype = value.dtype if value.is_floating_point() else torch.get_default_dtype()
             tensor = value.detach().to(dtype, copy=True)
         else:
@@ -57,16 +65,15 @@ class WeightStore(nn.Module):
         else:
             self.register_parameter(f"log_{key}", nn.Parameter(_logarithm(tensor)))
             if exact is not None and not exact.all():
-                message = (
-                    f"learnable {key} starts at zero and will hardly move: start it above zero"
-                )
-                warnings.warn(message, stacklevel=5)
+                warn(f"learnable {key} starts at zero and will hardly move: start it above zero")
         self._learned[key] = learn
 
     def _value(self, key: str, dtype: torch.dtype | None = None) -> Tensor:
         if self._learned[key]:
             return _exponential(getattr(self, f"log_{key}"))
-        value = getattr(self, key)
+        value = self._buffers.get(key)  # quicker than getattr, which finds a reassigned one
+        if value is None:
+            value = getattr(self, key)
         if dtype == torch.float64 and key in self._given:
             # While the buffer holds the float32 rounding of the number given, use that number.
             exact = as_tensor(key, self._given[key], dtype, value.device)
@@ -83,11 +90,18 @@ class WeightStore(nn.Module):
 
     def _current(self, name: str) -> Weight | PerAxis:
         """The weight as an argument for a new layer: the numbers given, while they still hold."""
-        if name in self._given and torch.equal(
-            self._value(name).cpu().float(), torch.tensor(self._given[name], dtype=torch.float32)
-        ):
-            return self._given[name]
-        return self._weight(name)
+        weight = self._weight(name)
+        if isinstance(weight, PerAxis):
+            keys = spread_axes({name: weight})
+            return PerAxis(*(self._as_given(key, self._value(key)) for key in keys))
+        return self._as_given(name, weight)
+
+    def _as_given(self, key: str, value: Tensor) -> Weight:
+        if key in self._given and not value.is_meta:
+            rounded = torch.tensor(self._given[key], dtype=torch.float32, device=value.device)
+            if torch.equal(value, rounded):
+                return self._given[key]
+        return value
 
     def _is_derived(self, name: str) -> bool:
         state = self.__dict__
@@ -97,24 +111,34 @@ class WeightStore(nn.Module):
         return self._weight(name) if self._is_derived(name) else super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if self._is_derived(name):
-            raise AttributeError(f"{name} is read-only here: use layer.replace({name}=...)")
+        fixed = name in self.__dict__.get("_learned", ())
+        if self._is_derived(name) or (fixed and not isinstance(value, Tensor)):
+            raise read_only(name)
         super().__setattr__(name, value)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         errors = args[-1]
         for key, learned in self._learned.items():
             fixed, log = prefix + key, f"{prefix}log_{key}"
-            if fixed in state_dict and _has_data(state_dict[fixed]):
-                try:
-                    check_values(fixed, state_dict[fixed])
-                except ValueError as error:
-                    errors.append(str(error))
-                    return
-            if learned and fixed in state_dict and log not in state_dict:
-                state_dict[log] = _logarithm(state_dict.pop(fixed))
-            elif not learned and log in state_dict and fixed not in state_dict:
-                state_dict[fixed] = _exponential(state_dict.pop(log).detach())
+            found = [name for name in (fixed, log) if name in state_dict]
+            if len(found) != 1:
+                continue  # torch reports the missing or unexpected key
+            value = state_dict[found[0]]
+            if not isinstance(value, Tensor):
+                errors.append(f"{found[0]}: expected torch.Tensor, got {type(value).__name__}")
+                return
+            weight = value if found == [fixed] else _exponential(value.detach())
+            try:
+                if not weight.is_meta:
+                    check_values(fixed, weight)
+            except ValueError as error:
+                errors.append(str(error))
+                return
+            if learned != (found == [log]):
+                del state_dict[found[0]]
+                state_dict[log if learned else fixed] = (
+                    _logarithm(_wide(weight)) if learned else weight
+                )
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 

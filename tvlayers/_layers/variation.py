@@ -48,6 +48,9 @@ def _variation(u: Tensor, order: int, *values: object) -> Tensor:
     if order == 1 and options.boundary == "free":
         raise ValueError("boundary='free' applies only to order=2; use 'neumann' or 'periodic'")
     check_axes(u, options.dims, "u")
+    batch = u.shape[: max(0, u.ndim - options.dims - 1)]
+    if u.numel() == 0:
+        return u.flatten(len(batch)).sum(-1)
     grid = options.grid
     rows = grid.gradient(grid.u) if order == 1 else grid.hessian(grid.u)
     square = stencils.apply(grid, rows, canonical(u, u.shape, options.dims)).square()
@@ -59,7 +62,7 @@ def _variation(u: Tensor, order: int, *values: object) -> Tensor:
     length = square.masked_fill(flat, 1.0).sqrt().masked_fill(flat, 0.0)
     if gamma := options.huber:
         length = torch.where(length < gamma, square / (2 * gamma), length - gamma / 2)
-    return length.flatten(1).sum(1).reshape(u.shape[: max(0, u.ndim - options.dims - 1)])
+    return length.flatten(1).sum(1).reshape(batch)
 
 
 LIBRARY.define(

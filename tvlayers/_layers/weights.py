@@ -65,11 +65,22 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype, device: torch.device) -
             raise TypeError(f"{name} must be real, got a {value.dtype} tensor")
         if value.dtype == dtype and value.device == device:
             return value
+        if value.is_meta and device.type != "meta":
+            raise ValueError(
+                f"{name} is on the meta device and has no values: "
+                "call layer.to_empty(device=...) and load a state dict"
+            )
         return value.to(device, dtype)
     if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool):
-        return torch.ones((), dtype=dtype, device=device) * value  # no copy from the host
+        number = value.item() if isinstance(value, np.generic) else value
+        if torch.compiler.is_compiling():  # a product keeps a changing number symbolic
+            return torch.ones((), dtype=dtype, device=device) * number
+        if name != "kernel" and not 0 <= number <= torch.finfo(dtype).max:
+            raise _out_of_range(name, number)
+        return torch.full((), number, dtype=dtype, device=device)  # no copy from the host
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        return torch.tensor(value.astype(float), dtype=dtype, device=device)
+        host = torch.from_numpy(value.astype(float))
+        return (host if name == "kernel" else guarded(name, host)).to(device, dtype)
     if isinstance(value, list | tuple) and value:
         rows = [as_tensor(name, item, dtype, device) for item in value]
         if all(row.shape == rows[0].shape for row in rows):
@@ -80,13 +91,19 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype, device: torch.device) -
 def check_values(name: str, value: Tensor) -> None:
     if value.numel() == 0:
         return
-    low, high = (value.item(),) * 2 if value.numel() == 1 else value.detach().aminmax()
+    if value.numel() == 1:
+        low = high = value.item()
+    else:
+        low, high = map(float, value.detach().aminmax())
     if not (low >= 0 and high < math.inf):
-        bad = float(high if low >= 0 else low)
-        raise ValueError(
-            f"{name} must be finite and not negative, got {bad:g}; "
-            "pass a learned or predicted value through softplus or exp"
-        )
+        raise _out_of_range(name, high if low >= 0 else low)
+
+
+def _out_of_range(name: str, bad: float) -> ValueError:
+    cure = "pass a learned or predicted value through softplus or exp"
+    if name == "mask":
+        cure = "it is the trust in each pixel, and zero where f is unknown"
+    return ValueError(f"{name} must be finite and not negative, got {bad:g}; {cure}")
 
 
 def guarded(name: str, value: Tensor) -> Tensor:

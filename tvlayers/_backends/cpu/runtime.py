@@ -3,7 +3,9 @@
 import ctypes
 import os
 import sys
-from concurrent.futures import ThreadPoolExecutor, wait
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from importlib.resources import files
 from string import Template
@@ -84,11 +86,35 @@ def dispatch(job: Any, threads: int) -> None:
     elif parallel := _openmp(os.getpid()):
         parallel(_WORK, job, threads, 0)
     else:
-        helpers = []
+        _on_pool(job, threads - 1)
+
+
+def _on_pool(job: Any, helpers: int) -> None:
+    """A helper works only while it holds its gate. The caller ends by taking every gate for good.
+
+    So it waits for those at work, and not for those still queued behind another caller's job.
+    """
+    gates = [threading.RLock() for _ in range(helpers)]
+    try:
+        with suppress(RuntimeError):  # no new work once Python shuts down: do all the tasks here
+            for gate in gates:
+                _pool(os.getpid(), helpers).submit(_help, job, gate)
+        _work(job)
+    finally:
+        interrupt = None
+        while gates:
+            try:
+                gates[-1].acquire()
+                gates.pop()
+            except BaseException as error:  # Ctrl-C, which has to wait
+                interrupt = error
+        if interrupt:
+            raise interrupt
+
+
+def _help(job: Any, gate: Any) -> None:
+    if gate.acquire(blocking=False):
         try:
-            for _ in range(threads - 1):
-                helpers.append(_pool(os.getpid(), threads - 1).submit(_work, job))
             _work(job)
-            wait(helpers)
         finally:
-            wait(helpers)  # again, in case Ctrl-C ended the first wait
+            gate.release()

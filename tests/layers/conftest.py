@@ -1,0 +1,22 @@
+import pytest
+import torch
+
+import tvlayers
+
+MODELS = ["ROF", "TV2", "TVTV2", "InfConv", "TGV", "TVStokes", "TVHs"]
+FUNCTIONS = ["rof", "tv2", "tvtv2", "infconv", "tgv", "tv_stokes", "tv_hs"]
+
+
+@pytest.fixture(params=MODELS)
+def model(request):
+    return getattr(tvlayers, request.param)
+
+
+@pytest.fixture
+def function(model):
+    return getattr(tvlayers.functional, FUNCTIONS[MODELS.index(model.__name__)])
+
+
+@pytest.fixture
+def f():
+    return torch.rand(2, 3, 6, 7)
