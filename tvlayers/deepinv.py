@@ -1,0 +1,176 @@
+"""A layer as deepinv's `Denoiser` and `Prior`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import functional
+from ._layers import ROF, TV2, TVTV2, PerAxis, TVHs, TVStokes
+from ._layers.call import Recipe, call
+from ._layers.layer import Layer
+from ._layers.request import shape_weight, working_dtype
+from ._layers.weights import as_tensor, guarded
+
+try:
+    import deepinv
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "tvlayers.deepinv needs deepinv: pip install deepinv", name=error.name
+    ) from error
+
+__all__ = ["Denoiser", "Prior"]
+
+Level = float | Sequence[float] | Tensor
+
+_ORDERS = {"lam": 1, "mu": 2}
+_NORM_OPTIONS = ("dims", "boundary", "norm", "couple_channels", "huber", "spacing")
+
+
+class Denoiser(deepinv.models.Denoiser):
+    """The layer, with its weights multiplied by the level that deepinv passes.
+
+    `Denoiser()` stands in for `TVDenoiser()`. It keeps nothing between calls. The real and
+    imaginary parts of complex data share one norm, so the result does not depend on a global phase.
+
+    Args:
+        layer: Any layer, with the weights that it should have at a level of 1. By default
+            `ROF(1.0)`, with as many spatial axes as the input has.
+
+    Example:
+        >>> denoiser = Denoiser(tvlayers.TGV(lam=0.8, mu=1.6))
+        >>> denoiser(torch.rand(2, 1, 32, 32), sigma=0.1).shape
+        torch.Size([2, 1, 32, 32])
+    """
+
+    def __init__(self, layer: Layer | None = None) -> None:
+        super().__init__()
+        if not isinstance(layer, Layer | None):
+            raise TypeError(f"layer must be a tvlayers layer, such as ROF(1.0), got {layer!r}")
+        self.layer = ROF(1.0) if layer is None else layer
+        self._any_dims = layer is None
+
+    def forward(self, x: Tensor, sigma: Level | None = None, *, ths: Level | None = None) -> Tensor:
+        """Denoises x, of shape (batch, channels, *spatial).
+
+        Args:
+            x: Real or complex data.
+            sigma: A number, one value per sample, or a map with as many axes as x.
+            ths: `TVDenoiser`'s name for `sigma`.
+        """
+        if (sigma is None) == (ths is None):
+            raise TypeError("give the level once, as sigma or as ths")
+        layer = self.layer
+        f, recipe = self._as_real(x)
+        dtype = working_dtype(f)
+        options = replace(recipe.options, couple_channels=layer.options.couple_channels)
+        level = _level(ths if sigma is None else sigma, x, dtype)
+
+        def fitted(name: str, weight: Any) -> Any:
+            if isinstance(weight, PerAxis):
+                return PerAxis(*(fitted(name, each) for each in weight))
+            weight = shape_weight(name, weight.to(level), x.shape, options)
+            weight = weight * level if name in layer.weight_names else weight
+            return weight.unsqueeze(2) if f.ndim > x.ndim else weight
+
+        weights = {name: fitted(name, layer._weight(name, dtype)) for name in layer._names}
+        u = call(type(layer), recipe, f, weights, None, None, None, False)
+        if x.is_complex():
+            return torch.complex(*u.reshape(*x.shape[:2], 2, *x.shape[2:]).unbind(2))
+        return u
+
+    def _as_real(self, x: Tensor) -> tuple[Tensor, Recipe]:
+        """Real data, and the layer's keywords as they apply to it."""
+        keywords = self.layer._recipe.keywords
+        dims = x.ndim - 2 if self._any_dims and 3 <= x.ndim <= 5 else self.layer.options.dims
+        if x.ndim != dims + 2:
+            raise ValueError(
+                f"x must have a batch axis, a channel axis and the layer's dims={dims} spatial "
+                f"axes, got shape {tuple(x.shape)}"
+            )
+        keywords["dims"] = dims
+        if x.is_complex():
+            if "couple_channels" in self.layer._refused:
+                raise TypeError(
+                    f"{type(self.layer).__name__} takes no complex data: "
+                    "stack its real and imaginary parts as channels"
+                )
+            x = torch.stack([x.real, x.imag], 2)
+            x = x.flatten(1, 2) if self.layer.options.couple_channels else x
+            keywords["couple_channels"] = True
+        return x, Recipe.of(type(self.layer), keywords)
+
+
+class Prior(deepinv.optim.Prior):
+    """The layer's regulariser, with its weights. The layer is its proximal map.
+
+    `Prior()` stands in for `TVPrior()`. ROF, TV2 and TVTV2 with one number per weight also have a
+    value and a subgradient; other priors serve the algorithms that need only `prox`.
+
+    Args:
+        layer: ROF, TV2, TVTV2, InfConv or TGV, with the squared data term. By default `ROF(1.0)`,
+            with as many spatial axes as the input has.
+
+    Example:
+        >>> step = torch.tensor([[[0.0, 0.0, 1.0, 1.0]]])
+        >>> Prior()(step), Prior().prox(step, gamma=0.2)
+        (tensor([1.]), tensor([[[0.1000, 0.1000, 0.9000, 0.9000]]]))
+    """
+
+    def __init__(self, layer: Layer | None = None) -> None:
+        super().__init__()
+        self.denoiser = Denoiser(layer)
+        layer = self.denoiser.layer
+        options = layer.options
+        plain = (options.fidelity, options.mode, options.bregman) == ("l2", "smooth", 0)
+        if isinstance(layer, TVHs | TVStokes) or not plain:
+            raise ValueError(
+                f"{layer!r} is not the proximal map of its regulariser: "
+                "use deepinv.optim.PnP(tvlayers.deepinv.Denoiser(layer))"
+            )
+        weights = [getattr(layer, name) for name in layer.weight_names]
+        numbers = all(isinstance(weight, Tensor) and weight.ndim == 0 for weight in weights)
+        self.explicit_prior = numbers and isinstance(layer, ROF | TV2 | TVTV2)
+
+    # deepinv hands every prior a noise level and an inner solver's settings, which these need not.
+    def prox(self, x: Tensor, *args: Any, gamma: Level = 1.0, **kwargs: Any) -> Tensor:
+        """The minimiser of ½‖u - x‖² + gamma times the regulariser."""
+        return self.denoiser(x, gamma)
+
+    def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        """The regulariser's value, for each sample."""
+        layer = self.denoiser.layer
+        if not self.explicit_prior:
+            raise NotImplementedError(
+                f"the prior of {layer!r} has only a proximal map: use an algorithm such as PGD or "
+                "ADMM. ROF, TV2 and TVTV2 with one number per weight have a value and a gradient"
+            )
+        u, recipe = self.denoiser._as_real(x)
+        total = x.real.new_zeros(len(x))
+        for name in layer.weight_names:
+            options = {key: getattr(recipe.options, key) for key in _NORM_OPTIONS}
+            if name == "lam" and options["boundary"] == "free":  # it changes only the Hessian
+                options["boundary"] = "neumann"
+            variation = functional.total_variation(u, _ORDERS[name], **options)
+            variation = variation.sum(1) if u.ndim > x.ndim else variation
+            total = total + layer._weight(name, variation.dtype) * variation
+        return total
+
+    def grad(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        """A subgradient, which is zero where x is flat."""
+        return torch.func.grad(lambda x: self.fn(x).sum())(x)
+
+
+def _level(sigma: Any, x: Tensor, dtype: torch.dtype) -> Tensor:
+    """With as many axes as x. As in deepinv, a row of values is one per sample."""
+    level = guarded("sigma", as_tensor("sigma", sigma, dtype, x.device))
+    if level.ndim == x.ndim and all(n in (1, m) for n, m in zip(level.shape, x.shape, strict=True)):
+        return level
+    if level.squeeze().shape not in ((), x.shape[:1]):
+        raise ValueError(
+            f"sigma of shape {tuple(level.shape)} does not fit x of shape {tuple(x.shape)}: give "
+            "a number, one value per sample, or a map that broadcasts to x"
+        )
+    return level.reshape(-1, *[1] * (x.ndim - 1))
