@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 from skimage.io import imread
 
 
@@ -33,6 +34,13 @@ def test_signed_parts_of_a_picture_lie_around_mid_grey(command, noisy):
     for name, grey in [("cartoon", 128), ("smooth", 0), ("residual", 128)]:
         expected = (np.load(f"out-{name}.npy") + grey).clip(0, 255)
         np.testing.assert_allclose(imread(f"out-{name}.png"), expected, atol=0.51)
+
+
+def test_the_parts_of_a_1_bit_picture_are_grey(command, noisy):
+    Image.fromarray(noisy > 128).save("bits.png")
+    command("decompose bits.png out.png")
+    total = imread("out-cartoon.png") + (imread("out-residual.png") - 128.0)
+    np.testing.assert_allclose(total, 255 * (noisy > 128), atol=1)
 
 
 def test_no_part_is_written_if_one_cannot_be(failure, noisy):

@@ -90,6 +90,17 @@ def test_a_stack_goes_slice_by_slice_or_as_a_volume(command):
         np.testing.assert_allclose(tifffile.imread("out.tif"), expected, atol=0.01)
 
 
+@pytest.mark.parametrize("coupled", [False, True])
+def test_a_large_stack_goes_in_pieces(command, monkeypatch, coupled):
+    monkeypatch.setattr(settle, "VALUES_AT_ONCE", 250)
+    stack = np.random.default_rng(0).random((5, 12, 10, 3), "f4")
+    np.save("in.npy", stack)
+    command("denoise in.npy out.npy --lam 0.1 --iterations 30" + " --couple-channels" * coupled)
+    layer = tvlayers.ROF(0.1, iterations=30, couple_channels=coupled)
+    expected = layer(torch.from_numpy(stack).movedim(-1, 1)).movedim(1, -1)
+    np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-5)
+
+
 def test_a_step_in_a_signal_shrinks_by_the_closed_form(command):
     np.save("in.npy", np.repeat([10.0, 30.0], 20))
     command("denoise in.npy out.npy --lam 8 --tol 1e-9")

@@ -85,6 +85,13 @@ def test_pages_appended_one_by_one_are_a_stack_if_they_match(tmp_path, noise, re
         read(path)
 
 
+def test_an_unknown_unit_of_resolution_is_dropped(tmp_path, noise, rewritten):
+    tifffile.imwrite(tmp_path / "a.tif", noise((5, 6)), resolution=(9, 9))
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as file:
+        file.pages[0].tags["ResolutionUnit"].overwrite(0)
+    assert read(rewritten(tmp_path / "a.tif")).dpi is None
+
+
 def test_white_is_zero(tmp_path, noise, rewritten):
     array, path = noise((5, 6)), tmp_path / "a.tif"
     tifffile.imwrite(path, array, photometric="miniswhite")

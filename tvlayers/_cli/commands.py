@@ -54,7 +54,8 @@ def denoise(job: Job) -> Result:
         return [job.picture], summary  # to the last bit, which a solve in floats would not be
     if not how and job.arguments.fidelity != "l1":
         _check_plausible(layers.weights_of(layer).values(), data)
-    return [job.picture.with_values(data.values(settle(job, layer, data.f).u))], summary
+    (u,) = settle(job, layer, data.f)
+    return [job.picture.with_values(data.values(u))], summary
 
 
 def deblur(job: Job) -> Result:
@@ -79,7 +80,7 @@ def deblur(job: Job) -> Result:
     mask = data.f.new_zeros(*[1] * (data.f.ndim - job.dims), *shape)
     padded[frame], mask[frame] = data.f, 1
     kernel = torch.from_numpy(job.kernel).to(padded)
-    u = settle(job, layer, padded, mask, mask=mask, kernel=kernel).u
+    (u,) = settle(job, layer, padded, mask=mask, kernel=kernel, watched=mask)
     return [job.picture.with_values(data.values(u[frame]))], layers.describe(layer, job, data) + how
 
 
@@ -95,10 +96,10 @@ def inpaint(job: Job) -> Result:
     least_trust = 0 if job.arguments.tol else _TRUST_IN_GUESS  # which would inflate the gap
     trust, u = (1 - holes).clamp(min=least_trust), data.f.clone()
     if given is not None:
-        u = settle(job, layer, data.f, mask=trust, watched=holes if job.holes.any() else None).u
+        (u,) = settle(job, layer, data.f, mask=trust, watched=holes if job.holes.any() else None)
     elif job.holes.any():
         box = _around(holes, job.dims)
-        u[box] = settle(job, layer, data.f[box], holes[box], mask=trust[box]).u
+        (u[box],) = settle(job, layer, data.f[box], mask=trust[box], watched=holes[box])
     result = replace(job.picture, no_data=None).with_values(data.values(u))
     summary = f"{100 * job.holes.mean():.3g}% filled"
     if given is not None:
@@ -118,15 +119,14 @@ def decompose(job: Job) -> Result:
     data, default = scale(job), layers.default_layer(job)
     given = layers.with_given_weights(default, job, data)
     layer = default if given is None else given
-    solution = settle(job, layer, data.f)
     names = part_names(job.arguments.model)
     # One part carries the brightness, and the others swing around zero.
-    bright, tensor = ("smooth", solution.smooth) if "smooth" in names else ("cartoon", solution.u)
+    bright, fields = ("smooth", names) if "smooth" in names else ("cartoon", ("u", "residual"))
     pictures = [
-        _part(job, name, data.values(tensor), signed=False)
+        _part(job, name, data.values(part), signed=False)
         if name == bright
-        else _part(job, name, data.differences(getattr(solution, name)), signed=True)
-        for name in names
+        else _part(job, name, data.differences(part), signed=True)
+        for name, part in zip(names, settle(job, layer, data.f, fields), strict=True)
     ]
     return pictures, layers.describe(layer, job, data)
 
@@ -135,6 +135,8 @@ def _part(job: Job, name: str, values: np.ndarray, signed: bool) -> Picture:
     picture = job.picture
     if job.as_floats:
         return picture.as_floats(values)
+    if picture.pixels.dtype == bool:  # the parts of a 1-bit picture are grey
+        picture, values = replace(picture, pixels=picture.pixels.astype(np.uint8)), 255 * values
     low, high = picture.limits
     if signed:
         values = values + (high + 1) // 2
@@ -154,13 +156,12 @@ def _check_plausible(weights: Collection[float], data: Scaled) -> None:
 
 
 def _tuned(layer: Any, job: Job, data: Scaled) -> tuple[Any, str]:
-    method, sigma = job.arguments.method or "sure", _noise(job, data)
+    method: Any = job.arguments.method or "sure"
+    sigma = _noise(job, data)
     if sigma == 0:
         return layers.with_strength(layer, 0.0), " (no noise found)"
-    with (
-        report.progress("choosing weights", job.arguments.quiet, counted=False) as advance,
-        reporting(advance),
-    ):
+    with report.progress(job.arguments.quiet, counted=False) as meter, reporting(meter.advance):
+        meter.begin("choosing weights")
         tuned = tune(layer, data.f, sigma, method)
     rule = "SURE" if method == "sure" else "the discrepancy principle"
     return tuned, f" (chosen by {rule} for {_stated_noise(job, data, sigma)})"

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -59,20 +59,30 @@ def bar(label: str, unit: str, quiet: bool, total: int | None = None, wait: bool
     if not sys.stderr.isatty():
         pause = SECONDS_BETWEEN_LOG_LINES
         style = {"file": _Log(), "position": 0, "mininterval": pause, "delay": pause * wait}
-    return tqdm(desc=label, total=total, unit=unit, disable=quiet, leave=not wait, **style)
+    return tqdm(
+        miniters=0, desc=label, total=total, unit=unit, disable=quiet, leave=not wait, **style
+    )
+
+
+class Meter:
+    """Shows the iterations of one solve after another."""
+
+    def __init__(self, shown: tqdm, counted: bool) -> None:
+        self._bar, self._counted, self._done = shown, counted, 0
+
+    def begin(self, label: str) -> None:
+        self._bar.set_description_str(label, refresh=False)
+
+    def advance(self, done: int, total: int) -> None:
+        restarted = done <= self._done
+        if self._counted:
+            self._bar.total = total
+        self._bar.update(done if restarted and not self._counted else done - self._done)
+        self._done = done
 
 
 @contextmanager
-def progress(label: str, quiet: bool, counted: bool = True) -> Iterator[Callable[[int, int], None]]:
-    """Yield the solvers' callback. Not `counted`: a search, with an unknown number of solves."""
-    previous = 0
-
-    def advance(done: int, total: int) -> None:
-        nonlocal previous
-        if counted:
-            meter.total = total
-        meter.update(done - previous if counted or done > previous else done)
-        previous = done
-
-    with bar(label, "it", quiet, wait=True) as meter:
-        yield advance
+def progress(quiet: bool, counted: bool) -> Iterator[Meter]:
+    """Unless `counted`, the number of iterations to come is unknown and the count just rises."""
+    with bar("", "it", quiet, wait=True) as shown:
+        yield Meter(shown, counted)

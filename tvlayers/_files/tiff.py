@@ -145,9 +145,11 @@ def _interpreted(samples: np.ndarray, page: TiffPage, photometric: int) -> Pictu
     extra = page.extrasamples[-1] if page.extrasamples else None
     pixels, alpha = split_alpha(samples, extra in _ALPHAS)
     colour, channels = _COLOURS[photometric]
-    packed = samples.dtype.kind in "iu" and page.bitspersample != 8 * samples.itemsize
-    if not isinstance(page.bitspersample, int):  # such as 5-6-5, which tifffile has stretched
-        packed = False
+    if pixels.shape[-1] < channels:
+        raise Refusal(f"is a damaged TIFF file: it has too few channels for {colour}")
+    # Unequal depths such as 5-6-5 are a tuple, and tifffile has stretched them to 8 bits.
+    whole_numbers = samples.dtype.kind in "iu" and isinstance(page.bitspersample, int)
+    packed = whole_numbers and page.bitspersample != 8 * samples.itemsize
     picture = Picture(
         pixels,
         colour if pixels.shape[-1] == channels else "multichannel",

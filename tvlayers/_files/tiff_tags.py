@@ -63,7 +63,7 @@ def descriptive(file: TiffFile, page: TiffPage, axes: str) -> dict[str, Any]:
             if tag.code in (*_CREDITS, *_GEOTIFF, _GDAL_NO_DATA)
         ]
     }
-    if all(map(_quotient, _resolution(page))):
+    if all(map(_quotient, _resolution(page))) and page.resolutionunit in list(RESUNIT):
         tags |= {"resolution": _resolution(page), "resolutionunit": page.resolutionunit}
     if file.is_imagej and set(axes) <= set("TZCYXS"):
         metadata = (file.imagej_metadata or {}).items()
