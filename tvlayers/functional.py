@@ -40,7 +40,7 @@ def _apply(
     else:
         recipe = Recipe.of(energy, keywords)
     mask, kernel, init = given.get("mask"), given.get("kernel"), given.get("init")
-    return call(energy, recipe, f, weights, mask, kernel, init, False)[0]
+    return call(energy, recipe, f, weights, mask, kernel, init, False)
 
 
 @lru_cache(maxsize=256, typed=True)

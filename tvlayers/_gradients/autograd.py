@@ -57,7 +57,7 @@ def _with_checkpoints(task: Task, inputs: Sequence[Tensor]) -> list[Tensor]:
     return [results[name] for name in task.output_names]
 
 
-def _as_batch(
+def as_batch(
     function: Callable[..., Sequence[Tensor]],
     size: int,
     in_dims: Sequence[int | None],
@@ -120,7 +120,7 @@ class _Iterate(_Opaque):
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, task: Task, *inputs: Tensor) -> Any:
-        return _as_batch(lambda *t: _Iterate.apply(task, *t), info.batch_size, in_dims[1:], inputs)
+        return as_batch(lambda *t: _Iterate.apply(task, *t), info.batch_size, in_dims[1:], inputs)
 
 
 class _EagerIterate(torch.autograd.Function):
@@ -142,7 +142,7 @@ class _Pullback(_Opaque):
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, task: Task, wanted: Any, *tensors: Tensor) -> Any:
-        return _as_batch(
+        return as_batch(
             lambda *t: _Pullback.apply(task, wanted, *t), info.batch_size, in_dims[2:], tensors
         )
 
@@ -154,7 +154,7 @@ class _Certify(_Opaque):
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, task: Task, *tensors: Tensor) -> Any:
-        return _as_batch(lambda *t: _Certify.apply(task, *t), info.batch_size, in_dims[1:], tensors)
+        return as_batch(lambda *t: _Certify.apply(task, *t), info.batch_size, in_dims[1:], tensors)
 
 
 def _iterate_with_gradients(key: str, inputs: list[Tensor]) -> list[Tensor]:

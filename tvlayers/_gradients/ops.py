@@ -71,6 +71,13 @@ def _certify_fake(key: str, tensors: list[Tensor]) -> list[Tensor]:
     return [tensors[0].new_empty(tensors[0].shape[:1]) for _ in range(4)]
 
 
+def _refuse_old_vmap(*arguments: object) -> None:
+    raise RuntimeError(
+        "vectorize=True and is_grads_batched=True do not work with a fused solve: "
+        'use torch.func.jacrev or torch.func.vmap, or backend="torch"'
+    )
+
+
 for _schema, _real, _fake in (
     ("iterate(str key, Tensor[] inputs)", iterate, _iterate_fake),
     ("pullback(str key, Tensor[] tensors, int[] wanted)", pullback, _pullback_fake),
@@ -78,4 +85,5 @@ for _schema, _real, _fake in (
 ):
     _name = LIBRARY.define(f"{_schema} -> Tensor[]")
     LIBRARY.impl(_name, _real, "CompositeExplicitAutograd")
+    LIBRARY.impl(_name, _refuse_old_vmap, "Batched")
     torch.library.register_fake(f"tvlayers::{_name}", _fake, lib=LIBRARY)

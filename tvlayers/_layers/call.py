@@ -16,6 +16,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._gradients import tracing
 from .._gradients.ops import LIBRARY
 from . import prepare
 from .minimise import Figures, Outcome, with_bregman
@@ -119,8 +120,8 @@ def call(
     kernel: Tensor | None,
     init: Solution | None,
     full: bool,
-) -> Sequence[Tensor]:
-    """What `_run` returns. While compiling, `recipe` is the repr of the keywords."""
+) -> Any:
+    """u, or if `full` what `as_solution` takes. While compiling, `recipe` is its keywords' repr."""
     dtype, device = working_dtype(f), f.device
     tensors = spread_axes(weights)
     if mask is not None:
@@ -135,12 +136,16 @@ def call(
         if not init._state:
             raise ValueError("init holds no solver's state: it must come from solve()")
         warm, origin = list(init._state), init._origin
+        if tracing.has_values(warm):  # autograd cannot save what inference mode made
+            warm = [each.clone() if each.is_inference() else each for each in warm]
     if isinstance(recipe, str):
         names, values = " ".join(named), list(named.values())
-        return torch.ops.tvlayers.solve(
+        results = torch.ops.tvlayers.solve(
             energy._key, recipe, f, names, values, warm, origin, full, _REVISION
         )
-    return _run(recipe, f, dtype, named, warm, origin, full)
+    else:
+        results = _run(recipe, f, dtype, named, warm, origin, full)
+    return results if full else results[0]
 
 
 def as_solution(recipe: Recipe, results: Sequence[Tensor]) -> Solution:

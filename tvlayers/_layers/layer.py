@@ -59,7 +59,7 @@ class Layer(WeightStore, Energy):
             init: An earlier solution to start from. No gradient flows into it.
             **weights: Weights that replace the layer's own in this call, such as `lam=net(f)`.
         """
-        return self._call(f, weights, mask, kernel, init, False)[0]
+        return self._call(f, weights, mask, kernel, init, False)
 
     def solve(
         self,
@@ -81,7 +81,7 @@ class Layer(WeightStore, Energy):
         kernel: Tensor | None,
         init: Solution | None,
         full: bool,
-    ) -> Sequence[Tensor]:
+    ) -> Any:
         for name in given:
             if name not in self._names:
                 raise TypeError(

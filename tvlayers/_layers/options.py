@@ -17,7 +17,7 @@ CHOICES = {
     "norm": ("isotropic", "anisotropic"),
     "fidelity": ("l2", "l1"),
     "mode": ("smooth", "sharpen"),
-    "solver": ("auto", "chambolle", "fista", "pdhg", "admm"),
+    "solver": ("auto", "chambolle", "fista", "pdhg", "admm", "direct"),
     "backward": ("unrolled", "implicit"),
     "backend": ("auto", "torch", "numba", "triton"),
 }
@@ -60,7 +60,7 @@ class Options:
         fidelity: "l2", or "l1" for impulse noise.
         mode: "smooth" returns the minimiser u, "sharpen" returns 2f - u.
         bregman: How many times to add the residual back to the data and solve again.
-        solver: "auto", "pdhg", "admm", "fista" or "chambolle".
+        solver: "auto", "pdhg", "admm", "fista" or "chambolle"; for 1-D ROF also "direct".
         iterations: Exactly this many; with `tol`, at most this many.
         tol: Stop each sample at this relative duality gap, or relative residual if it has no gap.
         backward: "unrolled" differentiates the iterations that ran, "implicit" the minimiser.
