@@ -1,8 +1,10 @@
 """The ways to run a routine: plain torch, and fused kernels for the CPU and for GPUs."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 
 import torch
 from torch import Tensor
@@ -13,7 +15,12 @@ from .routine import Routine
 # every tensor broadcasts to it. The results are new contiguous tensors of that shape.
 Runner = Callable[[Routine, Mapping[str, Tensor], Sequence[int], int], dict[str, Tensor]]
 
-_MODULES = {"torch": ".plain", "numba": ".cpu.engine"}
+_MODULES = {
+    "torch": ".plain",
+    "numba": ".cpu.engine",
+    "triton": ".gpu.engine",
+    "checked triton": ".gpu.checked",
+}
 
 
 @cache
@@ -25,7 +32,41 @@ def runner(backend: str) -> Runner:
 def choose(backend: str, device: torch.device) -> str:
     """The backend that an option stands for on a device."""
     if backend == "auto":
-        return "numba" if device.type == "cpu" else "torch"
+        return "numba" if device.type == "cpu" else _for_accelerator(device)
     if backend == "numba" and device.type not in ("cpu", "meta"):
         raise ValueError(f"backend='numba' needs CPU tensors, but f is on {device}: use 'auto'")
+    if backend == "triton":
+        _require_triton(device)
     return backend
+
+
+@cache
+def _has_triton() -> bool:
+    return find_spec("triton") is not None
+
+
+def _for_accelerator(device: torch.device) -> str:
+    if device.type != "cuda":
+        return "torch"
+    if _has_triton():
+        return "checked triton"
+    warnings.warn(
+        "Triton is not installed, so tvlayers uses plain torch on this GPU, with many launches "
+        "per iteration: install triton, or pass backend='torch' to accept that",
+        stacklevel=1,
+    )
+    return "torch"
+
+
+def _require_triton(device: torch.device) -> None:
+    if not _has_triton():
+        raise ImportError("backend='triton' needs the triton package: install it, or use 'auto'")
+    if device.type in ("cuda", "meta"):
+        return
+    from .gpu.jit import interpreting
+
+    if device.type != "cpu" or not interpreting():
+        raise ValueError(
+            f"backend='triton' needs CUDA tensors, but f is on {device}: use 'auto', or set "
+            "TRITON_INTERPRET=1 to run CPU tensors through Triton's slow interpreter"
+        )

@@ -5,12 +5,12 @@ Updates in place, double buffering and the backward pass's checkpoints all come 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import count
 from typing import NamedTuple
 
-from .._problem.expr import Expr
+from .._problem.expr import Expr, Graph
 from .routine import Routine
 from .stages import Stage, in_memory, split
 
@@ -35,11 +35,13 @@ class Program:
     slots: int
 
 
-def lower(routine: Routine, depth: int) -> Program:
-    return _allocate(_prune(_passes(routine, depth)))
+def lower(routine: Routine, depth: int | Callable[[Graph], int]) -> Program:
+    """`depth` is how many levels of stencils share a sweep: in all graphs, or in each."""
+    depth_of = depth if callable(depth) else lambda graph: depth
+    return _allocate(_prune(_passes(routine, depth_of)))
 
 
-def _passes(routine: Routine, depth: int) -> list[Pass]:
+def _passes(routine: Routine, depth_of: Callable[[Graph], int]) -> list[Pass]:
     """Passes in which every buffer is written once."""
     names = {value: name for name, value in routine.inputs.items()}
     new = count()
@@ -56,7 +58,7 @@ def _passes(routine: Routine, depth: int) -> list[Pass]:
         local: dict[Expr, int] = {
             item: buffer(arguments[name]) for name, item in graph.inputs.items() if in_memory(item)
         }
-        for part in split(graph, routine.dims, depth):
+        for part in split(graph, routine.dims, depth_of(graph)):
             if isinstance(part, Stage):
                 reads = [local[item] for item in part.reads]
                 local.update((item, next(new)) for item in part.writes)

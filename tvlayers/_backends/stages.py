@@ -74,7 +74,7 @@ def split(graph: Graph, dims: int, depth: int) -> list[Stage | Expr]:
         writes = [item for item in stored if number[item] == current and not in_memory(item)]
         if writes:
             reached = postorder(writes, lambda item: () if is_read(item) else item.args)
-            order.append(_flatten(writes, [item for item in reached if is_read(item)], dims))
+            order.append(flatten(writes, [item for item in reached if is_read(item)], dims))
         transforms = [item for item in graph.nodes if item.op == "transform"]
         order.extend(item for item in reversed(transforms) if number[item] == current)
     return order[::-1]
@@ -101,7 +101,7 @@ def _is_cheap(item: Expr, stored: dict[Expr, None]) -> bool:
     return item.op == "less" or (loads <= 2 and operations <= 5)
 
 
-def _flatten(writes: Sequence[Expr], reads: Sequence[Expr], dims: int) -> Stage:
+def flatten(writes: Sequence[Expr], reads: Sequence[Expr], dims: int) -> Stage:
     """Pushes the shifts down to the loads."""
     centre = (0,) * dims
     read_index = {item: index for index, item in enumerate(reads)}

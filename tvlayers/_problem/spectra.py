@@ -18,31 +18,43 @@ def along(values: Tensor, axis: int) -> Tensor:
     return values.reshape(-1, *[1] * (-1 - axis))
 
 
+class CosineBasis:
+    """The DCT-II over the last `dims` axes of tensors like one, by Makhoul's method.
+
+    Its tables take more operations than a transform does, so keep it for the length of a solve.
+    """
+
+    def __init__(self, like: Tensor, dims: int) -> None:
+        self.tables = {axis: _cosine_tables(like, axis) for axis in range(-dims, 0)}
+
+    def cosine(self, x: Tensor) -> Tensor:
+        for axis, (order, _, twiddle) in self.tables.items():
+            x = (torch.fft.fft(x.index_select(axis, order), dim=axis) * twiddle).real
+        return x
+
+    def uncosine(self, x: Tensor) -> Tensor:
+        for axis, (_, inverse, twiddle) in self.tables.items():
+            x = torch.fft.fft(x * twiddle, dim=axis).real.index_select(axis, inverse)
+        return x
+
+
 def _cosine_tables(x: Tensor, axis: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Makhoul's order of the samples (evens, then odds backwards) and his twiddle factors."""
+    """The order of the samples (evens, then odds backwards), its inverse, the twiddle factors."""
     n = x.shape[axis]
     index = torch.arange(n, device=x.device)
     order = torch.where(2 * index < n, 2 * index, 2 * (n - index) - 1)
+    inverse = torch.where(index % 2 == 0, index // 2, n - 1 - index // 2)
     angle = index.to(x.dtype) * (math.pi / 2) / n
     size = ((index > 0).to(x.dtype).add(1) / n).sqrt()
-    return order, along(size * angle.cos(), axis), along(size * angle.sin(), axis)
+    return order, inverse, along(torch.complex(size * angle.cos(), -size * angle.sin()), axis)
 
 
 def cosine(x: Tensor, dims: int) -> Tensor:
-    """The DCT-II over the last `dims` axes."""
-    for axis in range(-dims, 0):
-        order, cos, sin = _cosine_tables(x, axis)
-        spectrum = torch.fft.fft(x.index_select(axis, order), dim=axis)
-        x = spectrum.real * cos + spectrum.imag * sin
-    return x
+    return CosineBasis(x, dims).cosine(x)
 
 
 def uncosine(x: Tensor, dims: int) -> Tensor:
-    for axis in range(-dims, 0):
-        order, cos, sin = _cosine_tables(x, axis)
-        samples = torch.fft.fft(torch.complex(x * cos, -x * sin), dim=axis).real
-        x = samples.index_select(axis, order.argsort())
-    return x
+    return CosineBasis(x, dims).uncosine(x)
 
 
 def hartley(x: Tensor, dims: int) -> Tensor:

@@ -1,0 +1,111 @@
+"""What "auto" means on CUDA: Triton's kernels, each of which must first agree with plain torch."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from ..._problem.expr import Graph
+from .. import plain
+from ..routine import Recorder, Routine
+from . import engine
+from .emit import Variant
+
+# By the number of spatial axes. Each takes two programs, the second of them partly filled.
+TRIAL_SHAPES = {1: (3, 2, 29), 2: (2, 2, 7, 9), 3: (2, 1, 4, 5, 6)}
+TRIAL_ITERATION = 3
+TOLERANCES = {32: 1e-3, 64: 1e-9}  # relative to the largest value of a result in its plane
+
+_verdicts: dict[tuple[Graph, int, bool, Variant, torch.device], bool] = {}
+
+
+def run(
+    routine: Routine, tensors: Mapping[str, Tensor], shape: Sequence[int], first: int
+) -> dict[str, Tensor]:
+    like = tensors["f.0"]
+    variant = engine.variant_for(like, shape)
+    if all(_is_sound(graph, routine, variant, like) for graph in _graphs(routine)):
+        return engine.run_as(variant, routine, tensors, shape, first)
+    return plain.run(routine, tensors, shape, first)
+
+
+@lru_cache(maxsize=128)
+def _graphs(routine: Routine) -> list[Graph]:
+    return list(dict.fromkeys(call.graph for call in routine.calls))
+
+
+def _is_sound(graph: Graph, routine: Routine, variant: Variant, like: Tensor) -> bool:
+    key = graph, routine.dims, routine.periodic, variant, like.device
+    if key in _verdicts:
+        return _verdicts[key]
+    if _is_capturing(like.device):
+        _warn(
+            "cannot be checked while a CUDA graph is captured",
+            "run the layer once before the capture, backward too if that is captured",
+        )
+        return False
+    try:
+        error = disagreement(graph, routine.dims, routine.periodic, variant, like)
+        agrees = error <= TOLERANCES[variant.real_bits]
+        fault = None if agrees else f"differs from plain torch by {error:.2g} on a trial input"
+    except torch.OutOfMemoryError:
+        raise  # it says nothing about the kernel
+    except Exception as failure:  # Triton, its assembler and the C compiler each have their own
+        fault = f"failed to compile or run ({type(failure).__name__}: {failure})"
+    _verdicts[key] = fault is None
+    if fault:
+        _warn(fault, "please report this; backend='torch' avoids the attempt")
+    return _verdicts[key]
+
+
+def _is_capturing(device: torch.device) -> bool:
+    if device.type != "cuda":
+        return False
+    with torch.cuda.device(device):
+        return torch.cuda.is_current_stream_capturing()
+
+
+def _warn(fault: str, cure: str) -> None:
+    warnings.warn(
+        f"a Triton kernel of tvlayers {fault}, so plain torch is used, which is slower: {cure}",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+
+
+def disagreement(graph: Graph, dims: int, periodic: bool, variant: Variant, like: Tensor) -> float:
+    """The relative error of a graph's kernels, against plain torch in float64 on the CPU."""
+    recorder = Recorder(dims, periodic)
+    routine = recorder.finish(recorder.call(graph, {}))
+    shape = TRIAL_SHAPES[dims]
+    inputs = _trial_inputs(graph, shape)
+    given = {name: tensor.to(like.device, like.dtype) for name, tensor in inputs.items()}
+    found = engine.run_as(variant, routine, given, shape, TRIAL_ITERATION)
+    errors = []
+    for name, expected in plain.run(routine, inputs, shape, TRIAL_ITERATION).items():
+        result = found[name].to(expected)
+        error = (result - expected).abs().masked_fill(result == expected, 0.0)  # a gap may be inf
+        size = expected.nan_to_num(posinf=0.0).abs().flatten(2).amax(2).clamp(min=1.0)
+        errors.append((error.flatten(2).amax(2) / size).max())
+    return torch.stack(errors).max().item()
+
+
+def _trial_inputs(graph: Graph, shape: tuple[int, ...]) -> dict[str, Tensor]:
+    """Positive, as weights must be, and spread so that duals fall inside and outside their ball."""
+    generator = torch.Generator().manual_seed(0)  # the user's random state stays as it is
+    planes = shape[:2] + (1,) * (len(shape) - 2)
+
+    def draw(size: tuple[int, ...], low: float, high: float) -> Tensor:
+        power = torch.empty(size, dtype=torch.float32, device="cpu")
+        return (10 ** power.uniform_(low, high, generator=generator)).double()
+
+    level = torch.logspace(-2, 0, shape[0] * shape[1], dtype=torch.float32, device="cpu")
+    inputs = {"f.0": draw(shape, -1, 0)}  # it names the type and the device, even if not read
+    for name, item in graph.inputs.items():
+        if item.uniform:
+            inputs[name] = draw(planes, -0.3, 0.3)
+        else:
+            inputs[name] = (draw(shape, -1, 0.3) * level.reshape(planes)).float().double()
+    return inputs

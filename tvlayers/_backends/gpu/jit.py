@@ -1,0 +1,76 @@
+"""Turns generated source into something to launch: compiled by Triton, or in its interpreter."""
+
+import hashlib
+import inspect
+import linecache
+import threading
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..stages import Stage
+from .emit import BLOCK, Variant, emit
+
+# One pixel per thread leaves each the most registers. No loop here gains from a pipeline.
+OPTIONS = {"num_warps": BLOCK // 32, "num_stages": 1}
+_interpreter_lock = threading.Lock()  # the interpreter patches triton.language while it runs
+
+
+class Kernel:
+    """It calls only Triton's builtins, so either form works however Triton was first imported."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+
+    @cached_property
+    def function(self) -> Callable[..., None]:
+        import triton.language as tl
+
+        # Triton reads the source back through `inspect`, for which this entry stands in for a file.
+        file = f"<tvlayers kernel {hashlib.sha256(self.source.encode()).hexdigest()[:16]}>"
+        linecache.cache[file] = len(self.source), None, self.source.splitlines(True), file
+        scope: dict[str, Any] = {"__name__": __name__, "tl": tl}
+        exec(compile(self.source, file, "exec"), scope)
+        return scope["sweep"]
+
+    @cached_property
+    def compiled(self) -> Any:
+        from triton.runtime.jit import JITFunction
+
+        # Triton would compile anew for an integer that is 1 or a multiple of 16, and for each
+        # alignment. This way the binary that was checked on a tiny input serves every input.
+        names = list(inspect.signature(self.function).parameters)
+        return JITFunction(
+            self.function, do_not_specialize=names, do_not_specialize_on_alignment=names
+        )
+
+    @cached_property
+    def interpreted(self) -> Any:
+        from triton.runtime.interpreter import InterpretedFunction
+
+        return InterpretedFunction(self.function)
+
+    def launch(self, programs: int, *arguments: Any) -> None:
+        """On the current device and its current stream."""
+        self.compiled[(programs,)](*arguments, **OPTIONS)
+
+    def interpret(self, programs: int, *arguments: Any) -> None:
+        with _interpreter_lock, np.errstate(all="ignore"):
+            self.interpreted[(programs,)](*arguments)
+
+
+_by_source = lru_cache(maxsize=4096)(Kernel)
+
+
+@lru_cache(maxsize=4096)
+def kernel_for(stage: Stage, variant: Variant) -> Kernel:
+    return _by_source(emit(stage, variant))
+
+
+def interpreting() -> bool:
+    """Whether TRITON_INTERPRET is set."""
+    from triton import knobs
+
+    return bool(knobs.runtime.interpret)
