@@ -1,0 +1,1 @@
+"""Scripts that show the layers at work, and make the figures and pictures of the manual."""

@@ -1,0 +1,60 @@
+"""Draws the README's picture, and those of the pages on the models and on automatic weights."""
+
+from functools import partial
+
+import torch
+from matplotlib.figure import Figure
+
+import tvlayers
+
+from . import drawing, scenes
+from .oracle import best, psnr
+
+MODELS = "ROF", "TV2", "TVTV2", "InfConv", "TGV", "TVStokes", "TVHs"
+
+
+def overview() -> Figure:
+    clean = scenes.astronaut()
+    layer = tvlayers.TGV(couple_channels=True)
+    noisy = scenes.noisy(clean, 0.1)
+    known = torch.rand(clean.shape[1:], generator=torch.Generator().manual_seed(0)) < 0.25
+    kernel = torch.eye(13) / 13
+    blurred = sum(clean.roll((shift, shift), (1, 2)) for shift in range(-6, 7)) / 13
+    blurred = scenes.noisy(blurred, 0.005)
+    panels = {
+        "noisy": noisy,
+        "shaken": blurred,
+        "75% missing": clean * known,
+        "textured": clean,
+        "layer(f)": tvlayers.tune(layer, noisy)(noisy),
+        "layer(f, kernel=k)": layer(blurred, lam=8e-4, mu=1.6e-3, kernel=kernel),
+        "layer(f, mask=m)": layer(clean * known, lam=0.01, mu=0.01, mask=known),
+        "layer(f, lam=0.6)": layer.replace(iterations=600)(clean, lam=0.6, mu=3.0),
+    }
+    return drawing.images(panels, 4)
+
+
+def models() -> Figure:
+    clean = scenes.shaded_ball()
+    f = scenes.noisy(clean, 0.1)
+    panels = {f"noisy, {psnr(f, clean):.1f} dB": f}
+    for name in MODELS:
+        u = best(getattr(tvlayers, name)(), f, partial(psnr, clean=clean))(f)
+        panels[f"{name}, {psnr(u, clean):.1f} dB"] = u
+    return drawing.images(panels, 4, clean)
+
+
+def automatic_weights() -> Figure:
+    clean = scenes.camera()
+    f = scenes.noisy(clean, 0.1)
+    panels = {"noisy": f}
+    for method in ("sure", "discrepancy"):
+        layer = tvlayers.tune(tvlayers.ROF(), f, method=method)
+        panels[f"{method}: lam {layer.lam:.3f}, {psnr(layer(f), clean):.1f} dB"] = layer(f)
+    return drawing.images(panels)
+
+
+if __name__ == "__main__":
+    for draw in (overview, models, automatic_weights):
+        name = draw.__name__.replace("_", "-")
+        drawing.save(draw(), drawing.DOCS / "images" / f"{name}.webp")

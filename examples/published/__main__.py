@@ -1,0 +1,34 @@
+"""Runs the papers' experiments, and updates results.json and the manual's page and pictures."""
+
+import argparse
+import json
+from pathlib import Path
+
+from .. import drawing
+from .experiments import EXPERIMENTS
+from .tables import filled
+
+RESULTS = Path(__file__).with_name("results.json")
+PAGE = drawing.DOCS / "published.md"
+
+
+def _write(path: Path, text: str) -> None:
+    draft = path.with_name(f".{path.name}")
+    draft.write_text(text, encoding="utf-8")
+    draft.replace(path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m examples.published", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
+    results = json.loads(RESULTS.read_text(encoding="utf-8"))
+    for name in parser.parse_args().only:
+        results[name], figure = EXPERIMENTS[name]()
+        print(name, *results[name], sep="\n  ", flush=True)
+        drawing.save(figure, drawing.DOCS / "images" / f"published-{name}.webp")
+        _write(RESULTS, json.dumps(results, indent=1) + "\n")
+        _write(PAGE, filled(PAGE.read_text(encoding="utf-8"), results))
+
+
+if __name__ == "__main__":
+    main()
