@@ -1,0 +1,1 @@
+"""Times tvlayers beside its peers. `python -m benchmarks --help` says how."""

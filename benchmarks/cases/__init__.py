@@ -1,0 +1,41 @@
+"""Every case of the benchmark, by name."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
+
+from ..bench import Bench, Row
+from ..race import Race
+from . import fixed_count, fresh_process, gradient_accuracy, to_error
+
+
+class Case(NamedTuple):
+    run: Callable[[Bench], Iterable[Row]]
+    prepare: Callable[[Bench], None] | None = None  # the part that needs no quiet machine
+    cpu_only: bool = False
+
+
+def _race(make: Callable[[Bench], Race]) -> Case:
+    return Case(lambda bench: make(bench).run(), lambda bench: make(bench).prepare())
+
+
+CASES = {
+    "rof": _race(to_error.rof),
+    "rof-strong": _race(to_error.rof_strong),
+    "rof-colour": _race(to_error.rof_colour),
+    "rof-volume": _race(to_error.rof_volume),
+    "tgv": _race(to_error.tgv),
+    "models": _race(to_error.models),
+    "signals": _race(partial(to_error.signals, name="signals", lam=1.0)),
+    "signals-strong": _race(partial(to_error.signals, name="signals-strong", lam=20.0)),
+    "training": Case(fixed_count.training),
+    "compile": Case(fixed_count.against_compile),
+    "sizes": Case(fixed_count.sizes),
+    "threads": Case(fixed_count.two_threads, cpu_only=True),
+    "overhead": Case(fixed_count.overhead),
+    "denormals": Case(fixed_count.denormals),
+    "first-call": Case(fresh_process.first_call),
+    "inference-memory": Case(fresh_process.inference_memory),
+    "gradient-memory": Case(fresh_process.gradient_memory),
+    "gradient-accuracy": Case(gradient_accuracy.run, gradient_accuracy.prepare),
+}

@@ -1,0 +1,69 @@
+"""The cases that are timed to a relative error."""
+
+import tvlayers
+
+from .. import contenders, inputs
+from ..bench import Bench
+from ..compiled import compiled
+from ..contenders import chambolle, deepinv, ours
+from ..race import Race
+
+MODELS = ("ROF", "TV2", "TVTV2", "TGV", "InfConv", "TVStokes", "TVHs")
+STENCIL_MODELS = MODELS[:4]  # the others need cosine transforms
+
+
+def _limit(bench: Bench) -> int:
+    return bench.pick(2500, 100)
+
+
+def rof(bench: Bench) -> Race:
+    f, lam = inputs.noisy(inputs.camera(bench.pick(512, 12))), 0.1
+    field = [
+        ours(tvlayers.ROF(lam)),
+        *deepinv("ROF", lam, _limit(bench)),
+        chambolle(lam, bench.pick(12_000, 500)),
+        contenders.bregman(lam),
+        contenders.pyproximal(lam),
+        contenders.prox_tv(lam),
+        compiled(tvlayers.ROF(lam), bench.quick),
+    ]
+    return Race(bench, "rof", f, field)
+
+
+def rof_strong(bench: Bench) -> Race:
+    f, lam = inputs.noisy(inputs.camera(bench.pick(512, 6))), 0.5
+    field = [ours(tvlayers.ROF(lam)), *deepinv("ROF", lam, _limit(bench)), contenders.bregman(lam)]
+    return Race(bench, "rof-strong", f, field)
+
+
+def rof_colour(bench: Bench) -> Race:
+    f, lam = inputs.noisy(inputs.astronaut(bench.pick(512, 6))), 0.1
+    field = [ours(tvlayers.ROF(lam)), *deepinv("ROF", lam, _limit(bench)), contenders.bregman(lam)]
+    return Race(bench, "rof-colour", f, field)
+
+
+def rof_volume(bench: Bench) -> Race:
+    f, lam = inputs.noisy(inputs.volume(bench.pick(128, 5))), 0.1
+    field = [ours(tvlayers.ROF(lam, dims=3)), *deepinv("ROF", lam, _limit(bench), dims=3)]
+    return Race(bench, "rof-volume", f, field)
+
+
+def tgv(bench: Bench) -> Race:
+    f, ths = inputs.noisy(inputs.camera(bench.pick(512, 6))), 0.8
+    return Race(
+        bench,
+        "tgv",
+        f,
+        [ours(tvlayers.TGV(ths * 0.1, ths * 0.15)), *deepinv("TGV", ths, _limit(bench))],
+    )
+
+
+def models(bench: Bench) -> Race:
+    f = inputs.noisy(inputs.camera(bench.pick(512, 6)))
+    names = bench.pick(MODELS, ("ROF", "TGV", "TVHs"))
+    return Race(bench, "models", f, [ours(getattr(tvlayers, name)(), name) for name in names])
+
+
+def signals(bench: Bench, name: str, lam: float) -> Race:
+    f = inputs.noisy(inputs.signals(*bench.pick((64, 16_384), (3, 40))))
+    return Race(bench, name, f, contenders.for_signals(lam))

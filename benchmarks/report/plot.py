@@ -1,0 +1,33 @@
+"""Error against time, for one case that is timed to an error."""
+
+import io
+
+from matplotlib.figure import Figure
+
+from ..bench import Row
+from ..contenders import OURS
+
+
+def error_against_time(rows: list[Row]) -> bytes:
+    """Dots are timed runs. A line scales the longest of them by the count of iterations."""
+    figure = Figure(figsize=(8.5, 4), layout="constrained")
+    axes = figure.subplots()
+    timed = [row for row in rows if "seconds" in row]
+    for solver in dict.fromkeys(row["solver"] for row in timed):
+        own = [row for row in timed if row["solver"] == solver]
+        longest = own[-1]
+        pace = longest["seconds"] / longest["iterations"]
+        (line,) = axes.loglog(
+            [pace * count for count in longest["curve"]["iterations"]],
+            longest["curve"]["errors"],
+            label=solver,
+            linewidth=2.5 if solver == OURS else 1.2,
+        )
+        dots = [row["seconds"] for row in own], [row["error"] for row in own]
+        axes.plot(*dots, "o", color=line.get_color(), markersize=4)
+    axes.set(xlabel="time in seconds", ylabel="relative error", ylim=(7e-5, 1e-1))
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right upper", frameon=False)
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=100, metadata={"Software": None})
+    return picture.getvalue()
