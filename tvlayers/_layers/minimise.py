@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from .._backends import choose
-from .._gradients import autograd
+from .._gradients import autograd, direct
 from .._gradients.task import Task
+from .._problem.operators import IMAGE
 from .._problem.problem import Input, Problem, field_names, unknowns_of
 from .._problem.spectra import eigenvalues
 from .._solvers.dual import softness
@@ -65,6 +66,8 @@ def minimise(
     per_axis = any("_axis" in name for name in weights)
     flags = per_axis, mask is not None, kernel is not None, sobolev is not None
     setup = set_up(model, options, *flags)
+    if setup.solver == "direct":
+        return _directly(request)
     tensors = {"f": f, **weights} | _tables(setup, request, sobolev)
     if offset is not None:
         tensors["offset"] = offset
@@ -104,6 +107,22 @@ def minimise(
     return Outcome(u, parts, figures, [age.clamp(max=OLDEST_START), *state], gap + noise)
 
 
+def _directly(request: Request) -> Outcome:
+    f, (lam,) = request.f, request.weights.values()
+    if request.warm:
+        raise ValueError("init does not apply to solver='direct', which is exact")
+    if not (f.is_cpu or f.is_meta):
+        raise ValueError(f"solver='direct' needs CPU tensors, but f is on {f.device}: use 'auto'")
+    weight = lam / request.options.grid.spacing[0]
+    u = direct.solve(f, weight)
+    if not request.full:
+        return Outcome(u, {}, None, [])
+    energy, gap = (each.to(f.dtype) for each in direct.energy_and_gap(f, weight, u))
+    bound = _error_bound(request, None, u.detach(), gap + 16 * torch.finfo(gap.dtype).eps * energy)
+    counts = torch.zeros_like(energy, dtype=torch.int64)
+    return Outcome(u, {}, Figures(energy, gap, bound, counts, energy.isfinite()), [counts])
+
+
 def _tables(setup: Setup, request: Request, sobolev: Sobolev | None) -> dict[str, Tensor]:
     options, _, f, weights, mask, kernel, _, _ = request
     tables = {} if mask is None else {"mask": mask}
@@ -111,7 +130,8 @@ def _tables(setup: Setup, request: Request, sobolev: Sobolev | None) -> dict[str
         tables |= prepare.blur_tables(f, kernel)
     if tables or options.fidelity == "l1":
         l1, coupled = options.fidelity == "l1", options.couple_channels
-        tables["balance"] = prepare.balance(f, list(weights.values()), mask, kernel, l1, coupled)
+        on_image = [weights[term.weight] for term in setup.terms if term.takes(IMAGE)]
+        tables["balance"] = prepare.balance(f, on_image, mask, kernel, l1, coupled)
     dual = setup.solver in ("fista", "chambolle")
     # Inf-convolution's certificate needs the spectrum too.
     if setup.solver == "admm" or (sobolev and dual) or _has_scalar_unknown(setup):

@@ -21,20 +21,23 @@ class Tuning(NamedTuple):
 
 DENOISING = {
     "pdhg": Tuning(Pace(1.5, 0.5), 200),
-    "admm": Tuning(Pace(1.3, 1.4, 0.02, limit=80, relaxation=1.85), 60),
+    "admm": Tuning(Pace(1.3, 1.2, limit=40, relaxation=1.85), 80),
     "fista": Tuning(Pace(1.0), 400),
     "chambolle": Tuning(Pace(1.0), 2000),
+    "direct": Tuning(Pace(1.0), 0),
 }
 # With a mask, a blur or the L¹ term the pace is scaled by the weights over the spread of f.
 RESTORING = {
-    ("pdhg", "mask"): Tuning(Pace(10.0, 0.1, limit=200), 500),
-    ("pdhg", "l1"): Tuning(Pace(10.0, 0.1, limit=200), 500),
-    ("pdhg", "blur"): Tuning(Pace(10.0, 0.1, limit=200), 500),
-    ("pdhg", "split blur"): Tuning(Pace(10.0, 0.1, limit=200), 500),
-    ("admm", "mask"): Tuning(Pace(10.0, 0.1, limit=200, relaxation=1.8), 300),
-    ("admm", "l1"): Tuning(Pace(10.0, 0.1, limit=200, relaxation=1.8), 300),
-    ("admm", "blur"): Tuning(Pace(10.0, 0.1, limit=200, relaxation=1.8), 300),
-    ("admm", "split blur"): Tuning(Pace(10.0, 0.1, limit=200, relaxation=1.8), 300),
+    ("pdhg", "mask"): Tuning(Pace(6.0, 0.02, limit=500), 600),
+    ("pdhg", "l1"): Tuning(Pace(0.6, 0.3, limit=200), 400),
+    ("pdhg", "blur"): Tuning(Pace(2.5, 0.4, limit=300), 200),
+    ("pdhg", "split blur"): Tuning(Pace(1.6, 0.04, limit=500, data_share=0.25), 400),
+    ("admm", "mask"): Tuning(Pace(35.0, 0.2, limit=200, relaxation=1.85, data_share=0.04), 200),
+    ("admm", "l1"): Tuning(Pace(2.0, 1.0, limit=100, relaxation=1.85, data_share=0.1), 200),
+    ("admm", "blur"): Tuning(Pace(10.0, 0.6, limit=100, relaxation=1.85), 100),
+    ("admm", "split blur"): Tuning(
+        Pace(10.0, 0.1, limit=200, relaxation=1.85, data_share=0.06), 200
+    ),
 }
 
 
@@ -43,6 +46,7 @@ class Model:
     terms: Callable[[Grid], list[Term]]
     auto: str = "pdhg"  # the solver for denoising
     tunings: Mapping[str, Tuning] = field(default_factory=dict)
+    direct: bool = False  # whether it is ROF, which has a direct solver in one dimension
 
 
 class Setup(NamedTuple):
@@ -51,11 +55,14 @@ class Setup(NamedTuple):
     tuning: Tuning
 
 
-def solvers_for(model: Model, grid: Grid, denoising: bool) -> list[str]:
+def _solvers_for(model: Model, options: Options, denoising: bool, sobolev: bool) -> list[str]:
+    grid = options.grid
     terms = model.terms(grid)
     spectral = ["admm"] if has_spectrum(grid, terms) else []
     dual = ["fista", "chambolle"] if denoising and len(unknowns_of(terms)) == 1 else []
-    return ["pdhg", *spectral, *dual]
+    plain = denoising and not (sobolev or grid.periodic or options.huber or options.couple_channels)
+    direct = ["direct"] if plain and model.direct and options.dims == 1 else []
+    return ["pdhg", *spectral, *dual, *direct]
 
 
 @lru_cache(maxsize=512)
@@ -79,7 +86,7 @@ def set_up(
         terms = [term.merged() for term in terms]
 
     denoising = not (masked or blurred or l1)
-    usable = solvers_for(model, grid, denoising)
+    usable = _solvers_for(model, options, denoising, sobolev)
     solver = model.auto if options.solver == "auto" else options.solver
     if solver not in usable:
         raise ValueError(
@@ -87,8 +94,18 @@ def set_up(
             f"{'' if denoising else ' (a mask, a kernel or the L¹ term)'}; "
             f"these do: {listing(['auto', *usable])}"
         )
+    if solver == "direct":
+        _check_direct(options)
     if denoising:
         return Setup(tuple(terms), solver, model.tunings.get(solver, DENOISING[solver]))
     split = masked or sobolev or (solver == "admm" and not grid.periodic)
     kind = "l1" if l1 else "mask" if not blurred else "split blur" if split else "blur"
     return Setup(tuple(terms), solver, RESTORING[solver, kind])
+
+
+def _check_direct(options: Options) -> None:
+    for name in ("iterations", "tol", "backward_iterations", "backward_tol"):
+        if getattr(options, name) is not None:
+            raise ValueError(f"{name} does not apply to solver='direct', which is exact")
+    if options.backend not in ("auto", "numba"):
+        raise ValueError("solver='direct' runs only on backend='numba' or 'auto', on the CPU")

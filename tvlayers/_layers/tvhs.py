@@ -37,7 +37,12 @@ class TVHs(Layer):
     """
 
     model = Model(
-        rof.terms, "admm", {"admm": Tuning(Pace(1.1, 0.5, 0.02, limit=50, relaxation=1.85), 40)}
+        rof.terms,
+        "admm",
+        {
+            "admm": Tuning(Pace(1.1, 0.5, 0.02, limit=35, relaxation=1.85), 40),
+            "pdhg": Tuning(Pace(1.0, 0.12, limit=500), 150),
+        },
     )
     weight_names = ("lam",)
     _constants: ClassVar = {"scale": positive, "homogeneous": flag}

@@ -48,7 +48,14 @@ class TVStokes(Layer):
     Elo, "Image denoising algorithms based on the dual formulation of total variation", 2009.
     """
 
-    model = Model(terms, "admm", {"admm": Tuning(Pace(1.0, 0.9, limit=150, relaxation=1.85), 150)})
+    model = Model(
+        terms,
+        "admm",
+        {
+            "admm": Tuning(Pace(1.0, 0.9, limit=100, relaxation=1.85), 150),
+            "pdhg": Tuning(Pace(0.3, 0.02, limit=300), 1000),
+        },
+    )
     _fit = Model(rof.terms, tunings={"pdhg": Tuning(Pace(1.5, 0.6, relaxation=1.95), 150)})
     weight_names = ("lam", "mu")
     _constants: ClassVar = {"eps": positive}

@@ -33,14 +33,8 @@ class Term:
         rows = (row * math.sqrt(count) for row, count in Counter(self.rows).items())
         return Term(self.weight, rows, self.share)
 
-    @property
-    def order(self) -> int:
-        """How many derivatives of the image the term takes."""
-        return max(
-            unknown.order + sum(link.kind != "drop" for link in chain)
-            for row in self.rows
-            for chain, unknown, _ in row.parts
-        )
+    def takes(self, unknown: Unknown) -> bool:
+        return any(each == unknown for row in self.rows for _, each, _ in row.parts)
 
 
 class Input(NamedTuple):
@@ -65,6 +59,7 @@ class Problem:
 
     Beside "f" and the weights those may be a "mask", a Sobolev norm's "compliance", and a blur's
     "even" and "odd" spectrum with its "gain" and the "force" kᵀ(k f - f) in the Hartley basis.
+    The solvers may ask for more: "eigen0"..., "balance", "softness", "age" and an energy "offset".
     """
 
     grid: Grid
