@@ -39,7 +39,7 @@ class Machine:
         self.edges: dict[tuple[int, int], Tensor] = {}
 
     def evaluate(
-        self, graph: Graph, arguments: Mapping[str, Tensor], iteration: int = 0
+        self, graph: Graph, arguments: Mapping[str, Tensor], iteration: int | Tensor = 0
     ) -> dict[str, Tensor]:
         last_reader = {arg: item for item in graph.nodes for arg in item.args}
         kept = set(graph.outputs.values())
@@ -48,7 +48,7 @@ class Machine:
             if item.op == "input":
                 values[item] = arguments[item.attr]
             elif item.op == "iteration":
-                values[item] = float(iteration)
+                values[item] = iteration if isinstance(iteration, Tensor) else float(iteration)
             else:
                 values[item] = self.operate(item.op, item.attr, *(values[a] for a in item.args))
             for arg in item.args:
