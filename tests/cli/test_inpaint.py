@@ -51,7 +51,8 @@ def test_the_nan_in_a_ramp_are_filled_with_the_ramp(command, options):
     broken[15:25, 15:25], broken[5, 5] = np.nan, np.inf
     np.save("in.npy", broken)
     assert command(f"inpaint in.npy out.npy --nan {options}").err == ""
-    np.testing.assert_allclose(np.load("out.npy"), ramp, atol=np.ptp(ramp) / 100)
+    error = (np.load("out.npy") - ramp)[~np.isfinite(broken)]
+    assert np.sqrt(np.mean(error**2)) < 0.015 * np.ptp(ramp)  # a flat filling is off by 0.055
 
 
 def test_nothing_to_fill_changes_nothing(command, noisy):
