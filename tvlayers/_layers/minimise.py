@@ -17,6 +17,7 @@ from .._problem.problem import Input, Problem, field_names, unknowns_of
 from .._problem.spectra import eigenvalues
 from .._solvers.dual import softness
 from .._solvers.method import method_for
+from .._solvers.repair import wants_spectrum
 from . import prepare
 from .model import Model, Setup, set_up
 from .options import Options
@@ -133,8 +134,7 @@ def _tables(setup: Setup, request: Request, sobolev: Sobolev | None) -> dict[str
         on_image = [weights[term.weight] for term in setup.terms if term.takes(IMAGE)]
         tables["balance"] = prepare.balance(f, on_image, mask, kernel, l1, coupled)
     dual = setup.solver in ("fista", "chambolle")
-    # Inf-convolution's certificate needs the spectrum too.
-    if setup.solver == "admm" or (sobolev and dual) or _has_scalar_unknown(setup):
+    if setup.solver == "admm" or (sobolev and dual) or wants_spectrum(unknowns_of(setup.terms)):
         grid = options.grid
         spectrum = eigenvalues(f, grid.spacing, grid.periodic)
         tables |= {f"eigen{axis}": table for axis, table in enumerate(spectrum)}
@@ -146,10 +146,6 @@ def _tables(setup: Setup, request: Request, sobolev: Sobolev | None) -> dict[str
         else:
             tables.setdefault("balance", sobolev.balance)
     return tables
-
-
-def _has_scalar_unknown(setup: Setup) -> bool:
-    return any(unknown.order == 0 for unknown in unknowns_of(setup.terms)[1:])
 
 
 @lru_cache(maxsize=512)

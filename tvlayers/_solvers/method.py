@@ -9,10 +9,10 @@ import numpy as np
 from .._backends.routine import Recorder, Routine, Value
 from .._problem.expr import ITERATION, Fields, Graph, lift
 from .._problem.problem import Problem, field_names
-from .certificate import certificate
+from . import certificate, repair
 from .dual import chambolle, fista
 from .primal_dual import admm, pdhg
-from .step import Pace, Solver, Step
+from .step import Pace, Solver, Step, dual_state, name_duals
 
 SOLVERS: dict[str, Solver] = {"chambolle": chambolle, "fista": fista, "pdhg": pdhg, "admm": admm}
 
@@ -73,13 +73,26 @@ class Method:
         return recorder.zeros(self.state_names)
 
     @cached_property
-    def certificate(self) -> tuple[Routine | None, Routine]:
-        excess, densities = certificate(self.problem, self._traced)
-        return excess and self._routine_of(excess), self._routine_of(densities)
+    def repair(self) -> Routine | None:
+        """From the state to balanced duals "q" and their "excess", if the gap needs them."""
+        problem, recorder = self.problem, self.recorder()
+        if not certificate.needs_repair(problem):
+            return None
+        values = recorder.call(self._graph(name_duals("q", self._traced.duals)), {})
+        if count := repair.polish_count(problem):
+            polish = self._graph(repair.polish(problem))
+            values |= recorder.zeros(name for name in polish.outputs if name not in values)
+            for _ in range(count):
+                values = recorder.call(polish, values)
+        duals = repair.balanced(problem, dual_state(problem, "q"))
+        values = recorder.call(self._graph(name_duals("q", duals)), values)
+        excess = Graph({"excess": certificate.excess(problem, dual_state(problem, "q"))})
+        return recorder.finish(values | recorder.call(excess, values))
 
-    def _routine_of(self, graph: Graph) -> Routine:
+    @cached_property
+    def densities(self) -> Routine:
         recorder = self.recorder()
-        return recorder.finish(recorder.call(graph, {}))
+        return recorder.finish(recorder.call(certificate.densities(self.problem, self._traced), {}))
 
 
 method_for = lru_cache(maxsize=512)(Method)

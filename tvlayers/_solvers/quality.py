@@ -23,14 +23,15 @@ def assess(
     method: Method, run: Runner, tensors: Mapping[str, Tensor], shape: Sequence[int], done: int
 ) -> Quality:
     """`tensors` holds the inputs and the state after `done` iterations."""
-    excess, densities = method.certificate
     tensors = {name: tensor.detach() for name, tensor in tensors.items()}
     proven = None
-    if excess is not None:
-        worst = run(excess, tensors, shape, done)["excess"].flatten(1).amax(1)
+    if method.repair is not None:
+        tensors |= run(method.repair, tensors, shape, done)
+        worst = tensors.pop("excess").flatten(1).amax(1)
         tensors[SHRINK] = (1 / worst.clamp(min=1)).reshape(-1, *[1] * (len(shape) - 1))
         proven = worst < math.inf  # else the dual point shrinks to zero, and the gap never closes
-    sums = {name: t.flatten(1).sum(1) for name, t in run(densities, tensors, shape, done).items()}
+    densities = run(method.densities, tensors, shape, done)
+    sums = {name: density.flatten(1).sum(1) for name, density in densities.items()}
     energy, gap = sums["energy"], sums["gap"].clamp(min=0)
     shortfall = gap / energy
     if "movement" in sums:

@@ -1,0 +1,91 @@
+"""Makes a dual point feasible for models with unknowns beside the image (InfConv, TGV).
+
+Such a point must lie in the balls and put no force on those unknowns. Shrinking a whole sample's
+duals into the balls would let the worst pixel set the gap. So a few primal-dual steps on the
+feasibility problem alone mend it locally first, which tightens the gap ten to a hundred times.
+"""
+
+import numpy as np
+
+from .._problem.expr import Fields, ratio
+from .._problem.operators import IMAGE, Link, Unknown
+from .._problem.problem import Problem, gram, has_spectrum
+from .step import dual_state, lipschitz, name_duals, spectrum_of_differences, state
+
+LATER_SHARE = 2.4  # the dual step of each term after the first
+
+
+def is_repairable(problem: Problem) -> bool:
+    """Whether the first term takes each further unknown as it is, or through its gradient."""
+    gradient = [(Link("D", axis),) for axis in problem.grid.axes]
+    rows = problem.terms[0].rows
+    if any(sum(part[1] != IMAGE for part in row.parts) > 1 for row in rows):
+        return False
+    return all(
+        set(chains) == {()} or (chains == gradient and _is_spectral(problem))
+        for chains in (_first_chains(problem, unknown) for unknown in problem.unknowns[1:])
+    )
+
+
+def polish_count(problem: Problem) -> int:
+    if len(problem.unknowns) == 1:
+        return 0
+    return 8 if _is_spectral(problem) else 24
+
+
+def polish(problem: Problem) -> dict[str, Fields]:
+    """One step on the duals "q", for the problem with the image and the data left out."""
+    grid, others = problem.grid, problem.unknowns[1:]
+    x = {j: state(problem, f"drift_{j.name}{j.component}") for j in others}
+    duals = dual_state(problem, "q")
+    norms = [np.linalg.norm(problem.norm_bounds(term)[:, 1:], 2) or 1.0 for term in problem.terms]
+    steps = [float((LATER_SHARE if k else 1) / norm**2) for k, norm in enumerate(norms)]
+    force = problem.adjoint(duals)
+    if _is_spectral(problem):
+        (j,), eigenvalues = others, spectrum_of_differences(problem)
+        terms = zip(steps, problem.terms, strict=True)
+        metric = sum(step * gram(grid, term, j, j, eigenvalues) for step, term in terms)
+        change = {j: -grid.from_spectrum(ratio(grid.to_spectrum(force[j]), metric))}
+    else:
+        bound = lipschitz(problem, np.array([0] + [1] * len(others)), np.array(steps))
+        change = {j: -force[j] / bound for j in others}
+    slopes = problem.apply({IMAGE: 0 * problem.f} | {j: x[j] + 2 * change[j] for j in others})
+    following = [
+        problem.norm.project(dual + step * slope, weight)
+        for dual, step, slope, weight in zip(duals, steps, slopes, problem.weights, strict=True)
+    ]
+    drift = {f"drift_{j.name}{j.component}": x[j] + change[j] for j in others}
+    return drift | name_duals("q", following)
+
+
+def balanced(problem: Problem, duals: list[Fields]) -> list[Fields]:
+    """The duals with the least change to the first that takes the force off the other unknowns."""
+    grid, first = problem.grid, problem.terms[0]
+    force = problem.adjoint(duals)
+    correction = {IMAGE: 0 * problem.f}
+    for j in problem.unknowns[1:]:
+        if set(_first_chains(problem, j)) == {()}:
+            correction[j] = force[j] / gram(grid, first, j, j, [0.0] * len(grid.axes))
+        else:
+            stiffness = gram(grid, first, j, j, spectrum_of_differences(problem))
+            correction[j] = grid.from_spectrum(ratio(grid.to_spectrum(force[j]), stiffness))
+    return [duals[0] - problem.apply(correction)[0], *duals[1:]]
+
+
+def wants_spectrum(unknowns: list[Unknown]) -> bool:
+    """Whether the one further unknown is another image, as InfConv's smooth part is."""
+    return len(unknowns) == 2 and unknowns[1].order == 0
+
+
+def _is_spectral(problem: Problem) -> bool:
+    # Every term must ignore the unknown's mean, on which a gradient cannot offset any force.
+    chains = (chain for term in problem.terms for row in term.rows for chain, _, _ in row.parts)
+    return (
+        wants_spectrum(problem.unknowns)
+        and has_spectrum(problem.grid, problem.terms)
+        and all(chain and chain[0].kind != "drop" for chain in chains)
+    )
+
+
+def _first_chains(problem: Problem, unknown: Unknown) -> list[tuple[Link, ...]]:
+    return [chain for row in problem.terms[0].rows for chain, j, _ in row.parts if j == unknown]
