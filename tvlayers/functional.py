@@ -33,8 +33,10 @@ def _apply(
         )
     keywords = {name: v for name, v in given.items() if name not in ("mask", "kernel", "init")}
     recipe: Recipe | str
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         recipe = _spelled(keywords)
+    elif torch.compiler.is_compiling():
+        recipe = repr(Recipe.of(energy, keywords).keywords)
     elif _SCALARS.issuperset(map(type, keywords.values())):
         recipe = _remembered(energy, **keywords)
     else:
@@ -48,9 +50,15 @@ def _remembered(energy: type[Energy], /, **keywords: Any) -> Recipe:
     return Recipe.of(energy, keywords)
 
 
-def _spelled(keywords: Mapping[str, Any]) -> str:
-    """repr(keywords), in a form that Dynamo can trace."""
-    return "{" + "".join(f"{name!r}: {value!r}, " for name, value in keywords.items()) + "}"
+def _spelled(value: Any) -> str:
+    """repr(value), in a form that Dynamo can trace. A number that it made symbolic is pinned."""
+    from torch.fx.experimental.symbolic_shapes import guard_scalar  # slow to import
+
+    if isinstance(value, dict):
+        return "{" + "".join(f"{name!r}: {_spelled(v)}, " for name, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + "".join(f"{_spelled(item)}, " for item in value) + "]"
+    return repr(guard_scalar(value) if isinstance(value, int | float) else value)
 
 
 def rof(f: Tensor, lam: Weight | PerAxis = 0.08, **options: Unpack[_Keywords]) -> Tensor:

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from .._backends.routine import Routine
 from .._solvers.loop import run_fixed
 from .._solvers.quality import Quality
-from . import ops, tracing
+from . import onnx_loop, ops, tracing
 from .task import Task
 
 _PLAIN = 'use backend="torch" with backward="unrolled" and a fixed number of iterations'
@@ -23,6 +23,8 @@ def solve(task: Task, inputs: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | 
     needs_grad = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
     if eager and not needs_grad:
         return task.solve(inputs)
+    if not eager and onnx_loop.is_wanted():
+        return onnx_loop.solve(task, inputs), None
     # Autograd itself differentiates plain torch; a tracer cannot follow a loop with a tolerance.
     if task.backend == "torch" and not task.implicit:
         if task.tol is None and eager:
@@ -37,6 +39,8 @@ def certify(
     task: Task, inputs: Sequence[Tensor], state: Sequence[Tensor], counts: Tensor
 ) -> Quality:
     tensors = [*inputs[: len(task.method.input_names)], *state, counts]
+    if onnx_loop.is_wanted():
+        return Quality(*ops.certify(task.key, [tensor.detach() for tensor in tensors]))
     return Quality(*_Certify.apply(task, *(tensor.detach() for tensor in tensors)))
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._solvers.direct import denoise_rows
-from . import tracing
+from . import onnx_loop, tracing
 from .autograd import as_batch
 from .ops import LIBRARY
 
@@ -49,6 +49,8 @@ def solve(f: Tensor, weight: Tensor) -> Tensor:
     needs_grad = torch.is_grad_enabled() and (f.requires_grad or weight.requires_grad)
     if tracing.is_eager([f, weight]) and not needs_grad:
         return _direct(f, weight)
+    if onnx_loop.is_wanted():
+        raise ValueError("solver='direct' cannot be exported to ONNX: use solver='pdhg'")
     (u,) = _Direct.apply(f.detach(), weight.detach())
     sign = pad(u.diff().sign(), (0, 1))
     piece = pad((sign != 0) | (weight == 0), (1, -1)).cumsum(-1)

@@ -1,0 +1,61 @@
+import onnxruntime
+import pytest
+import torch
+from torch.export import Dim
+from torch.testing import assert_close
+
+import tvlayers
+
+
+def in_onnxruntime(module, f, **options):
+    proto = torch.onnx.export(module.eval(), (f,), verbose=False, **options).model_proto
+    assert "Loop" in {node.op_type for node in proto.graph.node}
+    threads = onnxruntime.SessionOptions()
+    threads.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession(proto.SerializeToString(), threads)
+    return lambda f: [torch.from_numpy(each) for each in session.run(None, {"f": f.numpy()})]
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("TV2", {}),
+        ("TVTV2", {"dims": 1}),
+        ("TGV", {}),
+        ("InfConv", {"dims": 1}),
+        ("TVStokes", {"dims": 1}),
+        ("TVHs", {"boundary": "periodic"}),
+    ],
+    ids=str,
+)
+def test_each_model(name, options, f):
+    layer = getattr(tvlayers, name)(iterations=7, **options)
+    assert_close(in_onnxruntime(layer, f)(f), [layer(f)])
+
+
+def test_changing_sizes(f):
+    layer, other = tvlayers.ROF(learnable=True, backward="implicit"), torch.rand(4, 3, 9, 5)
+    sizes = {"f": {0: Dim.DYNAMIC, 2: Dim.DYNAMIC, 3: Dim.DYNAMIC}}
+    assert_close(in_onnxruntime(layer, f, dynamic_shapes=sizes)(other), [layer(other)])
+
+
+class Inpainting(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = tvlayers.ROF(iterations=7, dims=1)
+
+    def forward(self, f):
+        solution = self.layer.solve(f, mask=f > 0.2)
+        return [solution.u, solution.energy]
+
+
+def test_solution_with_a_mask(f):
+    assert_close(in_onnxruntime(Inpainting(), f)(f), Inpainting()(f))
+
+
+@pytest.mark.parametrize(
+    ("options", "cure"), [({"tol": 1e-3}, "leave out tol"), ({"solver": "direct"}, "use solver=")]
+)
+def test_what_onnx_cannot_hold(f, options, cure):
+    with pytest.raises(torch.onnx.OnnxExporterError, match=cure):
+        in_onnxruntime(tvlayers.ROF(dims=1, **options), f)

@@ -1,0 +1,79 @@
+"""A solve as one ONNX Loop. Unrolled, it would take the exporter a second or so per iteration."""
+
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._backends.plain import Machine
+from .._problem.expr import Graph
+from .task import Task
+
+
+def is_wanted() -> bool:
+    """The older exporter, which traces with TorchScript, cannot follow such a loop."""
+    return (
+        "torch.onnx" in sys.modules
+        and torch.onnx.is_in_onnx_export()
+        and not torch._C._is_tracing()
+    )
+
+
+class _WithMatrices(Machine):
+    """Transforms are matrix products here: the exporter writes an invalid DFT inside a Loop."""
+
+    def operate(self, op: str, attr: Any, *args: Any) -> Any:
+        if op != "transform" or attr == "mirror":
+            return super().operate(op, attr, *args)
+        x = self.field(args[0])
+        mirrored = x  # Hartley: also with the opposite sign of the sines, as the axes mix them
+        for axis in range(-self.dims, 0):
+            index = torch.arange(x.shape[axis], device=x.device)
+            n = index[-1:] + 1  # a tensor: the exporter has no remainder by a symbolic size
+            if attr == "hartley":
+                angle = (index[:, None] * index % n).to(x.dtype) * (2 * math.pi) / n
+                cos, sin = (each / n.to(x.dtype).sqrt() for each in (angle.cos(), angle.sin()))
+                x, mirrored = (
+                    _times(x, cos, axis) + _times(mirrored, sin, axis),
+                    _times(mirrored, cos, axis) - _times(x, sin, axis),
+                )
+            else:
+                angle = ((2 * index[:, None] + 1) * index % (4 * n)).to(x.dtype) * (math.pi / 2) / n
+                basis = angle.cos() * ((index > 0).to(x.dtype).add(1) / n).sqrt()
+                x = _times(x, basis if attr == "cosine" else basis.T, axis)
+        return x
+
+
+def _times(x: Tensor, matrix: Tensor, axis: int) -> Tensor:
+    return (x.transpose(axis, -1) @ matrix).transpose(axis, -1)
+
+
+def solve(task: Task, inputs: Sequence[Tensor]) -> list[Tensor]:
+    method, grid = task.method, task.method.problem.grid
+    given, f = [tensor.detach() for tensor in inputs], inputs[0]
+    fixed = len(method.input_names)
+    start = given[fixed:] or [f.new_zeros(f.shape) for _ in method.state_names]
+
+    # The loop's functions may not capture tensors: `tensors` is the state, then the inputs.
+    def evaluate(graph: Graph, k: Tensor, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
+        named = dict(zip(method.state_names + method.input_names, tensors, strict=True))
+        machine = _WithMatrices(tensors[0], tensors[0].shape, len(grid.axes), grid.periodic)
+        return machine.evaluate(graph, named, k.to(tensors[0].dtype))
+
+    def goes_on(k: Tensor, *tensors: Tensor) -> Tensor:
+        return k < task.iterations
+
+    def step(k: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+        state = evaluate(method.step, k, tensors).values()
+        return k + 1, *(each.clone(memory_format=torch.contiguous_format) for each in state)
+
+    zero = f.new_zeros((), dtype=torch.int64)
+    k, *state = torch.ops.higher_order.while_loop(
+        goes_on, step, (zero, *start), tuple(given[:fixed])
+    )
+    results = evaluate(method.finish, k, [*state, *given[:fixed]])
+    results |= zip(method.state_names, state, strict=True)
+    return [results[name] for name in task.output_names]
