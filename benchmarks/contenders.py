@@ -101,8 +101,10 @@ def deepinv(model: str, ths: float, limit: int, dims: int = 2) -> list[Contender
     default = Contender(
         DEEPINV, "deepinv", energy_of(same), solve, limit, False, iterates, DEEPINV_STEPS
     )
-    start = {"tau": 0.04, "rho": 1.95}  # nearer the best than the defaults, for a shorter search
-    return [default, replace(default, name=DEEPINV_TUNED, settings=start, ladders=DEEPINV_LADDERS)]
+    # TGV takes many hundreds of iterations, and a lower rho pays only in shorter runs.
+    ladders = DEEPINV_LADDERS if model == "ROF" else {"tau": DEEPINV_LADDERS["tau"]}
+    start = {"tau": 0.04, "rho": 1.95} if model == "ROF" else DEEPINV_STEPS
+    return [default, replace(default, name=DEEPINV_TUNED, settings=start, ladders=ladders)]
 
 
 def chambolle(lam: float, limit: int, dims: int = 2) -> Contender:
@@ -163,10 +165,19 @@ def for_signals(lam: float) -> list[Contender]:
 
         return _each(lambda x: tv1_1d(x, lam), f)
 
-    direct = cache(lambda: tvlayers.ROF(lam, dims=1, solver="direct"))
+    direct = tvlayers.ROF(lam, dims=1, solver="direct")
+    learned = direct.replace(learnable=True)
+
+    @torch.enable_grad()
+    def with_gradient(f: Tensor, count: int) -> Tensor:
+        u = learned(f := f.detach().requires_grad_())
+        torch.autograd.grad(u, [f, *learned.parameters()], u)
+        return u
+
     energy = Energy(f"tvd_2017(lam={lam})", lambda f: condat("tvd_2017")(f.cpu().double()))
     methods = [
-        (f"{OURS}, direct", OURS, lambda f, count: direct()(f)),
+        (f"{OURS}, direct", OURS, lambda f, count: direct(f)),
+        (f"{OURS}, direct, forward and backward", OURS, with_gradient),
         ("TVDCondat2013, tvd_2013", "TVDCondat2013", condat("tvd_2013")),
         ("TVDCondat2013, tvd_2017", "TVDCondat2013", condat("tvd_2017")),
         ("prox_tv", "prox_tv", taut_string),

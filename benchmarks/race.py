@@ -1,10 +1,9 @@
 """Times contenders to the same relative error, each against the minimiser of its own energy."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -77,14 +76,10 @@ class Race:
         settings, plans = contender.settings, []
         curve: search.Curve = {}
         for target in ERRORS:
-            if iterates := contender.iterates:
-                descent = self._descents.setdefault(
-                    contender.package,
-                    search.Descent(
-                        lambda s, run=iterates: (relative_error(u, exact) for u in run(f, s)),
-                        contender.limit,
-                    ),
-                )
+            if contender.iterates:
+                errors = partial(_errors, contender.iterates, f, exact)
+                fresh = search.Descent(errors, contender.limit)
+                descent = self._descents.setdefault(contender.package, fresh)
                 settings = descent.best(settings, contender.ladders, target)
                 curve = descent.curve(settings, target)
             else:
@@ -115,6 +110,12 @@ class Race:
         return plan | {"seconds": seconds, "error": error}
 
 
+def _errors(
+    iterates: Callable[..., Iterator[Tensor]], f: Tensor, exact: Tensor, settings: search.Settings
+) -> Iterator[float]:
+    return (relative_error(u, exact) for u in iterates(f, settings))
+
+
 def _installed(contender: Contender) -> bool:
     return contender.package == OURS or store.version(contender.package) is not None
 
@@ -125,7 +126,7 @@ def _plan(curve: search.Curve, target: float, settings: search.Settings) -> Row:
         last = max(curve)
         return {"to": target, "missing": f"at {curve[last]:.1e} after {last} iterations"}
     # A dozen points per decade are enough for the plot.
-    kept: dict[Any, int] = {round(12 * math.log10(n)): n for n in sorted(curve) if n <= count}
+    kept = {round(12 * math.log10(n)): n for n in sorted(curve) if n <= count}
     return {
         "to": target,
         "iterations": count,

@@ -29,7 +29,7 @@ CASES = {
     "signals": _race(partial(to_error.signals, name="signals", lam=1.0)),
     "signals-strong": _race(partial(to_error.signals, name="signals-strong", lam=20.0)),
     "training": Case(fixed_count.training),
-    "compile": Case(fixed_count.against_compile),
+    "compile": Case(fixed_count.against_compile, fixed_count.fill_compiler_cache),
     "sizes": Case(fixed_count.sizes),
     "threads": Case(fixed_count.two_threads, cpu_only=True),
     "overhead": Case(fixed_count.overhead),

@@ -37,6 +37,13 @@ def training(bench: Bench) -> Iterator[Row]:
 
 
 @torch.no_grad()
+def fill_compiler_cache(bench: Bench) -> None:
+    f = inputs.camera(bench.pick(512, 8)).to(bench.device)
+    for model in STENCIL_MODELS:
+        compiled(getattr(tvlayers, model)(), bench.quick).solve(f, 1)
+
+
+@torch.no_grad()
 def against_compile(bench: Bench) -> Iterator[Row]:
     f, count = inputs.noisy(inputs.camera(bench.pick(512, 8))).to(bench.device), ITERATIONS
     for model in bench.pick(STENCIL_MODELS, ("ROF", "TGV")):

@@ -9,10 +9,15 @@ from .to_error import MODELS
 
 
 def first_call(bench: Bench) -> Iterator[Row]:
-    calls = [("ROF", None), ("ROF", "unrolled"), ("TGV", None), ("InfConv", None)]
+    calls: list[tuple[str, str | None]] = [
+        ("ROF", None),
+        ("ROF", "unrolled"),
+        ("TGV", None),
+        ("InfConv", None),
+    ]
     shape = bench.pick((1, 1, 512, 512), (1, 1, 8, 8))
     for model, gradient in bench.pick(calls, calls[:1]):
-        job = {"model": model, "gradient": gradient, "shape": shape, "device": bench.device}
+        job: Row = {"model": model, "gradient": gradient, "shape": shape, "device": bench.device}
         with tempfile.TemporaryDirectory() as cache:
             folders = {"TVLAYERS_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
             empty, warm = (measure("first call", folders, **job)["seconds"] for _ in range(2))
@@ -21,7 +26,7 @@ def first_call(bench: Bench) -> Iterator[Row]:
 
 def inference_memory(bench: Bench) -> Iterator[Row]:
     for shape in bench.pick([(1, 1, 4096, 4096), (1, 1, 256, 256, 256)], [(1, 1, 64, 64, 64)]):
-        job = {"model": "ROF", "shape": shape, "dims": len(shape) - 2}
+        job: Row = {"model": "ROF", "shape": shape, "dims": len(shape) - 2}
         yield job | measure("memory", gradient=None, device=bench.device, **job)
 
 
@@ -36,5 +41,5 @@ def gradient_memory(bench: Bench) -> Iterator[Row]:
     shape = bench.pick((16, 1, 256, 256), (4, 1, 128, 128))
     few = [("ROF", "unrolled", 50), ("ROF", "implicit", 50)]
     for model, gradient, count in bench.pick(jobs, few):
-        job = {"model": model, "gradient": gradient, "iterations": count, "shape": shape}
+        job: Row = {"model": model, "gradient": gradient, "iterations": count, "shape": shape}
         yield job | measure("memory", device=bench.device, **job)

@@ -20,7 +20,7 @@ needs_prox_tv = pytest.mark.skipif(not store.version("prox_tv"), reason="prox_tv
         pytest.param(
             lambda: contenders.deepinv("ROF", 0.1, 1, dims=3)[0], VOLUME, 1200, id="deepinv 3-D"
         ),
-        pytest.param(lambda: contenders.deepinv("TGV", 0.4, 1)[1], PLANE, 2500, id="deepinv TGV"),
+        pytest.param(lambda: contenders.deepinv("TGV", 0.8, 1)[0], PLANE, 2800, id="deepinv TGV"),
         pytest.param(lambda: contenders.chambolle(0.05, 1), PLANE, 3000, id="Chambolle"),
         pytest.param(lambda: contenders.pyproximal(0.1), PLANE, 600, id="pyproximal"),
         pytest.param(lambda: contenders.prox_tv(0.1), PLANE, 300, id="dr", marks=needs_prox_tv),
