@@ -1,0 +1,41 @@
+import pytest
+import torch
+
+from tests.gpu.driver import Driver
+from tvlayers._backends.gpu import jit
+
+NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+@pytest.fixture
+def triton():
+    return pytest.importorskip("triton")
+
+
+@pytest.fixture
+def interpreter(triton, monkeypatch):
+    """Set after Triton's import, so that the rest of the process still gets the compiler."""
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=NEEDS_CUDA)])
+def device(request, triton):
+    """Each place where the kernels can run: the interpreter, and a GPU if there is one."""
+    if request.param == "cpu":
+        request.getfixturevalue("interpreter")
+    return torch.device(request.param)
+
+
+@pytest.fixture
+def compile_for(triton, monkeypatch, tmp_path):
+    """Sends CPU tensors down the path of a real launch, to a driver that runs nothing."""
+
+    def install(target):
+        driver = Driver(target)
+        monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+        monkeypatch.setattr(triton.runtime.driver, "_active", driver)
+        monkeypatch.setattr(jit, "interpreting", lambda: True)
+        monkeypatch.setattr(jit.Kernel, "interpret", jit.Kernel.launch)
+        return driver
+
+    return install

@@ -1,0 +1,105 @@
+"""The kernels against plain torch: in Triton's interpreter, and on CUDA if there is a device."""
+
+import math
+
+import pytest
+import torch
+
+import tvlayers
+from tests.gpu.cases import IMPLICIT, MODELS, OPTIONS, Case, assert_same
+from tvlayers._backends.gpu import engine
+
+
+@pytest.mark.parametrize("dims", [1, 2, 3])
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_in_every_dimension(device, model, dims):
+    case = Case(model, dims, {"iterations": 2 if dims == 3 else 3})
+    assert_same(case.results("triton", device, full=True), case.results("torch", full=True))
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_implicit_gradients_in_float32(device, model):
+    case = Case(model, 1, IMPLICIT, dtype=torch.float32)
+    assert_same(case.results("triton", device), case.results("torch"))
+
+
+@pytest.mark.parametrize("case", OPTIONS, ids=str)
+def test_options(device, case):
+    assert_same(case.results("triton", device), case.results("torch"))
+
+
+@pytest.mark.parametrize("boundary", ["neumann", "periodic"])
+@pytest.mark.parametrize("shape", [(3, 1, 1, 1), (1, 1, 1, 9), (1, 2, 5, 2)], ids=str)
+def test_axes_shorter_than_the_stencil(device, shape, boundary):
+    case = Case("TV2", options={"boundary": boundary, "iterations": 2}, shape=shape)
+    assert_same(case.results("triton", device), case.results("torch"))
+
+
+def test_a_loop_over_neighbours_with_64_bit_indices_on_a_periodic_grid(device, monkeypatch):
+    monkeypatch.setattr(engine, "NARROW_PIXELS", 0)
+    case = Case("TV2", 3, {"boundary": "periodic", "iterations": 2}, shape=(2, 1, 2, 3, 5))
+    assert_same(case.results("triton", device), case.results("torch"))
+
+
+def test_samples_stop_at_their_own_tolerance(device):
+    f = Case("ROF", 1, shape=(2, 1, 20)).inputs()["f"]
+    lam = torch.tensor([0.002, 0.2], dtype=f.dtype).reshape(2, 1, 1)
+    expected = tvlayers.ROF(dims=1, tol=1e-3, backend="torch").solve(f, lam=lam)
+    found = tvlayers.ROF(dims=1, tol=1e-3, backend="triton").solve(f.to(device), lam=lam)
+    assert found.iterations.tolist() == expected.iterations.tolist()
+    assert found.iterations[0] < found.iterations[1]
+    torch.testing.assert_close(found.u.cpu(), expected.u)
+
+
+def test_a_warm_start_is_read_but_not_changed(device):
+    f = Case("ROF").inputs()["f"].to(device)
+    fused, plain = (tvlayers.ROF(iterations=3, backend=name) for name in ("triton", "torch"))
+    start = fused.solve(f)
+    before = [tensor.clone() for tensor in (f, *start._state)]
+    torch.testing.assert_close(fused(f, init=start), plain(f, init=start))
+    torch.testing.assert_close([f, *start._state], before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    "view",
+    [
+        lambda f: f.transpose(2, 3),
+        lambda f: f[1:, :, 1:],
+        lambda f: f[:1].expand(3, 2, -1, -1),
+        lambda f: torch.complex(f, f).conj().imag,
+        lambda f: torch._neg_view(f),
+    ],
+    ids=["transposed", "sliced", "expanded", "imaginary", "lazily negated"],
+)
+def test_any_memory_layout(device, view):
+    f = view(Case("ROF").inputs()["f"].to(device))
+    fused, plain = (tvlayers.ROF(iterations=2, backend=name) for name in ("triton", "torch"))
+    torch.testing.assert_close(fused(f), plain(f))
+
+
+@pytest.mark.parametrize("options", [{}, {"norm": "anisotropic"}, {"fidelity": "l1"}], ids=str)
+def test_a_nan_stays_visible_and_within_its_sample(device, options):
+    f = Case("ROF", dtype=torch.float32).inputs()["f"].to(device)
+    fused, plain = (tvlayers.ROF(iterations=2, backend=b, **options) for b in ("triton", "torch"))
+    f[0, 0, -1, -1] = math.nan
+    u = fused(f)
+    assert u[0].isnan().any()
+    assert u[1].isfinite().all()
+    torch.testing.assert_close(u, plain(f), equal_nan=True)
+
+
+@pytest.mark.parametrize("lam", [0.0, 0.1])
+def test_gradients_on_a_flat_image(device, lam):
+    f = torch.zeros(1, 1, 5, 6, device=device, requires_grad=True)
+    lam = torch.tensor(lam, device=device, requires_grad=True)
+    u = tvlayers.functional.rof(f, lam, iterations=2, backend="triton")
+    torch.testing.assert_close(
+        torch.autograd.grad(u.sum(), [f, lam]), (torch.ones_like(f), torch.zeros_like(lam))
+    )
+
+
+def test_under_torch_compile(device):
+    f = Case("ROF").inputs()["f"].to(device).requires_grad_()
+    fused, plain = (tvlayers.ROF(iterations=2, backend=b).to(device) for b in ("triton", "torch"))
+    results = [torch.compile(fused, fullgraph=True, backend="aot_eager")(f), plain(f)]
+    torch.testing.assert_close(*[(u, *torch.autograd.grad(u.square().sum(), f)) for u in results])

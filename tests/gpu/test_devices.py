@@ -1,0 +1,147 @@
+"""What a solve asks of its device, seen through fake CUDA tensors, which have no values to read."""
+
+from contextlib import contextmanager
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import tvlayers
+from tests.gpu.cases import IMPLICIT, MODELS, OPTIONS, Case
+from tests.gpu.conftest import NEEDS_CUDA
+from tvlayers._backends.gpu import jit
+from tvlayers._gradients import ops
+from tvlayers._gradients.task import Task
+
+CASES = [Case(model, dims, {"iterations": 1}) for model in MODELS for dims in (1, 2, 3)]
+HOST_READS = ("_local_scalar_dense", "nonzero", "_unique2", "equal", "is_nonzero")
+
+
+class Watcher(TorchDispatchMode):
+    """Notes each operation, also inside the solve's own operators, which fake tensors skip."""
+
+    def __init__(self, pull_back=False):
+        super().__init__()
+        self.pull_back, self.names, self.devices, self.dtypes = pull_back, [], set(), set()
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        name = operator.overloadpacket.__name__
+        if operator.namespace == "tvlayers":
+            with self:
+                results = getattr(ops, name)(*args)
+                if name == "iterate" and self.pull_back:
+                    self.backward(*args, results)
+        else:
+            results = operator(*args, **kwargs or {})
+        self.names.append(name)
+        for tensor in filter(torch.is_tensor, tree_leaves(results)):
+            self.devices.add(tensor.device)
+            self.dtypes.add(tensor.dtype)
+        return results
+
+    @staticmethod
+    def backward(key, inputs, results):
+        """As autograd would call it; its engine does not start for CUDA without a GPU."""
+        task, (*outputs, counts) = Task.named(key), results
+        unknowns = len(task.method.finish.outputs)
+        state = outputs[unknowns:] if task.implicit else []
+        tensors = [*inputs, *state, *outputs[:unknowns], counts]
+        ops.pullback(key, tensors, list(range(len(inputs))))
+
+
+@pytest.fixture
+def launches(triton, monkeypatch):
+    """Instead of launching, notes the current device and those of the arguments."""
+    found, current = [], [None]
+
+    @contextmanager
+    def select(device):
+        current.append(device)
+        yield
+        current.pop()
+
+    def launch(kernel, programs, *arguments):
+        found.append({current[-1], *(x.device for x in arguments if torch.is_tensor(x))})
+
+    monkeypatch.setattr(torch.cuda, "device", select)
+    monkeypatch.setattr(jit.Kernel, "launch", launch)
+    return found
+
+
+def watch(case, backend, device, dtype=None):
+    """Solves with a certificate, and on the meta device also runs autograd."""
+    layer, samples = case.layer(backend), case.inputs()
+    on_meta = device.type == "meta"
+
+    def moved(tensor):
+        empty = torch.empty(tensor.shape, device=device, dtype=dtype or tensor.dtype)
+        return empty.requires_grad_(on_meta)
+
+    inputs = {name: moved(tensor) for name, tensor in samples.items()}
+    for name, weight in layer._parameters.items():
+        layer._parameters[name] = moved(weight)
+    with Watcher(pull_back=not on_meta) as watcher:
+        u = layer.solve(**inputs).u
+        if on_meta:
+            u.sum().backward()
+    assert not set(watcher.names).intersection(HOST_READS)
+    assert watcher.devices == {device}
+    return watcher
+
+
+@contextmanager
+def fake_cuda(case):
+    """The case, with its layer and samples made beforehand, as both look at values."""
+    made = {backend: case.layer(backend) for backend in ("triton", "torch")}
+    samples = case.inputs()
+    frozen = Case(case.model)
+    frozen.layer, frozen.inputs = made.get, lambda: samples
+    with FakeTensorMode():
+        yield frozen
+
+
+@pytest.mark.parametrize("case", CASES + OPTIONS, ids=str)
+def test_kernels_stay_on_their_device_and_read_nothing_back(case, launches):
+    second = torch.device("cuda", 1)
+    with fake_cuda(case) as frozen:
+        watcher = watch(frozen, "triton", second)
+    assert {"iterate", "certify"} <= set(watcher.names)
+    assert launches
+    assert all(devices == {second} for devices in launches)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_plain_torch_on_cuda_does_the_same_without_float64(model):
+    with fake_cuda(Case(model, 1, {"iterations": 1} | IMPLICIT)) as frozen:
+        watcher = watch(frozen, "torch", torch.device("cuda", 1), torch.float32)
+    assert not watcher.dtypes & {torch.float64, torch.complex128}
+
+
+@pytest.mark.parametrize("case", [Case("TVHs", 1, given=("kernel",)), OPTIONS[3]], ids=str)
+def test_so_does_autograd_on_any_other_device(case):
+    case = Case(case.model, 1, case.options | {"iterations": 1}, case.given)
+    watcher = watch(case, "auto", torch.device("meta"), torch.float32)
+    assert not watcher.dtypes & {torch.float64, torch.complex128}
+
+
+def test_with_a_tolerance_the_host_looks_only_now_and_then():
+    f = Case("ROF", shape=(1, 1, 12, 12)).inputs()["f"]
+    with Watcher() as watcher:
+        solution = tvlayers.ROF(0.3, tol=1e-9).solve(f)
+    reads = sum(name in HOST_READS for name in watcher.names)
+    assert 0 < reads < solution.iterations.item() / 5
+
+
+@NEEDS_CUDA
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("backward", ["unrolled", "implicit"])
+@pytest.mark.parametrize("model", MODELS)
+def test_a_cuda_graph_captures_both_passes(triton, model, backward):
+    case = Case(model, 2, {"backward": backward}, dtype=torch.float32)
+    eager, f = case.layer("auto").cuda(), case.inputs()["f"].cuda().requires_grad_()
+    sample = torch.rand_like(f, requires_grad=True)
+    graphed = torch.cuda.make_graphed_callables(case.layer("auto").cuda(), (sample,))
+    results = [layer(f) for layer in (graphed, eager)]
+    torch.testing.assert_close(*[(u, *torch.autograd.grad(u.square().sum(), f)) for u in results])
