@@ -21,6 +21,6 @@ data:
     steps_per_epoch: 1000
 trainer:
   default_root_dir: runs/weight_maps
-  max_steps: 12000
+  max_steps: 10000
   gradient_clip_val: 0.002
   precision: bf16-mixed  # 32 is faster on hardware without bfloat16 instructions
