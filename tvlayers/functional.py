@@ -45,8 +45,8 @@ def _apply(
     return call(energy, recipe, f, weights, mask, kernel, init, False)
 
 
-@lru_cache(maxsize=256, typed=True)
-def _remembered(energy: type[Energy], /, **keywords: Any) -> Recipe:
+@lru_cache(maxsize=256, typed=True)  # typed, because True == 1 == 1.0 but only one may be valid
+def _remembered(energy: Any, /, **keywords: Any) -> Recipe:
     return Recipe.of(energy, keywords)
 
 

@@ -124,6 +124,22 @@ def test_bad_weight_cannot_pass_unnoticed(f):
     assert u[1].isnan().all()
 
 
+def test_gradients_per_sample(f):
+    layer = tvlayers.ROF(iterations=3)
+
+    def loss(f, lam):
+        return functional.total_variation(tvlayers.project_ball(layer(f, lam=lam), 1.0))
+
+    call = torch.func.vmap(torch.func.grad(loss, (0, 1)), (0, None))
+    torch.testing.assert_close(compiled(call)(f, torch.tensor(0.1)), call(f, torch.tensor(0.1)))
+
+
+def test_forward_mode_is_refused(f):
+    layer = tvlayers.ROF(iterations=3)
+    with pytest.raises(RuntimeError, match="no forward-mode derivatives"):
+        compiled(lambda f: torch.func.jvp(layer, (f,), (f,)))(f)
+
+
 def test_project_ball(assert_same):
     def call(p, radius):
         return tvlayers.project_ball(p, radius, dim=1) + tvlayers.project_ball(p, 0.7)

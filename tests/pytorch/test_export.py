@@ -20,6 +20,16 @@ def test_export_with_fixed_weights_and_a_mask(strict, f, assert_same):
     assert_same(lambda f: module(f, mask=mask), lambda f: layer(f, mask=mask), f)
 
 
+def test_exported_program_under_torch_func(f):
+    layer = tvlayers.ROF(iterations=3)
+    module = torch.export.export(layer, (f[0],)).module()
+    found, expected = (
+        torch.func.vmap(torch.func.grad(lambda f, call=call: call(f).square().sum()))(f)
+        for call in (module, layer)
+    )
+    torch.testing.assert_close(found, expected)
+
+
 class Solving(torch.nn.Module):
     def __init__(self):
         super().__init__()

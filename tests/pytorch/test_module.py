@@ -121,6 +121,11 @@ def test_fake_input_to_a_real_layer(layer):
         assert layer(torch.empty(2, 3, 6, 7)).shape == (2, 3, 6, 7)
 
 
+def test_parametrized_weight(f):
+    layer = nn.utils.parametrize.register_parametrization(ROF(0.1, iterations=3), "lam", nn.Tanh())
+    assert_close(layer(f), ROF(torch.tensor(0.1).tanh(), iterations=3)(f))
+
+
 def test_tensor_subclass(f):
     class Image(torch.Tensor):
         pass

@@ -19,7 +19,7 @@ def in_onnxruntime(module, f, **options):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("TV2", {}),
+        ("TV2", {"boundary": "free"}),
         ("TVTV2", {"dims": 1}),
         ("TGV", {}),
         ("InfConv", {"dims": 1}),

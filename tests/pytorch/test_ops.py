@@ -39,7 +39,7 @@ def check_inner_operators(layer, f, **options):
 def test_no_operator_escapes_these_tests():
     names = torch._C._dispatch_get_all_op_names()
     found = {name.removeprefix("tvlayers::") for name in names if name.startswith("tvlayers::")}
-    assert found == {"iterate", "pullback", "certify", "direct", "solve", "variation"}
+    assert found == {"iterate", "pullback", "certify", "direct", "project", "solve", "variation"}
 
 
 def test_inner_operators_of_each_model(layer, f):
@@ -63,6 +63,11 @@ def test_solve(f):
 def test_variation(f):
     arguments = f.requires_grad_(), 2, 2, "neumann", "isotropic", False, 0.1, [1.0, 2.0]
     torch.library.opcheck(OPS.variation.default, arguments)
+
+
+def test_project():
+    p, radius = torch.randn(4, 2, requires_grad=True), torch.rand(4, 1, requires_grad=True)
+    torch.library.opcheck(OPS.project.default, (p, radius, [1]))
 
 
 def test_direct():

@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch import func
 from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -68,6 +69,23 @@ def test_vmap_over_masks_and_kernels(f, assert_same):
         return torch.stack([*map(call, masks, kernels)])
 
     assert_same(func.vmap(call), looped, torch.rand(2, 6, 7), torch.rand(2, 3, 3) / 4)
+
+
+@pytest.mark.parametrize("bad", [-0.1, torch.inf, torch.nan])
+def test_bad_weight_under_vmap_shows_in_its_sample(model, f, bad):
+    layer = model(iterations=3)
+    for name in model.weight_names:
+        call = func.vmap(lambda f, weight, name=name: layer(f, **{name: weight}))
+        u = call(f, torch.tensor([0.1, bad]))
+        assert u.isfinite().flatten(1).all(1).tolist() == [True, False]
+
+
+def test_bad_mask_and_bad_direct_weight_under_vmap_show_in_their_samples(f):
+    values = torch.tensor([0.1, -0.1]).reshape(2, 1, 1, 1)
+    masked = func.vmap(lambda f, mask: tvlayers.functional.rof(f, mask=mask, iterations=3))
+    direct = func.vmap(lambda f, lam: tvlayers.functional.rof(f, lam, dims=1, solver="direct"))
+    for call in (masked, direct):
+        assert call(f, values).isfinite().flatten(1).all(1).tolist() == [True, False]
 
 
 def test_vmap_of_solve(layer, f):
@@ -175,6 +193,13 @@ BEYOND = {
 def test_missing_derivatives_name_the_setting_that_has_them(derivative, options):
     with pytest.raises(RuntimeError, match='backend="torch" with backward="unrolled"'):
         BEYOND[derivative](tvlayers.ROF(**options), torch.rand(1, 1, 3, 2))
+
+
+def test_traced_gradient_gives_no_silent_zero(f):
+    layer = tvlayers.ROF(iterations=3)
+    gradient = make_fx(func.grad(lambda f: layer(f).square().sum()))(f)
+    with pytest.raises(RuntimeError, match="no second derivatives"):
+        gradient(f.requires_grad_()).sum().backward()
 
 
 @pytest.mark.parametrize("derivative", [dual, penalty])

@@ -142,7 +142,8 @@ class _EagerIterate(torch.autograd.Function):
 class _Pullback(_Opaque):
     @staticmethod
     def forward(task: Task, wanted: tuple[int, ...], *tensors: Tensor) -> tuple[Tensor, ...]:
-        return tuple(torch.ops.tvlayers.pullback(task.key, tensors, wanted))
+        with torch._C._AutoDispatchBelowAutograd():
+            return tuple(torch.ops.tvlayers.pullback(task.key, tensors, wanted))
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, task: Task, wanted: Any, *tensors: Tensor) -> Any:
@@ -161,9 +162,14 @@ class _Certify(_Opaque):
         return as_batch(lambda *t: _Certify.apply(task, *t), info.batch_size, in_dims[1:], tensors)
 
 
-def _iterate_with_gradients(key: str, inputs: list[Tensor]) -> list[Tensor]:
-    """For a traced graph, which holds the bare operator."""
+def _bare_iterate(key: str, inputs: list[Tensor]) -> list[Tensor]:
     return list(_Iterate.apply(Task.named(key), *inputs))
 
 
-ops.LIBRARY.impl("iterate", _iterate_with_gradients, "Autograd")
+def _bare_pullback(key: str, tensors: list[Tensor], wanted: list[int]) -> list[Tensor]:
+    return list(_Pullback.apply(Task.named(key), tuple(wanted), *tensors))
+
+
+# A traced graph holds the bare operators, and must have the same derivatives and refusals.
+ops.LIBRARY.impl("iterate", _bare_iterate, "Autograd")
+ops.LIBRARY.impl("pullback", _bare_pullback, "Autograd")

@@ -4,7 +4,7 @@ They are registered through the low-level Library: `torch.library.custom_op` imp
 compiler on first use, which takes longer than everything else in a first call.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -16,6 +16,13 @@ from . import implicit, unrolled
 from .task import Task
 
 LIBRARY = torch.library.Library("tvlayers", "DEF")
+
+
+def define_composite(schema: str, function: Callable[..., object]) -> None:
+    """An operator that Dynamo sees as one call, and all that comes after it sees through."""
+    name = LIBRARY.define(schema)
+    LIBRARY.impl(name, function, "CompositeImplicitAutograd")
+    LIBRARY.impl(name, function, "FuncTorchDynamicLayerFrontMode")  # before vmap and grad look
 
 
 def iterate(key: str, inputs: Sequence[Tensor]) -> list[Tensor]:

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from .._gradients import tracing
-from .._gradients.ops import LIBRARY
+from .._gradients.ops import define_composite
 from . import prepare
 from .minimise import Figures, Outcome, with_bregman
 from .model import Model, set_up
@@ -242,8 +242,8 @@ def _solve(
     return _run(_recipe(key, keywords), f, working_dtype(f), named, warm, origin, full)
 
 
-LIBRARY.define(
+define_composite(
     "solve(str model, str keywords, Tensor f, str names, Tensor[] tensors, Tensor[] warm,"
-    " str origin, bool full, int revision) -> Tensor[]"
+    " str origin, bool full, int revision) -> Tensor[]",
+    _solve,
 )
-LIBRARY.impl("solve", _solve, "CompositeImplicitAutograd")

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._gradients.ops import define_composite
 from .request import working_dtype
 from .weights import as_tensor, guarded
 
@@ -46,9 +47,16 @@ def project_ball(p: Tensor, radius: float | Tensor, dim: int | Sequence[int] = -
         )
     if p.numel() == 0:
         return p * size.to(p.dtype)
-    # Dynamo cannot trace a Function that has a forward mode.
-    function = _Projection if torch.compiler.is_compiling() else _ProjectionWithTangents
-    return function.apply(p.to(dtype), guarded("radius", size), axes).to(p.dtype)
+    # Dynamo cannot trace a Function that has a forward mode or meets vmap.
+    project = torch.ops.tvlayers.project if torch.compiler.is_compiling() else _project
+    return project(p.to(dtype), size, axes).to(p.dtype)
+
+
+def _project(p: Tensor, radius: Tensor, axes: Sequence[int]) -> Tensor:
+    return _Projection.apply(p, guarded("radius", radius), tuple(axes))
+
+
+define_composite("project(Tensor p, Tensor radius, int[] axes) -> Tensor", _project)
 
 
 def _geometry(p: Tensor, radius: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
@@ -73,6 +81,7 @@ class _Projection(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         p, radius, ctx.axes = inputs
         ctx.save_for_backward(p, radius)
+        ctx.save_for_forward(p, radius)
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, None]:
@@ -81,15 +90,9 @@ class _Projection(torch.autograd.Function):
         radial = (seed * direction).sum(ctx.axes, keepdim=True)
         return factor * (seed - radial * direction), radial.sum_to_size(radius.shape), None
 
-
-class _ProjectionWithTangents(_Projection):
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _Projection.setup_context(ctx, inputs, output)
-        ctx.save_for_forward(*inputs[:2])
-
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, growth: Tensor, _: None) -> Tensor:  # type: ignore[override]
-        factor, direction = _geometry(*ctx.saved_tensors, ctx.axes)  # type: ignore[call-arg]
+        p, radius = ctx.saved_tensors
+        factor, direction = _geometry(p, radius, ctx.axes)
         radial = (tangent * direction).sum(ctx.axes, keepdim=True)
         return factor * (tangent - radial * direction) + growth * direction

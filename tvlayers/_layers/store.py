@@ -68,12 +68,15 @@ class WeightStore(nn.Module):
                 warn(f"learnable {key} starts at zero and will hardly move: start it above zero")
         self._learned[key] = learn
 
+    def _stored(self, name: str, home: Mapping[str, Tensor | None]) -> Tensor:
+        """Quicker than getattr alone, which finds what a parametrization has moved elsewhere."""
+        value = home.get(name)
+        return getattr(self, name) if value is None else value
+
     def _value(self, key: str, dtype: torch.dtype | None = None) -> Tensor:
         if self._learned[key]:
-            return _exponential(getattr(self, f"log_{key}"))
-        value = self._buffers.get(key)  # quicker than getattr, which finds a reassigned one
-        if value is None:
-            value = getattr(self, key)
+            return _exponential(self._stored(f"log_{key}", self._parameters))
+        value = self._stored(key, self._buffers)
         if dtype == torch.float64 and key in self._given:
             # While the buffer holds the float32 rounding of the number given, use that number.
             exact = as_tensor(key, self._given[key], dtype, value.device)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._gradients.ops import LIBRARY
+from .._gradients.ops import define_composite
 from . import stencils
 from .options import parse
 from .request import canonical, check_axes, working_dtype
@@ -65,8 +65,8 @@ def _variation(u: Tensor, order: int, *values: object) -> Tensor:
     return length.flatten(1).sum(1).reshape(batch)
 
 
-LIBRARY.define(
+define_composite(
     "variation(Tensor u, int order, int dims, str boundary, str norm, bool couple_channels,"
-    " float? huber, float[]? spacing) -> Tensor"
+    " float? huber, float[]? spacing) -> Tensor",
+    _variation,
 )
-LIBRARY.impl("variation", _variation, "CompositeImplicitAutograd")
