@@ -17,7 +17,9 @@ def overview() -> Figure:
     clean = scenes.astronaut()
     layer = tvlayers.TGV(couple_channels=True)
     noisy = scenes.noisy(clean, 0.1)
-    known = torch.rand(clean.shape[1:], generator=torch.Generator().manual_seed(0)) < 0.25
+    dice = torch.rand(clean.shape[1:], generator=torch.Generator().manual_seed(0))
+    known = dice < 0.25
+    speckled = torch.where(known, (dice < 0.125).float(), clean)
     kernel = torch.eye(13) / 13
     blurred = sum(clean.roll((shift, shift), (1, 2)) for shift in range(-6, 7)) / 13
     blurred = scenes.noisy(blurred, 0.005)
@@ -25,11 +27,11 @@ def overview() -> Figure:
         "noisy": noisy,
         "shaken": blurred,
         "75% missing": clean * known,
-        "textured": clean,
+        "salt and pepper": speckled,
         "layer(f)": tvlayers.tune(layer, noisy)(noisy),
         "layer(f, kernel=k)": layer(blurred, lam=8e-4, mu=1.6e-3, kernel=kernel),
         "layer(f, mask=m)": layer(clean * known, lam=0.01, mu=0.01, mask=known),
-        "layer(f, lam=0.6)": layer.replace(iterations=600)(clean, lam=0.6, mu=3.0),
+        'fidelity="l1"': layer.replace(fidelity="l1")(speckled, lam=1.1, mu=0.8),
     }
     return drawing.images(panels, 4)
 

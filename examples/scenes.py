@@ -63,6 +63,6 @@ def shaded_ball() -> Tensor:
 
 
 def box_and_ramp() -> tuple[Tensor, Tensor]:
-    """The two parts of a signal of 1000 points."""
+    """The two parts of Bergounioux's signal."""
     t = torch.linspace(0, 1, 1000, dtype=torch.float64)
-    return 0.5 * ((t > 0.2) & (t < 0.45)).double(), (2 * (0.25 - (t - 0.6).abs())).clamp(min=0)
+    return 0.4 * ((t >= 0.3) & (t <= 0.6)).double(), torch.minimum(0.8 * t + 0.2, 1.2 * (1 - t))

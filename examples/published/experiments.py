@@ -21,7 +21,7 @@ Row = dict[str, Any]
 Result = tuple[list[Row], Figure]
 
 SIGMA = math.sqrt(0.005)  # Papafitsoros and Schönlieb's noise
-FINAL = 2000  # iterations behind each reported figure; searches run the layers' defaults
+FINAL = 2000  # iterations behind each reported figure; searches run fewer
 
 
 def ssim(image: Tensor, clean: Tensor) -> float:
@@ -141,27 +141,29 @@ def _slope(image: Tensor) -> Tensor:
     return image.diff(dim=0)[:, :-1].hypot(image.diff(dim=1)[:-1])
 
 
-def _staircase(clean: Tensor, layers: list[Any]) -> Result:
+def _staircase(clean: Tensor, layers: Mapping[str, Any]) -> Result:
     f, slope = scenes.noisy(clean, 0.08), _slope(clean)
     shaded, edge = (slope > 0.002) & (slope < 0.05), slope >= 0.05
     rows, panels = [], {"input": f}
-    for start in layers:
+    for name, start in layers.items():
         layer = best(start, f, partial(psnr, clean=clean)).replace(iterations=FINAL)
-        u = panels[type(layer).__name__] = layer(f)
+        u = panels[name] = layer(f)
         flat = (_slope(u) < slope / 4)[shaded].float().mean().item()
         row = {"PSNR": round(psnr(u, clean), 2), "flattened, %": round(100 * flat, 1)}
         if edge.any():
             row["edge height, %"] = round(100 * float(_slope(u)[edge].sum() / slope[edge].sum()), 1)
-        rows.append(_described(layer) | row)
+        rows.append(_described(layer) | {"model": name} | row)
     return rows, drawing.images(panels, clean=clean)
 
 
 def ramps() -> Result:
-    return _staircase(scenes.ramps(), [ROF(0.1, iterations=200), TV2(0.2, iterations=600)])
+    layers = {"ROF": ROF(0.1, iterations=200), "TV2": TV2(0.2, iterations=600)}
+    return _staircase(scenes.ramps(), layers)
 
 
 def shading() -> Result:
-    return _staircase(scenes.shaded_ball(), [ROF(0.1, iterations=200), TVStokes()])
+    stokes = {f"TVStokes, eps {eps:g}": TVStokes(eps=eps, iterations=200) for eps in (1e-2, 1e-4)}
+    return _staircase(scenes.shaded_ball(), {"ROF": ROF(0.1, iterations=200)} | stokes)
 
 
 def signal() -> Result:

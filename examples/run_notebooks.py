@@ -1,0 +1,28 @@
+"""Runs notebooks and stores their output in them, with pictures as JPEG to keep them small."""
+
+import argparse
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parent.parent / "notebooks"
+_PICTURES = [
+    "--InlineBackend.figure_formats=jpeg",
+    "--InlineBackend.print_figure_kwargs={'dpi': 90, 'pil_kwargs': {'quality': 80}}",
+]
+
+
+def run(path: Path) -> None:
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, record_timing=False, extra_arguments=_PICTURES).execute()
+    draft = path.with_name(f".{path.name}")
+    nbformat.write(notebook, draft)
+    draft.replace(path)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("paths", nargs="*", type=Path, default=sorted(FOLDER.glob("*.ipynb")))
+    for path in parser.parse_args().paths:
+        run(path)
