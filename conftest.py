@@ -13,3 +13,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def _seeded(doctest_namespace):
     torch.manual_seed(0)
     doctest_namespace.update(torch=torch, tvlayers=tvlayers)
+
+
+@pytest.fixture
+def threads():
+    """Sets torch's thread count for one test."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

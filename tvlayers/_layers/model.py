@@ -30,13 +30,13 @@ DENOISING = {
 RESTORING = {
     ("pdhg", "mask"): Tuning(Pace(6.0, 0.02, limit=500), 600),
     ("pdhg", "l1"): Tuning(Pace(0.6, 0.3, limit=200), 400),
-    ("pdhg", "blur"): Tuning(Pace(2.5, 0.4, limit=300), 200),
-    ("pdhg", "split blur"): Tuning(Pace(1.6, 0.04, limit=500, data_share=0.25), 400),
+    ("pdhg", "blur"): Tuning(Pace(2.5, 0.4, limit=200), 200),
+    ("pdhg", "split blur"): Tuning(Pace(7.0, 0.04, limit=200, data_share=0.7), 400),
     ("admm", "mask"): Tuning(Pace(35.0, 0.2, limit=200, relaxation=1.85, data_share=0.04), 200),
     ("admm", "l1"): Tuning(Pace(2.0, 1.0, limit=100, relaxation=1.85, data_share=0.1), 200),
     ("admm", "blur"): Tuning(Pace(10.0, 0.6, limit=100, relaxation=1.85), 100),
     ("admm", "split blur"): Tuning(
-        Pace(10.0, 0.1, limit=200, relaxation=1.85, data_share=0.06), 200
+        Pace(12.0, 0.1, limit=200, relaxation=1.85, data_share=0.12), 200
     ),
 }
 

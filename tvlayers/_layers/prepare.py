@@ -62,4 +62,7 @@ def balance(
     unit = trust if l1 else trust * spread
     strength = sum(map(mean, weights)) / unit
     # Bounded at both ends, smoothly: zero and huge weights need finite steps too.
-    return (strength + (1e-2 if l1 else 1e-4)) / (1 + strength / 30) * unit / spread
+    strength = (strength + (1e-2 if l1 else 1e-4)) / (1 + strength / 30)
+    if kernel is not None and not l1:  # the data's own dual is then the slow one at small weights
+        strength = (0.005 * strength).sqrt() + 0.2 * strength
+    return strength * unit / spread

@@ -1,0 +1,37 @@
+"""What the tests of the core share."""
+
+import skimage.data
+import torch
+
+import tvlayers
+
+MODELS = ["ROF", "TV2", "TVTV2", "InfConv", "TGV", "TVStokes", "TVHs"]
+SOLVERS = {
+    name: ["pdhg", "admm", "fista", "chambolle"] for name in MODELS
+} | {"InfConv": ["pdhg", "admm"], "TGV": ["pdhg"]}  # fmt: skip
+PAIRS = [(model, solver) for model in MODELS for solver in SOLVERS[model]]
+
+
+def layer(model, **arguments):
+    return getattr(tvlayers, model)(**arguments)
+
+
+def default_weights(model):
+    made = layer(model)
+    return {name: round(getattr(made, name).item(), 6) for name in made.weight_names}
+
+
+def rand(*shape):
+    return torch.rand(shape, dtype=torch.float64)
+
+
+def noisy_photograph(size, dtype=torch.float32):
+    """A part of the cameraman, with σ = 0.1."""
+    clean = torch.tensor(skimage.data.camera()[90 : 90 + size, 190 : 190 + size] / 255)
+    noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    return (clean + 0.1 * noise).to(dtype)[None, None]
+
+
+def relative_error(found, expected):
+    expected = torch.as_tensor(expected)
+    return ((found.detach() - expected).norm() / expected.norm()).item()

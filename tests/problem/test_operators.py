@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+import scipy.fft
+import torch
+
+from tests import exact
+from tests.cases import MODELS, layer, rand
+from tvlayers._backends.plain import Machine
+from tvlayers._layers import stencils
+from tvlayers._problem import spectra
+from tvlayers._problem.expr import Graph, lift, symbol
+from tvlayers._problem.norms import Norm
+from tvlayers._problem.operators import IMAGE, Grid
+from tvlayers._problem.problem import Problem, gram
+
+GRIDS = pytest.mark.parametrize("shape", [(6,), (1, 1), (1, 4), (2, 5), (3, 4, 2)], ids=str)
+BOUNDARIES = pytest.mark.parametrize("boundary", ["neumann", "periodic", "free"])
+SPACING = (0.5, 2.0, 1.5)
+
+
+def matrices(grid, rows, unknowns, shape):
+    """K and Kᵀ as the package applies them, as dense matrices."""
+
+    def dense(names, outputs):
+        size = np.prod(shape)
+        basis = torch.eye(len(names) * size).double().reshape(-1, len(names), 1, *shape)
+        machine = Machine(basis, basis[:, 0].shape, len(shape), grid.periodic)
+        graph = Graph({str(i): lift(each) for i, each in enumerate(outputs)})
+        found = machine.evaluate(graph, dict(zip(names, basis.unbind(1), strict=True)))
+        return torch.stack(list(found.values()), 1).flatten(1).T.numpy()
+
+    xs, ps = [f"x{i}" for i in range(len(unknowns))], [f"p{i}" for i in range(len(rows))]
+    x = dict(zip(unknowns, map(symbol, xs), strict=True))
+    forward = dense(xs, [grid.apply(row, x) for row in rows])
+    return forward, dense(ps, [grid.adjoint(rows, map(symbol, ps), j) for j in unknowns])
+
+
+@GRIDS
+@BOUNDARIES
+@pytest.mark.parametrize("model", MODELS[:-1])
+def test_every_operator_has_its_adjoint_and_stays_within_its_bound(model, shape, boundary):
+    grid = Grid(SPACING[: len(shape)], "neumann" if model == "TVStokes" else boundary)
+    problem = Problem(grid, tuple(layer(model).model.terms(grid)), Norm(), "l2", ())
+    for term in problem.terms:
+        forward, adjoint = matrices(grid, term.rows, problem.unknowns, shape)
+        np.testing.assert_allclose(adjoint, forward.T, atol=1e-12)
+        assert np.linalg.norm(forward, 2) <= np.linalg.norm(problem.norm_bounds(term), 2) + 1e-9
+
+
+@GRIDS
+@BOUNDARIES
+def test_gradient_and_hessian_follow_their_definitions(shape, boundary):
+    grid = Grid(SPACING[: len(shape)], boundary)
+    ops, u = exact.Operators(shape, boundary, grid.spacing), rand(1, 1, *shape)
+    for rows, expected in (grid.gradient(grid.u), ops.forward), (grid.hessian(grid.u), ops.hessian):
+        found = stencils.apply(grid, rows, u).flatten()
+        np.testing.assert_allclose(
+            found, np.concatenate(expected) @ u.flatten().numpy(), atol=1e-12
+        )
+
+
+@GRIDS
+@BOUNDARIES
+@pytest.mark.parametrize("model", ["ROF", "TV2", "TVStokes"])
+def test_the_spectrum_is_the_gram_matrix_or_lies_above_it(model, shape, boundary):
+    grid = Grid(SPACING[: len(shape)], "neumann" if model == "TVStokes" else boundary)
+    size, dims = np.prod(shape), len(shape)
+    basis = torch.eye(size).double().reshape(-1, *shape)
+    change = (spectra.hartley if grid.periodic else spectra.cosine)(basis, dims).flatten(1).numpy()
+    eigenvalues = spectra.eigenvalues(basis[0], grid.spacing, grid.periodic)
+    for term in layer(model).model.terms(grid):
+        forward, _ = matrices(grid, term.rows, [IMAGE], shape)
+        diagonal = gram(grid, term, IMAGE, IMAGE, eigenvalues).expand(shape).flatten().numpy()
+        surplus = np.linalg.eigvalsh(change * diagonal @ change.T - forward.T @ forward)
+        assert surplus.min() > -1e-9
+        if boundary != "free" and model != "TVStokes":
+            assert surplus.max() < 1e-9
+
+
+@GRIDS
+@pytest.mark.parametrize("kind", spectra.TRANSFORMS)
+def test_transforms_are_orthonormal(kind, shape):
+    x, y, dims = rand(2, *shape), rand(2, *shape), len(shape)
+    there, back = spectra.TRANSFORMS[kind], spectra.TRANSFORMS[spectra.ADJOINT[kind]]
+    torch.testing.assert_close((there(x, dims) * y).sum(), (x * back(y, dims)).sum())
+    torch.testing.assert_close(back(there(x, dims), dims), x)
+
+
+@GRIDS
+def test_the_cosine_transform_is_scipys(shape):
+    x = rand(*shape)
+    expected = scipy.fft.dctn(x.numpy(), norm="ortho")
+    np.testing.assert_allclose(spectra.cosine(x, len(shape)), expected, atol=1e-12)
