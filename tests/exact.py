@@ -15,6 +15,9 @@ import scipy.signal
 import scipy.sparse
 
 
+SOLVED = cp.OPTIMAL, cp.OPTIMAL_INACCURATE
+
+
 class Operators:
     def __init__(self, shape, boundary="neumann", spacing=None):
         self.shape, self.boundary = tuple(shape), boundary
@@ -72,8 +75,8 @@ def penalty(components, weight, norm="isotropic", couple_channels=False, huber=N
             weights = weight.ravel()
         lengths = cp.norm(vectors, axis=0)
         if huber:
-            above = cp.Variable(lengths.shape, nonneg=True)
-            lengths = above + cp.square(cp.pos(lengths - above)) / (2 * huber)
+            soft = cp.Variable(lengths.shape)
+            lengths = cp.pos(lengths - soft) + cp.square(soft) / (2 * huber)
         total += weights @ lengths
     return total
 
@@ -85,8 +88,9 @@ def optimum(energy, u, constraints=()):
         for tol in (1e-12, 1e-10, 1e-9):  # it breaks down on a few problems at the tightest
             with suppress(cp.SolverError):
                 problem.solve(cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
-                break
-    assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+                if problem.status in SOLVED:
+                    break
+    assert problem.status in SOLVED
     return u.value, problem.value
 
 

@@ -34,6 +34,7 @@ def assert_backends_agree(model, f, call, tolerance=1e-9, **options):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 2e-4)])
 def test_iterate_for_iterate(model, solver, dtype, tolerance):
     f = rand(2, 2, 5, 7).to(dtype)
+    tolerance *= 10 if model == "TVStokes" else 1  # its normals magnify rounding by 1 / eps
     for count in (1, 2, 11):
         call = default_weights(model)
         assert_backends_agree(model, f, call, tolerance, solver=solver, iterations=count)

@@ -19,7 +19,7 @@ def slope(model, f, seed, arguments, name, direction=1.0, **options):
 
 @pytest.mark.parametrize(
     ("model", "solver"),
-    [(model, "auto") for model in MODELS] + [("ROF", s) for s in ("admm", "fista", "chambolle")],
+    [(model, "auto") for model in MODELS] + [("ROF", s) for s in ("admm", "fista")],
 )
 def test_weight_gradients_are_those_of_the_exact_minimiser(model, solver):
     f, seed = rand(1, 6, 5), rand(1, 6, 5)

@@ -102,7 +102,8 @@ def test_a_weight_started_far_off_finds_the_grid_search_s_value(model, start, ba
     clean = torch.tensor(skimage.data.camera()[40:424:12, 64:448:12] / 255).float()[None, None]
     f = clean + 0.1 * torch.randn_like(clean)
     name, default = next(iter(default_weights(model).items()))
-    made = layer(model, backward=backward)
+    # A large mu, because beyond a multiple of mu these two no longer depend on lam at all.
+    made = layer(model, backward=backward, **{"mu": 1.0} if model in ("InfConv", "TGV") else {})
     grid = default * torch.logspace(-1, 0.4, 57)
     tried = made(f.expand(57, -1, -1, -1), **{name: grid.reshape(-1, 1, 1, 1)})
     losses = (tried - clean).square().mean((1, 2, 3))

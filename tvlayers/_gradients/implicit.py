@@ -2,10 +2,11 @@
 
 At a fixed point x = T(x, θ) the gradient is Σ_k Bᵀ (Jᵀ)^k g, with J and B the derivatives of T.
 That is the backward step of the unrolled gradient, repeated on one state. Every step size gives
-the same fixed point, so the sum may also run through the solver's pace.
+the same sum; those from a quarter of the way through the budget reach it soonest.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import torch
@@ -13,12 +14,15 @@ from torch import Tensor
 
 from .._backends.routine import Routine
 from .._problem.derivative import seed_name
+from .._problem.problem import Input
 from .._solvers.loop import LONGEST_BLOCK, Tensors, settle, warn_if_short
-from .._solvers.method import Method
+from .._solvers.method import Method, method_for
+from .._solvers.step import Pace
 from .adjoint import step_back
 from .task import Task
 
-SETTLED_ITERATION = 100
+LANDING_STEPS = 4
+OPEN_ENDED_PACE = 100  # the iteration whose step sizes the adjoint solve takes with a tolerance
 
 
 def gradients(
@@ -30,12 +34,12 @@ def gradients(
 ) -> dict[str, Tensor]:
     """Per pixel. `tensors` holds the task's inputs, the final state and the unknowns' seeds."""
     method, limit = task.method, task.backward_iterations
-    at = min(task.iterations, SETTLED_ITERATION)
+    at = min(limit // 4, OPEN_ENDED_PACE if task.backward_tol else limit)
 
     def extend(live: Tensors, shape: Sequence[int], done: int, steps: int) -> Tensors:
         """Adds `steps` terms of the series to the totals in `live`, and returns their sum."""
-        routine = _routine(method, steps, wanted, done > 0, done + steps < limit)
-        found = task.run(routine, live, shape, at)
+        routine = _routine(method, steps, wanted, at, done > 0, done + steps < limit)
+        found = task.run(routine, live, shape, 0)
         added = {name: found.pop(name) for name in wanted}
         live |= found
         for name, more in added.items():
@@ -45,11 +49,13 @@ def gradients(
     def block(live: Tensors, shape: Sequence[int], done: int, steps: int) -> tuple[Tensor, Tensor]:
         added = extend(live, shape, done, steps)
         # The last block is an eighth of the sum or so; the rest of the tail is taken to be alike.
-        change = torch.stack([_size(added[n]) / _size(live[_total(n)]) for n in wanted])
-        change = change.masked_fill(torch.stack([_size(added[n]) == 0 for n in wanted]), 0.0)
+        sizes = torch.stack([_size(added[name]) for name in wanted])
+        totals = torch.stack([_size(live[_total(name)]) for name in wanted])
+        change = (sizes / totals).masked_fill(sizes == 0, 0.0)
         return change.amax(0), torch.zeros_like(change[0], dtype=torch.bool)
 
-    live = dict(tensors)
+    elapsed = counts.to(tensors["f.0"].dtype).reshape(-1, *[1] * (len(shape) - 1))
+    live = {**tensors, "age.0": elapsed + tensors.get("age.0", 0.0)}
     if task.backward_tol is None:
         for done in range(0, limit, LONGEST_BLOCK):
             extend(live, shape, done, min(LONGEST_BLOCK, limit - done))
@@ -73,15 +79,26 @@ def _size(field: Tensor) -> Tensor:
 
 @lru_cache(maxsize=128)
 def _routine(
-    method: Method, count: int, wanted: tuple[str, ...], resume: bool, keep_cotangent: bool
+    method: Method, count: int, wanted: tuple[str, ...], at: int, resume: bool, keep_cotangent: bool
 ) -> Routine:
+    def variant(inputs: tuple[Input, ...], pace: Pace) -> Method:
+        return method_for(replace(method.problem, inputs=inputs), method.solver, pace)
+
+    # Over-relaxed iterates swing round the solution. Plain steps, with the step sizes at which
+    # the sample stopped, take the swing out.
+    ageless = tuple(each for each in method.problem.inputs if each.name != "age")
+    landing = variant((*ageless, Input("age", True, 1)), replace(method.pace, relaxation=1.0))
+    method = variant(ageless, method.pace)
     recorder = method.recorder()
+    state = landing.start(recorder, resume=True)
+    for k in range(LANDING_STEPS):
+        state = recorder.call(landing.step, state, k)
     totals = recorder.zeros(wanted)
     if resume:
         cotangent = {name: recorder.read(seed_name(name)) for name in method.state_names}
     else:
-        cotangent, totals = step_back(recorder, method, method.finish, {}, {}, totals, 0)
+        cotangent, totals = step_back(recorder, method, method.finish, state, {}, totals, at)
     for _ in range(count):
-        cotangent, totals = step_back(recorder, method, method.step, {}, cotangent, totals, 0)
+        cotangent, totals = step_back(recorder, method, method.step, state, cotangent, totals, at)
     kept = {seed_name(name): value for name, value in cotangent.items()} if keep_cotangent else {}
     return recorder.finish(totals | kept)

@@ -13,11 +13,10 @@ from .._backends import choose
 from .._gradients import autograd, direct
 from .._gradients.task import Task
 from .._problem.operators import IMAGE
-from .._problem.problem import Input, Problem, field_names, unknowns_of
+from .._problem.problem import Input, Problem, field_names
 from .._problem.spectra import eigenvalues
 from .._solvers.dual import softness
 from .._solvers.method import method_for
-from .._solvers.repair import wants_spectrum
 from . import prepare
 from .model import Model, Setup, set_up
 from .options import Options
@@ -134,7 +133,7 @@ def _tables(setup: Setup, request: Request, sobolev: Sobolev | None) -> dict[str
         on_image = [weights[term.weight] for term in setup.terms if term.takes(IMAGE)]
         tables["balance"] = prepare.balance(f, on_image, mask, kernel, l1, coupled)
     dual = setup.solver in ("fista", "chambolle")
-    if setup.solver == "admm" or (sobolev and dual) or wants_spectrum(unknowns_of(setup.terms)):
+    if setup.spectral or (sobolev and dual):
         grid = options.grid
         spectrum = eigenvalues(f, grid.spacing, grid.periodic)
         tables |= {f"eigen{axis}": table for axis, table in enumerate(spectrum)}
@@ -158,7 +157,7 @@ def _task(
     full: bool,
     exporting: bool,
 ) -> Task:
-    terms, solver, tuning = set_up(model, options, *flags)
+    terms, solver, tuning, _ = set_up(model, options, *flags)
     if exporting and options.tol is not None:
         raise ValueError("ONNX export needs a fixed number of iterations: leave out tol")
     problem = Problem(options.grid, terms, options.pointwise_norm, options.fidelity, inputs)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from .._problem.operators import Grid
 from .._problem.problem import Term, has_spectrum, unknowns_of
+from .._solvers.repair import wants_spectrum
 from .._solvers.step import Pace
 from .options import Options, listing
 from .weights import axis_name
@@ -53,6 +54,7 @@ class Setup(NamedTuple):
     terms: tuple[Term, ...]
     solver: str
     tuning: Tuning
+    spectral: bool  # whether the step or the certificate needs the grid's eigenvalues
 
 
 def _solvers_for(model: Model, options: Options, denoising: bool, sobolev: bool) -> list[str]:
@@ -96,11 +98,12 @@ def set_up(
         )
     if solver == "direct":
         _check_direct(options)
+    spectral = solver == "admm" or wants_spectrum(unknowns_of(terms))
     if denoising:
-        return Setup(tuple(terms), solver, model.tunings.get(solver, DENOISING[solver]))
+        return Setup(tuple(terms), solver, model.tunings.get(solver, DENOISING[solver]), spectral)
     split = masked or sobolev or (solver == "admm" and not grid.periodic)
     kind = "l1" if l1 else "mask" if not blurred else "split blur" if split else "blur"
-    return Setup(tuple(terms), solver, RESTORING[solver, kind])
+    return Setup(tuple(terms), solver, RESTORING[solver, kind], spectral)
 
 
 def _check_direct(options: Options) -> None:
