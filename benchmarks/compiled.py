@@ -25,10 +25,10 @@ COMPILED = "torch.compile of our torch path"
 def compiled(layer: Layer, quick: bool) -> Contender:
     """For a stencil model with scalar weights. `quick` traces it but generates no code."""
     options = layer.options
-    terms, solver, tuning = set_up(layer.model, options, False, False, False, False)
+    setup = set_up(layer.model, options, False, False, False, False)
     given = (Input("f", False, 1), *(Input(n, True, 1) for n in (*layer.weight_names, "age")))
-    problem = Problem(options.grid, terms, options.pointwise_norm, options.fidelity, given)
-    method = Method(problem, solver, tuning.pace)
+    problem = Problem(options.grid, setup.terms, options.pointwise_norm, options.fidelity, given)
+    method = Method(problem, setup.solver, setup.tuning.pace)
     programs: dict[Graph, Callable[..., dict[str, Tensor]]] = {}
 
     def evaluate(graph: Graph, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
