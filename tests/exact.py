@@ -73,11 +73,13 @@ def penalty(components, weight, norm="isotropic", couple_channels=False, huber=N
         else:
             vectors = cp.vstack([cp.vec(each, order="C") for each in group])
             weights = weight.ravel()
-        lengths = cp.norm(vectors, axis=0)
-        if huber:
-            soft = cp.Variable(lengths.shape)
-            lengths = cp.pos(lengths - soft) + cp.square(soft) / (2 * huber)
-        total += weights @ lengths
+        if huber:  # the Moreau envelope of the norm
+            near = cp.Variable(vectors.shape)
+            total += cp.sum_squares(
+                cp.multiply(vectors - near, np.sqrt(weights / (2 * huber))[None])
+            )
+            vectors = near
+        total += weights @ cp.norm(vectors, axis=0)
     return total
 
 
