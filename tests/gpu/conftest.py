@@ -36,6 +36,8 @@ def compile_for(triton, monkeypatch, tmp_path):
         monkeypatch.setattr(triton.runtime.driver, "_active", driver)
         monkeypatch.setattr(jit, "interpreting", lambda: True)
         monkeypatch.setattr(jit.Kernel, "interpret", jit.Kernel.launch)
+        if driver.target[0] == "hip":
+            monkeypatch.setattr(jit, "FLOAT64_OPTIONS", {})  # as under a ROCm build of torch
         return driver
 
     return install

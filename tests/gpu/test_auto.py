@@ -71,7 +71,13 @@ with pytest.raises(ImportError, match="needs the triton package"):
 def test_sound_kernels_pass_with_a_wide_margin(device, trials, case):
     options = case.options | {"iterations": 1, "spacing": None}
     Case(case.model, 1, options, case.given, (1, 1, 9), torch.float32).results("auto", device, True)
-    assert 0 < max(trials) < checked.TOLERANCES[32] / 20
+    assert 0 < max(trials) < 1 / 20
+
+
+def test_a_step_that_cancels_a_lot_is_not_mistaken_for_a_bad_kernel(device, trials):
+    options = {"iterations": 1, "couple_channels": True, "spacing": (0.01,)}
+    Case("InfConv", 1, options, ("kernel",), (1, 2, 3), torch.float32).results("auto", device)
+    assert 0 < max(trials) < 1 / 5
 
 
 def test_each_kernel_is_checked_once_and_then_used(device, trials, monkeypatch):

@@ -19,9 +19,9 @@ from tvlayers._problem.expr import Graph, maximum, symbol
 SINGLE = torch.float32
 SOME = [
     ("sm_80", Case("ROF", 2, dtype=SINGLE)),
-    ("sm_80", Case("TVTV2", 3, dtype=SINGLE)),
+    ("sm_90", Case("TVTV2", 3)),
     ("sm_90", Case("TGV", 2, IMPLICIT, dtype=SINGLE)),
-    ("sm_90", Case("TVHs", 1)),
+    ("sm_80", Case("TVHs", 1, dtype=SINGLE)),
     ("gfx942", Case("TV2", 3, dtype=SINGLE)),
 ]
 DEFAULTS = [(model, dims) for model in MODELS for dims in (1, 2, 3)]
@@ -46,7 +46,8 @@ def test_no_kernel_spills(compile_for, target, case):
     binaries = driver.binaries()
     print(f"{target} {case}: registers {[each.registers for each in binaries]}")
     assert len(binaries) >= 4
-    assert all(each.registers > 0 and each.spilled == 0 for each in binaries), binaries
+    assert all(each.registers > 0 for each in binaries)
+    assert [each for each in binaries if each.spilled] == []
 
 
 def test_64_bit_indices_compile(compile_for, monkeypatch):

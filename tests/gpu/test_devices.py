@@ -126,6 +126,17 @@ def test_so_does_autograd_on_any_other_device(case):
     assert not watcher.dtypes & {torch.float64, torch.complex128}
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_weights_given_as_numbers_are_made_on_the_device(dtype):
+    layer = tvlayers.TVTV2([0.1, 0.2], 0.1, dims=1, iterations=1).to("meta")
+    f = torch.empty(1, 2, 9, dtype=dtype, device="meta")
+    with Watcher() as watcher:
+        layer(f)
+        tvlayers.functional.rof(f, [0.1, 0.2], dims=1, iterations=1)
+    assert watcher.devices == {f.device}
+    assert (torch.float64 in watcher.dtypes) == (dtype == torch.float64)
+
+
 def test_with_a_tolerance_the_host_looks_only_now_and_then():
     f = Case("ROF", shape=(1, 1, 12, 12)).inputs()["f"]
     with Watcher() as watcher:

@@ -17,6 +17,7 @@ from .emit import Variant
 TRIAL_SHAPES = {1: (3, 2, 29), 2: (2, 2, 7, 9), 3: (2, 1, 4, 5, 6)}
 TRIAL_ITERATION = 3
 TOLERANCES = {32: 1e-3, 64: 1e-9}  # relative to the largest value of a result in its plane
+SLACK = 30  # beyond that, times the error of plain torch in the same type: some steps cancel a lot
 
 _verdicts: dict[tuple[Graph, int, bool, Variant, torch.device], bool] = {}
 
@@ -48,8 +49,7 @@ def _is_sound(graph: Graph, routine: Routine, variant: Variant, like: Tensor) ->
         return False
     try:
         error = disagreement(graph, routine.dims, routine.periodic, variant, like)
-        agrees = error <= TOLERANCES[variant.real_bits]
-        fault = None if agrees else f"differs from plain torch by {error:.2g} on a trial input"
+        fault = None if error <= 1 else f"differs from plain torch by {error:.2g} tolerances"
     except torch.OutOfMemoryError:
         raise  # it says nothing about the kernel
     except Exception as failure:  # Triton, its assembler and the C compiler each have their own
@@ -76,20 +76,27 @@ def _warn(fault: str, cure: str) -> None:
 
 
 def disagreement(graph: Graph, dims: int, periodic: bool, variant: Variant, like: Tensor) -> float:
-    """The relative error of a graph's kernels, against plain torch in float64 on the CPU."""
+    """The error of a graph's kernels over its tolerance, against float64 on the CPU."""
     recorder = Recorder(dims, periodic)
     routine = recorder.finish(recorder.call(graph, {}))
     shape = TRIAL_SHAPES[dims]
     inputs = _trial_inputs(graph, shape)
-    given = {name: tensor.to(like.device, like.dtype) for name, tensor in inputs.items()}
+    rounded = {name: tensor.to(like.dtype) for name, tensor in inputs.items()}
+    given = {name: tensor.to(like.device) for name, tensor in rounded.items()}
     found = engine.run_as(variant, routine, given, shape, TRIAL_ITERATION)
+    exact, peer = (plain.run(routine, x, shape, TRIAL_ITERATION) for x in (inputs, rounded))
     errors = []
-    for name, expected in plain.run(routine, inputs, shape, TRIAL_ITERATION).items():
-        result = found[name].to(expected)
-        error = (result - expected).abs().masked_fill(result == expected, 0.0)  # a gap may be inf
+    for name, expected in exact.items():
         size = expected.nan_to_num(posinf=0.0).abs().flatten(2).amax(2).clamp(min=1.0)
-        errors.append((error.flatten(2).amax(2) / size).max())
+        allowed = TOLERANCES[variant.real_bits] * size + SLACK * _distance(peer[name], expected)
+        errors.append((_distance(found[name], expected) / allowed).max())
     return torch.stack(errors).max().item()
+
+
+def _distance(result: Tensor, expected: Tensor) -> Tensor:
+    """The largest in each plane. Equal infinities agree, as a gap may be infinite."""
+    result = result.to(expected)
+    return (result - expected).abs().masked_fill(result == expected, 0.0).flatten(2).amax(2)
 
 
 def _trial_inputs(graph: Graph, shape: tuple[int, ...]) -> dict[str, Tensor]:

@@ -9,12 +9,15 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..stages import Stage
 from .emit import BLOCK, Variant, emit
 
 # One pixel per thread leaves each the most registers. No loop here gains from a pipeline.
 OPTIONS = {"num_warps": BLOCK // 32, "num_stages": 1}
+# Left to itself, NVIDIA's assembler spills a few doubles to fit one more program on a core.
+FLOAT64_OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
 _interpreter_lock = threading.Lock()  # the interpreter patches triton.language while it runs
 
 
@@ -54,7 +57,8 @@ class Kernel:
 
     def launch(self, programs: int, *arguments: Any) -> None:
         """On the current device and its current stream."""
-        self.compiled[(programs,)](*arguments, **OPTIONS)
+        options = FLOAT64_OPTIONS | OPTIONS if arguments[0].dtype == torch.float64 else OPTIONS
+        self.compiled[(programs,)](*arguments, **options)
 
     def interpret(self, programs: int, *arguments: Any) -> None:
         with _interpreter_lock, np.errstate(all="ignore"):
