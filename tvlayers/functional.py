@@ -38,7 +38,7 @@ def _apply(
     elif torch.compiler.is_compiling():
         recipe = repr(Recipe.of(energy, keywords).keywords)
     elif _SCALARS.issuperset(map(type, keywords.values())):
-        recipe = _remembered(energy, **keywords)
+        recipe = _remembered(energy, **keywords)  # type: ignore[arg-type]  # classes do hash
     else:
         recipe = Recipe.of(energy, keywords)
     mask, kernel, init = given.get("mask"), given.get("kernel"), given.get("init")
@@ -46,7 +46,7 @@ def _apply(
 
 
 @lru_cache(maxsize=256, typed=True)  # typed, because True == 1 == 1.0 but only one may be valid
-def _remembered(energy: Any, /, **keywords: Any) -> Recipe:
+def _remembered(energy: type[Energy], /, **keywords: Any) -> Recipe:
     return Recipe.of(energy, keywords)
 
 

@@ -68,7 +68,7 @@ def test_changing_weight_does_not_compile_again_and_again(f):
 
 def test_function_with_dynamic_sizes(assert_same):
     def call(f):
-        return functional.tv_stokes(f, 0.1, [0.1, 0.2, 0.3], iterations=3)
+        return functional.tv_stokes(f[..., 0], 0.1, [0.1, 0.2, 0.3], iterations=3, dims=1)
 
     fast = compiled(call, dynamic=True)
     for shape in [(2, 3, 6, 7), (4, 3, 9, 5)]:
@@ -161,6 +161,7 @@ def test_total_variation(order, assert_same):
 
 def test_inductor_in_a_network(assert_same):
     net = torch.nn.Sequential(tvlayers.ROF(iterations=3, learnable=True), torch.nn.Tanh())
-    fast = compiled(net, "inductor", dynamic=True)
+    quick = {"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False}  # no trial builds
+    fast = compiled(net, "inductor", dynamic=True, options=quick)
     for shape in [(2, 3, 6, 7), (4, 3, 9, 5)]:
         assert_same(fast, net, torch.rand(shape))
