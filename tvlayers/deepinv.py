@@ -155,7 +155,7 @@ class Prior(deepinv.optim.Prior):
                 options["boundary"] = "neumann"
             variation = functional.total_variation(u, _ORDERS[name], **options)
             variation = variation.sum(1) if u.ndim > x.ndim else variation
-            total = total + layer._weight(name, variation.dtype) * variation
+            total = total + getattr(layer, name) * variation
         return total
 
     def grad(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:

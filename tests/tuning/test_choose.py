@@ -113,6 +113,23 @@ def test_tiles_stand_for_a_large_image(monkeypatch):
     assert psnr(tuned(f), clean) > best_on_a_grid(ROF(), f, clean, [0.9, 1, 1.15]) - 0.05
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("side", [200, 1100])
+def test_a_blank_background_does_not_move_the_weight(noisy, side, method):
+    canvas = torch.full((side, side), 0.5)
+    canvas[50:146, 70:166] = noisy
+    expected = weights(tune(ROF(), noisy, 0.1, method))
+    assert weights(tune(ROF(), canvas, 0.1, method)) == pytest.approx(expected, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "layer", [TVTV2(spacing=(1e-3, 1e-3)), TGV(spacing=(500, 500)), TVTV2(1e-9, 1), TGV(1, 1e-9)]
+)
+def test_sure_recovers_from_a_lopsided_start(layer, clean, noisy):
+    usual = psnr(tune(type(layer)(), noisy)(noisy), clean)
+    assert psnr(tune(layer, noisy)(noisy), clean) > usual - 0.05
+
+
 def test_progress_is_reported(noisy):
     calls = []
     with reporting(lambda done, total: calls.append(done)):

@@ -1,6 +1,8 @@
 """`tune`: checks the request, runs a rule, and builds the new layer."""
 
+import inspect
 import math
+import statistics
 import warnings
 from collections.abc import Mapping
 from typing import Literal, TypeVar
@@ -9,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._layers import ConvergenceWarning
+from .._layers import ConvergenceWarning, TVStokes
 from .._layers.layer import Layer
 from .._layers.options import listing
 from .._layers.request import canonical, check_axes, shape_weight, working_dtype
@@ -60,7 +62,7 @@ def tune(
     with torch.inference_mode(False), torch.no_grad():
         data = _checked_data(layer, f)
         sigma = estimate_sigma(data, layer.options.dims) if sigma is None else _checked(sigma)
-        pattern = _pattern(layer)
+        pattern = _pattern(layer, free=method == "sure")
         factors = _factors(layer, pattern, data, sigma, method)
         dtype = next(iter(layer.state_dict().values())).dtype
         return layer.replace(**_scaled(pattern, factors)).to(dtype)
@@ -70,11 +72,13 @@ def _factors(
     layer: Layer, pattern: Mapping[str, Tensor | PerAxis], f: Tensor, sigma: float, method: str
 ) -> np.ndarray:
     count = len(pattern)
-    if sigma == 0 or bool((f.flatten(2).amin(2) == f.flatten(2).amax(2)).all()):
+    if sigma == 0:
         return np.zeros(count)
     if not layer.options.couple_channels and all(w.ndim == 0 for w in _tensors(layer).values()):
         f = f.flatten(0, 1).unsqueeze(1)  # more and smaller tiles make a better sample
     trial = Trial(layer, f, sigma, _BUDGETS[method])
+    if trial.is_blank:
+        return np.zeros(count)
     variance = trial.variance()
     if variance < _LEAST_VARIANCE:
         raise ValueError(
@@ -96,18 +100,25 @@ def _factors(
         return trial.unit * 2.0 ** rules.discrepancy(residual, count, variance)
 
 
-def _pattern(layer: Layer) -> dict[str, Tensor | PerAxis]:
-    """The layer's weights in proportion, at about the right size. A zero has no proportion."""
+def _pattern(layer: Layer, free: bool) -> dict[str, Tensor | PerAxis]:
+    """The layer's weights in proportion, at about the right size. A zero has no proportion.
+
+    If the ratio of mu to lam is `free`, the layer's own is dropped: TGV's risk has a second,
+    worse minimum at small ratios.
+    """
     weights = {name: getattr(layer, name) for name in layer.weight_names}
     sizes = {
-        name: max(float(each.max()) for each in (w if isinstance(w, PerAxis) else [w]))
+        name: max(float(torch.as_tensor(x).max()) for x in spread_axes({name: w}).values())
         for name, w in weights.items()
     }
     first = next((size for size in sizes.values() if size), 1.0)
+    shares = {name: size / first or 1.0 for name, size in sizes.items()}
+    if free and tuple(shares) == ("lam", "mu"):
+        shares["mu"] = _usual_ratio(layer)
 
     def relative(name: str, weight: Tensor) -> Tensor:
         weight = weight.cpu().double()
-        return NOISE * (weight / first if sizes[name] else torch.ones_like(weight))
+        return NOISE * shares[name] * (weight / sizes[name] if sizes[name] else weight + 1)
 
     return {
         name: PerAxis(*(relative(name, each) for each in w))  # type: ignore[arg-type]
@@ -115,6 +126,15 @@ def _pattern(layer: Layer) -> dict[str, Tensor | PerAxis]:
         else relative(name, w)
         for name, w in weights.items()
     }
+
+
+def _usual_ratio(layer: Layer) -> float:
+    """Of mu to lam: that of the model's defaults, carried over to the layer's spacing."""
+    parameters = inspect.signature(type(layer)).parameters
+    lam, mu = (getattr(parameters.get(name), "default", None) for name in ("lam", "mu"))
+    ratio = mu / lam if isinstance(lam, float) and isinstance(mu, float) and lam * mu else 1.0
+    step = statistics.geometric_mean(layer.options.grid.spacing)
+    return ratio / step if isinstance(layer, TVStokes) else ratio * step
 
 
 def _scaled(
