@@ -108,7 +108,8 @@ class Restoration(Task):
             panels["clean"] = batch["clean"][0]
         if isinstance(self.net, WeightMapNet):
             for name, weight in self.net.maps(batch["observed"], mask=batch.get("mask")).items():
-                panels[f"{name} (white: {weight[0].max():.2g})"] = weight[0] / weight[0].max()
+                white = 2.5 * weight[0].mean()  # scaled to its few peaks, a map would be black
+                panels[f"{name} (white: {white:.2g})"] = weight[0] / white
         return panels
 
     def _score(self, batch: Sample, index: int, split: str) -> None:
