@@ -14,7 +14,6 @@ import scipy.linalg
 import scipy.signal
 import scipy.sparse
 
-
 SOLVED = cp.OPTIMAL, cp.OPTIMAL_INACCURATE
 
 

@@ -41,8 +41,14 @@ def test_every_model_and_solver(model, solver):
 
 @pytest.mark.parametrize(
     ("model", "part"),
-    [("InfConv", "cartoon"), ("InfConv", "smooth"), ("TGV", "slope"), ("TVStokes", "normal"), ("ROF", "residual")],
-)  # fmt: skip
+    [
+        ("InfConv", "cartoon"),
+        ("InfConv", "smooth"),
+        ("TGV", "slope"),
+        ("TVStokes", "normal"),
+        ("ROF", "residual"),
+    ],
+)
 def test_the_parts(model, part):
     assert gradcheck(layer(model, iterations=7), part, f=rand(1, 4, 5), **default_weights(model))
 

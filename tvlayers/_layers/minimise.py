@@ -74,7 +74,8 @@ def minimise(
     if warm:
         tensors["age"] = warm[0].to(f)
 
-    inputs, fields = [], []
+    inputs = []
+    fields: list[Tensor] = []
     for name, tensor in tensors.items():
         split = tensor.split(1, 1) if options.couple_channels else (tensor,)
         uniform = name != "f" and all(n == 1 for n in tensor.shape[2:])

@@ -60,7 +60,7 @@ def balance(
     spread = variance.masked_fill(flat, 1.0).sqrt()
     trust = 1.0 if mask is None else mean(mask.square()) / mean(mask).clamp(min=1e-12) + 1e-12
     unit = trust if l1 else trust * spread
-    strength = sum(map(mean, weights)) / unit
+    strength = sum(map(mean, weights[1:]), mean(weights[0])) / unit
     # Bounded at both ends, smoothly: zero and huge weights need finite steps too.
     strength = (strength + (1e-2 if l1 else 1e-4)) / (1 + strength / 30)
     if kernel is not None and not l1:  # the data's own dual is then the slow one at small weights

@@ -18,11 +18,11 @@ from .expr import Fields, drop, hold, release, shift, transform
 
 
 class Link(NamedTuple):
-    """A forward ("D") or backward ("B") difference, or a "drop" that zeroes one index."""
+    """A forward ("D") or backward ("B") difference, or a "drop" that zeroes one position."""
 
     kind: str
     axis: int
-    index: int = 0
+    position: int = 0
     transposed: bool = False
 
     def transpose(self) -> Link:

@@ -34,7 +34,8 @@ def run_fixed(
     """The unknowns after `count` steps, and the state if asked for."""
     if progress.listener.get():
         block = min(block, WATCHED_BLOCK)
-    done, state = 0, {}
+    done = 0
+    state: Tensors = {}
     while True:
         steps, last = min(block, count - done), count - done <= block
         routine = advance(method, steps, method.warm or done > 0, last, keep_state or not last)

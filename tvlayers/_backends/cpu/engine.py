@@ -3,6 +3,7 @@
 import ctypes
 import threading
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,7 +44,7 @@ def run(
     workspace, address = _workspace(plan.bytes)
     words[Job.WORKSPACE] = address + plan.margin_bytes
     words[Job.FIRST_ITERATION] = first
-    job = (ctypes.c_int64 * len(words))()
+    job: Any = (ctypes.c_int64 * len(words))()
     job[:] = words
     for plane in range(0, plan.planes, plan.group):
         for step in plan.steps:

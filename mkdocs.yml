@@ -1,0 +1,37 @@
+site_name: tvlayers
+site_description: Total-variation models as fast, differentiable PyTorch layers
+theme:
+  name: material
+  font: false
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+nav:
+  - Start: index.md
+  - Choosing a model: models.md
+  - Accuracy and stopping: accuracy.md
+  - Gradients: gradients.md
+  - Working with PyTorch: pytorch.md
+  - GPUs: gpu.md
+  - Automatic weights: automatic-weights.md
+  - Training: training.md
+  - torchvision and deepinv: ecosystem.md
+  - Moving over: moving-over.md
+  - The command line: command-line.md
+  - Speed: speed.md
+  - Published results: published.md
+  - Architecture: architecture.md
+  - API reference: reference.md
