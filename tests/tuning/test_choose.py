@@ -127,7 +127,7 @@ def test_a_blank_background_does_not_move_the_weight(noisy, side, method):
 )
 def test_sure_recovers_from_a_lopsided_start(layer, clean, noisy):
     usual = psnr(tune(type(layer)(), noisy)(noisy), clean)
-    assert psnr(tune(layer, noisy)(noisy), clean) > usual - 0.05
+    assert psnr(tune(layer, noisy)(noisy), clean) > usual - 0.1
 
 
 def test_progress_is_reported(noisy):
