@@ -12,7 +12,6 @@ from torch import Tensor
 from .._backends import choose
 from .._gradients import autograd, direct
 from .._gradients.task import Task
-from .._problem.operators import IMAGE
 from .._problem.problem import Input, Problem, field_names
 from .._problem.spectra import eigenvalues
 from .._solvers.dual import softness
@@ -129,10 +128,13 @@ def _tables(setup: Setup, request: Request, sobolev: Sobolev | None) -> dict[str
     tables = {} if mask is None else {"mask": mask}
     if kernel is not None:
         tables |= prepare.blur_tables(f, kernel)
-    if tables or options.fidelity == "l1":
-        l1, coupled = options.fidelity == "l1", options.couple_channels
-        on_image = [weights[term.weight] for term in setup.terms if term.takes(IMAGE)]
+    l1, coupled = options.fidelity == "l1", options.couple_channels
+    if tables or l1:
+        on_image = [weights[name] for name in setup.image_weights]
         tables["balance"] = prepare.balance(f, on_image, mask, kernel, l1, coupled)
+    if setup.other_weights:
+        lam, mu = weights[setup.image_weights[0]], weights[setup.other_weights[0]]
+        tables["agility"] = prepare.agility(f, lam, mu, min(options.grid.spacing), l1, coupled)
     dual = setup.solver in ("fista", "chambolle")
     if setup.spectral or (sobolev and dual):
         grid = options.grid
@@ -158,7 +160,7 @@ def _task(
     full: bool,
     exporting: bool,
 ) -> Task:
-    terms, solver, tuning, _ = set_up(model, options, *flags)
+    terms, solver, tuning, *_ = set_up(model, options, *flags)
     if exporting and options.tol is not None:
         raise ValueError("ONNX export needs a fixed number of iterations: leave out tol")
     problem = Problem(options.grid, terms, options.pointwise_norm, options.fidelity, inputs)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
-from .._problem.operators import Grid
+from .._problem.operators import IMAGE, Grid
 from .._problem.problem import Term, has_spectrum, unknowns_of
 from .._solvers.repair import wants_spectrum
 from .._solvers.step import Pace
@@ -55,6 +55,8 @@ class Setup(NamedTuple):
     solver: str
     tuning: Tuning
     spectral: bool  # whether the step or the certificate needs the grid's eigenvalues
+    image_weights: list[str]  # of the terms that take the image
+    other_weights: list[str]  # of those that take only further unknowns
 
 
 def _solvers_for(model: Model, options: Options, denoising: bool, sobolev: bool) -> list[str]:
@@ -98,12 +100,20 @@ def set_up(
         )
     if solver == "direct":
         _check_direct(options)
-    spectral = solver == "admm" or wants_spectrum(unknowns_of(terms))
     if denoising:
-        return Setup(tuple(terms), solver, model.tunings.get(solver, DENOISING[solver]), spectral)
-    split = masked or sobolev or (solver == "admm" and not grid.periodic)
-    kind = "l1" if l1 else "mask" if not blurred else "split blur" if split else "blur"
-    return Setup(tuple(terms), solver, RESTORING[solver, kind], spectral)
+        tuning = model.tunings.get(solver, DENOISING[solver])
+    else:
+        split = masked or sobolev or (solver == "admm" and not grid.periodic)
+        kind = "l1" if l1 else "mask" if not blurred else "split blur" if split else "blur"
+        tuning = RESTORING[solver, kind]
+    return Setup(
+        terms=tuple(terms),
+        solver=solver,
+        tuning=tuning,
+        spectral=solver == "admm" or wants_spectrum(unknowns_of(terms)),
+        image_weights=[term.weight for term in terms if term.takes(IMAGE)],
+        other_weights=[term.weight for term in terms if not term.takes(IMAGE)],
+    )
 
 
 def _check_direct(options: Options) -> None:

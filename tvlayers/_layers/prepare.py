@@ -1,9 +1,12 @@
 """The tensors that a step reads beside f and the weights. Autograd sees how they are made."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from .._problem.spectra import kernel_spectrum
+from .._solvers.step import MOST_AGILE
 
 
 def fill_holes(f: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,10 +49,7 @@ def balance(
     Only the plain squared term has a curvature that sets this scale by itself.
     """
     spatial = tuple(range(2, f.ndim))
-
-    def mean(x: Tensor) -> Tensor:
-        return x.mean((1, *spatial) if coupled else spatial, keepdim=True)
-
+    mean = partial(_mean, coupled=coupled)
     variance = mean((f - f.mean(spatial, keepdim=True)).square())
     if mask is not None:  # the holes hold the mean
         variance = variance / mean((mask > 0).to(f.dtype)).clamp(min=1e-6)
@@ -66,3 +66,27 @@ def balance(
     if kernel is not None and not l1:  # the data's own dual is then the slow one at small weights
         strength = (0.005 * strength).sqrt() + 0.2 * strength
     return strength * unit / spread
+
+
+def agility(f: Tensor, lam: Tensor, mu: Tensor, spacing: float, l1: bool, coupled: bool) -> Tensor:
+    """By what factor the unknowns beside the image should move faster, from 1 to MOST_AGILE.
+
+    They have far to go when their own weight mu is small beside both lam and the jumps in f.
+    """
+    own = _mean(mu, coupled) / spacing**2
+
+    def squared_ratio(other: Tensor) -> Tensor:
+        bottom = other + 1e-3 * own
+        empty = bottom < 1e-18
+        return (own / bottom.masked_fill(empty, 1.0)).square().masked_fill(empty, 1e6)
+
+    stiffness = squared_ratio(_mean(lam, coupled) / spacing)
+    if not l1:  # whose weights have no units to compare with f
+        jumps = (f - f.roll(1, -1)).abs()
+        stiffness = stiffness + squared_ratio(1.25 * _mean(jumps, coupled))
+    return 1 + 1 / (0.4 * stiffness + 1 / (MOST_AGILE - 1))
+
+
+def _mean(x: Tensor, coupled: bool) -> Tensor:
+    """Over all that one solve couples."""
+    return x.mean(tuple(range(1 if coupled else 2, x.ndim)), keepdim=True)

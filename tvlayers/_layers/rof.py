@@ -30,7 +30,7 @@ class ROF(Layer):
     Rudin, Osher and Fatemi, "Nonlinear total variation based noise removal algorithms", 1992.
     """
 
-    model = Model(terms, tunings={"pdhg": Tuning(Pace(1.5, 0.6, relaxation=1.95), 70)}, direct=True)
+    model = Model(terms, tunings={"pdhg": Tuning(Pace(1.5, 0.6, relaxation=1.95), 80)}, direct=True)
     weight_names = ("lam",)
     _takes_per_axis = True
 

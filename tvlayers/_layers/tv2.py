@@ -33,7 +33,7 @@ class TV2(Layer):
     model = Model(
         terms,
         tunings={
-            "pdhg": Tuning(Pace(1.7, 0.55, relaxation=1.95), 120),
+            "pdhg": Tuning(Pace(1.7, 0.55, relaxation=1.95), 130),
             "admm": Tuning(Pace(1.2, 2.0, 0.3, limit=50, relaxation=1.85), 40),
         },
     )

@@ -59,7 +59,8 @@ class Problem:
 
     Beside "f" and the weights those may be a "mask", a Sobolev norm's "compliance", and a blur's
     "even" and "odd" spectrum with its "gain" and the "force" kᵀ(k f - f) in the Hartley basis.
-    The solvers may ask for more: "eigen0"..., "balance", "softness", "age" and an energy "offset".
+    The solvers may ask for more: "eigen0"..., "balance", "agility", "softness" and "age", and
+    the certificate for an "offset" to the energy.
     """
 
     grid: Grid

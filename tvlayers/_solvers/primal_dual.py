@@ -10,11 +10,14 @@ solved in the spectrum. The state holds u - f in place of u, so that it starts a
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from .._problem.data import Loss, Quadratic
-from .._problem.expr import Fields, ratio
+from .._problem.expr import Fields, ratio, sqrt
 from .._problem.operators import IMAGE, Unknown
 from .._problem.problem import Problem, gram
 from .step import (
+    MOST_AGILE,
     Pace,
     Step,
     dual_state,
@@ -35,16 +38,18 @@ def pdhg(problem: Problem, pace: Pace, k: Fields) -> Step:
     primal, dual = unit_steps(problem)
     data = 0.0 if loss else pace.data_share
     size = pace.at(k) * problem.given.get("balance", 1.0)
-    dual_size = size / (1.001 * lipschitz(problem, primal, dual, data))
+    dual_size = size / (1.001 * _lipschitz_when_agile(problem, primal, dual, data))
+    agility = problem.given.get("agility", 1.0)
 
     def move(x: PerUnknown, force: PerUnknown) -> tuple[PerUnknown, Fields]:
         steps = {j: float(unit) / size for j, unit in zip(x, primal, strict=True)}
+        steps |= {j: steps[j] * agility for j in problem.unknowns[1:]}
         change = {j: -steps[j] * force[j] for j in x}
         if loss:
             change[IMAGE] = loss.move(x[IMAGE], force[IMAGE], steps[IMAGE])
         return change, sum(change[j] * change[j] / steps[j] for j in x)
 
-    dual_steps = [float(unit) * dual_size for unit in dual]
+    dual_steps = _dual_steps(problem, dual, dual_size)
     data_step = None if loss else data * dual_size / _squared_gain(problem)
     return _iterate(problem, pace, move, lambda x: x, dual_steps, data_step)
 
@@ -52,7 +57,7 @@ def pdhg(problem: Problem, pace: Pace, k: Fields) -> Step:
 def admm(problem: Problem, pace: Pace, k: Fields) -> Step:
     grid, unknowns = problem.grid, problem.unknowns
     size = pace.at(k) * problem.given.get("balance", 1.0)
-    dual_steps = [float(unit) * size for unit in unit_steps(problem)[1]]
+    dual_steps = _dual_steps(problem, unit_steps(problem)[1], size)
     eigenvalues = spectrum_of_differences(problem)
     metric = [
         [
@@ -125,6 +130,30 @@ def _iterate(
         following["y"] = y + pace.relaxation * shift
         movement = movement + shift * shift / data_step
     return Step(following | name_duals("p", relaxed), ahead(1.0), duals, movement)
+
+
+def _dual_steps(problem: Problem, units: np.ndarray, size: Fields) -> list[Fields]:
+    """The terms that take only the other unknowns give up what those gain in agility."""
+    agility = problem.given.get("agility", 1.0)
+    return [
+        float(unit) * (size if term.takes(IMAGE) else size / agility)
+        for unit, term in zip(units, problem.terms, strict=True)
+    ]
+
+
+def _lipschitz_when_agile(
+    problem: Problem, primal: np.ndarray, dual: np.ndarray, data: float
+) -> Fields:
+    """The norm is convex in the root of the agility, so the chord between its ends bounds it."""
+    calm = lipschitz(problem, primal, dual, data)
+    if "agility" not in problem.given:
+        return calm
+    factors = np.array([1] + [MOST_AGILE] * (len(primal) - 1))
+    divisors = np.array([1 if term.takes(IMAGE) else MOST_AGILE for term in problem.terms])
+    agile = lipschitz(problem, primal * factors, dual / divisors, data)
+    slope = (agile**0.5 - calm**0.5) / (MOST_AGILE**0.5 - 1)
+    norm = calm**0.5 + slope * (sqrt(problem.given["agility"]) - 1)
+    return norm * norm
 
 
 def _loss_of_image(problem: Problem) -> Loss | None:

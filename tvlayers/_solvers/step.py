@@ -10,6 +10,8 @@ from .._problem.expr import Fields, minimum
 from .._problem.operators import Unknown
 from .._problem.problem import Problem, symbols
 
+MOST_AGILE = 1000.0  # the largest factor on the steps of the unknowns beside the image
+
 
 @dataclass(frozen=True)
 class Pace:
