@@ -13,6 +13,8 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from tvlayers._backends.plain import Machine
 from tvlayers._layers.layer import Layer
 from tvlayers._layers.model import set_up
+from tvlayers._layers.prepare import tables_for
+from tvlayers._layers.request import Request
 from tvlayers._problem.expr import Graph
 from tvlayers._problem.problem import Input, Problem
 from tvlayers._solvers.method import Method
@@ -26,7 +28,8 @@ def compiled(layer: Layer, quick: bool) -> Contender:
     """For a stencil model with scalar weights. `quick` traces it but generates no code."""
     options = layer.options
     setup = set_up(layer.model, options, False, False, False, False)
-    given = (Input("f", False, 1), *(Input(n, True, 1) for n in (*layer.weight_names, "age")))
+    names = *layer.weight_names, "age", *(["agility"] if setup.other_weights else [])
+    given = (Input("f", False, 1), *(Input(name, True, 1) for name in names))
     problem = Problem(options.grid, setup.terms, options.pointwise_norm, options.fidelity, given)
     method = Method(problem, setup.solver, setup.tuning.pace)
     programs: dict[Graph, Callable[..., dict[str, Tensor]]] = {}
@@ -42,8 +45,9 @@ def compiled(layer: Layer, quick: bool) -> Contender:
         return programs[graph](tensors)
 
     def solve(f: Tensor, count: int) -> Tensor:
-        fixed = {f"{name}.0": getattr(layer, name).to(f) for name in layer.weight_names}
-        fixed["f.0"] = f
+        weights = {name: getattr(layer, name).to(f).view(1, 1, 1, 1) for name in layer.weight_names}
+        tables = tables_for(setup, Request(options, {}, f, weights, None, None, (), False), None)
+        fixed = {f"{name}.0": tensor for name, tensor in ({"f": f} | weights | tables).items()}
         state = {name: torch.zeros_like(f) for name in method.state_names}
         *ages, last = (f.new_full((), k) for k in range(count + 1))
         for age in ages:

@@ -19,9 +19,10 @@ from torch import Tensor
 from .._gradients import tracing
 from .._gradients.ops import define_composite
 from . import prepare
-from .minimise import Figures, Outcome, with_bregman
+from .minimise import with_bregman
 from .model import Model, set_up
 from .options import NAMES, Options, listing, parse
+from .outcome import Figures, Outcome
 from .request import (
     Request,
     canonical,

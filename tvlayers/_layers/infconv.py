@@ -4,9 +4,10 @@ from .._problem.operators import Grid
 from .._problem.problem import Term
 from .._solvers.step import Pace
 from .layer import Layer
-from .minimise import Outcome, with_bregman
+from .minimise import with_bregman
 from .model import Model, Tuning
 from .options import LayerKeywords
+from .outcome import Outcome
 from .request import Request
 from .weights import Weight
 

@@ -4,7 +4,6 @@ import math
 import sys
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,48 +12,16 @@ from .._backends import choose
 from .._gradients import autograd, direct
 from .._gradients.task import Task
 from .._problem.problem import Input, Problem, field_names
-from .._problem.spectra import eigenvalues
-from .._solvers.dual import softness
 from .._solvers.method import method_for
 from . import prepare
-from .model import Model, Setup, set_up
+from .model import Model, set_up
 from .options import Options
-from .request import Request
+from .outcome import Figures, Outcome, error_bound
+from .request import Request, Sobolev
 
 MOST_ITERATIONS = 100_000  # with `tol` and no `iterations`
 UNSTATED_TOL = 1e-4  # what `converged` means without `tol`
 OLDEST_START = 40  # a warm start resumes the pace, but not at steps too small to follow new data
-
-
-class Sobolev(NamedTuple):
-    """A data term ½⟨r, W r⟩ that is diagonal in the spectrum."""
-
-    compliance: Tensor  # W⁻¹; zero pins a frequency
-    balance: Tensor  # a typical value of W, which the step sizes follow
-
-
-class Figures(NamedTuple):
-    energy: Tensor
-    gap: Tensor
-    error_bound: Tensor
-    iterations: Tensor
-    converged: Tensor
-
-    def after(self, earlier: "Figures", carried: Tensor) -> "Figures":
-        """For a solve whose data came from an earlier one, and is off by `carried` at most."""
-        return self._replace(
-            error_bound=self.error_bound + carried,
-            iterations=self.iterations.maximum(earlier.iterations),
-            converged=self.converged & earlier.converged,
-        )
-
-
-class Outcome(NamedTuple):
-    u: Tensor
-    parts: dict[str, Tensor]  # further unknowns, of shape (batch, channels, components, *spatial)
-    figures: Figures | None
-    state: list[Tensor]
-    slack: Tensor | None = None  # the gap plus its rounding
 
 
 def minimise(
@@ -67,7 +34,7 @@ def minimise(
     setup = set_up(model, options, *flags)
     if setup.solver == "direct":
         return _directly(request)
-    tensors = {"f": f, **weights} | _tables(setup, request, sobolev)
+    tensors = {"f": f, **weights} | prepare.tables_for(setup, request, sobolev)
     if offset is not None:
         tensors["offset"] = offset
     if warm:
@@ -101,7 +68,7 @@ def minimise(
         counts = f.new_full(f.shape[:1], task.iterations, dtype=torch.int64)
     state = [found[name].detach() for name in task.method.state_names]
     energy, gap, shortfall, noise = autograd.certify(task, fields, state, counts)
-    bound = _error_bound(request, sobolev, u.detach(), gap + noise)
+    bound = error_bound(request, sobolev, u.detach(), gap + noise)
     figures = Figures(energy, gap, bound, counts, shortfall <= (options.tol or UNSTATED_TOL))
     age = counts.to(f.dtype).reshape(-1, *[1] * (f.ndim - 1)) + tensors.get("age", 0.0)
     return Outcome(u, parts, figures, [age.clamp(max=OLDEST_START), *state], gap + noise)
@@ -118,36 +85,9 @@ def _directly(request: Request) -> Outcome:
     if not request.full:
         return Outcome(u, {}, None, [])
     energy, gap = (each.to(f.dtype) for each in direct.energy_and_gap(f, weight, u))
-    bound = _error_bound(request, None, u.detach(), gap + 16 * torch.finfo(gap.dtype).eps * energy)
+    bound = error_bound(request, None, u.detach(), gap + 16 * torch.finfo(gap.dtype).eps * energy)
     counts = torch.zeros_like(energy, dtype=torch.int64)
     return Outcome(u, {}, Figures(energy, gap, bound, counts, energy.isfinite()), [counts])
-
-
-def _tables(setup: Setup, request: Request, sobolev: Sobolev | None) -> dict[str, Tensor]:
-    options, _, f, weights, mask, kernel, _, _ = request
-    tables = {} if mask is None else {"mask": mask}
-    if kernel is not None:
-        tables |= prepare.blur_tables(f, kernel)
-    l1, coupled = options.fidelity == "l1", options.couple_channels
-    if tables or l1:
-        on_image = [weights[name] for name in setup.image_weights]
-        tables["balance"] = prepare.balance(f, on_image, mask, kernel, l1, coupled)
-    if setup.other_weights:
-        lam, mu = weights[setup.image_weights[0]], weights[setup.other_weights[0]]
-        tables["agility"] = prepare.agility(f, lam, mu, min(options.grid.spacing), l1, coupled)
-    dual = setup.solver in ("fista", "chambolle")
-    if setup.spectral or (sobolev and dual):
-        grid = options.grid
-        spectrum = eigenvalues(f, grid.spacing, grid.periodic)
-        tables |= {f"eigen{axis}": table for axis, table in enumerate(spectrum)}
-    if sobolev:
-        tables["compliance"] = sobolev.compliance
-        if dual:
-            bare = Problem(grid, setup.terms, options.pointwise_norm, options.fidelity, ())
-            tables["softness"] = softness(bare, sobolev.compliance, spectrum)
-        else:
-            tables.setdefault("balance", sobolev.balance)
-    return tables
 
 
 @lru_cache(maxsize=512)
@@ -194,19 +134,6 @@ def _checked_state(warm: Sequence[Tensor], task: Task, like: Tensor) -> list[Ten
 def _gather(found: Mapping[str, Tensor], name: str, channels: int) -> Tensor:
     fields = [found[each] for each in field_names(name, channels)]
     return fields[0] if channels == 1 else torch.cat(fields, 1)
-
-
-def _error_bound(request: Request, sobolev: Sobolev | None, u: Tensor, slack: Tensor) -> Tensor:
-    """If the data term has curvature c or more, then c/2 ‖u - u*‖² ≤ gap."""
-    if request.kernel is not None or request.options.fidelity == "l1":
-        return torch.full_like(slack, math.inf)
-    if sobolev:
-        slack = slack * sobolev.compliance.detach().flatten(1).amax(1)
-    if request.mask is not None:
-        least = request.mask.detach().flatten(1).amin(1)
-        slack = torch.where(least > 0, slack / least, math.inf)
-    rounding = 2 * torch.finfo(u.dtype).eps * u.flatten(1).square().mean(1).sqrt()
-    return (2 * slack / math.prod(u.shape[1:])).sqrt() + rounding
 
 
 def with_bregman(

@@ -5,8 +5,39 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._problem.spectra import kernel_spectrum
+from .._problem.problem import Problem
+from .._problem.spectra import eigenvalues, kernel_spectrum
+from .._solvers.dual import softness
 from .._solvers.step import MOST_AGILE
+from .model import Setup
+from .request import Request, Sobolev
+
+
+def tables_for(setup: Setup, request: Request, sobolev: Sobolev | None) -> dict[str, Tensor]:
+    options, _, f, weights, mask, kernel, _, _ = request
+    tables = {} if mask is None else {"mask": mask}
+    if kernel is not None:
+        tables |= _blur_tables(f, kernel)
+    l1, coupled = options.fidelity == "l1", options.couple_channels
+    if tables or l1:
+        on_image = [weights[name] for name in setup.image_weights]
+        tables["balance"] = _balance(f, on_image, mask, kernel, l1, coupled)
+    if setup.other_weights:
+        lam, mu = weights[setup.image_weights[0]], weights[setup.other_weights[0]]
+        tables["agility"] = _agility(f, lam, mu, min(options.grid.spacing), l1, coupled)
+    dual = setup.solver in ("fista", "chambolle")
+    if setup.spectral or (sobolev and dual):
+        grid = options.grid
+        spectrum = eigenvalues(f, grid.spacing, grid.periodic)
+        tables |= {f"eigen{axis}": table for axis, table in enumerate(spectrum)}
+    if sobolev:
+        tables["compliance"] = sobolev.compliance
+        if dual:
+            bare = Problem(grid, setup.terms, options.pointwise_norm, options.fidelity, ())
+            tables["softness"] = softness(bare, sobolev.compliance, spectrum)
+        else:
+            tables.setdefault("balance", sobolev.balance)
+    return tables
 
 
 def fill_holes(f: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -24,7 +55,7 @@ def convolve(u: Tensor, kernel: Tensor) -> Tensor:
     return torch.fft.ifftn(spectrum, dim=axes).real
 
 
-def blur_tables(f: Tensor, kernel: Tensor) -> dict[str, Tensor]:
+def _blur_tables(f: Tensor, kernel: Tensor) -> dict[str, Tensor]:
     axes = tuple(range(2, f.ndim))
     spectrum = kernel_spectrum(kernel, f, len(axes))
     force = spectrum.conj() * (spectrum - 1) * torch.fft.fftn(f, dim=axes, norm="ortho")
@@ -36,7 +67,7 @@ def blur_tables(f: Tensor, kernel: Tensor) -> dict[str, Tensor]:
     }
 
 
-def balance(
+def _balance(
     f: Tensor,
     weights: list[Tensor],
     mask: Tensor | None,
@@ -68,7 +99,7 @@ def balance(
     return strength * unit / spread
 
 
-def agility(f: Tensor, lam: Tensor, mu: Tensor, spacing: float, l1: bool, coupled: bool) -> Tensor:
+def _agility(f: Tensor, lam: Tensor, mu: Tensor, spacing: float, l1: bool, coupled: bool) -> Tensor:
     """By what factor the unknowns beside the image should move faster, from 1 to MOST_AGILE.
 
     They have far to go when their own weight mu is small beside both lam and the jumps in f.

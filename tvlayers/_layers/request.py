@@ -13,6 +13,13 @@ from .options import Options
 from .weights import guarded
 
 
+class Sobolev(NamedTuple):
+    """A data term ½⟨r, W r⟩ that is diagonal in the spectrum."""
+
+    compliance: Tensor  # W⁻¹; zero pins a frequency
+    balance: Tensor  # a typical value of W, which the step sizes follow
+
+
 class Request(NamedTuple):
     options: Options
     constants: Mapping[str, Any]

@@ -7,10 +7,11 @@ from .._problem.spectra import eigenvalues
 from .._solvers.step import Pace
 from . import rof, stencils
 from .layer import Layer
-from .minimise import Outcome, Sobolev, minimise, with_bregman
+from .minimise import minimise, with_bregman
 from .model import Model, Tuning
 from .options import LayerKeywords, positive
-from .request import Request
+from .outcome import Outcome
+from .request import Request, Sobolev
 from .weights import Weight
 
 
