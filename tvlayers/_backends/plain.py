@@ -5,13 +5,14 @@ and ONNX export.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._problem.expr import ARITHMETIC, Expr, Graph
-from .._problem.spectra import TRANSFORMS, along
+from .._problem.spectra import TRANSFORMS, CosineBasis, along
 from .routine import Routine
 
 
@@ -76,9 +77,15 @@ class Machine:
                 return self.shift(self.field(x), attr[0] - self.dims, attr[1])
             case "drop", (x,):
                 return self.field(x).masked_fill(self.edge(attr[0] - self.dims, attr[1]), 0.0)
+            case "transform", (x,) if attr in ("cosine", "uncosine"):
+                return getattr(self.basis, attr)(self.field(x))
             case "transform", (x,):
                 return TRANSFORMS[attr](self.field(x), self.dims)
         return ARITHMETIC[op](*args)
+
+    @cached_property
+    def basis(self) -> CosineBasis:
+        return CosineBasis(self.field(0.0), self.dims)
 
     def tensor(self, x: Tensor | float) -> Tensor:
         if isinstance(x, Tensor):
