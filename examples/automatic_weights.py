@@ -11,7 +11,7 @@ from torch import Tensor
 
 import tvlayers
 
-from .oracle import best, psnr
+from .best_weights import best, psnr
 from .scenes import noisy
 
 COLUMNS = "best", "SURE", "SURE, σ estimated", "discrepancy"

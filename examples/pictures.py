@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import tvlayers
 
 from . import drawing, scenes
-from .oracle import best, psnr
+from .best_weights import best, psnr
 
 MODELS = "ROF", "TV2", "TVTV2", "InfConv", "TGV", "TVStokes", "TVHs"
 
@@ -21,7 +21,7 @@ def overview() -> Figure:
     known = dice < 0.25
     speckled = torch.where(known, (dice < 0.125).float(), clean)
     kernel = torch.eye(13) / 13
-    blurred = sum(clean.roll((shift, shift), (1, 2)) for shift in range(-6, 7)) / 13
+    blurred = torch.stack([clean.roll((shift, shift), (1, 2)) for shift in range(-6, 7)]).mean(0)
     blurred = scenes.noisy(blurred, 0.005)
     panels = {
         "noisy": noisy,

@@ -30,13 +30,14 @@ def _axes(height: int, width: int) -> tuple[Tensor, ...]:
 def piecewise_affine() -> Tensor:
     y, x = _axes(200, 300)
     image = 0.15 + 0.5 * x
-    for inside, plane in [
+    shapes: list[tuple[Tensor, Tensor | float]] = [
         (((x - 0.22).abs() < 0.16) & ((y - 0.32).abs() < 0.24), 1.05 - 2 * x),
         ((1.5 * (x - 0.72)) ** 2 + (y - 0.32) ** 2 < 0.07, 1.5 * y - 0.05),
         (1.5 * (x - 0.45).abs() + (y - 0.7).abs() < 0.26, 0.95 - 3 * (x - 0.45).abs()),
         (((x - 0.82).abs() < 0.13) & ((y - 0.8).abs() < 0.12), 3 * (x - 0.68)),
         (((x - 0.14).abs() < 0.08) & ((y - 0.8).abs() < 0.12), 0.8),
-    ]:
+    ]
+    for inside, plane in shapes:
         image = torch.where(inside, plane, image)
     return image
 

@@ -25,7 +25,8 @@ def first_call(bench: Bench) -> Iterator[Row]:
 
 
 def inference_memory(bench: Bench) -> Iterator[Row]:
-    for shape in bench.pick([(1, 1, 4096, 4096), (1, 1, 256, 256, 256)], [(1, 1, 64, 64, 64)]):
+    large: list[tuple[int, ...]] = [(1, 1, 4096, 4096), (1, 1, 256, 256, 256)]
+    for shape in bench.pick(large, [(1, 1, 64, 64, 64)]):
         job: Row = {"model": "ROF", "shape": shape, "dims": len(shape) - 2}
         yield job | measure("memory", gradient=None, device=bench.device, **job)
 

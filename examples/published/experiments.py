@@ -15,7 +15,7 @@ from torch import Tensor
 from tvlayers import ROF, TGV, TV2, TVTV2, InfConv, TVHs, TVStokes
 
 from .. import drawing, scenes
-from ..oracle import best, psnr
+from ..best_weights import best, psnr
 
 Row = dict[str, Any]
 Result = tuple[list[Row], Figure]
@@ -123,7 +123,8 @@ def _needed(layer: Any, f: Tensor, exact: Tensor) -> int:
 def stripe() -> Result:
     clean = torch.zeros(64, 96)
     clean[26:38] = 1
-    rows, panels = [], {}
+    rows: list[Row] = []
+    panels = {}
     for gap in (8, 16, 24, 32):
         known = torch.ones_like(clean)
         known[:, 48 - gap // 2 : 48 + gap // 2] = 0

@@ -17,7 +17,7 @@ def filled(page: str, results: Mapping[str, Rows]) -> str:
 
 
 def _table(rows: Rows) -> str:
-    columns = list(max(rows, key=len))
+    columns = max((list(row) for row in rows), key=len)
     lines = [columns, ["---"] * len(columns)]
     lines += [[_cell(row.get(column, "")) for column in columns] for row in rows]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)

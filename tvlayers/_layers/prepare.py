@@ -115,7 +115,7 @@ def _agility(f: Tensor, lam: Tensor, mu: Tensor, spacing: float, l1: bool, coupl
     if not l1:  # whose weights have no units to compare with f
         jumps = (f - f.roll(1, -1)).abs()
         stiffness = stiffness + squared_ratio(1.25 * _mean(jumps, coupled))
-    return 1 + 1 / (0.4 * stiffness + 1 / (MOST_AGILE - 1))
+    return (1 + (0.4 * stiffness + 1 / (MOST_AGILE - 1)) ** -2).sqrt()
 
 
 def _mean(x: Tensor, coupled: bool) -> Tensor:
