@@ -3,7 +3,7 @@ seed_everything: 0
 model:
   class_path: Restoration
   init_args:
-    layer: TVTV2  # or ROF or TGV
+    layer: TVTV2  # or TGV, or ROF without the mu below
     options:
       lam: 0.05
       mu: 0.02

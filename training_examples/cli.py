@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning import Trainer
+from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 
@@ -66,7 +67,13 @@ class TrainingCLI(LightningCLI):
             raise
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        config = self.config[self.config.subcommand].trainer
+        config = self.config_init[self.config.subcommand].trainer
+        callbacks = config.callbacks or []
+        callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
+        has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+        if config.enable_progress_bar is not False and not has_bar:
+            # Where rich is installed Lightning takes its bar, which shows nothing in a log file.
+            kwargs["callbacks"] = [*callbacks, TQDMProgressBar()]
         if config.logger is None:
             kwargs["logger"] = CSVLogger(config.default_root_dir or ".", name="logs")
         return super().instantiate_trainer(**kwargs)

@@ -71,7 +71,10 @@ class Restoration(Task):
         self.loss = loss
 
     def forward(self, batch: Sample) -> Tensor:
-        return self.net(batch["observed"], mask=batch.get("mask"), kernel=batch.get("kernel"))
+        try:
+            return self.net(batch["observed"], mask=batch.get("mask"), kernel=batch.get("kernel"))
+        except ValueError as error:  # such as a mask for a model that takes none
+            raise InputError(f"model: {error}") from None
 
     def _check_fits(self, batch: Sample) -> None:
         if "observed" not in batch:

@@ -34,6 +34,12 @@ def test_settings_that_do_not_fit_are_named(config, override, named, refusal):
     assert named in refusal("fit", config, override)
 
 
+def test_a_model_that_cannot_inpaint_says_so(refusal):
+    message = refusal("fit", "scalar_weights", "--model.layer=TVStokes", "--data.missing=0.5")
+    assert "TVStokes" in message
+    assert "mask" in message
+
+
 def test_an_empty_folder_and_an_unreadable_image_are_named(refusal, photos, tmp_path):
     (empty := tmp_path / "empty").mkdir()
     assert f"{empty} has no images" in refusal("fit", "sure", f"--data.train_dir={empty}")

@@ -42,6 +42,17 @@ def test_the_weights_of_every_model_get_gradients(layer):
     assert all(0 < weight.grad.abs() < torch.inf for weight in task.parameters())
 
 
+@pytest.mark.parametrize(
+    ("layer", "options", "maps"),
+    [("TGV", "{}", ["lam", "mu"]), ("ROF", "{norm: anisotropic}", ["lam_0", "lam_1"])],
+)
+def test_other_models_train_with_maps(layer, options, maps, run):
+    task = run("fit", "sure", f"--model.layer={layer}", f"--model.options={options}").model
+    predicted = task.net.maps(torch.rand(1, 1, 8, 8))
+    assert list(predicted) == maps
+    assert predicted[maps[0]].std() > 0
+
+
 def test_inpainting_in_colour_with_maps(run):
     settings = ["--data.blur=0", "--data.missing=0.5", "--data.channels=3"]
     maps = ["--model.maps={channels: 3, width: 4, blocks: 1}", "--model.learning_rate=0.001"]
