@@ -54,6 +54,15 @@ def test_it_is_right_after_a_warm_start_that_leaves_nothing_to_unroll():
     assert relative_error(torch.autograd.grad(made(f, init=start), f, seed)[0], expected) < 1e-6
 
 
+@pytest.mark.filterwarnings("error::tvlayers.ConvergenceWarning")
+@pytest.mark.parametrize("model", ["InfConv", "TGV"])
+def test_the_adjoint_solve_settles_where_a_weight_has_no_effect(model):
+    made = layer(model, mu=50.0, tol=1e-3, backward="implicit", learnable=True)
+    made(torch.rand(6, 7)).square().sum().backward()
+    assert made.log_lam.grad.abs() > 0.01
+    assert made.log_mu.grad == 0
+
+
 def test_the_adjoint_solve_has_its_own_budget_and_warning():
     f = rand(12, 12).requires_grad_()
     u = tvlayers.ROF(backward="implicit", backward_iterations=15, backward_tol=1e-8)(f)

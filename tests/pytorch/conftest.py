@@ -6,11 +6,6 @@ import sys
 import pytest
 import torch
 
-import tvlayers
-
-MODELS = ["ROF", "TV2", "TVTV2", "InfConv", "TGV", "TVStokes", "TVHs"]
-FUNCTIONS = ["rof", "tv2", "tvtv2", "infconv", "tgv", "tv_stokes", "tv_hs"]
-
 
 @pytest.fixture(autouse=True)
 def _no_compiler_traces(monkeypatch):
@@ -19,24 +14,9 @@ def _no_compiler_traces(monkeypatch):
     monkeypatch.setattr(logging.getLogger("torch.__trace"), "handlers", [])
 
 
-@pytest.fixture(params=MODELS)
-def model(request):
-    return getattr(tvlayers, request.param)
-
-
-@pytest.fixture
-def function(model):
-    return getattr(tvlayers.functional, FUNCTIONS[MODELS.index(model.__name__)])
-
-
 @pytest.fixture
 def layer(model):
     return model(iterations=3, learnable=True)
-
-
-@pytest.fixture
-def f():
-    return torch.rand(2, 3, 6, 7)
 
 
 def _result_and_gradients(call, inputs, parameters):

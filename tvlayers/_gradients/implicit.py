@@ -51,7 +51,11 @@ def gradients(
         # The last block is an eighth of the sum or so; the rest of the tail is taken to be alike.
         sizes = torch.stack([_size(added[name]) for name in wanted])
         totals = torch.stack([_size(live[_total(name)]) for name in wanted])
-        change = (sizes / totals).masked_fill(sizes == 0, 0.0)
+        # A gradient that is zero but for rounding is measured against the seeds instead.
+        seeds = torch.stack(
+            [_size(live[seed_name(n)]).expand(shape[0]) for n in method.finish.outputs]
+        )
+        change = (sizes / totals.maximum(0.1 * seeds.amax(0))).masked_fill(sizes == 0, 0.0)
         return change.amax(0), torch.zeros_like(change[0], dtype=torch.bool)
 
     elapsed = counts.to(tensors["f.0"].dtype).reshape(-1, *[1] * (len(shape) - 1))

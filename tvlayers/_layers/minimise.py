@@ -20,6 +20,7 @@ from .outcome import Figures, Outcome, error_bound
 from .request import Request, Sobolev
 
 MOST_ITERATIONS = 100_000  # with `tol` and no `iterations`
+MOST_ADJOINT_ITERATIONS = 10_000
 UNSTATED_TOL = 1e-4  # what `converged` means without `tol`
 OLDEST_START = 40  # a warm start resumes the pace, but not at steps too small to follow new data
 
@@ -115,7 +116,7 @@ def _task(
         tol=options.tol,
         implicit=implicit,
         backward_iterations=options.backward_iterations
-        or (MOST_ITERATIONS if backward_tol else iterations),
+        or (MOST_ADJOINT_ITERATIONS if backward_tol else iterations),
         backward_tol=backward_tol,
         keep_state=full or implicit,
     )

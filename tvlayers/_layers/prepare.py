@@ -37,6 +37,9 @@ def tables_for(setup: Setup, request: Request, sobolev: Sobolev | None) -> dict[
             tables["softness"] = softness(bare, sobolev.compliance, spectrum)
         else:
             tables.setdefault("balance", sobolev.balance)
+    if options.backward == "implicit":  # the minimiser does not depend on the step sizes
+        steps = "balance", "agility", "softness", "gain"
+        tables |= {name: tables[name].detach() for name in steps if name in tables}
     return tables
 
 

@@ -8,6 +8,8 @@ the graph that it leaves behind.
 from __future__ import annotations
 
 import operator
+import os
+import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -59,12 +61,19 @@ class Expr:
 
 
 _nodes: WeakValueDictionary[Hashable, Expr] = WeakValueDictionary()
+_lock = threading.Lock()  # two nodes for one symbol would split its gradient
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 def node(op: str, *args: Expr, attr: Any = None, uniform: bool | None = None) -> Expr:
     if uniform is None:
         uniform = all(arg.uniform for arg in args)
-    return _nodes.setdefault((op, args, attr, uniform), Expr(op, args, attr, uniform))
+    with _lock:
+        return _nodes.setdefault((op, args, attr, uniform), Expr(op, args, attr, uniform))
 
 
 def lift(value: Expr | float) -> Expr:

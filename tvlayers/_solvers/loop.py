@@ -114,14 +114,22 @@ def run_to_tolerance(
         live |= run(advance(method, steps, method.warm or done > 0, True, True), live, shape, done)
         quality = assess(method, run, live, shape, done + steps)
         progress.report(done + steps, limit)
-        stalled = quality.gap >= live.get("best gap", math.inf)
-        live["best gap"] = quality.gap.minimum(live.get("best gap", quality.gap))
-        return quality.shortfall, stalled & (quality.gap <= quality.noise)
+        return quality.shortfall, _stalled(live, quality.shortfall, done + steps)
 
     wanted = [*method.finish.outputs, *method.state_names]
     settled = settle(block, dict(tensors), wanted, shape, limit, tol)
     warn_if_short(settled, "the solve", "tol", tol, "iterations", limit)
     return settled
+
+
+def _stalled(live: Tensors, shortfall: Tensor, done: int) -> Tensor:
+    """Whether rounding has kept a sample from gaining for the last two thirds of its solve."""
+    record = live.get("record", torch.full_like(shortfall, math.inf))
+    gained = shortfall < 0.9 * record
+    live["record"] = torch.where(gained, shortfall, record)
+    live["record at"] = live.get("record at", record).masked_fill(gained, done)
+    near_rounding = live["record"] < 2000 * torch.finfo(shortfall.dtype).eps
+    return near_rounding & (3 * live["record at"] <= done)
 
 
 def by_count(

@@ -25,7 +25,7 @@ PRIVATE_PIXELS = 1 << 17  # larger planes are shared among the threads, which sa
 THREAD_WORK = 1 << 17  # pixels times sweeps that pay for a thread
 DISPATCH_WORK = 1 << 29  # pixels times sweeps between two chances for Ctrl-C
 RUN_SWEEPS = (12, 32)
-CHUNK_PIXELS = 2048
+CHUNK_PIXELS = 4096
 
 
 class Phase(NamedTuple):
@@ -218,4 +218,4 @@ class Plan:
         self.steps.append(Phase(len(tasks), table.ctypes.data, frames))
 
 
-plan_for = lru_cache(maxsize=128)(Plan)
+plan_for = lru_cache(maxsize=64)(Plan)

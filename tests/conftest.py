@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import tvlayers
+from tests.cases import MODELS
 
-MODELS = ["ROF", "TV2", "TVTV2", "InfConv", "TGV", "TVStokes", "TVHs"]
 FUNCTIONS = ["rof", "tv2", "tvtv2", "infconv", "tgv", "tv_stokes", "tv_hs"]
 
 
