@@ -76,7 +76,7 @@ def test_the_defaults_are_close_to_the_minimiser(model):
 def test_the_defaults_cope_with_a_small_or_zero_mu(model):
     f = noisy_photograph(32).expand(4, -1, -1, -1)
     mu = torch.tensor([0, 0.002, 0.02, 0.06]).reshape(4, 1, 1, 1)
-    found, converged = layer(model)(f, mu=mu), layer(model, tol=1e-5)(f, mu=mu)
+    found, converged = layer(model)(f, mu=mu), layer(model, tol=1e-5)(f.double(), mu=mu)
     assert relative_error(found[0], f[0]) < 1e-5  # the whole prior vanishes
     assert max(relative_error(*pair) for pair in zip(found, converged, strict=True)) < 3e-3
 

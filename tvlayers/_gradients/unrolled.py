@@ -16,6 +16,10 @@ from .._solvers.method import Method
 from .adjoint import step_back
 from .task import Task
 
+# The CPU kernels hold the states of one small image at a time. Up to this many values they keep
+# them all, which saves the recomputation.
+CACHED_TAPE = 1 << 20
+
 
 def gradients(
     task: Task,
@@ -25,11 +29,16 @@ def gradients(
     wanted: tuple[str, ...],
 ) -> dict[str, Tensor]:
     """Per pixel. `tensors` holds the task's inputs, and the seeds of the unknowns."""
+
+    def routine(count: int) -> Routine:
+        tape = count * len(task.method.state_names) * math.prod(shape[2:])
+        return _routine(task.method, count, wanted, task.backend == "numba" and tape <= CACHED_TAPE)
+
     if task.tol is None:
-        return task.run(_routine(task.method, task.iterations, wanted), tensors, shape, 0)
+        return task.run(routine(task.iterations), tensors, shape, 0)
     totals = {name: tensors["f.0"].new_empty(shape) for name in wanted}
     for count, samples, part in by_count(tensors, counts):
-        found = task.run(_routine(task.method, count, wanted), part, (len(samples), *shape[1:]), 0)
+        found = task.run(routine(count), part, (len(samples), *shape[1:]), 0)
         for name, total in totals.items():
             total[samples] = found[name]
     return totals
@@ -46,11 +55,13 @@ def stretches(count: int) -> list[range]:
 
 
 @lru_cache(maxsize=64)
-def _routine(method: Method, count: int, wanted: tuple[str, ...]) -> Routine:
+def _routine(
+    method: Method, count: int, wanted: tuple[str, ...], keep_all: bool = False
+) -> Routine:
     recorder = method.recorder()
     state = method.start(recorder, method.warm)
     checkpoints = []
-    for stretch in stretches(count):
+    for stretch in [range(k, k + 1) for k in range(count)] if keep_all else stretches(count):
         checkpoints.append((stretch, state))
         for k in stretch:
             state = recorder.call(method.step, state, k)

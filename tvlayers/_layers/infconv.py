@@ -16,7 +16,7 @@ def terms(grid: Grid) -> list[Term]:
     (smooth,) = grid.unknown("smooth")
     return [
         Term("lam", grid.gradient(grid.u - smooth)),
-        Term("mu", grid.hessian(smooth), share=40.0),
+        Term("mu", grid.hessian(smooth), share=50.0),
     ]
 
 

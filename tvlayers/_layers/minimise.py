@@ -57,14 +57,14 @@ def minimise(
     outputs, counts = autograd.solve(task, fields)
     found = dict(zip(task.output_names, outputs, strict=True))
     u = _gather(found, "u0", inputs[0].channels)
+    if not full:
+        return Outcome(u, {}, None, [])
+
     components: dict[str, list[Tensor]] = {}
     for unknown in task.method.problem.unknowns[1:]:
         gathered = _gather(found, f"{unknown.name}{unknown.component}", inputs[0].channels)
         components.setdefault(unknown.name, []).append(gathered)
     parts = {name: torch.stack(each, 2) for name, each in components.items()}
-    if not full:
-        return Outcome(u, parts, None, [])
-
     if counts is None:
         counts = f.new_full(f.shape[:1], task.iterations, dtype=torch.int64)
     state = [found[name].detach() for name in task.method.state_names]

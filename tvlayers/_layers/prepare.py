@@ -107,20 +107,23 @@ def _agility(f: Tensor, lam: Tensor, mu: Tensor, spacing: float, l1: bool, coupl
 
     They have far to go when their own weight mu is small beside both lam and the jumps in f.
     """
-    own = _mean(mu, coupled) / spacing**2
+    own, other = _mean(mu, coupled), _mean(lam, coupled)
+    if spacing != 1:
+        own, other = own / spacing**2, other / spacing
 
-    def squared_ratio(other: Tensor) -> Tensor:
-        bottom = other + 1e-3 * own
-        empty = bottom < 1e-18
-        return (own / bottom.masked_fill(empty, 1.0)).square().masked_fill(empty, 1e6)
+    def over(bottom: Tensor) -> Tensor:
+        return own / bottom.add(own, alpha=1e-3).clamp(min=1e-18)
 
-    stiffness = squared_ratio(_mean(lam, coupled) / spacing)
-    if not l1:  # whose weights have no units to compare with f
-        jumps = (f - f.roll(1, -1)).abs()
-        stiffness = stiffness + squared_ratio(1.25 * _mean(jumps, coupled))
-    return (1 + (0.4 * stiffness + 1 / (MOST_AGILE - 1)) ** -2).sqrt()
+    ratio = over(other)
+    stiffness = torch.addcmul(own.new_full((), 1 / (MOST_AGILE - 1)), ratio, ratio, value=0.25)
+    if not l1 and f.shape[-1] > 1:  # the weights of l1 have no units to compare with f
+        ratio = over(_mean(f.diff().abs(), coupled))
+        stiffness = torch.addcmul(stiffness, ratio, ratio, value=0.16)
+    return (stiffness.pow(-2) + 1).sqrt()
 
 
 def _mean(x: Tensor, coupled: bool) -> Tensor:
     """Over all that one solve couples."""
+    if x.numel() == 1:
+        return x
     return x.mean(tuple(range(1 if coupled else 2, x.ndim)), keepdim=True)

@@ -10,8 +10,8 @@ from .weights import Weight
 
 
 def terms(grid: Grid) -> list[Term]:
-    w = grid.unknown("slope", components=len(grid.axes), order=1, share=0.022)
-    return [Term("lam", grid.gradient(grid.u) - w), Term("mu", grid.strain(w), share=34.0)]
+    w = grid.unknown("slope", components=len(grid.axes), order=1, share=0.028)
+    return [Term("lam", grid.gradient(grid.u) - w), Term("mu", grid.strain(w), share=27.0)]
 
 
 class TGV(Layer):
@@ -32,7 +32,7 @@ class TGV(Layer):
     Bredies, Kunisch and Pock, "Total generalized variation", 2010.
     """
 
-    model = Model(terms, tunings={"pdhg": Tuning(Pace(3.8, 0.23, limit=600, relaxation=1.95), 160)})
+    model = Model(terms, tunings={"pdhg": Tuning(Pace(3.8, 0.23, limit=600, relaxation=1.95), 180)})
     weight_names = ("lam", "mu")
     _parts = ("slope",)
 

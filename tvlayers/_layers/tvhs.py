@@ -69,7 +69,9 @@ class TVHs(Layer):
         scale, homogeneous = request.constants["scale"], request.constants["homogeneous"]
 
         def compliance(laplacian: Tensor) -> Tensor:
-            base = scale**2 * laplacian + (0 if homogeneous else 1)
+            base = scale**2 * laplacian
+            if not homogeneous:
+                return ((1 + base).log() * s).exp()
             return (base.masked_fill(base == 0, 1.0).log() * s).exp().masked_fill(base == 0, 0.0)
 
         first, *others = eigenvalues(request.f, grid.spacing, grid.periodic)

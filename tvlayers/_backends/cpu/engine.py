@@ -50,7 +50,7 @@ def run(
         for step in plan.steps:
             if isinstance(step, Phase):
                 job[: Job.WORKSPACE] = 0, 0, *step, plane
-                runtime.dispatch(job, plan.threads if step.task_count > 1 else 1)
+                runtime.dispatch(job, plan.threads if step.task_count > 1 else 1, plan.may_spin)
             else:
                 _transform(plan, step, workspace, min(plan.group, plan.planes - plane))
     if plan.bytes <= KEPT_BYTES:

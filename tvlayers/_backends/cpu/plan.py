@@ -118,6 +118,8 @@ class Plan:
         margin = _round_up(margin, LANES) + LANES
 
         spectral = any(each.kind == "transform" for each in code.passes)
+        # SciPy's cosine transform has threads of its own, which a spinning team would starve.
+        self.may_spin = not any(each.what in ("cosine", "uncosine") for each in code.passes)
         # Threads meet at every transform, so only the sweeps between two of those count.
         work = self.planes * self.pitch * (4 if spectral else len(code.passes))
         self.threads = max(1, min(threads, work // THREAD_WORK))

@@ -79,11 +79,11 @@ def _pool(process: int, helpers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(helpers, thread_name_prefix="tvlayers")
 
 
-def dispatch(job: Any, threads: int) -> None:
+def dispatch(job: Any, threads: int, may_spin: bool) -> None:
     """Returns, or raises, only once no thread touches the job's memory any more."""
     if threads == 1:
         _work(job)
-    elif parallel := _openmp(os.getpid()):
+    elif may_spin and (parallel := _openmp(os.getpid())):
         parallel(_WORK, job, threads, 0)
     else:
         _on_pool(job, threads - 1)
