@@ -67,7 +67,9 @@ def route(request, monkeypatch):
     elif runtime._openmp(0) is None:
         pytest.skip("this torch has no GNU OpenMP")
     dispatch, used, before = runtime.dispatch, set(), torch.get_num_threads()
-    monkeypatch.setattr(runtime, "dispatch", lambda job, n: (used.add(n), dispatch(job, n)))
+    monkeypatch.setattr(
+        runtime, "dispatch", lambda job, n, spin: (used.add(n), dispatch(job, n, spin))
+    )
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(before)
@@ -164,7 +166,7 @@ def test_pool_waits_for_its_helpers_through_repeated_interrupts(monkeypatch):
     before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            runtime.dispatch("job", 2)
+            runtime.dispatch("job", 2, may_spin=False)
         assert finished == ["job"]
     finally:
         signal.signal(signal.SIGUSR1, before)
