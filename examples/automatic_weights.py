@@ -20,8 +20,8 @@ COLUMNS = "best", "SURE", "SURE, σ estimated", "discrepancy"
 def compare(model: str, clean: Tensor, sigma: float, seed: int) -> list[float]:
     f, layer = noisy(clean, sigma, seed), getattr(tvlayers, model)()
     tuned = [tvlayers.tune(layer, f, *how) for how in ([sigma], [], [sigma, "discrepancy"])]
-    oracle = best(tuned[0], f, partial(psnr, clean=clean))
-    return [psnr(each(f), clean) for each in (oracle, *tuned)]
+    ideal = best(tuned[0], f, partial(psnr, clean=clean))
+    return [psnr(each(f), clean) for each in (ideal, *tuned)]
 
 
 def main() -> None:

@@ -72,10 +72,12 @@ def test_a_missed_tolerance_warns():
     assert (solution.iterations, solution.converged) == (7, False)
 
 
-def test_a_tolerance_below_rounding_warns_and_gives_up_early():
-    with pytest.warns(tvlayers.ConvergenceWarning, match="float32 cannot resolve"):
-        solution = tvlayers.ROF(tol=1e-12).solve(noisy_photograph(48))
-    assert solution.iterations < 5000
+@pytest.mark.parametrize(("lam", "tol"), [(0.08, 1e-12), (1e3, 1e-6)])
+def test_a_tolerance_below_rounding_warns_and_gives_up_early(lam, tol):
+    with pytest.warns(tvlayers.ConvergenceWarning, match="float32 cannot resolve") as caught:
+        solution = tvlayers.ROF(lam, tol=tol).solve(torch.rand(64, 64))
+    assert solution.iterations < 10_000
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("model", MODELS)

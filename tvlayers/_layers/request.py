@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._gradients import tracing
-from .notice import warn
+from .._solvers.notice import warn
 from .options import Options
 from .weights import guarded
 

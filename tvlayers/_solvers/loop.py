@@ -1,7 +1,6 @@
 """The one loop that runs every solver: a fixed count, or each sample until its tolerance."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,7 +10,8 @@ from torch import Tensor
 from .._backends import Runner
 from . import progress
 from .method import Method, advance
-from .quality import assess
+from .notice import warn
+from .quality import Quality, assess
 
 Tensors = dict[str, Tensor]
 LONGEST_BLOCK = 640
@@ -114,7 +114,7 @@ def run_to_tolerance(
         live |= run(advance(method, steps, method.warm or done > 0, True, True), live, shape, done)
         quality = assess(method, run, live, shape, done + steps)
         progress.report(done + steps, limit)
-        return quality.shortfall, _stalled(live, quality.shortfall, done + steps)
+        return quality.shortfall, _stalled(live, quality, done + steps)
 
     wanted = [*method.finish.outputs, *method.state_names]
     settled = settle(block, dict(tensors), wanted, shape, limit, tol)
@@ -122,14 +122,15 @@ def run_to_tolerance(
     return settled
 
 
-def _stalled(live: Tensors, shortfall: Tensor, done: int) -> Tensor:
+def _stalled(live: Tensors, quality: Quality, done: int) -> Tensor:
     """Whether rounding has kept a sample from gaining for the last two thirds of its solve."""
+    shortfall = quality.shortfall
     record = live.get("record", torch.full_like(shortfall, math.inf))
     gained = shortfall < 0.9 * record
     live["record"] = torch.where(gained, shortfall, record)
     live["record at"] = live.get("record at", record).masked_fill(gained, done)
     near_rounding = live["record"] < 2000 * torch.finfo(shortfall.dtype).eps
-    return near_rounding & (3 * live["record at"] <= done)
+    return (near_rounding | (quality.gap <= quality.noise)) & (3 * live["record at"] <= done)
 
 
 def by_count(
@@ -158,9 +159,8 @@ def warn_if_short(
         cure = f"{settled.shortfall.dtype} cannot resolve more; loosen {tol_name}"
     else:
         cure = f"raise {limit_name} or loosen {tol_name}"
-    warnings.warn(
+    warn(
         f"{what} missed {tol_name}={tol:g} for {int(missed.sum())} of {len(missed)} samples, "
         f"reaching {worst:.2g} after {count} iterations: {cure}",
         ConvergenceWarning,
-        stacklevel=2,
     )
