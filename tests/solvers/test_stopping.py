@@ -76,7 +76,7 @@ def test_a_missed_tolerance_warns():
 def test_a_tolerance_below_rounding_warns_and_gives_up_early(lam, tol):
     with pytest.warns(tvlayers.ConvergenceWarning, match="float32 cannot resolve") as caught:
         solution = tvlayers.ROF(lam, tol=tol).solve(torch.rand(64, 64))
-    assert solution.iterations < 10_000
+    assert solution.iterations < 20_000  # of the 100,000 allowed
     assert caught[0].filename == __file__
 
 

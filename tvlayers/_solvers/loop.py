@@ -130,7 +130,7 @@ def _stalled(live: Tensors, quality: Quality, done: int) -> Tensor:
     live["record"] = torch.where(gained, shortfall, record)
     live["record at"] = live.get("record at", record).masked_fill(gained, done)
     near_rounding = live["record"] < 2000 * torch.finfo(shortfall.dtype).eps
-    return (near_rounding | (quality.gap <= quality.noise)) & (3 * live["record at"] <= done)
+    return (near_rounding | (quality.gap <= 16 * quality.noise)) & (3 * live["record at"] <= done)
 
 
 def by_count(
