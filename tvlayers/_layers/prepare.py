@@ -117,7 +117,10 @@ def _agility(f: Tensor, lam: Tensor, mu: Tensor, spacing: float, l1: bool, coupl
     ratio = over(other)
     stiffness = torch.addcmul(own.new_full((), 1 / (MOST_AGILE - 1)), ratio, ratio, value=0.25)
     if not l1 and f.shape[-1] > 1:  # the weights of l1 have no units to compare with f
-        ratio = over(_mean(f.diff().abs(), coupled))
+        jumps = f.diff()
+        if coupled:  # like the coupled norm, blind to a rotation of the channels
+            jumps = torch.linalg.vector_norm(jumps, dim=1, keepdim=True) / f.shape[1] ** 0.5
+        ratio = over(_mean(jumps.abs(), coupled))
         stiffness = torch.addcmul(stiffness, ratio, ratio, value=0.16)
     return (stiffness.pow(-2) + 1).sqrt()
 

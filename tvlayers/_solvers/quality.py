@@ -39,5 +39,5 @@ def assess(
         shortfall = torch.where(usable, shortfall, (sums["movement"].abs() / energy).sqrt())
     eps = torch.finfo(energy.dtype).eps
     floor = eps * sums["floor"]
-    shortfall = shortfall.masked_fill((energy <= 8 * floor) & (floor < math.inf), 0.0)
+    shortfall = shortfall.masked_fill((energy <= 16 * floor) & (floor < math.inf), 0.0)
     return Quality(energy, gap, shortfall, 16 * eps * energy.abs() + floor)
