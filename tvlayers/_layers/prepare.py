@@ -119,7 +119,7 @@ def _agility(f: Tensor, lam: Tensor, mu: Tensor, spacing: float, l1: bool, coupl
     if not l1 and f.shape[-1] > 1:  # the weights of l1 have no units to compare with f
         jumps = f.diff()
         if coupled:  # like the coupled norm, blind to a rotation of the channels
-            jumps = torch.linalg.vector_norm(jumps, dim=1, keepdim=True) / f.shape[1] ** 0.5
+            jumps = torch.linalg.vector_norm(jumps, dim=1, keepdim=True)
         ratio = over(_mean(jumps.abs(), coupled))
         stiffness = torch.addcmul(stiffness, ratio, ratio, value=0.16)
     return (stiffness.pow(-2) + 1).sqrt()
