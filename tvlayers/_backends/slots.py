@@ -35,10 +35,17 @@ class Program:
     slots: int
 
 
-def lower(routine: Routine, depth: int | Callable[[Graph], int]) -> Program:
-    """`depth` is how many levels of stencils share a sweep: in all graphs, or in each."""
+def lower(
+    routine: Routine,
+    depth: int | Callable[[Graph], int],
+    rewrite: Callable[[list[Pass]], list[Pass]] = list,
+) -> Program:
+    """`depth` is how many levels of stencils share a sweep: in all graphs, or in each.
+
+    `rewrite` sees the passes while each buffer is still written only once.
+    """
     depth_of = depth if callable(depth) else lambda graph: depth
-    return _allocate(_prune(_passes(routine, depth_of)))
+    return _allocate(rewrite(_prune(_passes(routine, depth_of))))
 
 
 def _passes(routine: Routine, depth_of: Callable[[Graph], int]) -> list[Pass]:

@@ -21,6 +21,7 @@ class Instruction(NamedTuple):
 
     - "load", (read, offset): a field at a neighbouring pixel;
     - "uniform", index: a value of the image;
+    - "iteration", None or a number to add to the pass's own;
     - "drop", (axis, index, offset): zero if the pixel at that offset has that index on the axis.
     """
 

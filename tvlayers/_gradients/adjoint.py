@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from functools import lru_cache
 
 from .._backends.routine import Recorder, Value
-from .._problem.derivative import pullback, seed_name, total_name
+from .._problem.derivative import pullback, seed_name, total_name, vector_projections
 from .._problem.expr import Expr, Graph, hold, substituted, symbol
+from .._problem.norms import geometry
 from .._solvers.method import Method
 
 Values = dict[str, Value]
@@ -14,25 +15,41 @@ _NOTED = "noted:"
 
 @lru_cache(maxsize=512)
 def _pullback(method: Method, graph: Graph, wanted: tuple[str, ...], noted: bool) -> Graph:
-    back = pullback(graph, fresh=method.state_names, summed=wanted)
-    if not noted:
-        return back
-    names = {x: symbol(name) for name, x in _stencil_inputs(graph).items()}
+    if noted:
+        return _given(_notes(method, wanted), _pullback(method, graph, wanted, False))
+    return pullback(graph, fresh=method.state_names, summed=wanted)
+
+
+def _given(notes: Mapping[str, Expr], back: Graph) -> Graph:
+    names = {x: symbol(name) for name, x in notes.items()}
     return substituted(back, names | {hold(x): name for x, name in names.items()})
 
 
-def _stencil_inputs(graph: Graph) -> dict[str, Expr]:
-    held = (item.args[0] for item in graph.nodes if item.op == "hold")
-    return {f"{_NOTED}{index}": item for index, item in enumerate(held)}
+@lru_cache(maxsize=128)
+def _notes(method: Method, wanted: tuple[str, ...]) -> dict[str, Expr]:
+    """What a step can hand to its backward step, which then need not compute it again.
+
+    Its projections' geometry spares the most work, and will do unless the gradient to a step size
+    or the like needs more. The inputs of its stencils are free: the CPU kernels store them anyway.
+    """
+    step = method.step
+    balls = [
+        x for factor, normal in map(geometry, vector_projections(step)) for x in (factor, *normal)
+    ]
+    held = [item.args[0] for item in step.nodes if item.op == "hold"]
+
+    def fields_kept(notes: dict[str, Expr]) -> int:
+        read = _given(notes, _pullback(method, step, wanted, False)).inputs
+        return sum(name in read for name in (*notes, *method.state_names))
+
+    choices = ({f"{_NOTED}{n}": x for n, x in enumerate(each)} for each in (balls, held) if each)
+    return min(choices, key=fields_kept, default={})
 
 
 @lru_cache(maxsize=128)
-def noting_step(method: Method) -> Graph:
-    """The step, which also gives the inputs of its stencils.
-
-    The CPU kernels store those anyway. Given them, the backward step skips a pass over the pixels.
-    """
-    return Graph({**method.step.outputs, **_stencil_inputs(method.step)})
+def noting_step(method: Method, wanted: tuple[str, ...]) -> Graph:
+    """The step, which also gives its notes."""
+    return Graph({**method.step.outputs, **_notes(method, wanted)})
 
 
 def notes_of(results: Values) -> Values:

@@ -133,7 +133,7 @@ def _routine(
     else:
         cotangent, totals = step_back(recorder, method, method.finish, state, {}, totals, at[0])
     if note and len(set(at)) == 1:  # then the notes are the same for every term
-        state |= notes_of(recorder.call(noting_step(method), state, at[0]))
+        state |= notes_of(recorder.call(noting_step(method, wanted), state, at[0]))
     for k in at:
         cotangent, totals = step_back(recorder, method, method.step, state, cotangent, totals, k)
     kept = {seed_name(name): value for name, value in cotangent.items()} if keep_cotangent else {}

@@ -63,7 +63,7 @@ def stretches(count: int) -> list[range]:
 def _routine(
     method: Method, count: int, wanted: tuple[str, ...], note: bool = False, keep_all: bool = False
 ) -> Routine:
-    recorder, step = method.recorder(), noting_step(method) if note else method.step
+    recorder, step = method.recorder(), noting_step(method, wanted) if note else method.step
 
     def taped(state: Values, stretch: range) -> tuple[list[Values], Values]:
         """What each backward step reads, and the state after them. What is unused never runs."""

@@ -1,8 +1,9 @@
 """Reverse-mode differentiation of a graph, which turns a step into its backward step."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from .expr import ZERO, Expr, Graph, drop, hold, release, shift, symbol, transform, where
+from .norms import geometry
 from .spectra import ADJOINT
 
 
@@ -30,16 +31,39 @@ def pullback(graph: Graph, fresh: Iterable[str], summed: Collection[str]) -> Gra
     cotangents = {item: result[name] for name, item in graph.inputs.items() if name in result}
     for name, item in graph.outputs.items():
         cotangents[item] = cotangents.get(item, ZERO) + symbol(seed_name(name))
+    projections = vector_projections(graph)
     for item in reversed(graph.nodes):
-        if item not in active or item not in cotangents:
-            continue
-        if item.op == "input":
-            result[item.attr] = cotangents[item]
-            continue
-        for arg, part in zip(item.args, _rule(item, cotangents[item]), strict=True):
+        parts: Iterable[tuple[Expr, Expr]] = ()
+        if item.op == "project" and (ball := item.attr[0]) in projections:
+            if item is projections[ball][0]:  # by now all of them have their cotangents
+                seeds = {x.attr[1]: cotangents.get(x, ZERO) for x in projections[ball]}
+                parts = zip(ball.args, _ball_rule(ball, seeds), strict=True)
+        elif item in active and item in cotangents:
+            if item.op == "input":
+                result[item.attr] = cotangents[item]
+            else:
+                parts = zip(item.args, _rule(item, cotangents[item]), strict=True)
+        for arg, part in parts:
             if arg in active:
                 cotangents[arg] = cotangents.get(arg, ZERO) + part
     return Graph(result)
+
+
+def vector_projections(graph: Graph) -> dict[Expr, list[Expr]]:
+    """For each ball of more than one dimension, the components of the projection on it."""
+    found: dict[Expr, list[Expr]] = {}
+    for item in graph.nodes:
+        if item.op == "project" and len(item.attr[0].args) > 2:
+            found.setdefault(item.attr[0], []).append(item)
+    return found
+
+
+def _ball_rule(ball: Expr, seeds: Mapping[int, Expr]) -> list[Expr]:
+    """To the radius and to each component, in half the operations that the formula's rules take."""
+    factor, normal = geometry(ball)
+    pairs = [(seeds.get(index, ZERO), n) for index, n in enumerate(normal)]
+    radial = sum((g * n for g, n in pairs), ZERO)
+    return [radial, *((g - radial * n) * factor for g, n in pairs)]
 
 
 def _rule(y: Expr, g: Expr) -> tuple[Expr, ...]:

@@ -86,7 +86,22 @@ def on_ball(p: Fields, radius: Expr) -> Fields:
     return projected(p * _shrinkage((p * p).sum(), radius), p, radius)
 
 
+def geometry(ball: Expr) -> tuple[Expr, list[Expr]]:
+    """The factor that projects a ball's vector, and the normal there, which is zero inside."""
+    radius, *p = ball.args
+    square = sum(x * x for x in p)
+    to_unit = where(_is_inside(square, radius), 0, _over_length(square))
+    return _shrinkage(square, radius), [x * to_unit for x in p]
+
+
 def _shrinkage(square: Fields, radius: Expr) -> Fields:
-    # The strict test puts the origin outside a ball of radius zero, whose projection is flat.
-    outside = rsqrt(where(less(square, TINY), 1, square)) * radius
-    return where(less(square, radius * radius), 1, outside)
+    return where(_is_inside(square, radius), 1, _over_length(square) * radius)
+
+
+def _is_inside(square: Fields, radius: Expr) -> Fields:
+    """The strict test puts the origin outside a ball of radius zero, whose projection is flat."""
+    return less(square, radius * radius)
+
+
+def _over_length(square: Fields) -> Fields:
+    return rsqrt(where(less(square, TINY), 1, square))

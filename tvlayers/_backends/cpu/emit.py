@@ -9,6 +9,9 @@ from .builder import FLAGS, literal, real_type
 from .layout import Job, edge_bit
 
 _BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+# A short stage is one chain of latencies, so it takes two vectors at a time. A longer one gains
+# too little to pay for the compiler's time.
+_SHORT_STAGE = 64
 
 Place = tuple[tuple[int, int], ...]  # per axis: steps, and turns round a periodic axis
 
@@ -20,7 +23,8 @@ def emit(stage: Stage, periodic: bool, item_bytes: int, vector_bytes: int) -> st
 class _Kernel:
     def __init__(self, stage: Stage, periodic: bool, item_bytes: int, vector_bytes: int) -> None:
         self.stage, self.periodic, self.item_bytes = stage, periodic, item_bytes
-        self.lanes = vector_bytes // item_bytes
+        short = item_bytes == 4 and sum(not x.uniform for x in stage.instructions) <= _SHORT_STAGE
+        self.lanes = (1 + short) * vector_bytes // item_bytes
         self.scalar = real_type(item_bytes)
         self.vector = f"<{self.lanes} x {self.scalar}>"
         self.blocks: dict[str, list[str]] = {"entry": [], "plane": [], "pixel": []}
@@ -125,6 +129,7 @@ class _Kernel:
             case "iteration", []:
                 first, own = self.job(Job.FIRST_ITERATION), self.word("%frame", 1)
                 total = self.let(block, f"add i64 {first}, {own}")
+                total = self.let(block, f"add i64 {total}, {attr}") if attr else total
                 return self.splat(block, self.let(block, f"sitofp i64 {total} to {self.scalar}"))
             case "uniform", []:
                 return self.uniform(attr)

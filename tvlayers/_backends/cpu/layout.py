@@ -15,7 +15,7 @@ slots, and each slot holds the same few planes.
 
 from enum import IntEnum
 
-LANES = 16  # planes and calls are multiples of this many pixels
+LANES = 32  # planes and calls are multiples of this many pixels
 MOST_AXES = 4  # their edge bits fill a byte
 
 
@@ -34,13 +34,12 @@ class Job(IntEnum):
     SLOT_BYTES = 11
     PITCH_BYTES = 12
     PIXELS = 13
-    ITEM_BYTES = 14
-    EDGES = 15  # address of one byte per pixel, with the bits of `edge_bit`
-    WORKERS = 16  # how many threads take part; the others of a team go straight back
-    SCRATCH_OFFSET = 17  # from the workspace to the first thread's scratch memory
-    SCRATCH_BYTES = 18
-    COSINE_AXES = 19  # address of those of `cosine.axis_plans`
-    STRIDES = 20  # pixels per step along each axis
+    EDGES = 14  # address of one byte per pixel, with the bits of `edge_bit`
+    WORKERS = 15  # how many threads take part; the others of a team go straight back
+    SCRATCH_OFFSET = 16  # from the workspace to the first thread's scratch memory
+    SCRATCH_BYTES = 17
+    COSINE_AXES = 18  # address of those of `cosine.axis_plans`
+    STRIDES = 19  # pixels per step along each axis
     EXTENTS = STRIDES + MOST_AXES  # pixels per turn round the axis
     TENSORS = EXTENTS + MOST_AXES
 

@@ -18,6 +18,7 @@ from ..stages import Stage
 from . import channels, cosine, cosine_kernels, jit, runtime, wavefront
 from .emit import emit
 from .layout import LANES, MOST_AXES, Job, edge_bit
+from .merging import merged
 
 TILE_BYTES = 24 << 10  # what one sweep of a tile of small planes touches: the first-level cache
 CACHE_BYTES = 512 << 10  # what the sweeps of one run may touch: the second-level cache
@@ -77,7 +78,7 @@ def _with_own_kernels(passes: list[Pass], dims: int, cosines: bool) -> Iterator[
 
 @lru_cache(maxsize=128)
 def compile_routine(routine: Routine, item_bytes: int, cosines: bool) -> Compiled:
-    program = lower(routine, depth=1)
+    program = lower(routine, depth=1, rewrite=merged)
     passes = list(_with_own_kernels(program.passes, routine.dims, cosines))
     tensors: dict[tuple[str, str], int] = {}
     rows = []
@@ -176,7 +177,6 @@ class Plan:
             Job.SLOT_BYTES: self.slot_bytes,
             Job.PITCH_BYTES: self.pitch * item_bytes,
             Job.PIXELS: self.pixels,
-            Job.ITEM_BYTES: item_bytes,
             Job.EDGES: self._edges.ctypes.data + margin,
             Job.WORKERS: self.threads,
             Job.SCRATCH_OFFSET: slots_bytes,

@@ -1,10 +1,10 @@
 ; The loop that every thread runs, and the kernels between tensors and slots. layout.py describes
-; the tables; a name after a dollar sign is a field of its Job, or the type of a value.
+; the tables; a name after a dollar sign is one of its constants, or the type of a value.
 
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 declare i64 @llvm.smin.i64(i64, i64)
-declare $REAL @llvm.vector.reduce.fadd.v16f$BITS($REAL, <16 x $REAL>)
-declare <16 x i1> @llvm.get.active.lane.mask.v16i1.i64(i64, i64)
+declare $REAL @llvm.vector.reduce.fadd.v${LANES}f$BITS($REAL, <$LANES x $REAL>)
+declare <$LANES x i1> @llvm.get.active.lane.mask.v${LANES}i1.i64(i64, i64)
 
 define internal i64 @word(ptr %table, i64 %index) {
   %at = getelementptr i64, ptr %table, i64 %index
@@ -101,7 +101,7 @@ define internal void @copy_out(ptr %slot, ptr %tensor, ptr %job, i64 %lo, i64 %h
   ret void
 }
 
-; One sum for every 16 pixels, so that the total does not depend on how threads share the plane.
+; One sum for every LANES pixels, so that the total does not depend on how threads share the plane.
 define internal void @add_up(ptr %slot, ptr %tensor, ptr %job, i64 %lo, i64 %hi) {
 entry:
   %pixels = call i64 @word(ptr %job, i64 $PIXELS)
@@ -109,18 +109,18 @@ entry:
 each:
   %i = phi i64 [%lo, %entry], [%i.next, %kept]
   %from = getelementptr $REAL, ptr %slot, i64 %i
-  %loaded = load <16 x $REAL>, ptr %from, align 4
-  %i.next = add i64 %i, 16
+  %loaded = load <$LANES x $REAL>, ptr %from, align 4
+  %i.next = add i64 %i, $LANES
   %padded = icmp sgt i64 %i.next, %pixels
   br i1 %padded, label %last, label %kept
 last:
-  %inside = call <16 x i1> @llvm.get.active.lane.mask.v16i1.i64(i64 %i, i64 %pixels)
-  %masked = select <16 x i1> %inside, <16 x $REAL> %loaded, <16 x $REAL> zeroinitializer
+  %inside = call <$LANES x i1> @llvm.get.active.lane.mask.v${LANES}i1.i64(i64 %i, i64 %pixels)
+  %masked = select <$LANES x i1> %inside, <$LANES x $REAL> %loaded, <$LANES x $REAL> zeroinitializer
   br label %kept
 kept:
-  %values = phi <16 x $REAL> [%loaded, %each], [%masked, %last]
-  %sum = call reassoc $REAL @llvm.vector.reduce.fadd.v16f$BITS($REAL -0.0, <16 x $REAL> %values)
-  %index = lshr i64 %i, 4
+  %values = phi <$LANES x $REAL> [%loaded, %each], [%masked, %last]
+  %sum = call reassoc $REAL @llvm.vector.reduce.fadd.v${LANES}f$BITS($REAL -0.0, <$LANES x $REAL> %values)
+  %index = udiv i64 %i, $LANES
   %to = getelementptr $REAL, ptr %tensor, i64 %index
   store $REAL %sum, ptr %to
   %more = icmp slt i64 %i.next, %hi

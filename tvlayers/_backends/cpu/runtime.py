@@ -15,7 +15,7 @@ import torch
 
 from . import jit
 from .builder import real_type
-from .layout import Job
+from .layout import LANES, Job
 
 # Values decay into denormals in flat regions, and x86 computes those very slowly.
 _DENORMALS_X86 = """
@@ -48,6 +48,7 @@ _MOVERS = "import", "export", "sum"
 def _functions(item_bytes: int) -> dict[str, int]:
     source = Template(files(__package__).joinpath("runtime.ll").read_text()).substitute(
         {field.name: field.value for field in Job},
+        LANES=LANES,
         REAL=real_type(item_bytes),
         BITS=8 * item_bytes,
     )
