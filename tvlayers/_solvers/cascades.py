@@ -110,8 +110,8 @@ _CASCADES = {
                         limit=400),
     },
     "Sobolev, second order": {
-        "denoise": Cascade(160, (0.83, 3.2, 5.6), (0.49, 1.7, 0.9), 31, 1.93,
-                           bend=0.11, limit=100, restarts=True),
+        "denoise": Cascade(112, (0.83, 3.2, 5.6), (0.49, 1.7, 0.9), 31, 1.93,
+                           bend=0.11, limit=100, restarts=True, small=(2.9, 2.0, 1.6)),
     },
 }
 # fmt: on
@@ -133,6 +133,7 @@ def cascade_for(family: str, problem: Problem) -> Cascade:
         (4.0, len(spacing) == 1),  # a signal has no second way round a slow stretch
         (2.0, data.blurred and not plain),  # then it has no exact step
         (2.0, problem.has_weight_maps or problem.directed),  # the steps can follow only the means
+        (2.0, problem.given.offset is not None),  # TV-Stokes' data all but cancels the regulariser
         (1.5, data.is_alone("poisson")),  # and only the mean curvature
         (1.5, len(set(spacing)) > 1),  # they have to suit the finest axis
     ]
