@@ -10,6 +10,7 @@ CASES = {
     "coarse to fine": ("ROF", (2, 1, 19, 22), {"solver": "multigrid", "iterations": 3}),
     "periodic volume": ("TGV", (1, 2, 4, 5, 6), {"boundary": "periodic", "iterations": 2}),
     "cosines": ("InfConv", (1, 1, 30, 17), {"iterations": 2}),
+    "Hartley": ("TVHs", (1, 1, 12, 19), {"boundary": "periodic", "iterations": 2}),
     "looped channels": ("ROF", (1, 6, 7, 9), {"couple_channels": True, "iterations": 3}),
     "counts": (
         "TV2",

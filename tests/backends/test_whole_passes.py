@@ -1,4 +1,4 @@
-"""The CPU passes that are not stencils: cosine transforms, sums, and channels in a loop."""
+"""The CPU passes that are not stencils: transforms, sums, and channels in a loop."""
 
 import pytest
 import scipy.fft
@@ -19,15 +19,19 @@ SHAPES = [
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("spatial", SHAPES, ids=str)
-def test_cosine_transforms_and_sums_match_scipy_s(spatial, dtype, threads):
+def test_transforms_and_sums_match_scipy_s(spatial, dtype, threads):
     threads(3)
     recorder, x = Recorder(len(spatial), False), symbol("f.0")
-    graph = Graph({kind: transform(x, kind=kind) for kind in ("cosine", "uncosine")})
+    kinds = "cosine", "uncosine", "hartley", "mirror"
+    graph = Graph({kind: transform(x, kind=kind) for kind in kinds})
     routine = recorder.finish(recorder.call(graph, {}), {"sum": recorder.read("f.0")})
     f, axes = torch.randn(3, 1, *spatial, dtype=dtype), range(2, 2 + len(spatial))
     f[1].flatten()[0] = torch.nan  # which must stay in its own sample
     found = runner("cpu")(routine, {"f.0": f}, f.shape, 0)
+    spectrum = scipy.fft.fftn(f.double(), axes=axes, norm="ortho")
     expected = {
+        "hartley": torch.from_numpy(spectrum.real - spectrum.imag),
+        "mirror": torch.from_numpy(scipy.fft.fftn(spectrum, axes=axes, norm="ortho").real),
         "cosine": torch.from_numpy(scipy.fft.dctn(f.double(), axes=axes, norm="ortho")),
         "uncosine": torch.from_numpy(scipy.fft.idctn(f.double(), axes=axes, norm="ortho")),
     }

@@ -15,7 +15,7 @@ from ..slots import Pass
 from . import runtime
 from .layout import LANES, Job
 from .plan import Phase, Plan, plan_for
-from .transforms import transform
+from .transforms import by_library
 
 KEPT_BYTES = 64 << 20  # fresh pages cost as much as many iterations, so small workspaces are kept
 _kept = threading.local()
@@ -102,4 +102,4 @@ def _transform(plan: Plan, step: Pass, workspace: np.ndarray, planes: int) -> No
 
     source = view(step.reads[0])
     target = source if step.writes == step.reads else view(step.writes[0])
-    transform(str(step.what), source, target)
+    by_library(str(step.what), source, target)

@@ -38,7 +38,7 @@ class Job(IntEnum):
     WORKERS = 15  # how many threads take part; the others of a team go straight back
     SCRATCH_OFFSET = 16  # from the workspace to the first thread's scratch memory
     SCRATCH_BYTES = 17
-    COSINE_AXES = 18  # address of those of `cosine.axis_plans`
+    AXIS_PLANS = 18  # address of those of the plans for "axis" passes
     STRIDES = 19  # pixels per step along each axis
     EXTENTS = STRIDES + MOST_AXES  # pixels per turn round the axis
     TENSORS = EXTENTS + MOST_AXES

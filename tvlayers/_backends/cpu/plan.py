@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby, pairwise
@@ -15,10 +15,11 @@ from ..._problem.spectra import ACROSS
 from ..routine import Routine
 from ..slots import Pass, lower
 from ..stages import Stage
-from . import channels, cosine, cosine_kernels, jit, runtime, wavefront
+from . import channels, jit, runtime, wavefront
 from .emit import emit
 from .layout import LANES, MOST_AXES, Job, edge_bit
 from .merging import merged
+from .transforms import AxisPass, axis_passes, suits_axis_passes
 
 TILE_BYTES = 24 << 10  # what one sweep of a tile of small planes touches: the first-level cache
 CACHE_BYTES = 512 << 10  # what the sweeps of one run may touch: the second-level cache
@@ -29,11 +30,6 @@ THREAD_WORK = 1 << 17  # pixels times sweeps that pay for a thread
 DISPATCH_WORK = 1 << 29  # pixels times sweeps between two chances for Ctrl-C
 RUN_SWEEPS = (12, 32)
 CHUNK_PIXELS = 4096
-_WHOLE_PASSES: dict[str, Callable[[int], int]] = {
-    "axis": cosine_kernels.pass_address,
-    ACROSS: channels.sum_address,
-    "transform": lambda item_bytes: 0,  # Python runs these
-}
 
 
 class Phase(NamedTuple):
@@ -52,6 +48,7 @@ class Compiled:
     slots: int
     frames: np.ndarray
     tensors: list[tuple[str, str]]  # how each is used: "uniform" or a kind of pass; its name
+    axes: list[AxisPass]
     reach: list[int]
     footprint: int  # the most slots that one sweep touches
 
@@ -61,33 +58,41 @@ def _kernel(stage: Stage, periodic: bool, item_bytes: int) -> int:
     return jit.load(emit(stage, periodic, item_bytes, jit.VECTOR_BYTES), "sweep")[0]
 
 
-def _with_own_kernels(passes: list[Pass], dims: int, cosines: bool) -> Iterator[Pass]:
-    """A cosine transform becomes one "axis" pass for each axis, whose iteration says which."""
+def _with_own_kernels(
+    passes: list[Pass], dims: int, axes: dict[AxisPass, int] | None
+) -> Iterator[Pass]:
+    """Given `axes`, a transform becomes "axis" passes, whose iteration is their number in there."""
     for each in passes:
         if each.kind == "transform" and each.what == ACROSS:
             yield each._replace(kind=ACROSS)
-        elif each.kind == "transform" and each.what in ("cosine", "uncosine") and cosines:
-            for axis in range(dims):
-                index = 2 * axis + (each.what == "uncosine")
-                yield Pass(
-                    "axis", each.what, each.writes if axis else each.reads, each.writes, index
+        elif each.kind == "transform" and axes is not None:
+            for later, part in enumerate(axis_passes(str(each.what), dims)):
+                reads, number = (
+                    each.writes if later else each.reads,
+                    axes.setdefault(part, len(axes)),
                 )
+                yield Pass("axis", part.kind, reads, each.writes, number)
         else:
             yield each
 
 
 @lru_cache(maxsize=128)
-def compile_routine(routine: Routine, item_bytes: int, cosines: bool) -> Compiled:
-    program = lower(routine, depth=1, rewrite=merged)
-    passes = list(_with_own_kernels(program.passes, routine.dims, cosines))
+def compile_routine(routine: Routine, item_bytes: int, by_axes: bool) -> Compiled:
+    program, axes = lower(routine, depth=1, rewrite=merged), dict[AxisPass, int]()
+    passes = list(_with_own_kernels(program.passes, routine.dims, axes if by_axes else None))
+    axis_kernels = [each.kernel(item_bytes) for each in axes]
     tensors: dict[tuple[str, str], int] = {}
     rows = []
     for kind, what, reads, writes, iteration in passes:
         if isinstance(what, Stage):
             address = _kernel(what, routine.periodic, item_bytes)
             used = [("uniform", name) for name in what.uniforms]
-        elif kind in _WHOLE_PASSES:
-            address, used = _WHOLE_PASSES[kind](item_bytes), []
+        elif kind == "axis":
+            address, used = axis_kernels[iteration], []
+        elif kind == ACROSS:
+            address, used = channels.sum_address(item_bytes), []
+        elif kind == "transform":
+            address, used = 0, []  # Python runs it
         else:
             address, used = runtime.mover(kind, item_bytes), [(kind, what)]
         indices = [tensors.setdefault(use, len(tensors)) for use in used]
@@ -99,6 +104,7 @@ def compile_routine(routine: Routine, item_bytes: int, cosines: bool) -> Compile
         slots=program.slots,
         frames=np.array([row + [0] * (width - len(row)) for row in rows], dtype=np.int64),
         tensors=list(tensors),
+        axes=list(axes),
         reach=[max((s.reach[axis] for s in stages), default=0) for axis in range(routine.dims)],
         footprint=max(len({*each.reads, *each.writes}) for each in program.passes),
     )
@@ -129,7 +135,7 @@ class Plan:
     def __init__(
         self, routine: Routine, shape: tuple[int, ...], item_bytes: int, threads: int
     ) -> None:
-        self.code = code = compile_routine(routine, item_bytes, cosine.suits(shape[2:]))
+        self.code = code = compile_routine(routine, item_bytes, suits_axis_passes(shape[2:]))
         self.item_bytes = item_bytes
         self.planes, self.spatial = shape[0] * shape[1], shape[2:]
         self.pixels = math.prod(self.spatial)
@@ -147,7 +153,7 @@ class Plan:
         kinds = {each.kind for each in code.passes}
         self.unit = shape[1] if ACROSS in kinds else 1
         self.units, self.unit_pixels = self.planes // self.unit, self.unit * self.pitch
-        self._axes = cosine.axis_plans(self.spatial, item_bytes) if "axis" in kinds else []
+        self._axes = [each.plan(self.spatial, item_bytes) for each in code.axes]
         # Threads meet whenever Python steps in, so only the sweeps in between count.
         work = self.planes * self.pitch * (4 if "transform" in kinds else len(code.passes))
         self.threads = max(1, min(threads, work // THREAD_WORK))
@@ -181,7 +187,7 @@ class Plan:
             Job.WORKERS: self.threads,
             Job.SCRATCH_OFFSET: slots_bytes,
             Job.SCRATCH_BYTES: scratch_bytes,
-            Job.COSINE_AXES: self._axis_addresses.ctypes.data,
+            Job.AXIS_PLANS: self._axis_addresses.ctypes.data,
         }
         self.header = [fields.get(Job(index), 0) for index in range(Job.STRIDES)]
         self.header += strides + unused + extents + unused

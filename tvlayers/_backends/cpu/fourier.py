@@ -1,17 +1,16 @@
-"""The cosine transform along one axis, as a list of steps for `cosine_kernels`.
+"""The cosine or Hartley transform along one axis, as a list of steps for `fourier_kernels`.
 
-By Makhoul's method it is a reordering, a Fourier transform, and a mix of each frequency with its
-opposite. The inverse is the transpose of that. A length with a large prime factor takes
-Bluestein's way round, a convolution of a friendlier length.
+Either is a Fourier transform, and a mix of each frequency with its opposite. By Makhoul's method
+the cosine transform first reorders the values, and its inverse is the transpose of all that. A
+length with a large prime factor takes Bluestein's way round, a convolution of a friendlier one.
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
 from . import jit
-from .cosine_kernels import Axis, step_address
+from .fourier_kernels import Axis, step_address
 
 RADICES = (8, 4, 2, 3, 5, 7, 11, 13)
 Mix = tuple[np.ndarray, np.ndarray]  # two indices and two weights for each result
@@ -36,10 +35,10 @@ def _scaling(indices: np.ndarray, weights: np.ndarray) -> Mix:
     return np.stack([indices, indices], 1), np.stack([weights, 0 * weights], 1)
 
 
-class AxisPlan:
+class FourierPlan:
     """`address` is that of its `Axis` words. It keeps alive the tables that they point to."""
 
-    def __init__(self, spatial: tuple[int, ...], axis: int, inverse: bool, item_bytes: int) -> None:
+    def __init__(self, spatial: tuple[int, ...], axis: int, kind: str, item_bytes: int) -> None:
         n, inner, lanes = (
             spatial[axis],
             math.prod(spatial[axis + 1 :]),
@@ -49,16 +48,20 @@ class AxisPlan:
         self._tables: list[np.ndarray] = []
         self._steps: list[tuple[int, ...]] = []
 
-        k = np.arange(n)
+        k, inverse = np.arange(n), kind == "uncosine"
         opposite = -k % n
-        twiddle = np.exp(-0.5j * np.pi * k / n) * np.sqrt(np.where(k, 2, 1) / n) / 2
+        if kind == "hartley":
+            order, twiddle = k, np.full(n, (0.5 + 0.5j) / math.sqrt(n))
+        else:
+            order = np.where(k % 2, n - 1 - k // 2, k // 2)
+            twiddle = np.exp(-0.5j * np.pi * k / n) * np.sqrt(np.where(k, 2, 1) / n) / 2
         other = twiddle[opposite].conj() if inverse else twiddle.conj()
         mix = np.stack([k, opposite], 1), np.stack([twiddle, other], 1)
         size = self._fourier_between(mix if inverse else None, None if inverse else mix, n)
 
         spare = [size] * (-n % lanes)  # one more cell takes what lies past the end
-        orders = [np.where(k % 2, n - 1 - k // 2, k // 2), k][:: -1 if inverse else 1]
-        load, store = (self._kept(np.append(order, spare).astype(np.int64)) for order in orders)
+        orders = (k, order) if inverse else (order, k)
+        load, store = (self._kept(np.append(each, spare).astype(np.int64)) for each in orders)
         self.scratch_bytes = 4 * (size + 1) * jit.VECTOR_BYTES
         side_by_side = inner if inner > 1 else lines
         self.panels = lines // side_by_side * -(-side_by_side // (2 * lanes))
@@ -107,16 +110,3 @@ class AxisPlan:
     def _kept(self, table: np.ndarray) -> int:
         self._tables.append(table)
         return table.ctypes.data
-
-
-@lru_cache(maxsize=64)
-def axis_plans(spatial: tuple[int, ...], item_bytes: int) -> list[AxisPlan]:
-    """For each axis the transform's, and then its inverse's."""
-    axes = range(len(spatial))
-    return [AxisPlan(spatial, axis, back, item_bytes) for axis in axes for back in (False, True)]
-
-
-def suits(spatial: tuple[int, ...]) -> bool:
-    """Whether there are enough lines to fill the vectors, or too few pixels to matter."""
-    pixels = math.prod(spatial)
-    return pixels // max(spatial) >= 8 or pixels <= 256

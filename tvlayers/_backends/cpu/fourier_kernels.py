@@ -1,7 +1,7 @@
-"""The machine code of the cosine transform along one axis, for any length.
+"""The machine code of the cosine and Hartley transforms along one axis, for any length.
 
 A panel is two vectors' worth of lines. It is copied to scratch memory as one line of complex
-vectors, so every step is plain arithmetic on whole vectors. `cosine.py` lists the steps.
+vectors, so every step is plain arithmetic on whole vectors. `fourier.py` lists the steps.
 """
 
 import cmath
@@ -20,7 +20,7 @@ STEP_WORDS = 4  # the function's address, and the last three of those
 
 
 class Axis(IntEnum):
-    """The words that describe one axis in one direction."""
+    """The words that describe one transform along one axis."""
 
     LENGTH = 0
     INNER = 1  # pixels per step along it
@@ -175,9 +175,9 @@ def _copy_panel(f: Function, inwards: bool) -> None:
 
 
 def _along_axis(f: Function) -> None:
-    """The pass. Its frame names the axis and direction, and its range counts panels."""
+    """The pass. Its frame names its `Axis`, and its range counts panels."""
     frame, job, _, _, planes, first, end, scratch = f.parameters
-    axis = job.read(Job.COSINE_AXES, "ptr").read(frame.read(1), "ptr")
+    axis = job.read(Job.AXIS_PLANS, "ptr").read(frame.read(1), "ptr")
     count, half = axis.read(Axis.STEP_COUNT), axis.read(Axis.HALF_BYTES)
     with f.loop(0, planes) as plane, f.loop(first, end) as panel:
         f.call("@load", axis, f.plane_of(0, plane), scratch, panel)
@@ -192,7 +192,7 @@ def _along_axis(f: Function) -> None:
 
 @cache
 def pass_address(item_bytes: int) -> int:
-    main = Function("cosine", KERNEL, item_bytes, jit.VECTOR_BYTES)
+    main = Function("along_axis", KERNEL, item_bytes, jit.VECTOR_BYTES)
     load, store = (
         Function(name, ("ptr", "ptr", "ptr", "i64"), item_bytes, jit.VECTOR_BYTES)
         for name in ("load", "store")
@@ -200,7 +200,7 @@ def pass_address(item_bytes: int) -> int:
     _along_axis(main)
     _copy_panel(load, inwards=True)
     _copy_panel(store, inwards=False)
-    return jit.load(module(main, load, store), "cosine")[0]
+    return jit.load(module(main, load, store), "along_axis")[0]
 
 
 @cache
