@@ -1,7 +1,8 @@
 """Writes the LLVM source of one stage: a loop over planes round a vector loop over pixels.
 
 A neighbour is a flat offset. Loads past the end of a line land in the next line or in padding,
-and the drops discard them.
+and the drops discard them. The loops' indices pass through `freeze`, which hides them from LLVM's
+strength reduction: that would take three quarters of the compile time, to save few cycles.
 """
 
 from ..stages import Instruction, Stage
@@ -179,11 +180,13 @@ entry:
   {entry}
   br label %plane
 plane:
-  %n = phi i64 [0, %entry], [%n.next, %latch]
+  %n.counter = phi i64 [0, %entry], [%n.next, %latch]
+  %n = freeze i64 %n.counter
   {plane}
   br label %pixel
 pixel:
-  %i = phi i64 [%lo, %plane], [%i.next, %pixel]
+  %i.counter = phi i64 [%lo, %plane], [%i.next, %pixel]
+  %i = freeze i64 %i.counter
   {pixel}
   %i.next = add nsw i64 %i, {self.lanes}
   %more = icmp slt i64 %i.next, %hi
