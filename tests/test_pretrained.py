@@ -1,5 +1,6 @@
 import doctest
 import pickle
+import re
 from importlib.resources import files
 
 import numpy as np
@@ -134,8 +135,9 @@ def test_a_pickled_array_or_another_net_is_refused(tmp_path):
 
 
 def test_pickles_name_the_public_path():
-    assert b"_weight_maps" not in pickle.dumps(nets.WeightMapNet(tvlayers.ROF()))
     net, f = pretrained(), torch.rand(1, 8, 8)
+    content = pickle.dumps([net, nets.WeightMapNet(tvlayers.ROF())])
+    assert not re.findall(rb"tvlayers[.\w]*\._", content)
     assert_close(pickle.loads(pickle.dumps(net))(f, 0.1), net(f, 0.1))
 
 

@@ -1,7 +1,7 @@
 """Connects a solver to autograd and to the transforms of torch.func."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -19,11 +19,14 @@ from . import onnx_loop, ops
 _PLAIN = 'use backend="torch" with backward="unrolled" and a fixed number of iterations'
 
 
+def needs_grad(tensors: Iterable[Tensor]) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
 def solve(solver: Solver, inputs: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | int]:
     """The solver's outputs, with gradients, and the counts of iterations."""
     eager = _internals.is_eager(inputs)
-    needs_grad = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    if eager and not needs_grad:
+    if eager and not needs_grad(inputs):
         return solver.solve(inputs)
     if not eager and onnx_loop.is_wanted():
         return onnx_loop.solve(solver, inputs)

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from .. import _internals
 from . import onnx_loop
-from .autograd import as_batch
+from .autograd import as_batch, needs_grad
 from .ops import LIBRARY
 
 
@@ -48,8 +48,7 @@ class _Direct(torch.autograd.Function):
 
 def solve(f: Tensor, weight: Tensor) -> Tensor:
     """For f of shape (batch, channels, n), and a weight that broadcasts to it."""
-    needs_grad = torch.is_grad_enabled() and (f.requires_grad or weight.requires_grad)
-    if _internals.is_eager([f, weight]) and not needs_grad:
+    if _internals.is_eager([f, weight]) and not needs_grad([f, weight]):
         return _direct(f, weight)
     if onnx_loop.is_wanted():
         raise ValueError("solver='direct' cannot be exported to ONNX: use solver='pdhg'")

@@ -14,15 +14,15 @@ from torch import Tensor
 
 from .._backends.routine import Routine
 from .._problem.derivative import seed_name
+from .._problem.measurement import length
 from .._problem.problem import Input
-from .._solvers.loop import LONGEST_BLOCK, Tensors, settle, warn_if_short
+from .._solvers.loop import LONGEST_BLOCK, Settled, Tensors, settle, warn_if_short
 from .._solvers.method import Method, method_for
 from .._solvers.schedules import AnySchedule, adjoint_iterations
 from .._solvers.solver import Solver
 from .adjoint import notes_of, noting_step, step_back, through_guess
 
 LANDING_STEPS = 4
-ADJOINT_SOLVE = "the adjoint solve of the implicit gradient"
 
 
 def gradients(
@@ -54,12 +54,11 @@ def gradients(
     def block(live: Tensors, shape: Sequence[int], done: int, steps: int) -> tuple[Tensor, Tensor]:
         added = extend(live, shape, done, steps)
         # The last block is an eighth of the sum or so; the rest of the tail is taken to be alike.
-        sizes = torch.stack([_size(added[name]) for name in summed])
-        totals = torch.stack([_size(live[_total(name)]) for name in summed])
+        sizes = torch.stack([length(added[name]) for name in summed]).flatten(1)
+        totals = torch.stack([length(live[_total(name)]) for name in summed]).flatten(1)
         # A gradient that is zero but for rounding is measured against the seeds instead.
-        seeds = torch.stack(
-            [_size(live[seed_name(n)]).expand(shape[0]) for n in method.finish.outputs]
-        )
+        lengths = (length(live[seed_name(name)]).flatten() for name in method.finish.outputs)
+        seeds = torch.stack([each.expand(shape[0]) for each in lengths])
         change = (sizes / totals.maximum(0.1 * seeds.amax(0))).masked_fill(sizes == 0, 0.0)
         return change.amax(0), torch.zeros_like(change[0], dtype=torch.bool)
 
@@ -71,14 +70,7 @@ def gradients(
     else:
         kept = [*map(_total, summed), *(seeds_of_state if method.guessed else ())]
         settled = settle(block, live, kept, shape, limit, solver.backward_tol)
-        warn_if_short(
-            settled,
-            ADJOINT_SOLVE,
-            "backward_tol",
-            solver.backward_tol,
-            "backward_iterations",
-            limit,
-        )
+        warn_if_unsettled(settled, solver.backward_tol, limit)
         live = settled.tensors
     totals = {name: live[_total(name)] for name in summed}
     if not method.guessed:
@@ -87,6 +79,11 @@ def gradients(
     return {
         name: part.add_(totals[name]) if name in totals else part for name, part in rest.items()
     }
+
+
+def warn_if_unsettled(settled: Settled, tol: float, limit: int) -> None:
+    what = "the adjoint solve of the implicit gradient"
+    warn_if_short(settled, what, "backward_tol", tol, "backward_iterations", limit)
 
 
 @lru_cache(maxsize=128)
@@ -98,10 +95,6 @@ def _remainder(method: Method, wanted: tuple[str, ...]) -> Routine:
 
 def _total(name: str) -> str:
     return f"gradient:{name}"
-
-
-def _size(field: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(field.flatten(1), dim=1)
 
 
 @lru_cache(maxsize=128)

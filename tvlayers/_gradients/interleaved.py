@@ -16,15 +16,12 @@ from torch import Tensor
 from .._problem.derivative import pullback, seed_name
 from .._problem.measurement import Measurement, length
 from .._solvers.interleaved import Interleaved, Kernel
-from .._solvers.loop import Settled, Tensors, warn_if_short
-from .implicit import ADJOINT_SOLVE, LANDING_STEPS
+from .._solvers.loop import Settled, Tensors
+from .autograd import needs_grad
+from .implicit import LANDING_STEPS, warn_if_unsettled
 
 LONGEST_TAPE = 4  # iterations
 ADJOINT_BLOCK = 20
-
-
-def _needs_grad(tensors: Iterable[Tensor]) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 def _refuse_second_derivatives() -> None:
@@ -37,7 +34,7 @@ class Followed:
 
     @staticmethod
     def kernel(kernel: Kernel, tensors: Tensors) -> Tensors:
-        if not _needs_grad(tensors.values()):
+        if not needs_grad(tensors.values()):
             return kernel(tensors)
         names = tuple(dict.fromkeys(("f.0", *kernel.graph.inputs)))
         found = _Fused.apply(kernel, names, *(tensors[name] for name in names))
@@ -45,7 +42,7 @@ class Followed:
 
     @staticmethod
     def operator(of: Measurement, x: Tensor, adjoint: bool, held: Tensors) -> Tensor:
-        if not _needs_grad((x, *held.values())):
+        if not needs_grad((x, *held.values())):
             return of.apply(x, adjoint, held)
         return _Linear.apply(of, adjoint, tuple(held), x, *held.values())
 
@@ -164,7 +161,7 @@ def _deferred(
         found = function(tensors)
         return (found[name] for name in names)
 
-    if not _needs_grad(tensors.values()):
+    if not needs_grad(tensors.values()):
         return function(tensors)
     return dict(
         zip(names, _Deferred.apply(run, back, tuple(tensors), *tensors.values()), strict=True)
@@ -246,19 +243,24 @@ def _series(
     def size(fields: Iterable[Tensor]) -> Tensor:
         return torch.stack([length(x).flatten() for x in fields]).norm(dim=0)
 
-    total = [torch.zeros_like(x) for x in state.values()]
-    for done in range(0, limit, ADJOINT_BLOCK):
-        before, steps = [x.clone() for x in total], min(ADJOINT_BLOCK, limit - done)
-        for _ in range(steps):
+    def add_terms(count: int) -> None:
+        nonlocal term
+        for _ in range(count):
             for summed, more in zip(total, term, strict=True):
                 summed += 0 if more is None else more
             term = step_back(term)
+
+    total = [torch.zeros_like(x) for x in state.values()]
+    if tol is None:
+        add_terms(limit)
+        return total
+    for done in range(0, limit, ADJOINT_BLOCK):
+        before, steps = [x.clone() for x in total], min(ADJOINT_BLOCK, limit - done)
+        add_terms(steps)
         added = size(x - old for x, old in zip(total, before, strict=True))
         # As in `implicit.py`, what counts is the last eighth of the terms.
         change = added / size(total).clamp(min=1e-30) * max(1, done / 8 / steps)
-        if tol is not None and not (change > tol).any():
+        if not (change > tol).any():
             break
-    if tol is not None:
-        settled = Settled({}, torch.full_like(change, done + steps), change)
-        warn_if_short(settled, ADJOINT_SOLVE, "backward_tol", tol, "backward_iterations", limit)
+    warn_if_unsettled(Settled({}, torch.full_like(change, done + steps), change), tol, limit)
     return total

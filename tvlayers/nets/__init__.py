@@ -1,9 +1,12 @@
 """Small networks that predict a layer's weights pixel by pixel."""
 
 from ._denoiser import DenoisingNet, pretrained
+from ._neighbours import Neighbours
+from ._unet import Residual, UNet
 from ._weight_maps import WeightMapNet
 
 __all__ = ["DenoisingNet", "WeightMapNet", "pretrained"]
 
-# So that a pickle names nothing private.
-DenoisingNet.__module__ = WeightMapNet.__module__ = __name__
+# Pickles name the nets and their parts by this module, so that the files behind it may change.
+for _kind in (DenoisingNet, WeightMapNet, Neighbours, Residual, UNet):
+    _kind.__module__ = __name__

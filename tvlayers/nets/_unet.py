@@ -9,7 +9,7 @@ from ._cells import cells_to_channels, channels_to_cells
 _FINE_WIDTH, _COARSE_WIDTH, _BLOCKS = 32, 48, 3
 
 
-class _Residual(nn.Module):
+class Residual(nn.Module):
     def __init__(self, width: int):
         super().__init__()
         self.first = nn.Conv2d(width, width, 3, padding=1)
@@ -29,10 +29,10 @@ class UNet(nn.Module):
         self.stem = nn.Conv2d(4 * inputs, _FINE_WIDTH, 3, padding=1)
         self.coarse = nn.Sequential(
             nn.Conv2d(_FINE_WIDTH, _COARSE_WIDTH, 2, stride=2),
-            *(_Residual(_COARSE_WIDTH) for _ in range(_BLOCKS)),
+            *(Residual(_COARSE_WIDTH) for _ in range(_BLOCKS)),
             nn.Conv2d(_COARSE_WIDTH, 4 * _FINE_WIDTH, 1),
         )
-        self.fine = nn.Sequential(*(_Residual(_FINE_WIDTH) for _ in range(_BLOCKS)))
+        self.fine = nn.Sequential(*(Residual(_FINE_WIDTH) for _ in range(_BLOCKS)))
         self.head = nn.Conv2d(_FINE_WIDTH, 4 * outputs, 1)
         with torch.no_grad():
             self.head.weight *= 0.1
