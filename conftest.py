@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -11,6 +12,15 @@ import tvlayers
 
 if os.environ.get("OMP_NUM_THREADS") == "1":
     torch.set_num_threads(1)  # in case a plugin has imported torch already
+
+
+def pytest_configure():
+    """With torch and its compilers loaded, each full collection walks millions of objects."""
+    gc.set_threshold(100_000, 20, 100)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,8 @@ from itertools import product
 import cvxpy as cp
 import numpy as np
 import scipy.linalg
-import scipy.signal
 import scipy.sparse
+from numpy.lib.stride_tricks import sliding_window_view
 
 SOLVED = cp.OPTIMAL, cp.OPTIMAL_INACCURATE
 
@@ -25,16 +25,23 @@ class Operators:
         mode = "wrap" if boundary == "periodic" else "edge"
 
         def difference(axis, width):
-            widths = [width if a == axis else (0, 0) for a in self.axes]
-            return self.matrix(lambda x: np.diff(np.pad(x, widths, mode), axis=axis) / steps[axis])
+            padded = self.padded_basis([width if a == axis else (0, 0) for a in self.axes], mode)
+            return self.matrix(np.diff(padded, axis=1 + axis) / steps[axis])
 
         self.forward = [difference(a, (0, 1)) for a in self.axes]
         self.backward = [difference(a, (1, 0)) for a in self.axes]
-        self.laplacian = sum(d.T @ d for d in self.forward)
 
-    def matrix(self, function):
+    def padded_basis(self, widths, mode):
         basis = np.eye(np.prod(self.shape)).reshape(-1, *self.shape)
-        return np.stack([function(vector).ravel() for vector in basis], axis=1)
+        return np.pad(basis, [(0, 0), *widths], mode)
+
+    @staticmethod
+    def matrix(images_of_the_basis):
+        return images_of_the_basis.reshape(len(images_of_the_basis), -1).T
+
+    @property
+    def laplacian(self):
+        return sum(d.T @ d for d in self.forward)
 
     def without(self, axis, indices):
         position = np.indices(self.shape)[axis].ravel()
@@ -62,12 +69,10 @@ class Operators:
 
     def blur(self, kernel, boundary="periodic"):
         mode = "wrap" if boundary == "periodic" else "symmetric"
-
-        def convolve(x):
-            padded = np.pad(x, [(n - 1 - n // 2, n // 2) for n in kernel.shape], mode)
-            return scipy.signal.convolve(padded, kernel, "valid", "direct")
-
-        return self.matrix(convolve)
+        padded = self.padded_basis([(n - 1 - n // 2, n // 2) for n in kernel.shape], mode)
+        windows = sliding_window_view(padded, kernel.shape, range(1, padded.ndim))
+        taps = np.ndenumerate(np.flip(kernel))
+        return self.matrix(sum(tap * windows[(..., *place)] for place, tap in taps))
 
 
 def times(x, matrix):

@@ -1,4 +1,4 @@
-"""Layers with inputs, on shapes that take more than one program and do not fill the last."""
+"""Layers with inputs, on shapes that do not fill their program. `test_memory` has more programs."""
 
 from dataclasses import dataclass, field
 
@@ -6,7 +6,7 @@ import torch
 
 import tvlayers
 
-SHAPES = {1: (2, 2, 37), 2: (2, 1, 7, 11), 3: (1, 2, 3, 5, 6), 4: (1, 1, 3, 3, 3, 5)}
+SHAPES = {1: (2, 2, 29), 2: (2, 1, 7, 9), 3: (1, 2, 3, 4, 5), 4: (1, 1, 3, 3, 3, 4)}
 
 
 @dataclass
@@ -71,13 +71,13 @@ OPTIONS = [
     Case("ROF", options={"solver": "chambolle", "spacing": (0.7, 1.3)}),
     Case("ROF", options={"solver": "admm", "boundary": "periodic"}, given=("kernel",)),
     Case("ROF", options={"fidelity": "l1", "norm": "anisotropic"}, given=("mask", "kernel")),
-    Case("ROF", options={"couple_channels": True}, shape=(2, 3, 7, 11)),
+    Case("ROF", options={"couple_channels": True}, shape=(2, 3, 7, 9)),
     Case("TV2", options={"boundary": "free"} | IMPLICIT, given=("mask",)),
     Case("TGV", options={"boundary": "periodic"} | IMPLICIT),
     Case("InfConv", 1, options={"solver": "pdhg", "bregman": 1}),
     Case("TVHs", options=IMPLICIT),
     Case("ROF", options={"solver": "multigrid", "iterations": 2}, given=("lam", "mask")),
-    Case("ROF", options={"couple_channels": True, "iterations": 2}, shape=(1, 6, 4, 7)),
+    Case("ROF", options={"couple_channels": True, "iterations": 2}, shape=(1, 6, 4, 5)),
     Case("ROF", options={"fidelity": "poisson", "bounds": (0.2, 0.8), "iterations": 2}),
     Case("ROF", 4, options={"iterations": 2}, given=("direction",)),
     Case("TGV", 1, options={"solver": "multigrid", "iterations": 1} | IMPLICIT, shape=(2, 1, 9)),

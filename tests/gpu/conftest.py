@@ -11,23 +11,12 @@ from tvlayers._solvers.method import Method
 NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
-@pytest.fixture
-def triton():
-    return pytest.importorskip("triton")
-
-
 @pytest.fixture(autouse=True)
 def _short_repair(monkeypatch):
     """Its many steps all run the same kernel. What the methods have cached stays as it is."""
     count = repair.polish_count
     monkeypatch.setattr(repair, "polish_count", lambda problem: min(count(problem), 1))
     monkeypatch.setattr(Method, "repair", property(cache(Method.repair.func)))
-
-
-@pytest.fixture
-def interpreter(triton, monkeypatch):
-    """Set after Triton's import, so that the rest of the process still gets the compiler."""
-    monkeypatch.setenv("TRITON_INTERPRET", "1")
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NEEDS_CUDA)])

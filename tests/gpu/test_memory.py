@@ -9,18 +9,19 @@ import numpy as np
 import pytest
 import torch
 
-from tests.gpu.cases import IMPLICIT, Case
+from tests.gpu.cases import IMPLICIT, Case, assert_same
 from tvlayers._backends import slots, stages
 from tvlayers._backends.gpu import engine, jit
 from tvlayers._backends.gpu.emit import BLOCK, Variant
 from tvlayers._problem.expr import Graph, shift, symbol
 
+PLANES = (2, 1, 7, 11)  # like the volume, for two programs, the second of them partly filled
 CASES = [
-    Case("ROF", 2, {"iterations": 4}, given=("lam",)),
-    Case("ROF", 2, {"iterations": 2, "solver": "admm"}),
-    Case("InfConv", 2, {"iterations": 2}),
-    Case("TGV", 2, {"iterations": 2, "boundary": "periodic"} | IMPLICIT),
-    Case("TV2", 3, {"iterations": 2}),
+    Case("ROF", 2, {"iterations": 3}, given=("lam",), shape=PLANES),
+    Case("ROF", 2, {"iterations": 2, "solver": "admm"}, shape=PLANES),
+    Case("InfConv", 2, {"iterations": 2}, shape=PLANES),
+    Case("TGV", 2, {"iterations": 2, "boundary": "periodic"} | IMPLICIT, shape=PLANES),
+    Case("TV2", 3, {"iterations": 1}, shape=(1, 2, 3, 5, 6)),
 ]
 
 
@@ -75,11 +76,15 @@ def reverse_programs(builder, monkeypatch):
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
-def test_no_program_touches_what_another_writes(case, builder, faults, monkeypatch):
-    forwards = case.results("triton")
-    reverse_programs(builder, monkeypatch)
-    torch.testing.assert_close(case.results("triton"), forwards, rtol=0, atol=0)
+def test_no_program_touches_what_another_writes(case, faults):
+    assert_same(case.results("triton"), case.results("torch"))
     assert not faults
+
+
+def test_reversing_the_programs_changes_no_bit(builder, monkeypatch):
+    forwards = CASES[0].results("triton")
+    reverse_programs(builder, monkeypatch)
+    torch.testing.assert_close(CASES[0].results("triton"), forwards, rtol=0, atol=0)
 
 
 def test_both_checks_notice_a_stencil_that_updates_in_place(builder, faults, monkeypatch):

@@ -1,3 +1,4 @@
+import itertools
 import math
 from dataclasses import replace
 
@@ -100,25 +101,24 @@ def test_gradients_are_finite_on_flat_input_with_every_data_term(options, lam):
     assert all(gradient.isfinite().all() for gradient in gradients)
 
 
-@pytest.mark.parametrize("backward", ["unrolled", "implicit"])
-@pytest.mark.parametrize("start", [0.1, 10.0])
 @pytest.mark.parametrize("model", MODELS)
-def test_a_weight_started_far_off_finds_the_grid_search_s_value(model, start, backward):
+def test_a_weight_started_far_off_finds_the_grid_search_s_value(model):
     clean = torch.tensor(skimage.data.camera()[40:424:12, 64:448:12] / 255).float()[None, None]
     f = clean + 0.1 * torch.randn_like(clean)
     name, default = next(iter(default_weights(model).items()))
     # A large mu, because beyond a multiple of mu these two no longer depend on lam at all.
-    made = layer(model, backward=backward, **{"mu": 1.0} if model in ("InfConv", "TGV") else {})
+    made = layer(model, **{"mu": 1.0} if model in ("InfConv", "TGV") else {})
     grid = default * torch.logspace(-1, 0.4, 57)
     tried = made(f.expand(57, -1, -1, -1), **{name: grid.reshape(-1, 1, 1, 1)})
-    losses = (tried - clean).square().mean((1, 2, 3))
-    made = made.replace(**{name: start * grid[losses.argmin()].item()}, learnable=name)
-    optimiser = torch.optim.Rprop(made.parameters(), lr=0.3, step_sizes=(1e-3, 0.3))
-    for _ in range(18):
-        optimiser.zero_grad()
-        (made(f) - clean).square().mean().backward()
-        optimiser.step()
-    assert getattr(made, name).item() == pytest.approx(grid[losses.argmin()].item(), rel=0.1)
+    best = grid[(tried - clean).square().mean((1, 2, 3)).argmin()].item()
+    for start, backward in itertools.product([0.1, 10.0], ["unrolled", "implicit"]):
+        learner = made.replace(**{name: start * best}, learnable=name, backward=backward)
+        optimiser = torch.optim.Rprop(learner.parameters(), lr=0.3, step_sizes=(1e-3, 0.3))
+        for _ in range(18):
+            optimiser.zero_grad()
+            (learner(f) - clean).square().mean().backward()
+            optimiser.step()
+        assert getattr(learner, name).item() == pytest.approx(best, rel=0.1), (start, backward)
 
 
 @pytest.mark.parametrize("count", [1, 2, 50, 400])

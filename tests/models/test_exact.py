@@ -10,14 +10,14 @@ from tests.cases import MODELS, PAIRS, default_weights, layer, rand, relative_er
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (7, 1), (7, 5), (13,), (3, 4, 5)], ids=str)
-@pytest.mark.parametrize("solver", ["pdhg", "admm", "fista", "chambolle"])
-@pytest.mark.parametrize("backend", ["cpu", "torch"])
-def test_rof_on_awkward_shapes(backend, solver, shape):
+def test_rof_on_awkward_shapes(shape):
     f = rand(2, *shape)
     expected, _ = exact.minimise("ROF", f.numpy(), 0.07)
-    count = {"chambolle": 3000, "pdhg": 300}.get(solver, 500)
-    u = layer("ROF", lam=0.07, dims=len(shape), solver=solver, backend=backend, iterations=count)(f)
-    assert relative_error(u, expected) < (1e-4 if solver == "chambolle" else 1e-5)
+    for solver, count in {"pdhg": 300, "admm": 500, "fista": 500, "chambolle": 3000}.items():
+        rof = layer("ROF", lam=0.07, dims=len(shape), solver=solver, iterations=count)
+        assert relative_error(rof(f), expected) < (1e-4 if solver == "chambolle" else 1e-5), solver
+        fused, plain = (rof.replace(iterations=20, backend=name)(f) for name in ("cpu", "torch"))
+        torch.testing.assert_close(plain, fused, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(("model", "solver"), PAIRS)

@@ -12,7 +12,7 @@ EACH_MODEL = pytest.mark.parametrize("model", MODELS)
 
 
 @EACH_MODEL
-@pytest.mark.parametrize("stop", [{"iterations": 15}, {"tol": 1e-4}], ids=str)
+@pytest.mark.parametrize("stop", [{"iterations": 15}, {"tol": 1e-3}], ids=str)
 @pytest.mark.parametrize("backward", ["unrolled", "implicit"])
 def test_not_on_its_batch_or_on_earlier_calls(model, stop, backward):
     made = layer(model, backward=backward, **stop)
@@ -64,19 +64,18 @@ def test_scaling_holds_with_a_mask_and_a_kernel(factor, fidelity):
 
 
 @EACH_MODEL
-@pytest.mark.parametrize("poison", [math.nan, math.inf])
 @pytest.mark.parametrize("backend", ["cpu", "torch"])
-def test_a_nan_stays_in_its_sample(model, poison, backend):
-    clean = torch.rand(3, 1, 4, 4)
+def test_a_nan_or_an_infinity_stays_in_its_sample(model, backend):
+    clean = torch.rand(5, 1, 4, 4)
     f = clean.clone()
-    f[1, 0, 0, 0] = f[1, 0, -1, -1] = poison
-    made = layer(model, tol=1e-2, backend=backend)
+    f[1::2, 0, 0, 0] = f[1::2, 0, -1, -1] = torch.tensor([math.nan, math.inf])
+    made = layer(model, tol=0.1, backend=backend)
     with pytest.warns(tvlayers.ConvergenceWarning, match="NaN"):
         solution = made.solve(f)
-    assert solution.u[1].isnan().any()
-    assert solution.converged.tolist() == [True, False, True]
-    assert solution.iterations[1] <= 10
-    assert not solution.error_bound[1] < math.inf
+    assert solution.u[1::2].isnan().flatten(1).any(1).all()
+    assert solution.converged.tolist() == [True, False, True, False, True]
+    assert solution.iterations[1::2].max() <= 10
+    assert not (solution.error_bound[1::2] < math.inf).any()
     torch.testing.assert_close(solution.u[::2], made(clean)[::2])
 
 

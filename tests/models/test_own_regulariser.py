@@ -93,7 +93,7 @@ def test_both_gradients_are_those_of_the_minimiser(kind, backward):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_backends_agree_on_random_stencils(seed, monkeypatch):
+def test_the_backends_agree_on_random_stencils(seed, request):
     rng, dims = np.random.default_rng(seed), 1 + seed % 3
     taps = [{tuple(o): rng.normal() for o in rng.integers(-3, 4, (3, dims))} for _ in range(2)]
 
@@ -105,11 +105,10 @@ def test_the_backends_agree_on_random_stencils(seed, monkeypatch):
 
     backends = ["torch", "cpu"]
     if seed < 5 and dims < 3:
-        pytest.importorskip("triton")
-        monkeypatch.setenv("TRITON_INTERPRET", "1")
+        request.getfixturevalue("interpreter")
         backends.append("triton")
     options = {"dims": dims, "boundary": ("neumann", "periodic")[seed % 2], "iterations": 2}
-    for shape in ((8, 9, 7), (2, 1, 3)):
+    for shape in ((8, 8, 7), (2, 1, 3)):
         inputs = [rand(2, *shape[:dims]).requires_grad_() for _ in range(2)]
         found = []
         for backend in backends:

@@ -30,8 +30,8 @@ def in_onnxruntime(module, f, **options):
 )
 def test_each_model(name, options, f):
     layer = getattr(tvlayers, name)(iterations=7, **options)
-    tidy = name in ("TV2", "TGV")  # the others skip the exporter's slow, optional clean-up
-    assert_close(in_onnxruntime(layer, f, optimize=tidy)(f), [layer(f)])
+    # The tests below run the exporter's slow, optional clean-up.
+    assert_close(in_onnxruntime(layer, f, optimize=False)(f), [layer(f)])
 
 
 def test_changing_sizes(f):

@@ -1,5 +1,6 @@
 """With neither `iterations` nor `tol` a call gives the minimiser, or says that it does not."""
 
+import itertools
 import math
 import warnings
 
@@ -102,9 +103,8 @@ def test_a_signal_takes_the_direct_solver_and_still_starts_other_solves():
         torch.testing.assert_close(other(f, init=solution), solution.u)
 
 
-@pytest.mark.parametrize("backward", ["unrolled", "implicit"])
 @pytest.mark.parametrize("model", MODELS)
-def test_the_gradient_to_the_weights_at_large_weights(model, backward):
+def test_both_gradients_to_the_weights_at_large_weights(model):
     clean, f = (x.expand(2, -1, -1, -1) for x in scene(33, 40))
     factors = torch.tensor([5.0, 25.0], dtype=f.dtype).reshape(2, 1, 1, 1)
 
@@ -117,8 +117,9 @@ def test_the_gradient_to_the_weights_at_large_weights(model, backward):
     # By a single grid's iterations, which share neither the schedule nor the way back.
     count = 1500 if model in ("InfConv", "TVHs", "TVStokes") else 12_000
     expected = gradient(layer(model, iterations=count, backward="implicit"), f)
-    found = gradient(layer(model, backward=backward), f.float())
-    assert ((found - expected).norm(dim=0) <= 0.02 * expected.norm(dim=0) + 1e-3).all()
+    for backward in ("unrolled", "implicit"):
+        error = (gradient(layer(model, backward=backward), f.float()) - expected).norm(dim=0)
+        assert (error <= 0.02 * expected.norm(dim=0) + 1e-3).all(), backward
 
 
 def test_tv_stokes_gradient_to_the_data():
@@ -130,10 +131,8 @@ def test_tv_stokes_gradient_to_the_data():
     assert (found - expected).norm() < 0.05 * expected.norm()
 
 
-@pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-6])
-@pytest.mark.parametrize("solver", ["auto", "pdhg"])
 @pytest.mark.parametrize("data", ["denoise", "blur", "hole"])
-def test_a_tolerance_buys_a_miss_of_its_root(data, solver, tol):
+def test_a_tolerance_buys_a_miss_of_its_root(data):
     (clean, f), call = scene(24, 24), {}
     if data == "blur":
         row = (-(torch.arange(-4.0, 5).double() ** 2) / 8).exp()
@@ -142,9 +141,11 @@ def test_a_tolerance_buys_a_miss_of_its_root(data, solver, tol):
     elif data == "hole":
         call["mask"] = torch.ones_like(f)
         call["mask"][:, 5:13, 8:16] = f[:, 5:13, 8:16] = 0
-    solution = tvlayers.ROF(0.08, tol=tol, solver=solver).solve(f, **call)
-    assert solution.converged
-    assert miss(solution.u, exact.minimise("ROF", f.numpy(), 0.08, **call)[0], f) < math.sqrt(tol)
+    expected, _ = exact.minimise("ROF", f.numpy(), 0.08, **call)
+    for solver, tol in itertools.product(["auto", "pdhg"], [1e-2, 1e-4, 1e-6]):
+        solution = tvlayers.ROF(0.08, tol=tol, solver=solver).solve(f, **call)
+        assert solution.converged, (solver, tol)
+        assert miss(solution.u, expected, f) < math.sqrt(tol), (solver, tol)
 
 
 def far_off(**options):
