@@ -13,7 +13,7 @@ from tvlayers._problem.expr import Graph, symbol, transform
 
 SHAPES = [
     (1, 1), (1, 17), (19, 1), (2, 3), (33, 64), (143, 35), (107, 37), (8, 509), (300, 5), (4000,),
-    (31,), (5, 23, 6), (3, 4, 2, 5), (190, 201),
+    (41,), (5, 23, 6), (3, 4, 2, 5), (190, 201),
 ]  # fmt: skip
 
 
@@ -61,7 +61,7 @@ def test_many_coupled_channels_reach_the_minimiser_and_prove_it(model, options):
     assert solution.energy.item() == pytest.approx(minimum, rel=1e-6)
 
 
-@pytest.mark.parametrize("shape", [(3, 6, 5, 7), (2, 40, 31, 33), (1, 5, 150, 160)], ids=str)
+@pytest.mark.parametrize("shape", [(3, 6, 5, 7), (2, 24, 39, 37), (1, 5, 80, 84)], ids=str)
 @pytest.mark.parametrize("call", [{}, {"kernel": torch.ones(2, 2) / 4}], ids=["plain", "blurred"])
 def test_looped_channels_give_the_iterates_and_the_state_of_split_ones(
     shape, call, threads, monkeypatch

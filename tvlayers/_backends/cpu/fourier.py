@@ -12,7 +12,7 @@ import numpy as np
 from . import jit
 from .fourier_kernels import Axis, step_address
 
-RADICES = (8, 4, 2, 3, 5, 7, 11, 13)
+RADICES = (8, 4, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)  # larger ones are slow to compile
 Mix = tuple[np.ndarray, np.ndarray]  # two indices and two weights for each result
 
 

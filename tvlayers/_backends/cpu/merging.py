@@ -17,10 +17,10 @@ def merged(passes: list[Pass]) -> list[Pass]:
     pairs = Counter((a.what, b.what) for a, b in pairwise(passes))
     found = passes[:1]
     for index, (a, b) in enumerate(pairwise(passes), start=1):
-        kept = tuple(n for n, buffer in enumerate(a.writes) if last_read.get(buffer, 0) > index)
         if not (found[-1] is a and pairs[a.what, b.what] > 1 and _follows_pointwise(a, b)):
             found.append(b)
             continue
+        kept = tuple(n for n, buffer in enumerate(a.writes) if last_read.get(buffer, 0) > index)
         reads = [*a.reads, *dict.fromkeys(x for x in b.reads if x not in (*a.reads, *a.writes))]
         sources = tuple([*reads, *a.writes].index(buffer) for buffer in b.reads)
         stage = _joined(a.what, b.what, sources, len(reads), kept, b.iteration - a.iteration)
@@ -33,8 +33,9 @@ def merged(passes: list[Pass]) -> list[Pass]:
 def _follows_pointwise(a: Pass, b: Pass) -> bool:
     if not (isinstance(a.what, Stage) and isinstance(b.what, Stage) and a.reads):
         return False
-    handed_on = {n for n, buffer in enumerate(b.reads) if buffer in a.writes}
-    return bool(handed_on) and not handed_on & b.what.shifted
+    written = set(a.writes)
+    at_neighbours = (b.reads[n] for n in b.what.shifted)
+    return written.isdisjoint(at_neighbours) and not written.isdisjoint(b.reads)
 
 
 @lru_cache(maxsize=1024)
