@@ -20,6 +20,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tvlayers
+from tvlayers import _internals
 from tvlayers._backends.gpu import engine, jit
 from tvlayers._backends.gpu.fusion import as_loop, loads
 from tvlayers._backends.routine import Routine
@@ -101,6 +102,8 @@ def counting(tally: Tally) -> Iterator[None]:
             engine, program_for=program_for, kernel_for=kernel_for, mix_kernel=mix_kernel
         ),
         patch.object(jit, "interpreting", lambda: True),
+        # As on a GPU. Here no kernel runs, so the values would be whatever was in memory.
+        patch.object(_internals, "is_readable", lambda tensor: False),
         tally,
     ):
         yield
