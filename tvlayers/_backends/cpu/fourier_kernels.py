@@ -68,7 +68,7 @@ def _fourier(x: Sequence[_Complex]) -> list[_Complex]:
         found[0] = found[0].plus(pairs[k - 1][0])
         cosines, sines = x[0], None
         for q, (total, difference) in enumerate(pairs, 1):
-            angle = 2 * math.pi * k * q / n
+            angle = 2 * math.pi * (k * q % n) / n
             cosines, part = (
                 cosines.plus(total.scaled(math.cos(angle))),
                 difference.scaled(math.sin(angle)),
