@@ -8,6 +8,7 @@ model:
     start_from: grey
     learning_rate: 0.008
     weight_decay: 0.03
+    settling: 5
 data:
   class_path: Photographs
   init_args:
@@ -15,9 +16,9 @@ data:
     hold_out_every: 40
     sigma_range: [5, 50]
     sigma: 25
-    crop: 40
-    batch_size: 8
+    crop: 48
+    batch_size: 6
     steps_per_epoch: 800
 trainer:
   default_root_dir: runs/denoiser_colour
-  max_steps: 1600
+  max_steps: 2400

@@ -36,6 +36,15 @@ def test_it_beats_non_local_means_also_when_converged(channels, sigma):
 
 
 @pytest.mark.parametrize("channels", [1, 3])
+def test_the_score_belongs_to_the_energy_and_not_to_stopping_early(channels):
+    net, clean, sigma = pretrained(channels), photograph(channels, 192), 25 / 255
+    f = noisy(clean, sigma)
+    early = psnr(net(f, sigma), clean)
+    net.layer = net.layer.replace(iterations=300)
+    assert psnr(net(f, sigma), clean) == pytest.approx(early, abs=0.02)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
 def test_the_result_minimises_the_energy_of_the_manual(channels):
     net, sigma = pretrained(channels), 0.1
     f = noisy(photograph(channels, 12), sigma)[0]

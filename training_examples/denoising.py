@@ -25,6 +25,8 @@ class Denoising(Task):
         start_from: One of the pretrained nets; by default, random parameters.
         learning_rate: Muon's peak rate.
         weight_decay: The share of the parameters that a step removes, over the rate.
+        settling: The weight in the loss of the squared distance to a solve three times as long.
+            It keeps the net to energies that its few iterations do minimise.
     """
 
     def __init__(
@@ -33,13 +35,15 @@ class Denoising(Task):
         start_from: Literal["grey", "colour"] | None = None,
         learning_rate: float = 0.012,
         weight_decay: float = 0.03,
+        settling: float = 0.0,
     ):
         super().__init__(learning_rate, f"a DenoisingNet of {channels} channel(s)")
-        if not weight_decay >= 0:
-            raise InputError(f"model.weight_decay must not be negative, got {weight_decay}")
+        for name, value in {"weight_decay": weight_decay, "settling": settling}.items():
+            if not value >= 0:
+                raise InputError(f"model.{name} must not be negative, got {value}")
         if (start_from, channels) == ("colour", 1):
             raise InputError("model.start_from: colour needs model.channels: 3")
-        self.weight_decay = weight_decay
+        self.weight_decay, self.settling = weight_decay, settling
         self.net = DenoisingNet(channels)
         if start_from:
             start = pretrained(1 if start_from == "grey" else 3)
@@ -62,10 +66,20 @@ class Denoising(Task):
         return {"optimizer": muon, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def training_step(self, batch: Sample) -> Tensor:
-        errors = (self(batch) - batch["clean"]).square().mean((1, 2, 3))
-        loss = (errors / batch["sigma"]).mean()  # errors grow about as sigma does
+        loss = self.loss(batch)
         self.log("train/loss", loss, prog_bar=True)
         return loss
+
+    def loss(self, batch: Sample) -> Tensor:
+        layer, sigma, solves = self.net.layer, batch["sigma"], []
+        with layer.register_forward_hook(lambda _, *call: solves.append(call), with_kwargs=True):
+            errors = (self(batch) - batch["clean"]).square().mean((1, 2, 3))
+        if self.settling:
+            (((f,), maps, u),) = solves  # in units of sigma
+            longer = layer.replace(iterations=3 * (layer.options.iterations or 0))
+            drift = (longer(f, **maps) - u).square().mean((1, 2, 3))
+            errors = errors + self.settling * sigma**2 * drift
+        return (errors / sigma).mean()  # errors grow about as sigma does
 
     def score(self, batch: Sample, index: int, split: str) -> None:
         log_scores(self, split, image_scores(self(batch), batch))

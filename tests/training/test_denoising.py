@@ -13,11 +13,22 @@ def test_a_run_leaves_weights_that_pretrained_loads(run, tmp_path):
     assert_close(pretrained(1, tmp_path / "run/weights.npz").state_dict(), trained.state_dict())
 
 
+def test_settling_adds_the_distance_to_a_longer_solve():
+    clean, sigma = torch.ones(1, 3, 16, 16).tril(), torch.tensor([0.2])
+    batch = {"clean": clean, "observed": clean + 0.2 * torch.randn_like(clean), "sigma": sigma}
+    plain, settling = (Denoising(3, "grey", settling=x).double() for x in (0, 500))
+    batch = {name: x.double() for name, x in batch.items()}
+    added, u = settling.loss(batch) - plain.loss(batch), plain(batch)
+    plain.net.layer = plain.net.layer.replace(iterations=90)
+    assert_close(added, 500 * (plain(batch) - u).square().mean() / 0.2, rtol=1e-5, atol=0)
+
+
 def test_the_colour_net_starts_as_the_grey_one_on_the_brightness():
     f = torch.rand(1, 3, 16, 16)
-    colour = Denoising(3, start_from="grey").net(f, 0.1)
-    grey = pretrained()(f.mean(1, keepdim=True), 0.1 / 3**0.5)
-    assert_close(colour.mean(1, keepdim=True), grey, atol=1e-4, rtol=0)
+    colour, grey = Denoising(3, start_from="grey").net, pretrained()
+    grey.layer = colour.layer
+    expected = grey(f.mean(1, keepdim=True), 0.1 / 3**0.5)
+    assert_close(colour(f, 0.1).mean(1, keepdim=True), expected, atol=1e-4, rtol=0)
 
 
 def test_each_crop_is_told_its_own_noise_level(photos):
@@ -49,6 +60,7 @@ def test_muon_takes_torchs_steps_on_a_matrix(shape):
         ("--data.missing=0.5", "without data.blur or data.missing"),
         ("--data.noise=once", "sigma_range needs"),
         ("--data.sigma_range=[9,3]", "sigma_range must"),
+        ("--model.settling=-1", "settling must not be negative"),
         ("--model.start_from=colour", "needs model.channels: 3"),
     ],
 )

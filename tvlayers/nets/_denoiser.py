@@ -48,7 +48,8 @@ class DenoisingNet(nn.Module):
             raise ValueError(f"channels must be 1 for grey or 3 for RGB, got {channels!r}")
         self.channels = channels
         self.pilot = TVTV2(0.25, 0.12, iterations=10)
-        self.layer = Neighbours(huber=0.2, iterations=20)
+        # Colour differences get large weights, which take longer.
+        self.layer = Neighbours(huber=0.2, iterations=20 if channels == 1 else 30)
         self.cnn = UNet(3 * channels, (2 + len(USUAL_WEIGHTS)) * channels)
 
     def forward(self, f: Tensor, sigma: Level) -> Tensor:
