@@ -1,4 +1,4 @@
-"""Installed outside the checkout, the package denoises a file."""
+"""Built from git into a wheel, and installed outside the checkout, the package denoises a file."""
 
 import os
 import shutil
@@ -6,9 +6,9 @@ import subprocess
 import sys
 
 import numpy as np
-import pytest
 from PIL import Image
 
+import tvlayers
 from tests.manual import ROOT
 
 PIP = [sys.executable, "-m", "pip", "--quiet"]
@@ -20,22 +20,18 @@ def run(*command, **settings):
     return result.stdout
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_the_installed_command_denoises_a_file(origin, tmp_path):
+def test_the_installed_command_denoises_a_file(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "tvlayers", source / "tvlayers", ignore=lambda *_: ["__pycache__"])
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, source)
+    git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org"]
+    for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Release"]):
+        run(*git, *arguments)
     offline = ["--no-deps", "--no-build-isolation", "--no-index"]
-    if origin == "wheel":
-        run(*PIP, "wheel", *offline, "--wheel-dir", tmp_path, source)
-        (requirement,) = tmp_path.glob("*.whl")
-    else:
-        git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org"]
-        for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Release"]):
-            run(*git, *arguments)
-        requirement = f"git+{source.as_uri()}"
-    run(*PIP, "install", *offline, "--target", site, requirement)
+    run(*PIP, "wheel", *offline, "--wheel-dir", tmp_path, f"git+{source.as_uri()}")
+    (wheel,) = tmp_path.glob(f"tvlayers-{tvlayers.__version__}-*.whl")
+    run(*PIP, "install", *offline, "--no-compile", "--target", site, wheel)
     assert (site / "tvlayers/py.typed").exists()
 
     noisy = np.random.default_rng(0).normal(128, 20, (32, 32)).astype(np.uint8)
