@@ -25,7 +25,7 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def _seeded(doctest_namespace):
-    torch.manual_seed(0)
+    torch.default_generator.manual_seed(0)  # `torch.manual_seed` would note a traceback for CUDA
     doctest_namespace.update(torch=torch, tvlayers=tvlayers)
 
 

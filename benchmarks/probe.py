@@ -111,12 +111,16 @@ def workload(model: str, gradient: str | None, device: str, **options: Any) -> C
     return step
 
 
+def function_named(what: str) -> Callable[..., Any]:
+    module, _, name = what.rpartition(".")
+    return getattr(import_module(module or "benchmarks.probe"), name)
+
+
 def main(what: str, threads: int, **job: Any) -> None:
     import torch
 
     torch.set_num_threads(threads)
-    module, _, name = what.rpartition(".")
-    print(json.dumps(getattr(import_module(module or "benchmarks.probe"), name)(**job)))
+    print(json.dumps(function_named(what)(**job)))
 
 
 if __name__ == "__main__":

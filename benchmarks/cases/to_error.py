@@ -62,7 +62,7 @@ def tgv(bench: Bench) -> Race:
 
 def mri(bench: Bench) -> Race:
     scan = scans.mri(bench.pick(256, 8))
-    field = scans.for_mri(scan, bench.pick((1, 3), (1,)), bench.pick(1000, 20))
+    field = scans.for_mri(scan, bench.pick((1, 3), (1,)), bench.pick(1000, 10))
     return Race(bench, "mri", scan.y, field, (1e-3,))
 
 

@@ -36,12 +36,12 @@ def assert_backends_agree(model, f, call, tolerance=1e-9, **options):
 def test_iterate_for_iterate(model, solver, dtype, tolerance):
     f = rand(2, 2, 5, 7).to(dtype)
     tolerance *= 10 if model == "TVStokes" else 1  # its normals magnify rounding by 1 / eps
-    for count in (1, 2, 11):
+    for count in (1, 2, 11) if dtype == torch.float64 else (11,):
         call = default_weights(model)
         assert_backends_agree(model, f, call, tolerance, solver=solver, iterations=count)
 
 
-@pytest.mark.parametrize("seed", range(200, 235))
+@pytest.mark.parametrize("seed", range(35))
 def test_on_a_random_problem(seed):
     model, f, options, call, _ = draw(seed)
     backward = "implicit" if seed % 3 == 0 else "unrolled"

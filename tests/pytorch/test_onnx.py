@@ -1,3 +1,5 @@
+from functools import cache
+
 import onnxruntime
 import pytest
 import torch
@@ -5,6 +7,18 @@ from torch.export import Dim
 from torch.testing import assert_close
 
 import tvlayers
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _one_registry():
+    """The exporter would read the source of all its operators anew for each model."""
+    from torch.onnx._internal.exporter._registration import ONNXRegistry
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            ONNXRegistry, "from_torchlib", staticmethod(cache(ONNXRegistry.from_torchlib))
+        )
+        yield
 
 
 def in_onnxruntime(module, f, **options):

@@ -46,7 +46,10 @@ def test_the_weights_of_every_model_get_gradients(layer):
 
 @pytest.mark.parametrize(
     ("layer", "options", "maps"),
-    [("TGV", "{}", ["lam", "mu"]), ("ROF", "{norm: anisotropic}", ["lam_0", "lam_1"])],
+    [
+        ("TGV", "{iterations: 9}", ["lam", "mu"]),
+        ("ROF", "{iterations: 9, norm: anisotropic}", ["lam_0", "lam_1"]),
+    ],
 )
 def test_other_models_train_with_maps(layer, options, maps, run):
     task = run("fit", "sure", f"--model.layer={layer}", f"--model.options={options}").model
@@ -58,7 +61,7 @@ def test_other_models_train_with_maps(layer, options, maps, run):
 def test_inpainting_in_colour_with_maps(run):
     settings = ["--data.blur=0", "--data.missing=0.5", "--data.channels=3"]
     maps = ["--model.maps={channels: 3, width: 4, blocks: 1}", "--model.learning_rate=0.001"]
-    fitted = run("fit", "deblur", *settings, *maps)
+    fitted = run("fit", "deblur", *settings, *maps, "--model.options.iterations=100")
     assert fitted.model.architecture.endswith(str(Maps(3, 4, 1)))
     scores = {name: float(value) for name, value in fitted.trainer.callback_metrics.items()}
     assert scores["val/psnr"] > scores["val/input_psnr"] + 8

@@ -1,5 +1,6 @@
-"""Runs of the real command: killed and resumed, and in two processes."""
+"""Runs that are killed and resumed, and the real command in two processes."""
 
+import multiprocessing
 import os
 import socket
 import subprocess
@@ -7,15 +8,11 @@ import sys
 
 import torch
 
+from training_examples.restoration import Restoration
+
 PROBES = """
-import os
 import torch
 from lightning import Callback
-
-class Die(Callback):
-    def on_train_batch_end(self, trainer, *args):
-        if trainer.global_step == 3:
-            os._exit(9)
 
 class Record(Callback):
     def on_train_batch_start(self, trainer, task, batch, index):
@@ -40,12 +37,18 @@ def command(arguments, root, tmp_path, **variables):
     )
 
 
-def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(arguments, run, root, tmp_path):
+def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(run, tmp_path, capfd):
     settings = ["--trainer.max_steps=6", "--ckpt_path=last"]
-    dying = arguments("fit", "sure", *settings, "--trainer.callbacks+=probes.Die")
-    killed = command(dying, root, tmp_path)
-    assert killed.returncode == 9, killed.stderr
-    assert "Epoch 1" in killed.stdout
+
+    def die_at_step_3():
+        Restoration.on_train_batch_end = lambda task, *_: task.global_step == 3 and os._exit(9)
+        run("fit", "sure", *settings)
+
+    killed = multiprocessing.get_context("fork").Process(target=die_at_step_3)
+    killed.start()
+    killed.join(300)
+    assert killed.exitcode == 9
+    assert "Epoch 1" in capfd.readouterr().out
     assert torch.load(tmp_path / "run/last.ckpt")["global_step"] == 2
 
     resumed = run("fit", "sure", *settings, "--data.workers=1").model.state_dict()

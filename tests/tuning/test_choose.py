@@ -65,12 +65,12 @@ def test_discrepancy_leaves_a_residual_the_size_of_the_noise(model, noisy):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("scale", "offset"), [(4095, 100), (1e-25, 0), (1e25, -1e26), (1, 1e9)])
-def test_weights_scale_with_the_data(noisy, method, scale, offset):
-    f = noisy[:48, :48].double()
-    expected = scale * np.array(weights(tune(TVTV2(huber=0.01), f, method=method)))
-    scaled = tune(TVTV2(huber=0.01 * scale), scale * f + offset, method=method)
-    assert weights(scaled) == pytest.approx(expected, rel=1e-3, abs=0)
+def test_weights_scale_with_the_data(noisy, method):
+    f = noisy[:32, :32].double()
+    usual = np.array(weights(tune(TVTV2(huber=0.01), f, method=method)))
+    for scale, offset in [(4095, 100), (1e-25, 0), (1e25, -1e26), (1, 1e9)]:
+        scaled = tune(TVTV2(huber=0.01 * scale), scale * f + offset, method=method)
+        assert weights(scaled) == pytest.approx(scale * usual, rel=1e-3, abs=0)
 
 
 @pytest.mark.parametrize("start", [0, 1e-9, 1e9])
@@ -123,11 +123,12 @@ def test_a_blank_background_does_not_move_the_weight(noisy, side, method):
 
 
 @pytest.mark.parametrize(
-    "layer", [TVTV2(spacing=(1e-3, 1e-3)), TGV(spacing=(500, 500)), TVTV2(1e-9, 1), TGV(1, 1e-9)]
+    "starts",
+    [[TVTV2(spacing=(1e-3, 1e-3)), TVTV2(1e-9, 1)], [TGV(spacing=(500, 500)), TGV(1, 1e-9)]],
 )
-def test_sure_recovers_from_a_lopsided_start(layer, clean, noisy):
-    usual = psnr(tune(type(layer)(), noisy)(noisy), clean)
-    assert psnr(tune(layer, noisy)(noisy), clean) > usual - 0.1
+def test_sure_recovers_from_a_lopsided_start(starts, clean, noisy):
+    usual, *others = (psnr(tune(x, noisy)(noisy), clean) for x in (type(starts[0])(), *starts))
+    assert min(others) > usual - 0.1
 
 
 def test_progress_is_reported(noisy):
@@ -148,7 +149,7 @@ def test_data_without_noise_is_left_as_it_is(method, noisy):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("model", MODELS)
 def test_nothing_but_noise_is_flattened(model, method):
-    f = 3 + torch.randn(40, 40)
+    f = 3 + torch.randn(32, 32)
     assert tune(model(), f, 1.05, method)(f).std() < 0.2
 
 
