@@ -71,7 +71,7 @@ def scalar_weights(overrides: list[str]) -> Iterator[Row]:
         for layer in get_args(LayerName):
             settings: dict[str, Any] = {"model.layer": layer, "data.sigma": sigma}
             if layer in ("InfConv", "TGV"):  # each weight matters only where the other is near it
-                settings["model.options"] = {"lam": 0.5 * sigma / 255, "mu": 0.7 * sigma / 255}
+                settings["model.options"] = {"lam": 0.65 * sigma / 255, "mu": sigma / 255}
             scores = fit_and_test("scalar_weights", overrides, settings)
             yield {"σ": str(sigma), "model": layer, **_restoration_cells(scores)}
 
