@@ -148,6 +148,24 @@ def test_a_tolerance_buys_a_miss_of_its_root(data):
         assert miss(solution.u, expected, f) < math.sqrt(tol), (solver, tol)
 
 
+@pytest.mark.parametrize(
+    ("image", "lam", "solver"),
+    [
+        (skimage.data.camera()[60::4, 150::4], 0.08, "auto"),
+        (skimage.data.text()[40:, 100:], 0.002, "auto"),
+        (skimage.data.text()[40:, 100:], 0.002, "pdhg"),
+    ],
+)
+def test_slow_deblurring_passes_neither_for_converged_nor_for_stalled(image, lam, solver):
+    clean, row = torch.tensor(image[:32, :32] / 255)[None], -(torch.arange(-4.0, 5) ** 2) / 8
+    kernel = row.softmax(0).outer(row.softmax(0)).double()
+    f = convolve(clean[None], kernel[None, None])[0] + 0.01 * torch.randn_like(clean)
+    expected, _ = exact.minimise("ROF", f.numpy(), lam, kernel=kernel)
+    solution = tvlayers.ROF(lam, tol=1e-4, solver=solver).solve(f.float(), kernel=kernel.float())
+    assert solution.converged
+    assert miss(solution.u, expected, f) < 0.01
+
+
 def far_off(**options):
     """A blur to undo with next to no prior."""
     f, row = noisy_photograph(24), (-(torch.arange(-4.0, 5) ** 2) / 8).exp()

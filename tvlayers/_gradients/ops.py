@@ -72,10 +72,10 @@ def certify(key: str, tensors: list[Tensor]) -> list[Tensor]:
     names = solver.method.input_names + solver.method.state_names
     named, shape = dict(zip(names, tensors[:-1], strict=True)), tensors[0].shape
     if solver.tol is None:
-        return list(assess(solver.method, solver.run, named, shape, solver.iterations))
+        return list(assess(solver.method, solver.run, named, shape, solver.iterations)[0])
     results = _certify_fake(key, tensors)
     for count, samples, part in by_count(named, tensors[-1]):
-        quality = assess(solver.method, solver.run, part, (len(samples), *shape[1:]), count)
+        quality, _ = assess(solver.method, solver.run, part, (len(samples), *shape[1:]), count)
         for result, found in zip(results, quality, strict=True):
             result[samples] = found
     return results

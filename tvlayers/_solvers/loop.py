@@ -138,9 +138,9 @@ def run_to_tolerance(
         sums = {name: live.pop(name) for name in method.density_graph.outputs if fused}
         for name in method.guess_names:
             live.pop(name, None)
-        quality = assess(method, run, live, shape, done + steps, sums)
+        quality, residual = assess(method, run, live, shape, done + steps, sums)
         progress.report(done + steps, limit)
-        return quality.shortfall, _stalled(live, quality, done + steps)
+        return quality.shortfall, _stalled(live, quality, residual, done + steps)
 
     wanted = [*method.finish.outputs, *method.state_names]
     settled = settle(block, dict(tensors), wanted, shape, limit, tol, check_cost(method.problem))
@@ -148,17 +148,17 @@ def run_to_tolerance(
     return settled
 
 
-def _stalled(live: Tensors, quality: Quality, done: int) -> Tensor:
-    """Whether rounding has kept a shortfall from halving for the last two thirds of a solve.
+def _stalled(live: Tensors, quality: Quality, residual: Tensor, done: int) -> Tensor:
+    """Whether rounding has kept the residual from halving for the last two thirds of a solve.
 
     Half is enough where rounding alone could account for most of the gap.
     """
-    shortfall = quality.shortfall
-    record = live.get("record", torch.full_like(shortfall, math.inf))
-    gained = shortfall < 0.5 * record
-    live["record"] = torch.where(gained, shortfall, record)
+    record = live.get("record", torch.full_like(residual, math.inf))
+    gained = residual < 0.5 * record
+    live["record"] = torch.where(gained, residual, record)
     live["record at"] = live.get("record at", record).masked_fill(gained, done)
-    near_rounding = live["record"] < 2000 * torch.finfo(shortfall.dtype).eps
+    live["least"] = quality.shortfall.minimum(live.get("least", quality.shortfall))
+    near_rounding = live["least"] < 2000 * torch.finfo(residual.dtype).eps
     near_rounding |= quality.gap <= 16 * quality.noise
     patience = torch.where(quality.gap <= 2 * quality.noise, 2, 3)
     return near_rounding & (patience * live["record at"] <= done)

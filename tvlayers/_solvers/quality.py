@@ -15,12 +15,15 @@ from .certificate import SHRINK
 from .method import Method, advance
 
 LOOK_AHEAD = 4  # iterations: an even number, as over-relaxed ones swing to and fro
+CAUTION = 2  # an estimated miss can be half the true one, where errors fall slowly
 
 
 class Quality(NamedTuple):
+    """Exported programs unpack these four."""
+
     energy: Tensor
     gap: Tensor
-    shortfall: Tensor  # what `tol` bounds: the relative gap, or else `_residual`
+    shortfall: Tensor  # what `tol` bounds: the residual, and without a gap also the squared miss
     noise: Tensor  # the part of the gap that rounding may account for
 
 
@@ -31,10 +34,11 @@ def assess(
     shape: Sequence[int],
     done: int,
     densities: Mapping[str, Tensor] | None = None,
-) -> Quality:
-    """`tensors` holds the inputs and the state after `done` iterations.
+) -> tuple[Quality, Tensor]:
+    """Also gives the residual: the relative gap, or without one the relative length of a step.
 
-    Where no repair is needed, the run that made that state may have summed the `densities`.
+    `tensors` holds the inputs and the state after `done` iterations. Where no repair is needed,
+    the run that made that state may have summed the `densities`.
     """
     tensors = {name: tensor.detach() for name, tensor in tensors.items()}
     proven = None
@@ -46,34 +50,29 @@ def assess(
     densities = densities or run(method.densities, tensors, shape, done)
     sums = {name: density.detach().sum(1) for name, density in densities.items()}
     energy, gap = sums["energy"], sums["gap"].clamp(min=0)
-    shortfall = gap / energy
+    residual = shortfall = gap / energy
     if "movement" in sums:
         usable = gap < math.inf if proven is None else (gap < math.inf) & proven
         if not (_internals.is_readable(energy) and usable.all()):
-            residual = _residual(method, run, tensors, shape, done, sums["movement"] / energy)
-            shortfall = torch.where(usable, shortfall, residual)
+            residual = torch.where(usable, residual, (sums["movement"] / energy).abs().sqrt())
+            miss = CAUTION * _miss_ahead(method, run, tensors, shape, done)
+            shortfall = torch.where(usable, residual, residual.maximum(miss.square()))
     eps = torch.finfo(energy.dtype).eps
     floor = eps * sums["floor"]
     shortfall = shortfall.masked_fill((energy <= 16 * floor) & (floor < math.inf), 0.0)
-    return Quality(energy, gap, shortfall, 16 * eps * energy.abs() + floor)
+    return Quality(energy, gap, shortfall, 16 * eps * energy.abs() + floor), residual
 
 
-def _residual(
-    method: Method,
-    run: Runner,
-    tensors: Mapping[str, Tensor],
-    shape: Sequence[int],
-    done: int,
-    movement: Tensor,
+def _miss_ahead(
+    method: Method, run: Runner, tensors: Mapping[str, Tensor], shape: Sequence[int], done: int
 ) -> Tensor:
-    """The relative length of a step, or if that is more the squared miss, as a gap would be."""
+    """The estimated miss, from a few more iterations."""
     ahead = advance(
         method, LOOK_AHEAD, resume=True, finish=False, keep_state=False, mark=0, progress=True
     )
     # A start near the solution is as slow to improve as one that took the default count.
     windows = (done + method.schedule.count) / LOOK_AHEAD
-    miss = estimated_miss(run(ahead, tensors, shape, done), tensors["f.0"], windows)
-    return movement.abs().sqrt().maximum(miss.square())
+    return estimated_miss(run(ahead, tensors, shape, done), tensors["f.0"], windows)
 
 
 def estimated_miss(found: dict[str, Tensor], f: Tensor, windows: float) -> Tensor:
