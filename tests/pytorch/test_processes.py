@@ -68,7 +68,7 @@ def route(request, monkeypatch):
     elif runtime._openmp(0) is None:
         pytest.skip("this torch has no GNU OpenMP")
     dispatch, used, before = runtime.dispatch, set(), torch.get_num_threads()
-    monkeypatch.setattr(runtime, "dispatch", lambda job, n: (used.add(n), dispatch(job, n)))
+    monkeypatch.setattr(runtime, "dispatch", lambda *job: (used.add(job[1]), dispatch(*job)))
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(before)
@@ -89,6 +89,14 @@ def test_several_callers_on_several_threads_match_one_thread(shape):
         found = list(pool.map(lambda f: result_and_gradient(layer, f), images))
     torch.set_num_threads(1)
     torch.testing.assert_close(found, [result_and_gradient(layer, f) for f in images])
+
+
+@pytest.mark.usefixtures("route")
+def test_the_direct_solver_takes_the_same_threads_and_only_those_it_needs():
+    layer, f = tvlayers.ROF(2.0, dims=1, solver="direct"), torch.randn(5, 1, 14_000)
+    torch.set_num_threads(4)
+    found = layer(f)
+    assert torch.equal(found, torch.stack([layer(signal) for signal in f]))
 
 
 def test_threads_race_to_the_first_call(model):
@@ -190,7 +198,7 @@ def test_pool_waits_for_its_helpers_through_repeated_interrupts(monkeypatch):
         finished.append(job)
 
     monkeypatch.setattr(runtime, "_openmp", lambda process: None)
-    monkeypatch.setattr(runtime, "_work", work)
+    monkeypatch.setattr(runtime, "_callable", lambda address: work)
     before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -83,6 +83,10 @@ class Value:
     def write(self, index: Value | int, value: Value) -> None:
         self.owner.do(f"store {value}, {self.at(index, value.type)}, align 4")
 
+    def take(self, index: int) -> Value:
+        """Counts up a word that threads share, and gives what it was."""
+        return self.owner.let("i64", f"atomicrmw add {self.at(index, 'i64')}, i64 1 monotonic")
+
 
 @dataclass(frozen=True)
 class Variable:

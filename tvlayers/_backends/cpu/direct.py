@@ -6,23 +6,27 @@ is piecewise linear and clipped to ± the weight, and where it is clipped the si
 
 import ctypes
 import math
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from .. import PROVEN_CPU
-from . import jit
+from . import jit, runtime
 from .builder import Function, Value, Variable, module
 
 SAMPLES_PER_THREAD = 1 << 15
 _KNOT = 3  # numbers: its position, and the change of slope and intercept there
+_NEXT_ROW, _NEXT_WORKER = 0, 1  # the first words of a job; `_run` has the others
 
 
 def _denoise_rows(code: Function, stored: str) -> None:
     """It computes in doubles, whatever type is `stored`."""
-    signals, weights, results, rows, n, weight_stride, knots, bounds = code.parameters
+    (job,) = code.parameters
+    workers, rows, n, weight_stride, scratch_stride = (job.read(k) for k in range(2, 7))
+    signals, weights, results, scratch = (job.read(k, "ptr") for k in range(7, 11))
+    worker = job.take(_NEXT_WORKER)
+    bounds = scratch.at(worker * scratch_stride, "double")
+    knots = bounds.at(n * 2, "double")
     first, last = code.variable("i64"), code.variable("i64")
     ceiling, before, slope, intercept, value = (code.variable("double") for _ in range(5))
     zero = code.constant(0, "double")
@@ -57,7 +61,9 @@ def _denoise_rows(code: Function, stored: str) -> None:
             knots.write(end.get() * _KNOT + k, number)
         return knot[0]
 
-    with code.loop(0, rows) as row:
+    with code.when(worker < workers), code.repeat() as only_while:
+        row = job.take(_NEXT_ROW)
+        only_while(row < rows)
         start, weight = row * n, weights.at(row * weight_stride, stored)
         # No larger weight changes the result, and a huge one would swamp f in the sums below.
         ceiling.set(zero)
@@ -88,14 +94,13 @@ def _denoise_rows(code: Function, stored: str) -> None:
 
 
 @cache
-def _kernel(dtype: np.dtype) -> Any:
-    types = [ctypes.c_void_p] * 3 + [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 2
-    code = Function("direct", ["ptr"] * 3 + ["i64"] * 3 + ["ptr"] * 2, 8, 8)
+def _kernel(dtype: np.dtype) -> int:
+    code = Function("direct", ["ptr"], 8, 8)
     _denoise_rows(code, "double" if dtype == np.float64 else "float")
-    kernel = ctypes.CFUNCTYPE(None, *types)(jit.load(module(code), "direct", optimise=True)[0])
+    (kernel,) = jit.load(module(code), "direct", optimise=True)
     if not PROVEN_CPU:
-        step, u = np.array([[0, 0, 1, 1]], dtype), np.empty((1, 4), dtype)
-        _run(kernel, step, np.full_like(step, 0.5), u)
+        step = np.array([[0, 0, 1, 1]], dtype)
+        u = _run(kernel, step, np.full_like(step, 0.5), 1)
         if not np.allclose(u, [0.25, 0.25, 0.75, 0.75]):
             raise RuntimeError(
                 "the direct solver is wrong on this platform: use solver='multigrid'"
@@ -103,11 +108,13 @@ def _kernel(dtype: np.dtype) -> Any:
     return kernel
 
 
-def _run(kernel: Any, f: np.ndarray, weight: np.ndarray, u: np.ndarray) -> None:
+def _run(kernel: int, f: np.ndarray, weight: np.ndarray, threads: int) -> np.ndarray:
     rows, n = f.shape
-    knots, bounds = np.empty((2 * n + 3, _KNOT)), np.empty((n, 2))
-    arrays, stride = (x.ctypes.data for x in (f, weight, u)), weight.strides[0] // weight.itemsize
-    kernel(*arrays, rows, n, stride, knots.ctypes.data, bounds.ctypes.data)
+    u, scratch = np.empty_like(f), np.empty((threads, 2 * n + (2 * n + 3) * _KNOT))
+    sizes = threads, rows, n, weight.strides[0] // weight.itemsize, scratch.shape[1]
+    words = 0, 0, *sizes, *(each.ctypes.data for each in (f, weight, u, scratch))
+    runtime.dispatch((ctypes.c_int64 * len(words))(*words), threads, kernel)
+    return u
 
 
 def denoise_rows(f: np.ndarray, weight: np.ndarray, threads: int) -> np.ndarray:
@@ -115,12 +122,5 @@ def denoise_rows(f: np.ndarray, weight: np.ndarray, threads: int) -> np.ndarray:
     f = np.ascontiguousarray(f)
     distinct = weight if weight.strides[0] else weight[:1]
     weight = np.broadcast_to(np.ascontiguousarray(distinct, f.dtype), f.shape)
-    kernel, u = _kernel(f.dtype), np.empty_like(f)
-    threads = min(threads, len(f), f.size // SAMPLES_PER_THREAD)
-    if threads <= 1:
-        _run(kernel, f, weight, u)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            shares = (np.array_split(each, threads) for each in (f, weight, u))
-            list(pool.map(_run, [kernel] * threads, *shares))
-    return u
+    threads = max(1, min(threads, len(f), f.size // SAMPLES_PER_THREAD))
+    return _run(_kernel(f.dtype), f, weight, threads)

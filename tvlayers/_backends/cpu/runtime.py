@@ -4,9 +4,10 @@ import ctypes
 import os
 import sys
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from string import Template
 from typing import Any
@@ -62,7 +63,7 @@ def mover(kind: str, item_bytes: int) -> int:
 
 
 _WORK = _functions(4)["work"]
-_work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(_WORK)
+_callable = cache(ctypes.CFUNCTYPE(None, ctypes.c_void_p))
 
 
 def _has_forked() -> bool:
@@ -102,18 +103,21 @@ def _pool(helpers: int) -> ThreadPoolExecutor:
     return pool
 
 
-def dispatch(job: Any, threads: int) -> None:
-    """Returns, or raises, only once no thread touches the job's memory any more."""
+def dispatch(job: Any, threads: int, work: int = _WORK) -> None:
+    """Up to all of torch's threads call `work` with the job, and each takes what is left of it.
+
+    Returns, or raises, only once no thread touches the job's memory any more.
+    """
     if threads == 1:
-        _work(job)
+        _callable(work)(job)
     elif parallel := _openmp(os.getpid()):
         # Always the whole team: OpenMP ends and starts threads whenever its size changes.
-        parallel(_WORK, job, torch.get_num_threads(), 0)
+        parallel(work, job, torch.get_num_threads(), 0)
     else:
-        _on_pool(job, threads - 1)
+        _on_pool(partial(_callable(work), job), threads - 1)
 
 
-def _on_pool(job: Any, helpers: int) -> None:
+def _on_pool(work: Callable[[], None], helpers: int) -> None:
     """A helper works only while it holds its gate. The caller ends by taking every gate for good.
 
     So it waits for those at work, and not for those still queued behind another caller's job.
@@ -122,8 +126,8 @@ def _on_pool(job: Any, helpers: int) -> None:
     try:
         with suppress(RuntimeError):  # no new work once Python shuts down: do all the tasks here
             for gate in gates:
-                _pool(helpers).submit(_help, job, gate)
-        _work(job)
+                _pool(helpers).submit(_help, work, gate)
+        work()
     finally:
         interrupt = None
         while gates:
@@ -136,9 +140,9 @@ def _on_pool(job: Any, helpers: int) -> None:
             raise interrupt
 
 
-def _help(job: Any, gate: Any) -> None:
+def _help(work: Callable[[], None], gate: Any) -> None:
     if gate.acquire(blocking=False):
         try:
-            _work(job)
+            work()
         finally:
             gate.release()
