@@ -1,5 +1,7 @@
 """The settings of one run of the benchmark, and its stopwatch."""
 
+import ctypes
+import platform
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -43,6 +45,14 @@ class Bench:
             if time.perf_counter() >= end:
                 return statistics.median(times), result
             del result  # or every call but the first would need memory for two
+
+
+def keep_freed_memory() -> None:
+    """Else glibc returns it or not, by chance, and the page faults can triple a peer's time."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+        mallopt(trim_threshold, 2**31 - 1)
+        mallopt(mmap_threshold, 32 << 20)  # the most that it takes
 
 
 def synchronize(device: str) -> None:

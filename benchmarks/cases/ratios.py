@@ -10,7 +10,7 @@ from torch import Tensor
 import tvlayers
 
 from .. import inputs
-from ..bench import Bench, Row, threads
+from ..bench import Bench, Row, keep_freed_memory, threads
 from ..probe import measure, workload
 
 Call = Callable[[], object]
@@ -26,7 +26,12 @@ SPECTRAL_MODELS = ("InfConv", "TVHs", "TVStokes")
 def run(bench: Bench) -> Iterator[Row]:
     yield from rows(bench.device, bench.quick)
     if bench.device == "cpu" and torch.backends.cpu.get_cpu_capability() == "AVX512":
-        yield from measure(f"{__name__}.rows", AVX2, device="cpu", quick=bench.quick)
+        yield from measure(f"{__name__}.in_new_process", AVX2, device="cpu", quick=bench.quick)
+
+
+def in_new_process(device: str, quick: bool) -> list[Row]:
+    keep_freed_memory()
+    return rows(device, quick)
 
 
 def rows(device: str, quick: bool) -> list[Row]:
