@@ -41,6 +41,6 @@ def test_a_wrong_kernel_warns_and_gives_way_to_plain_torch(monkeypatch):
 
 
 def test_a_wrong_direct_solver_is_refused(monkeypatch):
-    monkeypatch.setattr(direct, "_run", lambda kernel, f, weight, u: u.fill(0))
+    monkeypatch.setattr(direct, "_run", lambda kernel, f, weight, threads: 0 * f)
     with pytest.raises(RuntimeError, match="wrong on this platform"):
         tvlayers.ROF(dims=1)(torch.rand(9))
