@@ -40,7 +40,7 @@ def rows(device: str, quick: bool) -> list[Row]:
     for group in (_spectral, _backward, _tolerance, _sizes):
         for what, call, base, factor in group(bench):
             # In turns, and the best of each, as the ratio is what counts.
-            turns = [[bench.seconds(x, 0.1) for x in (call, base)] for _ in range(bench.pick(2, 1))]
+            turns = [[bench.seconds(x, 0.1) for x in (call, base)] for _ in range(bench.pick(6, 1))]
             over, under = map(min, zip(*turns, strict=True))
             found.append({"what": what, "vectors": vectors, "ratio": factor * over / under})
     return found
