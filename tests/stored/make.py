@@ -3,7 +3,6 @@
 Run it once per release, from a checkout of that release: `python PATH/make.py FOLDER`.
 """
 
-import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -75,6 +74,14 @@ def solutions(f):
         yield model, options, call, solution, layer(f, init=solution, **call)
 
 
+def copy_without_paths(source, target):
+    """A checkpoint knows its training images by their hashes, and names their files beside."""
+    stored = torch.load(source)
+    seen = stored["Photographs"]["seen"]
+    seen.update({digest: Path(file).name for digest, file in seen.items()})
+    torch.save(stored, target)
+
+
 def checkpoint(folder):
     from training_examples.cli import main
 
@@ -83,7 +90,7 @@ def checkpoint(folder):
         settings += ["--trainer.max_steps=4", "--data.steps_per_epoch=2"]
         settings += ["--model.maps={width: 2, blocks: 1}", "--trainer.precision=32"]
         main(["fit", "--config=configs/weight_maps.yaml", *settings])
-        shutil.copy(Path(run, "last.ckpt"), folder)
+        copy_without_paths(Path(run, "last.ckpt"), folder / "last.ckpt")
         config = Path(run, "config.yaml").read_text()
         tested = main(["test", f"--config={run}/config.yaml"])
         (folder / "config.yaml").write_text(config.replace(run, "runs/stored"))
