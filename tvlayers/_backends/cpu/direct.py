@@ -6,6 +6,7 @@ is piecewise linear and clipped to ± the weight, and where it is clipped the si
 
 import ctypes
 import math
+from enum import IntEnum
 from functools import cache
 
 import numpy as np
@@ -16,16 +17,33 @@ from .builder import Function, Value, Variable, module
 
 SAMPLES_PER_THREAD = 1 << 15
 _KNOT = 3  # numbers: its position, and the change of slope and intercept there
-_NEXT_ROW, _NEXT_WORKER = 0, 1  # the first words of a job; `_run` has the others
+
+
+class _Job(IntEnum):
+    """The 64-bit words through which `_run` and the kernel talk."""
+
+    NEXT_ROW = 0
+    NEXT_WORKER = 1
+    WORKERS = 2
+    ROWS = 3
+    LENGTH = 4
+    SIGNALS = 5
+    RESULTS = 6
+    WEIGHTS = 7
+    WEIGHT_STRIDE = 8  # items from one row's to the next
+    SCRATCH = 9
+    SCRATCH_STRIDE = 10  # doubles from one worker's to the next
 
 
 def _denoise_rows(code: Function, stored: str) -> None:
     """It computes in doubles, whatever type is `stored`."""
     (job,) = code.parameters
-    workers, rows, n, weight_stride, scratch_stride = (job.read(k) for k in range(2, 7))
-    signals, weights, results, scratch = (job.read(k, "ptr") for k in range(7, 11))
-    worker = job.take(_NEXT_WORKER)
-    bounds = scratch.at(worker * scratch_stride, "double")
+    rows, n, weight_stride = map(job.read, (_Job.ROWS, _Job.LENGTH, _Job.WEIGHT_STRIDE))
+    signals, results, weights, scratch = (
+        job.read(word, "ptr") for word in (_Job.SIGNALS, _Job.RESULTS, _Job.WEIGHTS, _Job.SCRATCH)
+    )
+    worker = job.take(_Job.NEXT_WORKER)
+    bounds = scratch.at(worker * job.read(_Job.SCRATCH_STRIDE), "double")
     knots = bounds.at(n * 2, "double")
     first, last = code.variable("i64"), code.variable("i64")
     ceiling, before, slope, intercept, value = (code.variable("double") for _ in range(5))
@@ -61,8 +79,8 @@ def _denoise_rows(code: Function, stored: str) -> None:
             knots.write(end.get() * _KNOT + k, number)
         return knot[0]
 
-    with code.when(worker < workers), code.repeat() as only_while:
-        row = job.take(_NEXT_ROW)
+    with code.when(worker < job.read(_Job.WORKERS)), code.repeat() as only_while:
+        row = job.take(_Job.NEXT_ROW)
         only_while(row < rows)
         start, weight = row * n, weights.at(row * weight_stride, stored)
         # No larger weight changes the result, and a huge one would swamp f in the sums below.
@@ -111,9 +129,13 @@ def _kernel(dtype: np.dtype) -> int:
 def _run(kernel: int, f: np.ndarray, weight: np.ndarray, threads: int) -> np.ndarray:
     rows, n = f.shape
     u, scratch = np.empty_like(f), np.empty((threads, 2 * n + (2 * n + 3) * _KNOT))
-    sizes = threads, rows, n, weight.strides[0] // weight.itemsize, scratch.shape[1]
-    words = 0, 0, *sizes, *(each.ctypes.data for each in (f, weight, u, scratch))
-    runtime.dispatch((ctypes.c_int64 * len(words))(*words), threads, kernel)
+    job = (ctypes.c_int64 * len(_Job))()
+    job[_Job.WORKERS], job[_Job.ROWS], job[_Job.LENGTH] = threads, rows, n
+    job[_Job.SIGNALS], job[_Job.RESULTS] = f.ctypes.data, u.ctypes.data
+    job[_Job.WEIGHTS] = weight.ctypes.data
+    job[_Job.WEIGHT_STRIDE] = weight.strides[0] // weight.itemsize
+    job[_Job.SCRATCH], job[_Job.SCRATCH_STRIDE] = scratch.ctypes.data, scratch.shape[1]
+    runtime.dispatch(job, threads, kernel)
     return u
 
 
