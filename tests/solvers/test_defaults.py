@@ -131,12 +131,16 @@ def test_tv_stokes_gradient_to_the_data():
     assert (found - expected).norm() < 0.05 * expected.norm()
 
 
+def wide_blur(dtype=torch.float64):
+    row = (-(torch.arange(-4, 5, dtype=dtype) ** 2) / 8).exp()
+    return row.outer(row) / row.sum() ** 2
+
+
 @pytest.mark.parametrize("data", ["denoise", "blur", "hole"])
 def test_a_tolerance_buys_a_miss_of_its_root(data):
     (clean, f), call = scene(24, 24), {}
     if data == "blur":
-        row = (-(torch.arange(-4.0, 5).double() ** 2) / 8).exp()
-        call["kernel"] = row.outer(row) / row.sum() ** 2
+        call["kernel"] = wide_blur()
         f = convolve(clean[None], call["kernel"][None, None])[0] + 0.1 * (f - clean)
     elif data == "hole":
         call["mask"] = torch.ones_like(f)
@@ -157,8 +161,7 @@ def test_a_tolerance_buys_a_miss_of_its_root(data):
     ],
 )
 def test_slow_deblurring_passes_neither_for_converged_nor_for_stalled(image, lam, solver):
-    clean, row = torch.tensor(image[:32, :32] / 255)[None], -(torch.arange(-4.0, 5) ** 2) / 8
-    kernel = row.softmax(0).outer(row.softmax(0)).double()
+    clean, kernel = torch.tensor(image[:32, :32] / 255)[None], wide_blur()
     f = convolve(clean[None], kernel[None, None])[0] + 0.01 * torch.randn_like(clean)
     expected, _ = exact.minimise("ROF", f.numpy(), lam, kernel=kernel)
     solution = tvlayers.ROF(lam, tol=1e-4, solver=solver).solve(f.float(), kernel=kernel.float())
@@ -168,8 +171,7 @@ def test_slow_deblurring_passes_neither_for_converged_nor_for_stalled(image, lam
 
 def far_off(**options):
     """A blur to undo with next to no prior."""
-    f, row = noisy_photograph(24), (-(torch.arange(-4.0, 5) ** 2) / 8).exp()
-    return tvlayers.ROF(1e-5, **options)(f, kernel=row.outer(row) / row.sum() ** 2)
+    return tvlayers.ROF(1e-5, **options)(noisy_photograph(24), kernel=wide_blur(torch.float32))
 
 
 @pytest.mark.parametrize(
