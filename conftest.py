@@ -25,7 +25,8 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def _seeded(doctest_namespace):
-    torch.default_generator.manual_seed(0)  # `torch.manual_seed` would note a traceback for CUDA
+    # Without a GPU, `torch.manual_seed` would only note a traceback for it, which is slow.
+    (torch if torch.cuda.is_available() else torch.default_generator).manual_seed(0)
     doctest_namespace.update(torch=torch, tvlayers=tvlayers)
 
 
