@@ -32,9 +32,8 @@ def test_the_default_prior_is_tvprior(shape, dtype):
     assert distance(Prior().prox(x, None, gamma=gamma), theirs.prox(x, gamma=gamma)) < 1e-3
 
 
-@pytest.mark.parametrize(
-    ("problem", "algorithm"), [("mri", deepinv.optim.PGD), ("ct", deepinv.optim.ADMM)]
-)
+@pytest.mark.parametrize("problem", ["mri", "ct"])
+@pytest.mark.parametrize("algorithm", [deepinv.optim.PGD, deepinv.optim.ADMM])
 def test_a_reconstruction_beside_tvprior(phantom, problem, algorithm):
     if problem == "mri":
         x = torch.cat([0.8 * phantom, 0.6 * phantom], 1)

@@ -36,7 +36,7 @@ def assert_backends_agree(model, f, call, tolerance=1e-9, **options):
 def test_iterate_for_iterate(model, solver, dtype, tolerance):
     f = rand(2, 2, 5, 7).to(dtype)
     tolerance *= 10 if model == "TVStokes" else 1  # its normals magnify rounding by 1 / eps
-    for count in (1, 2, 11) if dtype == torch.float64 else (11,):
+    for count in (1, 2, 11):
         call = default_weights(model)
         assert_backends_agree(model, f, call, tolerance, solver=solver, iterations=count)
 

@@ -20,7 +20,7 @@ from tvlayers._problem.expr import Graph, maximum, symbol
 SINGLE = torch.float32
 SOME = [
     ("sm_80", Case("ROF", 2, dtype=SINGLE)),
-    ("sm_90", Case("TVTV2", 2)),
+    ("sm_90", Case("TVTV2", 3)),
     ("sm_90", Case("TGV", 2, IMPLICIT, dtype=SINGLE)),
     ("sm_80", Case("TVHs", 2, IMPLICIT, dtype=SINGLE)),
     (
