@@ -4,13 +4,15 @@ import math
 
 import cvxpy as cp
 import pytest
+import skimage.data
 import torch
 
 import tvlayers
 from tests import exact
 from tests.cases import matrix_operator, miss, rand
-from tests.solvers.test_defaults import scene
+from tests.solvers.test_defaults import scene, wide_blur
 from tvlayers import ROF, TGV, Operator
+from tvlayers._problem.spectra import convolve
 from tvlayers._solvers import progress
 from tvlayers._solvers.operator_norm import MARGIN, norm_from, strongest_image
 
@@ -45,6 +47,20 @@ def test_a_tolerance_buys_a_miss_of_its_root(scan, tol):
     assert solution.converged
     assert miss(solution.u, expected, fourier(mask).adjoint(y)) < math.sqrt(tol or 1e-4)
     torch.testing.assert_close(solution.residual, y - fourier(mask).forward(solution.u))
+
+
+def test_slow_deblurring_does_not_pass_for_converged():
+    clean = torch.tensor(skimage.data.moon()[:192:8, :192:8] / 255)[None]
+    basis = torch.eye(clean.numel(), dtype=clean.dtype).reshape(-1, *clean.shape)
+    matrix = convolve(basis, wide_blur()[None, None]).flatten(1).T
+    blur = matrix_operator(matrix, clean.shape)
+    y = blur.forward(clean) + 0.01 * torch.randn(clean.numel(), dtype=clean.dtype)
+    expected, _ = exact.minimise(
+        "TGV", y.numpy(), 0.02, 0.04, matrix=matrix.numpy(), like=clean.numpy()
+    )
+    solution = TGV(0.02, 0.04, tol=1e-4).solve(y, operator=blur)
+    assert solution.converged
+    assert miss(solution.u, expected, blur.adjoint(y)) < 0.01
 
 
 @pytest.mark.parametrize("stated", [False, True])

@@ -17,7 +17,7 @@ from .schedules import watch_window
 
 Tensors = dict[str, Tensor]
 LONGEST_BLOCK = 640
-FAR_OFF = 0.1  # an estimated miss. Where the true one is 1% or less, it stays well below this.
+FAR_OFF = 0.2  # an estimated miss. Where the true one is 1% or less, it stays well below this.
 WATCHED_BLOCK = 40  # while someone listens to the progress
 
 

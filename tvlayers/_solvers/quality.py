@@ -15,7 +15,7 @@ from .certificate import SHRINK
 from .method import Method, advance
 
 LOOK_AHEAD = 4  # iterations: an even number, as over-relaxed ones swing to and fro
-CAUTION = 2  # an estimated miss can be half the true one, where errors fall slowly
+CAUTION = 2  # the drift can show half the true miss, where errors fall slowly
 
 
 class Quality(NamedTuple):
@@ -55,7 +55,7 @@ def assess(
         usable = gap < math.inf if proven is None else (gap < math.inf) & proven
         if not (_internals.is_readable(energy) and usable.all()):
             residual = torch.where(usable, residual, (sums["movement"] / energy).abs().sqrt())
-            miss = CAUTION * _miss_ahead(method, run, tensors, shape, done)
+            miss = _miss_ahead(method, run, tensors, shape, done)
             shortfall = torch.where(usable, residual, residual.maximum(miss.square()))
     eps = torch.finfo(energy.dtype).eps
     floor = eps * sums["floor"]
@@ -87,7 +87,8 @@ def estimated_miss(found: dict[str, Tensor], f: Tensor, windows: float) -> Tenso
     some = f.detach().flatten(1)[:, :: 1 + size // 1024]
     kind = torch.finfo(f.dtype)
     rounding = (100 * kind.eps) ** 2 * some.square().mean(1) + kind.tiny
-    return windows * (drift / (change + 1e-4 * some.var(1, correction=0) + rounding)).sqrt()
+    scale = change + 1e-4 * some.var(1, correction=0) + rounding
+    return CAUTION * windows * (drift / scale).sqrt()
 
 
 def error_bound(problem: Problem, given: Given[Tensor], u: Tensor, gap: Tensor) -> Tensor:
