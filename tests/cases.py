@@ -25,6 +25,11 @@ def rand(*shape):
     return torch.rand(shape, dtype=torch.float64)
 
 
+def matrix_of(forward, like):
+    basis = torch.eye(like.numel(), dtype=like.dtype).reshape(-1, *like.shape)
+    return torch.stack([forward(image).flatten() for image in basis], 1).numpy()
+
+
 def matrix_operator(matrix, shape, **norm):
     """On one image of that shape, or on a batch of them."""
     return tvlayers.Operator(

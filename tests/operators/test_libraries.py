@@ -6,12 +6,7 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import relative_error
-
-
-def matrix_of(forward, like):
-    basis = torch.eye(like.numel(), dtype=like.dtype).reshape(-1, *like.shape)
-    return torch.stack([forward(image).flatten() for image in basis], 1).numpy()
+from tests.cases import matrix_of, relative_error
 
 
 def test_deepinv_s_tomography_with_counts_and_its_gradient():

@@ -9,10 +9,9 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import matrix_operator, miss, rand
+from tests.cases import matrix_of, matrix_operator, miss, rand
 from tests.solvers.test_defaults import scene, wide_blur
 from tvlayers import ROF, TGV, Operator
-from tvlayers._problem.spectra import convolve
 from tvlayers._solvers import progress
 from tvlayers._solvers.operator_norm import MARGIN, norm_from, strongest_image
 
@@ -34,8 +33,7 @@ def scan():
     image, mask = scene(12, 12, sigma=0.03)[1] + 0j, rand(12, 12) < 0.5
     mask[0, 0] = True
     y = fourier(mask).forward(image)
-    basis = torch.eye(144, dtype=y.dtype).reshape(144, 12, 12)
-    matrix = fourier(mask).forward(basis).flatten(1).T.numpy()
+    matrix = matrix_of(fourier(mask).forward, image)
     expected, _ = exact.minimise("ROF", y.flatten().numpy(), 0.02, matrix=matrix, like=y.numpy())
     return y, mask, torch.from_numpy(expected)
 
@@ -51,13 +49,10 @@ def test_a_tolerance_buys_a_miss_of_its_root(scan, tol):
 
 def test_slow_deblurring_does_not_pass_for_converged():
     clean = torch.tensor(skimage.data.moon()[:192:8, :192:8] / 255)[None]
-    basis = torch.eye(clean.numel(), dtype=clean.dtype).reshape(-1, *clean.shape)
-    matrix = convolve(basis, wide_blur()[None, None]).flatten(1).T
-    blur = matrix_operator(matrix, clean.shape)
+    matrix = exact.Operators(clean.shape[1:]).blur(wide_blur().numpy())
+    blur = matrix_operator(torch.from_numpy(matrix), clean.shape)
     y = blur.forward(clean) + 0.01 * torch.randn(clean.numel(), dtype=clean.dtype)
-    expected, _ = exact.minimise(
-        "TGV", y.numpy(), 0.02, 0.04, matrix=matrix.numpy(), like=clean.numpy()
-    )
+    expected, _ = exact.minimise("TGV", y.numpy(), 0.02, 0.04, matrix=matrix, like=clean.numpy())
     solution = TGV(0.02, 0.04, tol=1e-4).solve(y, operator=blur)
     assert solution.converged
     assert miss(solution.u, expected, blur.adjoint(y)) < 0.01
