@@ -1,55 +1,23 @@
 """Stores what a user of the installed release could have stored, with the results it gave.
 
-Run it once per release, from a checkout of that release: `python PATH/make.py FOLDER`.
+Run it once per release, at that release: `python -m tests.stored.make tests/stored/VERSION`.
 """
 
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import torch
 
 import tvlayers
-from tvlayers.deepinv import Denoiser
-from tvlayers.nets import WeightMapNet
+from tests.cases import MODELS
+from tests.stored import catalogue, modules, own, replay
+from tvlayers import functional
+from tvlayers.deepinv import Denoiser, Prior
 from tvlayers.transforms import Denoise
 
-MODELS = ["ROF", "TV2", "TVTV2", "InfConv", "TGV", "TVStokes", "TVHs"]
 RUN = ["--trainer.accelerator=cpu", "--trainer.devices=1", "--trainer.limit_test_batches=1"]
-
-
-def iterates(f):
-    """Each model with each solver and data term that it takes: the result and its gradients."""
-    mask, kernel = (torch.rand_like(f) > 0.3).double(), torch.rand(3, 2).double()
-    kernel /= kernel.sum()
-    variants = [({"solver": solver}, {}) for solver in ("pdhg", "admm", "fista", "chambolle")]
-    variants += [({}, {}), ({"spacing": (0.5, 2.0)}, {}), ({"backward": "implicit"}, {})]
-    variants += [({"huber": 0.05, "couple_channels": True, "spacing": (3.0, 2.0)}, {})]
-    variants += [({"boundary": "periodic", "solver": "admm", "norm": "anisotropic"}, {})]
-    variants += [({"fidelity": "l1"}, {}), ({}, {"mask": mask}), ({}, {"kernel": kernel})]
-    variants += [({"solver": "admm"}, {"mask": mask, "kernel": kernel})]
-    for model in MODELS:
-        for options, call in variants:
-            options = options | {"iterations": 9, "learnable": True}
-            try:
-                layer = getattr(tvlayers, model)(**options).double()
-                u = layer(f, **call)
-            except ValueError:
-                continue
-            gradients = torch.autograd.grad(u.square().sum(), list(layer.parameters()))
-            yield model, options, call, u.detach(), torch.stack(gradients)
-
-
-def modules():
-    maps = WeightMapNet(tvlayers.TVTV2(iterations=5), channels=2, width=2, blocks=1)
-    torch.nn.init.normal_(maps.head.weight)
-    return torch.nn.Sequential(
-        *(getattr(tvlayers, model)(0.01, iterations=5, learnable=True) for model in MODELS),
-        tvlayers.ROF(tvlayers.PerAxis(0.01, [0.02, 0.0]), norm="anisotropic", iterations=5),
-        tvlayers.ROF(0.01, dims=1, solver="direct", backend="numba"),
-        tvlayers.TVHs(0.01, 0.5, 2.0, True, iterations=5, backend="numba", spacing=(1, 2)),
-        maps,
-    )
 
 
 class Resuming(torch.nn.Module):
@@ -57,7 +25,10 @@ class Resuming(torch.nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.before, self.layer = modules()[:8], tvlayers.InfConv(iterations=5, backend="numba")
+        self.before, self.layer = (
+            modules.chain()[:8],
+            tvlayers.InfConv(iterations=5, backend="numba"),
+        )
 
     def forward(self, f, start):
         return self.layer.solve(self.before(f), init=start)
@@ -72,6 +43,130 @@ def solutions(f):
         layer = getattr(tvlayers, model)(iterations=5, **options)
         solution = layer.solve(f, **call)
         yield model, options, call, solution, layer(f, init=solution, **call)
+
+
+def iterates(inputs):
+    """Returns the calls that the release takes, and all their results in one tensor.
+
+    A tensor for each result would take more room for its record than for its numbers.
+    """
+    cases, numbers = [], []
+    for model, data, options, names in catalogue.iterates():
+        try:
+            found = replay.differentiated(model, options, names, inputs[data])
+        except ValueError as refusal:
+            print(f"Left out: {model} with {options} and {names}: {refusal}")
+            continue
+        assert all(x.isfinite().all() for x in found.values()), (model, options, names)
+        cases.append((model, data, options, names, {n: x.numel() for n, x in found.items()}))
+        numbers += [x.flatten() for x in found.values()]
+    return {"cases": cases, "numbers": torch.cat(numbers)}
+
+
+def warm_starts(inputs):
+    for case, first in catalogue.warm_starts():
+        model, data, options, names = case
+        solution = replay.solved(model, first, names, inputs[data])
+        resumed = replay.solved(model, options, names, inputs[data], solution)
+        yield case, first, solution, resumed.u
+
+
+def assorted(f, folder):
+    made = modules.assorted()
+    with torch.no_grad():  # A state dict that did not load must not pass for one that did.
+        for module in made.values():
+            for x in module.state_dict().values():
+                x *= 0.6 + 0.3 * torch.rand_like(x)
+        torch.nn.init.normal_(made["maps"].head.weight)
+    torch.save(made, folder / "assorted.pt")
+    torch.save({name: x.state_dict() for name, x in made.items()}, folder / "assorted_states.pt")
+    return {name: (repr(x), replay.with_gradient(x, f)) for name, x in made.items()}
+
+
+def denoisers(folder):
+    """Stores whole nets in little room: their parameters are overlapping views of one tensor."""
+    nets, pool, expected = modules.denoisers(), 0.05 * torch.randn(2000), {}
+    for name, net in nets.items():
+        for offset, x in enumerate(net.cnn.parameters()):
+            x.data = pool.as_strided(x.shape, (7, 11, 3, 1)[-x.ndim :], offset)
+        f = torch.rand(1, net.channels, 6, 5)
+        expected[name] = f, replay.with_gradient(net, f, 0.1)
+    torch.save(nets, folder / "denoisers.pt")
+    torch.save({name: x.state_dict() for name, x in nets.items()}, folder / "denoiser_states.pt")
+    return expected
+
+
+def functions(f, folder):
+    """Stores each public function with arguments, and every public class."""
+    plain = {"iterations": 5, "backend": "torch"}
+    solvers = "rof", "tv2", "tvtv2", "infconv", "tgv", "tv_stokes", "tv_hs"
+    calls = [partial(getattr(functional, name), **plain) for name in solvers]
+    calls += [
+        partial(functional.rof, lam=tvlayers.PerAxis(0.1, 0.2), norm="anisotropic", **plain),
+        partial(functional.total_variation, order=2, huber=0.1),
+        partial(functional.direction_from),
+        partial(tvlayers.project_ball, radius=0.7, dim=1),
+    ]
+    names = {name: getattr(tvlayers, name) for name in tvlayers.__all__ if name != "functional"}
+    torch.save({"calls": calls, "names": names}, folder / "functions.pt")
+    return [call(f) for call in calls]
+
+
+def operator(inputs, folder):
+    module = own.Matrix(inputs["matrix"], inputs["f"].shape[1:])
+    made = [tvlayers.Operator(module, module.adjoint, norm=norm) for norm in (None, 3.0)]
+    layer = tvlayers.ROF(iterations=13, backend="torch")
+    torch.save((layer, made), folder / "operators.pt")
+    return [layer(inputs["y"], operator=each).detach() for each in made]
+
+
+def prior(f, folder):
+    made = Prior(tvlayers.TVTV2(iterations=5, backend="torch"))
+    torch.save(made, folder / "prior.pt")
+    return [made.prox(f, gamma=0.5), made.fn(f), made.grad(f)]
+
+
+def unpinned(folder):
+    torch.save(modules.unpinned(), folder / "unpinned.pt")
+    return [repr(layer) for layer in modules.unpinned()]
+
+
+def export(module, arguments, path, **options):
+    program = torch.export.export(module, arguments, **options)
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)  # it names the paths of the machine
+    torch.export.save(program, path)
+
+
+class Mixture(torch.nn.Module):
+    """Calls each kind of thing that can be exported. A solve with an operator cannot."""
+
+    def __init__(self):
+        super().__init__()
+        plain = {"iterations": 5, "backend": "torch"}
+        self.direct = tvlayers.ROF(0.05, dims=1, solver="direct", learnable=True)
+        self.counts = tvlayers.ROF(fidelity="poisson", bounds=(0.1, 0.9), **plain)
+        self.implicit = tvlayers.TGV(backward="implicit", **plain)
+        self.own = own.Spots(**plain)
+
+    def forward(self, f):
+        return (
+            self.direct(f),
+            self.counts(f, mask=1 + f),
+            self.implicit(f, kernel=f.new_full((2, 2), 0.25)),
+            self.own(f),
+            tvlayers.project_ball(f, 0.7, dim=1),
+            functional.total_variation(f),
+            functional.total_variation(f, 2, huber=0.1, couple_channels=True),
+        )
+
+
+def programs(f, folder):
+    """Exports with dynamic sizes, and stores the results at another size."""
+    mixture, other = Mixture(), torch.rand(1, 2, 4, 7)
+    sizes = {"f": {2: torch.export.Dim.DYNAMIC, 3: torch.export.Dim.DYNAMIC}}
+    export(mixture, (f,), folder / "mixture.pt2", dynamic_shapes=sizes)
+    return other, replay.with_gradient(mixture, other)
 
 
 def copy_without_paths(source, target):
@@ -98,17 +193,16 @@ def checkpoint(folder):
 
 
 def make(folder):
+    folder.mkdir(exist_ok=True)
     torch.manual_seed(0)
     f = torch.rand(1, 2, 6, 5)
-    net, resuming, start = modules(), Resuming(), tvlayers.InfConv(iterations=5).solve(f)
+    net, resuming, start = modules.chain(), Resuming(), tvlayers.InfConv(iterations=5).solve(f)
     adapters = Denoise(net[4]), Denoiser(net[4])
     torch.save(net, folder / "module.pt")
     torch.save(adapters, folder / "adapters.pt")
     torch.save(list(solutions(f)), folder / "solutions.pt")
-    program = torch.export.export(resuming, (f, start))
-    for node in program.graph.nodes:
-        node.meta.pop("stack_trace", None)  # it names the paths of the machine
-    torch.export.save(program, folder / "program.pt2")
+    torch.save(net.state_dict(), folder / "state_dict.pt")
+    export(resuming, (f, start), folder / "program.pt2")
     with torch.no_grad():
         resumed = resuming(f, start)
         expected = {
@@ -118,7 +212,14 @@ def make(folder):
             "adapters": [adapters[0](f), adapters[1](f, 2.0)],
             "program": {name: getattr(resumed, name) for name in ("u", "cartoon", "gap")},
         }
-    expected["iterates"] = list(iterates(f.double()))
+    inputs = {name: catalogue.inputs_of(name, shape) for name, shape in catalogue.SHAPES.items()}
+    torch.save(inputs, folder / "inputs.pt")
+    torch.save(iterates(inputs), folder / "iterates.pt")
+    torch.save(list(warm_starts(inputs)), folder / "warm_starts.pt")
+    expected |= {"assorted": assorted(f, folder), "denoisers": denoisers(folder)}
+    expected |= {"functions": functions(f, folder), "operator": operator(inputs["2d"], folder)}
+    expected |= {"prior": prior(f, folder), "unpinned": unpinned(folder)}
+    expected["programs"] = programs(f, folder)
     sys.argv[1:] = []  # or Lightning reads them
     torch.save(expected | {"psnr": checkpoint(folder)}, folder / "expected.pt")
 

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -11,80 +12,221 @@ from torch.testing import assert_close
 
 import tvlayers
 import tvlayers.functional
+from tests.stored import modules, replay
 
-STORED = Path(__file__).parent / "0.1"
-EXPECTED = torch.load(STORED / "expected.pt")
-F = EXPECTED["f"]
+HERE = Path(__file__).parent
+RELEASES = sorted(path.parent.name for path in HERE.glob("*/expected.pt"))
+LATER = [release for release in RELEASES if release != "0.1"]  # They store more than 0.1 did.
+FIELDS = "u", "residual", "energy", "cartoon", "smooth", "slope", "normal"
+
+every_release = pytest.mark.parametrize("release", RELEASES)
+later_releases = pytest.mark.parametrize("release", LATER)
 
 
-def unpickled(name):
-    return torch.load(STORED / name, weights_only=False)
+@cache
+def loaded(release, name):
+    """Reads a file as the default `torch.load` does, which takes only tensors and plain data."""
+    _ = tvlayers.Solution  # Its first use tells torch that it is safe.
+    return torch.load(HERE / release / f"{name}.pt")
+
+
+def unpickled(release, name):
+    return torch.load(HERE / release / f"{name}.pt", weights_only=False)
+
+
+def described(release, index, model, data, options, names):
+    words = [f"{name}={value}" for name, value in options.items() if name != "dims"]
+    return "-".join([release, str(index), model, data, *words, *names]).replace(" ", "")
+
+
+def stored_iterates():
+    for release in LATER:
+        stored = loaded(release, "iterates")
+        sizes = [size for *_, parts in stored["cases"] for size in parts.values()]
+        numbers = iter(stored["numbers"].split(sizes))
+        for index, (*case, parts) in enumerate(stored["cases"]):
+            expected = {name: next(numbers) for name in parts}
+            yield pytest.param(release, case, expected, id=described(release, index, *case))
+
+
+def stored_warm_starts():
+    for release in LATER:
+        for index, (case, *rest) in enumerate(loaded(release, "warm_starts")):
+            yield pytest.param(release, case, *rest, id=described(release, index, *case))
+
+
+def test_the_releases_are_found():
+    assert {"0.1", "0.2"} <= set(RELEASES)
 
 
 @pytest.mark.parametrize(
     ("model", "options", "call", "u", "gradients"),
-    EXPECTED["iterates"],
-    ids=[f"{model}-{index}" for index, (model, *_) in enumerate(EXPECTED["iterates"])],
+    [
+        pytest.param(*case, id=f"{case[0]}-{index}")
+        for index, case in enumerate(loaded("0.1", "expected")["iterates"])
+    ],
 )
-def test_a_fixed_count_keeps_its_iterates(model, options, call, u, gradients):
+def test_a_fixed_count_keeps_the_iterates_of_the_first_release(model, options, call, u, gradients):
     layer = getattr(tvlayers, model)(**options).double()
-    found = layer(F.double(), **call)
+    found = layer(loaded("0.1", "expected")["f"].double(), **call)
     assert_close(found, u, rtol=0, atol=1e-10)
     pulled = torch.autograd.grad(found.square().sum(), list(layer.parameters()))
     assert_close(torch.stack(pulled), gradients, rtol=1e-8, atol=1e-10)
 
 
-def test_a_pickled_module():
-    net = unpickled("module.pt")
-    assert repr(net) == EXPECTED["repr"]
-    assert_close(net(F), EXPECTED["module"])
-    assert_close(torch.nn.Sequential(*(x.replace() for x in net[:-1]), net[-1])(F), net(F))
+@pytest.mark.parametrize(("release", "case", "expected"), list(stored_iterates()))
+def test_a_fixed_count_keeps_its_iterates_and_gradients(release, case, expected):
+    model, data, options, names = case
+    found = replay.differentiated(model, options, names, loaded(release, "inputs")[data])
+    assert_close(found["u"].flatten(), expected["u"], rtol=0, atol=1e-10)
+    assert_close({name: x.flatten() for name, x in found.items()}, expected, rtol=1e-8, atol=1e-9)
 
 
-def test_an_old_pickle_opens_before_anything_is_imported():
-    script = f"import torch; print(torch.load({str(STORED / 'module.pt')!r}, weights_only=False))"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout.strip() == EXPECTED["repr"], done.stderr
+@pytest.mark.parametrize(("release", "case", "first", "stored", "u"), list(stored_warm_starts()))
+def test_a_pickled_solution_continues_on_the_same_data(release, case, first, stored, u):
+    model, data, options, names = case
+    inputs = loaded(release, "inputs")[data]
+    assert_close(replay.solved(model, options, names, inputs, stored).u, u, rtol=0, atol=1e-10)
+    if "iterations" in first:
+        fresh = replay.solved(model, first, names, inputs)
+        for name in (*FIELDS, "parts", "iterations"):
+            assert_close(getattr(fresh, name), getattr(stored, name), rtol=1e-8, atol=1e-10)
+        assert_close(replay.solved(model, options, names, inputs, fresh).u, u, rtol=0, atol=1e-10)
 
 
-def test_pickled_adapters():
-    transform, denoiser = unpickled("adapters.pt")
-    assert_close([transform(F), denoiser(F, 2.0)], EXPECTED["adapters"])
-
-
-def test_pickled_solutions_are_whole_and_start_a_solve():
-    for model, options, call, stored, resumed in torch.load(STORED / "solutions.pt"):
-        layer = getattr(tvlayers, model)(iterations=5, **options)
-        solution = layer.solve(F, **call)
-        for name in ("u", "residual", "energy", "cartoon", "smooth", "slope", "normal"):
-            assert_close(getattr(stored, name), getattr(solution, name), rtol=1e-4, atol=1e-4)
-        assert_close(layer(F, init=stored, **call), resumed)
-
-
-def test_an_exported_program():
-    start = tvlayers.InfConv(iterations=5).solve(F)
-    solution = torch.export.load(STORED / "program.pt2").module()(F, start)
+@every_release
+def test_a_pickled_module(release):
+    expected = loaded(release, "expected")
+    net = unpickled(release, "module")
+    assert repr(net) == expected["repr"]
+    assert_close(net(expected["f"]), expected["module"])
     assert_close(
-        {name: getattr(solution, name) for name in EXPECTED["program"]}, EXPECTED["program"]
+        torch.nn.Sequential(*(x.replace() for x in net[:-1]), net[-1])(expected["f"]),
+        net(expected["f"]),
     )
 
 
-def test_a_checkpoint_with_its_config_scores_the_same_and_trains_on(tmp_path, monkeypatch):
+@every_release
+def test_an_old_pickle_opens_before_anything_is_imported(release):
+    expected = loaded(release, "expected")
+    path = str(HERE / release / "module.pt")
+    script = f"import torch; print(torch.load({path!r}, weights_only=False))"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.strip() == expected["repr"], done.stderr
+
+
+@every_release
+def test_pickled_adapters(release):
+    expected = loaded(release, "expected")
+    transform, denoiser = unpickled(release, "adapters")
+    assert_close([transform(expected["f"]), denoiser(expected["f"], 2.0)], expected["adapters"])
+
+
+@every_release
+def test_pickled_solutions_are_whole_and_start_a_solve(release):
+    expected = loaded(release, "expected")
+    for model, options, call, stored, resumed in loaded(release, "solutions"):
+        layer = getattr(tvlayers, model)(iterations=5, **options)
+        solution = layer.solve(expected["f"], **call)
+        for name in FIELDS:
+            assert_close(getattr(stored, name), getattr(solution, name), rtol=1e-4, atol=1e-4)
+        assert_close(layer(expected["f"], init=stored, **call), resumed)
+
+
+@every_release
+def test_an_exported_program(release):
+    expected = loaded(release, "expected")
+    start = tvlayers.InfConv(iterations=5).solve(expected["f"])
+    solution = torch.export.load(HERE / release / "program.pt2").module()(expected["f"], start)
+    assert_close(
+        {name: getattr(solution, name) for name in expected["program"]}, expected["program"]
+    )
+
+
+@every_release
+def test_a_checkpoint_with_its_config_scores_the_same_and_trains_on(release, tmp_path, monkeypatch):
+    expected = loaded(release, "expected")
     from training_examples.cli import main
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", ["training_examples"])
     monkeypatch.setattr("os.environ", os.environ.copy())  # Lightning leaves its seed
-    stored = [f"--config={STORED / 'config.yaml'}", f"--ckpt_path={STORED / 'last.ckpt'}"]
-    assert_close(main(["test", *stored]).trainer.callback_metrics["test/psnr"], EXPECTED["psnr"])
+    folder = HERE / release
+    stored = [f"--config={folder / 'config.yaml'}", f"--ckpt_path={folder / 'last.ckpt'}"]
+    assert_close(main(["test", *stored]).trainer.callback_metrics["test/psnr"], expected["psnr"])
     assert main(["fit", *stored, "--trainer.max_steps=5"]).trainer.global_step == 5
 
 
-def test_new_pickles_name_public_paths_only(tmp_path):
-    things = [unpickled(name) for name in ("module.pt", "adapters.pt", "solutions.pt")]
-    things += [tvlayers.TGV(), tvlayers.TGV().solve(F), tvlayers.PerAxis(1, 2)]
+@every_release
+def test_new_pickles_name_public_paths_only(release, tmp_path):
+    expected = loaded(release, "expected")
+    things = [unpickled(release, name) for name in ("module", "adapters", "solutions")]
+    things += [tvlayers.TGV(), tvlayers.TGV().solve(expected["f"]), tvlayers.PerAxis(1, 2)]
     things += [getattr(tvlayers, name) for name in tvlayers.__all__ if name != "functional"]
     torch.save(things, tmp_path / "new.pt")
     content = (tmp_path / "new.pt").read_bytes()
     assert b"tvlayers\nTGV" in content
     assert b"tvlayers._" not in content
+
+
+@later_releases
+def test_a_state_dict(release):
+    expected, net = loaded(release, "expected"), modules.chain()
+    net.load_state_dict(loaded(release, "state_dict"))
+    assert_close(net(expected["f"]), expected["module"])
+
+
+@later_releases
+def test_layers_with_every_option_as_pickles_and_as_state_dicts(release):
+    expected, built = loaded(release, "expected"), modules.assorted()
+    for name, module in unpickled(release, "assorted").items():
+        built[name].load_state_dict(loaded(release, "assorted_states")[name])
+        text, results = expected["assorted"][name]
+        for each in (module, built[name]):
+            assert repr(each) == text
+            assert_close(replay.with_gradient(each, expected["f"]), results, rtol=1e-4, atol=1e-5)
+
+
+@later_releases
+def test_layers_whose_iterates_may_change_keep_their_options(release):
+    layers = unpickled(release, "unpinned")
+    assert [repr(layer) for layer in layers] == loaded(release, "expected")["unpinned"]
+    assert [layer.options for layer in layers] == [layer.options for layer in modules.unpinned()]
+
+
+@later_releases
+def test_denoising_nets_as_pickles_and_as_state_dicts(release):
+    built = modules.denoisers()
+    for name, net in unpickled(release, "denoisers").items():
+        built[name].load_state_dict(loaded(release, "denoiser_states")[name])
+        f, results = loaded(release, "expected")["denoisers"][name]
+        for each in (net, built[name]):
+            assert_close(replay.with_gradient(each, f, 0.1), results, rtol=1e-4, atol=1e-4)
+
+
+@later_releases
+def test_pickled_functions_and_classes(release):
+    expected, stored = loaded(release, "expected"), unpickled(release, "functions")
+    assert_close([call(expected["f"]) for call in stored["calls"]], expected["functions"])
+    assert stored["names"] == {name: getattr(tvlayers, name) for name in stored["names"]}
+
+
+@later_releases
+def test_pickled_operators(release):
+    (layer, operators), y = unpickled(release, "operators"), loaded(release, "inputs")["2d"]["y"]
+    found = [layer(y, operator=each) for each in operators]
+    assert_close(found, loaded(release, "expected")["operator"], rtol=0, atol=1e-10)
+
+
+@later_releases
+def test_the_prior_among_the_pickled_adapters(release):
+    expected, prior = loaded(release, "expected"), unpickled(release, "prior")
+    f = expected["f"]
+    assert_close([prior.prox(f, gamma=0.5), prior.fn(f), prior.grad(f)], expected["prior"])
+
+
+@later_releases
+def test_an_exported_mixture_at_another_size_and_with_gradients(release):
+    f, results = loaded(release, "expected")["programs"]
+    module = torch.export.load(HERE / release / "mixture.pt2").module()
+    assert_close(replay.with_gradient(module, f), results, rtol=1e-4, atol=1e-4)

@@ -1,0 +1,65 @@
+"""Makes the calls that a release stored, through public names only.
+
+`make.py` stores what these functions return, and `test_release.py` compares. What they do with a
+stored case must therefore stay the same.
+"""
+
+import torch
+
+import tvlayers
+import tvlayers.functional
+from tests.stored import own
+
+
+def layer_of(model, options):
+    return (own.Spots if model == "Spots" else getattr(tvlayers, model))(**options)
+
+
+def arguments_of(names, inputs):
+    """Returns the data, the keywords of a call, and the tensors that they are made of.
+
+    Each name picks one of the inputs. What follows a colon tells variants of one argument apart.
+    """
+    given = {name.partition(":")[0]: inputs[name].clone().requires_grad_() for name in names}
+    leaves = dict(given)
+    if "norm" in given:
+        del leaves["norm"]
+    if "matrix" in given:
+        module = own.Matrix(given.pop("matrix").detach(), inputs["f"].shape[1:])
+        norm = given.pop("norm").item() if "norm" in given else None
+        given["operator"] = tvlayers.Operator(module, module.adjoint, norm=norm)
+        leaves["matrix"] = module.matrix
+    if "axes" in given:
+        given["lam"] = tvlayers.PerAxis(*given.pop("axes"))
+    return given.pop("y" if "operator" in given else "f"), given, leaves
+
+
+def real(x):
+    return torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+
+
+def differentiated(model, options, names, inputs):
+    """Returns the result of a call, and a loss's gradient by each of its tensors and weights."""
+    layer = layer_of(model, options | {"learnable": True}).double()
+    f, call, leaves = arguments_of(names, inputs)
+    leaves |= dict(layer.named_parameters())
+    u = real(layer(f, **call))
+    loss = (u * torch.arange(u.numel(), dtype=u.dtype).cos().view(u.shape) + u.square()).sum()
+    found = torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)
+    gradients = {f"gradient by {n}": real(x) for n, x in zip(leaves, found, strict=True)}
+    return {"u": u.detach()} | gradients
+
+
+def solved(model, options, names, inputs, init=None):
+    f, call, _ = arguments_of(names, inputs)
+    with torch.no_grad():
+        return layer_of(model, options).double().solve(f, init=init, **call)
+
+
+def with_gradient(module, f, *others):
+    """Returns the results of a module, and the gradient of their squares by its first input."""
+    f = f.clone().requires_grad_()
+    found = module(f, *others)
+    found = found if isinstance(found, tuple) else (found,)
+    (gradient,) = torch.autograd.grad(sum(x.square().sum() for x in found), f)
+    return [*(x.detach() for x in found), gradient]
