@@ -55,3 +55,24 @@ def miss(u, minimiser, f):
     """How far u is from the minimiser, as a share of all that the minimiser changes in f."""
     minimiser = torch.as_tensor(minimiser)
     return ((u.detach() - minimiser).norm() / (f - minimiser).norm()).item()
+
+
+def scene(*shape, sigma=0.1):
+    """The whole cameraman at a small size, or with three axes a pan across him."""
+    camera = torch.tensor(skimage.data.camera() / 255)[None, None]
+    if len(shape) == 1:
+        clean = camera[0, :, 200, : shape[0]]
+    else:
+        clean = torch.nn.functional.interpolate(camera, shape[-2:], mode="area")[0]
+    if len(shape) == 3:
+        clean = torch.stack([clean.roll(step // 2, -1) for step in range(shape[0])], 1)
+    return clean, clean + sigma * torch.randn_like(clean)
+
+
+def times(model, factor):
+    return {name: factor * value for name, value in default_weights(model).items()}
+
+
+def wide_blur(dtype=torch.float64):
+    row = (-(torch.arange(-4, 5, dtype=dtype) ** 2) / 8).exp()
+    return row.outer(row) / row.sum() ** 2

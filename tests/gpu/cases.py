@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, field
 
+import pytest
 import torch
 
 import tvlayers
 
+NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 SHAPES = {1: (2, 2, 29), 2: (2, 1, 7, 9), 3: (1, 2, 3, 4, 5), 4: (1, 1, 3, 3, 3, 4)}
 
 

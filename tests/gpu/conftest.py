@@ -3,12 +3,11 @@ from functools import cache
 import pytest
 import torch
 
+from tests.gpu.cases import NEEDS_CUDA
 from tests.gpu.driver import Driver
 from tvlayers._backends.gpu import jit
 from tvlayers._solvers import repair
 from tvlayers._solvers.method import Method
-
-NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
 @pytest.fixture(autouse=True)

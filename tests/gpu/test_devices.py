@@ -10,8 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 import tvlayers
 from tests.cases import MODELS
-from tests.gpu.cases import IMPLICIT, OPTIONS, Case
-from tests.gpu.conftest import NEEDS_CUDA
+from tests.gpu.cases import IMPLICIT, NEEDS_CUDA, OPTIONS, Case
 from tvlayers._backends.gpu import jit
 from tvlayers._gradients import ops
 from tvlayers._solvers.solver import Solver

@@ -9,8 +9,17 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import MODELS, default_weights, layer, matrix_operator, miss, rand, relative_error
-from tests.solvers.test_defaults import scene, times
+from tests.cases import (
+    MODELS,
+    default_weights,
+    layer,
+    matrix_operator,
+    miss,
+    rand,
+    relative_error,
+    scene,
+    times,
+)
 from tvlayers import PerAxis
 from tvlayers._problem.reflection import ReflectedBlur
 

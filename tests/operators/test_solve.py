@@ -9,8 +9,7 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import matrix_of, matrix_operator, miss, rand
-from tests.solvers.test_defaults import scene, wide_blur
+from tests.cases import matrix_of, matrix_operator, miss, rand, scene, wide_blur
 from tvlayers import ROF, TGV, Operator
 from tvlayers._solvers import progress
 from tvlayers._solvers.operator_norm import MARGIN, norm_from, strongest_image

@@ -13,26 +13,19 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import MODELS, default_weights, layer, miss, noisy_photograph
+from tests.cases import (
+    MODELS,
+    default_weights,
+    layer,
+    miss,
+    noisy_photograph,
+    scene,
+    times,
+    wide_blur,
+)
 from tvlayers._problem.spectra import convolve
 
 pytestmark = pytest.mark.filterwarnings("error::tvlayers.ConvergenceWarning")
-
-
-def scene(*shape, sigma=0.1):
-    """The whole cameraman at a small size, or with three axes a pan across him."""
-    camera = torch.tensor(skimage.data.camera() / 255)[None, None]
-    if len(shape) == 1:
-        clean = camera[0, :, 200, : shape[0]]
-    else:
-        clean = torch.nn.functional.interpolate(camera, shape[-2:], mode="area")[0]
-    if len(shape) == 3:
-        clean = torch.stack([clean.roll(step // 2, -1) for step in range(shape[0])], 1)
-    return clean, clean + sigma * torch.randn_like(clean)
-
-
-def times(model, factor):
-    return {name: factor * value for name, value in default_weights(model).items()}
 
 
 def assert_close_to_exact(model, f, call, **options):
@@ -129,11 +122,6 @@ def test_tv_stokes_gradient_to_the_data():
         for made in (tvlayers.TVStokes(), tvlayers.TVStokes(iterations=2000, backward="implicit"))
     )
     assert (found - expected).norm() < 0.05 * expected.norm()
-
-
-def wide_blur(dtype=torch.float64):
-    row = (-(torch.arange(-4, 5, dtype=dtype) ** 2) / 8).exp()
-    return row.outer(row) / row.sum() ** 2
 
 
 @pytest.mark.parametrize("data", ["denoise", "blur", "hole"])

@@ -6,9 +6,9 @@ from torch.export import Dim
 from torch.testing import assert_close
 
 import tvlayers
-from tests.backends.test_agreement import assert_backends_agree
+from tests.agreement import assert_backends_agree
 from tests.cases import layer, rand
-from tests.models.test_exact import draw
+from tests.random_problems import draw
 from tvlayers._solvers import resampling
 from tvlayers._solvers.resampling import Axis, Placement, resampled, transposed
 
