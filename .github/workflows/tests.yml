@@ -25,4 +25,6 @@ jobs:
         with:
           python-version: "3.12"
       - run: python -m pip install . pytest hypothesis cvxpy scikit-image
-      - run: python -m pytest -q tests/backends tests/layers tests/solvers/test_direct.py
+      - run: >-
+          python -m pytest -q --ignore=tests/backends/gpu
+          tests/backends tests/layer tests/functional tests/solvers/test_direct.py

@@ -9,9 +9,9 @@ import pytest
 import torch
 
 import tvlayers
+from tests.backends.gpu.cases import IMPLICIT, OPTIONS, Case
+from tests.backends.gpu.driver import TARGETS
 from tests.cases import MODELS
-from tests.gpu.cases import IMPLICIT, OPTIONS, Case
-from tests.gpu.driver import TARGETS
 from tvlayers._backends.gpu import engine, jit
 from tvlayers._backends.gpu.emit import BLOCK, Variant
 from tvlayers._backends.stages import split

@@ -3,8 +3,8 @@ from functools import cache
 import pytest
 import torch
 
-from tests.gpu.cases import NEEDS_CUDA
-from tests.gpu.driver import Driver
+from tests.backends.gpu.cases import NEEDS_CUDA
+from tests.backends.gpu.driver import Driver
 from tvlayers._backends.gpu import jit
 from tvlayers._solvers import repair
 from tvlayers._solvers.method import Method

@@ -6,8 +6,8 @@ import sys
 import pytest
 import torch
 
+from tests.backends.gpu.cases import OPTIONS, Case, assert_same
 from tests.cases import MODELS
-from tests.gpu.cases import OPTIONS, Case, assert_same
 from tvlayers import _backends
 from tvlayers._backends import checked, choose
 from tvlayers._backends.gpu import engine, jit

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.gpu.cases import IMPLICIT, Case, assert_same
+from tests.backends.gpu.cases import IMPLICIT, Case, assert_same
 from tvlayers._backends import slots, stages
 from tvlayers._backends.gpu import engine, jit
 from tvlayers._backends.gpu.emit import BLOCK, Variant

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import tvlayers
+from tests.backends.gpu.cases import IMPLICIT, OPTIONS, Case, assert_same
 from tests.cases import MODELS
-from tests.gpu.cases import IMPLICIT, OPTIONS, Case, assert_same
 from tvlayers._backends.gpu import engine
 
 

@@ -9,8 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tvlayers
+from tests.backends.gpu.cases import IMPLICIT, NEEDS_CUDA, OPTIONS, Case
 from tests.cases import MODELS
-from tests.gpu.cases import IMPLICIT, NEEDS_CUDA, OPTIONS, Case
 from tvlayers._backends.gpu import jit
 from tvlayers._gradients import ops
 from tvlayers._solvers.solver import Solver
