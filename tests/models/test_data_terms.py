@@ -73,17 +73,16 @@ def test_a_random_problem(seed):
     given = {name: x for name, x in call.items() if name != "operator"} | theirs
     expected, minimum = exact.minimise(model, f.numpy(), **options, **given)
     dims, solver = expected.ndim - 1, "admm" if seed % 3 == 0 else "auto"
-    made = layer(model, dims=dims, solver=solver, tol=1e-7, iterations=1500, **options)
+    # Some are nearly linear programs, whose last digits come slowly. Python's loop is the dearer.
+    most = 6000 if "operator" in call or "kernel_boundary" in options else 60_000
+    made = layer(model, dims=dims, solver=solver, tol=1e-7, iterations=most, **options)
     solution = made.solve(f, **call)
-    # Some are nearly linear programs, whose last digits come slowly.
-    assert solution.energy.item() == pytest.approx(
-        minimum, rel=1e-3 if solution.converged else 6e-3
-    )
+    assert solution.energy.item() == pytest.approx(minimum, rel=1e-3)
     assert solution.energy - solution.gap <= minimum * (1 + 1e-7) + 1e-8
     if options["fidelity"] == "l2" and not {"mask", "kernel", "operator"} & call.keys():
         error = (solution.u - torch.from_numpy(expected)).abs().square().mean().sqrt()
         assert error <= solution.error_bound + 1e-6
-        assert error < (1e-3 if solution.converged else 1e-2)
+        assert error < 1e-3
     low, high = options.get("bounds", (None, None))
     assert low is None or solution.u.min() >= low
     assert high is None or solution.u.max() <= high
