@@ -10,9 +10,12 @@ from tvlayers._solvers import repair
 from tvlayers._solvers.method import Method
 
 
-@pytest.fixture(autouse=True)
-def _short_repair(monkeypatch):
-    """Its many steps all run the same kernel. What the methods have cached stays as it is."""
+@pytest.fixture
+def short_repair(monkeypatch):
+    """Cuts the dual repair to one step, as the interpreter is slow and all steps run one kernel.
+
+    What the methods have cached stays as it is.
+    """
     count = repair.polish_count
     monkeypatch.setattr(repair, "polish_count", lambda problem: min(count(problem), 1))
     monkeypatch.setattr(Method, "repair", property(cache(Method.repair.func)))

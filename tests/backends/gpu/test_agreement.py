@@ -12,11 +12,24 @@ from tests.cases import MODELS
 from tvlayers._backends.gpu import engine
 
 
+@pytest.mark.usefixtures("short_repair")
 @pytest.mark.parametrize("dims", [1, 2, 3])
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_in_every_dimension(device, model, dims):
     case = Case(model, dims, {"iterations": 2})
     assert_same(case.results("triton", device, full=True), case.results("torch", full=True))
+
+
+@pytest.mark.parametrize("model", ["InfConv", "TGV"])
+def test_the_gap_after_the_whole_dual_repair(device, model, request):
+    f = Case(model, shape=(1, 1, 5, 6)).inputs()["f"]
+    plain = getattr(tvlayers, model)(0.08, 0.02, iterations=4, backend="torch")
+    found, expected = plain.replace(backend="triton").solve(f.to(device)), plain.solve(f)
+    torch.testing.assert_close(found.gap.cpu(), expected.gap, rtol=1e-10, atol=0)
+
+    # The later steps count on this problem, so a fault in them would have shown.
+    request.getfixturevalue("short_repair")
+    assert (plain.solve(f).gap - expected.gap).abs() > 1e-3 * expected.gap
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -45,6 +45,7 @@ ALL = [
 @pytest.mark.parametrize(
     ("target", "case"), ALL if os.environ.get("TVLAYERS_ALL_KERNELS") else SOME, ids=str
 )
+@pytest.mark.usefixtures("short_repair")
 def test_no_kernel_spills(compile_for, target, case):
     driver = compile_for(target)
     case.results("triton", full=True)

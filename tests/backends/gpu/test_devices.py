@@ -104,6 +104,7 @@ def fake_cuda(case):
 
 
 @pytest.mark.parametrize("case", CASES + OPTIONS, ids=str)
+@pytest.mark.usefixtures("short_repair")
 def test_kernels_stay_on_their_device_and_read_nothing_back(case, launches):
     second = torch.device("cuda", 1)
     with fake_cuda(case) as frozen:
@@ -114,6 +115,7 @@ def test_kernels_stay_on_their_device_and_read_nothing_back(case, launches):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.usefixtures("short_repair")
 def test_plain_torch_on_cuda_does_the_same_without_float64(model):
     with fake_cuda(Case(model, 1, {"iterations": 1} | IMPLICIT)) as frozen:
         watcher = watch(frozen, "torch", torch.device("cuda", 1), torch.float32)
@@ -121,6 +123,7 @@ def test_plain_torch_on_cuda_does_the_same_without_float64(model):
 
 
 @pytest.mark.parametrize("case", [Case("TVHs", 1, given=("kernel",)), OPTIONS[3]], ids=str)
+@pytest.mark.usefixtures("short_repair")
 def test_so_does_autograd_on_any_other_device(case):
     case = Case(case.model, 1, case.options | {"iterations": 1}, case.given)
     watcher = watch(case, "auto", torch.device("meta"), torch.float32)
