@@ -1,33 +1,10 @@
-from functools import cache
-
-import onnxruntime
 import pytest
 import torch
 from torch.export import Dim
 from torch.testing import assert_close
 
 import tvlayers
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _one_registry():
-    """The exporter would read the source of all its operators anew for each model."""
-    from torch.onnx._internal.exporter._registration import ONNXRegistry
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            ONNXRegistry, "from_torchlib", staticmethod(cache(ONNXRegistry.from_torchlib))
-        )
-        yield
-
-
-def in_onnxruntime(module, f, **options):
-    proto = torch.onnx.export(module.eval(), (f,), verbose=False, **options).model_proto
-    assert "Loop" in {node.op_type for node in proto.graph.node}
-    threads = onnxruntime.SessionOptions()
-    threads.intra_op_num_threads = 1
-    session = onnxruntime.InferenceSession(proto.SerializeToString(), threads)
-    return lambda f: [torch.from_numpy(each) for each in session.run(None, {"f": f.numpy()})]
+from tests.pytorch.onnx_models import in_onnxruntime
 
 
 @pytest.mark.parametrize(

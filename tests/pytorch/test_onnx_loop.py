@@ -1,27 +1,23 @@
-"""The loop that the ONNX exporter is given, run in Python: exporting many grids takes minutes."""
+"""An exported solve on several grids gives in onnxruntime what it gives in torch.
+
+Each grid takes the exporter seconds, so these are signals just long enough for a second grid.
+The models have both methods, with and without further unknowns. `test_onnx.py` has ROF on an
+image with several grids.
+"""
 
 import pytest
 import torch
 from torch.testing import assert_close
 
 import tvlayers
-from tvlayers._gradients import onnx_loop
-from tvlayers._solvers.solver import Solver
+from tests.pytorch.onnx_models import in_onnxruntime
+
+LENGTHS = {"TV2": 7, "TGV": 7, "InfConv": 19, "TVHs": 19}
 
 
-def while_loop(goes_on, step, state, inputs):
-    while goes_on(*state, *inputs):
-        state = step(*state, *inputs)
-    return state
-
-
-@pytest.mark.parametrize("name", ["ROF", "TV2", "TVTV2", "TGV", "InfConv", "TVStokes", "TVHs"])
-@torch.no_grad()
-def test_each_grid_starts_the_next(name, monkeypatch):
-    # So few iterations that a wrong guess still shows.
-    layer = getattr(tvlayers, name)(solver="multigrid", iterations=3, backend="torch")
-    f = torch.rand(1, 1, 10, 9, generator=torch.Generator().manual_seed(0))
-    expected, solve = layer(f), Solver.solve
-    monkeypatch.setattr(torch.ops.higher_order, "while_loop", while_loop)
-    monkeypatch.setattr(Solver, "solve", lambda self, inputs: solve(self, inputs, onnx_loop._loop))
-    assert_close(layer(f), expected)
+@pytest.mark.parametrize("name", LENGTHS)
+def test_each_grid_starts_the_next(name):
+    # With so few iterations, a wrong start from the coarser grid still shows.
+    layer = getattr(tvlayers, name)(dims=1, solver="multigrid", iterations=3, backend="torch")
+    example, f = torch.rand(2, 1, 1, LENGTHS[name])
+    assert_close(in_onnxruntime(layer, example, loops=2, optimize=False)(f), [layer(f)])
