@@ -61,6 +61,16 @@ def test_maps_unequal_spacing_holes_and_blurs(model, hard, factor):
     assert_close_to_exact(model, f, call, **options)
 
 
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_on_a_photograph_at_full_size(model):
+    """The duality gap vouches for the reference, whatever method found it."""
+    f = scene(512, 512)[1]
+    reference = layer(model, tol=1e-5).solve(f)
+    assert reference.converged
+    assert reference.gap <= 1e-5 * reference.energy
+    assert miss(layer(model)(f.float()), reference.u, f) < 0.01
+
+
 def test_rof_at_any_weight_on_a_large_image():
     """Stripes are signals, whose minimiser the direct solver knows."""
     lam = torch.logspace(-3, 5, 9).reshape(-1, 1, 1, 1)
