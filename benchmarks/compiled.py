@@ -13,11 +13,11 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from tvlayers import Layer
 from tvlayers._backends.plain import Machine
-from tvlayers._problem.expr import Graph
+from tvlayers._ir.expr import Graph
 from tvlayers._problem.problem import Given
-from tvlayers._solvers.adaptation import adapted
 from tvlayers._solvers.method import method_for
-from tvlayers._solvers.schedules import schedule_for
+from tvlayers._solvers.steps.adaptation import adapted
+from tvlayers._solvers.steps.schedules import schedule_for
 
 from .contenders import OURS, Contender, energy_of
 
@@ -33,7 +33,7 @@ def compiled(layer: Layer, quick: bool) -> Contender:
     def evaluate(graph: Graph, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
         def plain(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
             f = tensors["f.0"]
-            return Machine(f, f.shape, options.dims, options.grid.periodic).evaluate(graph, tensors)
+            return Machine(f, options.dims, options.grid.periodic).evaluate(graph, tensors)
 
         if graph not in programs:
             traced = make_fx(plain)(tensors)

@@ -20,13 +20,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tvlayers
-from tvlayers import _internals
 from tvlayers._backends.gpu import engine, jit
 from tvlayers._backends.gpu.fusion import as_loop, loads
-from tvlayers._backends.routine import Routine
 from tvlayers._backends.slots import Program
 from tvlayers._backends.stages import Stage
-from tvlayers._gradients import ops
+from tvlayers._ir.routine import Routine
+from tvlayers._torch import ops
 
 from .cases.to_error import MODELS
 
@@ -103,7 +102,7 @@ def counting(tally: Tally) -> Iterator[None]:
         ),
         patch.object(jit, "interpreting", lambda: True),
         # As on a GPU. Here no kernel runs, so the values would be whatever was in memory.
-        patch.object(_internals, "is_readable", lambda tensor: False),
+        patch.object(torch_private, "is_readable", lambda tensor: False),
         tally,
     ):
         yield

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from tvlayers._files.atomic import replacing
+from tvlayers._cli.files.atomic import replacing
 
 PACKAGES = (
     "tvlayers",

@@ -13,7 +13,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
-from tvlayers._files.atomic import replacing
+from tvlayers._cli.files.atomic import replacing
 
 CHECKPOINT_NAME = "last.ckpt"
 _CAPTION_HEIGHT = 14

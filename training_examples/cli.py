@@ -27,7 +27,7 @@ from training_examples.callbacks import CHECKPOINT_NAME, SaveConfig, SaveLast, S
 from training_examples.config_files import ConfigParser
 from training_examples.errors import InputError
 from training_examples.task import Task
-from tvlayers._files import FileError
+from tvlayers._cli.files import FileError
 
 
 class TrainingCLI(LightningCLI):

@@ -14,7 +14,7 @@ from torchvision.transforms.v2.functional import grayscale_to_rgb, rgb_to_graysc
 from tqdm import tqdm
 
 from training_examples.errors import InputError
-from tvlayers import _files
+from tvlayers._cli.files import FileError, looks_like_image, read
 
 # Inside scikit-image's wheel, unlike many of its other samples.
 _SHIPPED = {
@@ -38,8 +38,8 @@ class Photo:
 def read_photo(path: Path, channels: int) -> Photo:
     """Read a file upright and without alpha, as grey (1 channel) or RGB (3)."""
     try:
-        picture = _files.read(path)
-    except _files.FileError as error:
+        picture = read(path)
+    except FileError as error:
         raise InputError(str(error)) from None
     if picture.pixels.ndim != 3 or picture.colour not in ("grey", "RGB"):
         raise InputError(f"{path}: is not a single grey or RGB image; convert it to one")
@@ -69,7 +69,7 @@ def read_folder(folder: Path, channels: int) -> list[Photo]:
         for path in folder.rglob("*")
         if not any(part.startswith(".") for part in path.relative_to(folder).parts)
         and path.is_file()
-        and _files.looks_like_image(path)
+        and looks_like_image(path)
     )
     if not paths:
         raise InputError(f"the folder {folder} has no images")

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import _forks
+from ._support import forks
 
 if TYPE_CHECKING:
     from . import functional as functional
@@ -32,7 +32,7 @@ __all__ = [  # noqa: F405
 ]
 _SUBMODULES = ("deepinv", "functional", "nets", "transforms")
 
-_forks.watch()
+forks.watch()
 
 
 def __getattr__(name: str) -> Any:

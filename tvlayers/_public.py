@@ -2,10 +2,10 @@
 
 import torch
 
-from ._functions.projection import project_ball
 from ._layer.layer import Layer
 from ._layer.solution import Solution
 from ._layer.weights import PerAxis
+from ._linops.operator import Operator
 from ._models.infconv import InfConv
 from ._models.rof import ROF
 from ._models.tgv import TGV
@@ -13,9 +13,9 @@ from ._models.tv2 import TV2
 from ._models.tvhs import TVHs
 from ._models.tvstokes import TVStokes
 from ._models.tvtv2 import TVTV2
-from ._problem.grid import Grid, Term
-from ._problem.measurement import Operator
-from ._solvers.loop import ConvergenceWarning
+from ._problem.grid.terms import Grid, Term
+from ._projection import project_ball
+from ._support.notices import ConvergenceWarning
 
 __all__ = [
     "ROF",

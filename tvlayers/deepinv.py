@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from . import functional
-from ._functions.variation import variation_gradient
 from ._layer.call import call
 from ._layer.model import Model, model_for
 from ._layer.shapes import shape_weight, working_dtype
 from ._layer.weights import as_tensor, guarded
 from ._public import ROF, TV2, TVTV2, Layer, PerAxis, TVHs, TVStokes
+from .functional._variation import variation_gradient
 
 try:
     import deepinv

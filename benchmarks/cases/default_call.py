@@ -8,7 +8,7 @@ from torch import Tensor
 
 import tvlayers
 from tvlayers import Layer
-from tvlayers._solvers.schedules import iteration_of, schedule_for
+from tvlayers._solvers.steps.schedules import iteration_of, schedule_for
 
 from .. import inputs, references
 from ..bench import Bench, Row

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import tvlayers
-from tvlayers._layer.operators import as_operator
+from tvlayers._linops.adapters import as_operator
 
 from .. import references, scans
 from ..bench import Bench, Row

@@ -3,7 +3,7 @@
 import platform
 import sys
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -11,12 +11,13 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from .routine import Routine
+from .._ir.expr import Name
+from .._ir.routine import Routine
 
-# run(routine, tensors, shape, first_iteration). The shape is (batch, channels, *spatial) and
-# every tensor broadcasts to it. The results are new contiguous tensors of that shape, or for
-# a routine's sums of shape (batch, channels).
-Runner = Callable[[Routine, Mapping[str, Tensor], Sequence[int], int], dict[str, Tensor]]
+# run(routine, tensors, like, first_iteration). `like` has the shape (batch, channels, *spatial),
+# and every tensor has its type and broadcasts to it. The results are new contiguous tensors like
+# it, or for a routine's sums of shape (batch, channels).
+Runner = Callable[[Routine, Mapping[Name, Tensor], Tensor, int], dict[Name, Tensor]]
 
 CPU_NAMES = ("cpu", "numba")  # stored layers and programs hold the second
 # Where the CPU kernels have been run. Elsewhere each is checked at its first use.

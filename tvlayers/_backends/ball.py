@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _internals
-from .._problem.expr import TINY
+from .._ir.expr import TINY
+from .._support import torch_private
 
 
 def _geometry(p: Tensor, radius: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
@@ -54,6 +54,6 @@ class Projection(torch.autograd.Function):
 def project(p: Tensor, radius: Tensor, axes: tuple[int, ...]) -> Tensor:
     """The vectors of p lie along `axes`."""
     # torch does not differentiate a custom forward-mode rule in forward mode again.
-    if _internals.forward_mode_depth() > 1:
+    if torch_private.forward_mode_depth() > 1:
         return Projection.forward(p, radius, axes)
     return Projection.apply(p, radius, axes)

@@ -1,16 +1,16 @@
 """Kernels that must first agree with plain torch: on GPUs, and on CPUs where none has been run."""
 
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._problem.expr import Graph
+from .._ir.expr import Graph, Name
+from .._ir.routine import Recorder, Routine
 from . import Runner, plain
-from .routine import Recorder, Routine
 
 # By the number of spatial axes. Each takes two programs, the second of them partly filled.
 TRIAL_SHAPES = {1: (3, 2, 29), 2: (2, 2, 7, 9), 3: (2, 1, 4, 5, 6), 4: (2, 1, 3, 3, 3, 4)}
@@ -28,22 +28,22 @@ class Kernels(NamedTuple):
 
 
 def on_gpu(
-    routine: Routine, tensors: Mapping[str, Tensor], shape: Sequence[int], first: int
-) -> dict[str, Tensor]:
+    routine: Routine, tensors: Mapping[Name, Tensor], like: Tensor, first: int
+) -> dict[Name, Tensor]:
     from .gpu import engine
 
-    variant = engine.variant_for(tensors["f.0"], shape)
+    variant = engine.variant_for(like)
     kernels = Kernels("Triton", partial(engine.run_as, variant), variant)
-    return _runner(kernels, routine, tensors["f.0"])(routine, tensors, shape, first)
+    return _runner(kernels, routine, like)(routine, tensors, like, first)
 
 
 def on_cpu(
-    routine: Routine, tensors: Mapping[str, Tensor], shape: Sequence[int], first: int
-) -> dict[str, Tensor]:
+    routine: Routine, tensors: Mapping[Name, Tensor], like: Tensor, first: int
+) -> dict[Name, Tensor]:
     from .cpu import engine
 
     kernels = Kernels("CPU", engine.run, None)
-    return _runner(kernels, routine, tensors["f.0"])(routine, tensors, shape, first)
+    return _runner(kernels, routine, like)(routine, tensors, like, first)
 
 
 def _runner(kernels: Kernels, routine: Routine, like: Tensor) -> Runner:
@@ -112,8 +112,11 @@ def disagreement(graph: Graph, dims: int, periodic: bool, run: Runner, like: Ten
     inputs = _trial_inputs(graph, shape)
     rounded = {name: tensor.to(like.dtype) for name, tensor in inputs.items()}
     given = {name: tensor.to(like.device) for name, tensor in rounded.items()}
-    found = run(routine, given, shape, TRIAL_ITERATION)
-    exact, peer = (plain.run(routine, x, shape, TRIAL_ITERATION) for x in (inputs, rounded))
+    found = run(routine, given, like.new_empty(shape), TRIAL_ITERATION)
+    exact, peer = (
+        plain.run(routine, x, torch.empty(shape, dtype=dtype, device="cpu"), TRIAL_ITERATION)
+        for x, dtype in ((inputs, torch.float64), (rounded, like.dtype))
+    )
     errors = []
     for name, expected in exact.items():
         size = expected.nan_to_num(posinf=0.0).abs().flatten(2).amax(2).clamp(min=1.0)
@@ -130,7 +133,7 @@ def _distance(result: Tensor, expected: Tensor) -> Tensor:
     return (result - expected).abs().masked_fill(result == expected, 0.0).flatten(2).amax(2)
 
 
-def _trial_inputs(graph: Graph, shape: tuple[int, ...]) -> dict[str, Tensor]:
+def _trial_inputs(graph: Graph, shape: tuple[int, ...]) -> dict[Name, Tensor]:
     """Positive, as weights must be, and spread so that duals fall inside and outside their ball."""
     generator = torch.Generator().manual_seed(0)  # the user's random state stays as it is
     planes = shape[:2] + (1,) * (len(shape) - 2)
@@ -140,7 +143,7 @@ def _trial_inputs(graph: Graph, shape: tuple[int, ...]) -> dict[str, Tensor]:
         return (10 ** power.uniform_(low, high, generator=generator)).double()
 
     level = torch.logspace(-2, 0, shape[0] * shape[1], dtype=torch.float32, device="cpu")
-    inputs = {"f.0": draw(shape, -1, 0)}  # it names the type and the device, even if not read
+    inputs = {}
     for name, item in graph.inputs.items():
         if item.uniform:
             inputs[name] = draw(planes, -0.3, 0.3)

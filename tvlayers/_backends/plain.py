@@ -4,24 +4,24 @@ It runs on any device, and autograd sees all of it: that gives higher derivative
 and ONNX export.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._problem.expr import ARITHMETIC, Expr, Graph, postorder
-from .._problem.spectra import TRANSFORMS, CosineBasis, along
+from .._ir.expr import ARITHMETIC, Expr, Graph, Name, postorder
+from .._ir.routine import Routine
+from .._ir.transforms import TRANSFORMS, CosineBasis, along
 from .ball import project
-from .routine import Routine
 
 
 def run(
-    routine: Routine, tensors: Mapping[str, Tensor], shape: Sequence[int], first: int
-) -> dict[str, Tensor]:
+    routine: Routine, tensors: Mapping[Name, Tensor], like: Tensor, first: int
+) -> dict[Name, Tensor]:
     values = {value: tensors[name] for name, value in routine.inputs.items()}
-    machine = Machine(tensors["f.0"], shape, routine.dims, routine.periodic)
+    machine = Machine(like, routine.dims, routine.periodic)
     last_use = {v: i for i, call in enumerate(routine.calls) for v in call.arguments.values()}
     last_use |= dict.fromkeys((routine.outputs | routine.sums).values(), len(routine.calls))
     for index, call in enumerate(routine.calls):
@@ -51,13 +51,13 @@ def _schedule(graph: Graph) -> list[tuple[Expr, tuple[Expr, ...], set[Expr]]]:
 class Machine:
     """Evaluates graphs. What depends on no tensor stays a Python number."""
 
-    def __init__(self, like: Tensor, shape: Sequence[int], dims: int, periodic: bool) -> None:
-        self.like, self.shape, self.dims, self.periodic = like, shape, dims, periodic
+    def __init__(self, like: Tensor, dims: int, periodic: bool) -> None:
+        self.like, self.shape, self.dims, self.periodic = like, like.shape, dims, periodic
         self.edges: dict[tuple[int, int], Tensor] = {}
 
     def evaluate(
-        self, graph: Graph, arguments: Mapping[str, Tensor], iteration: int | Tensor = 0
-    ) -> dict[str, Tensor]:
+        self, graph: Graph, arguments: Mapping[Name, Tensor], iteration: int | Tensor = 0
+    ) -> dict[Name, Tensor]:
         values: dict[Expr, Any] = {}
         for item, operands, spent in _schedule(graph):
             if item.op in ARITHMETIC:

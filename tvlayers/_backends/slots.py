@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from itertools import count
 from typing import NamedTuple
 
-from .._problem.expr import Expr, Graph
-from .routine import Routine
+from .._ir.expr import Expr, Graph, Name
+from .._ir.routine import Routine
 from .stages import Stage, in_memory, split
 
 
@@ -23,7 +23,7 @@ class Pass(NamedTuple):
     """
 
     kind: str
-    what: Stage | str
+    what: Stage | Name
     reads: Sequence[int]
     writes: Sequence[int]
     iteration: int = 0

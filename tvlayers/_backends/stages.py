@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from .._problem.expr import Expr, Graph, postorder
+from .._ir.expr import Expr, Graph, Name, postorder
 
 Offset = tuple[int, ...]
 
@@ -36,7 +36,7 @@ class Stage:
     """At each pixel: run all the instructions, then write `results`."""
 
     reads: tuple[Expr, ...]
-    uniforms: tuple[str, ...]
+    uniforms: tuple[Name, ...]
     writes: tuple[Expr, ...]
     instructions: tuple[Instruction, ...]
     results: tuple[int, ...]
@@ -120,7 +120,7 @@ def flatten(writes: Sequence[Expr], reads: Sequence[Expr], dims: int) -> Stage:
             offset = tuple(n + step * (a == axis) for a, n in enumerate(offset))
         return [(arg, centre if arg.uniform else offset) for arg in item.args]
 
-    uniforms: list[str] = []
+    uniforms: list[Name] = []
     instructions: list[Instruction] = []
     position: dict[tuple[Expr, Offset], int] = {}
     for place in postorder([(item, centre) for item in writes], children):

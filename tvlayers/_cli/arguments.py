@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._files import FORMATS, MAX_PIXELS, format_named, split_name
 from . import values
+from .files import FORMATS, MAX_PIXELS, format_named, split_name
 from .models import LEARNED, MODELS, model_name
 
 _UNITS = """\

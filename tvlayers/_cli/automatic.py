@@ -6,12 +6,12 @@ from typing import Any
 
 from torch import Tensor
 
-from .._files import FileError
-from .._solvers.progress import reporting
+from .._support.progress import reporting
 from .._tuning.choose import tune_known
 from .._tuning.grain import binned, binning_for
 from .._tuning.noise import estimate_sigma
 from . import layers, report
+from .files import FileError
 from .gaps import bridged
 from .job import Job
 from .scaled import Scaled

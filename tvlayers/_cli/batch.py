@@ -4,11 +4,10 @@ import os
 from argparse import Namespace
 from pathlib import Path
 
-from .. import _files
-from .._files import FileError, Format, Picture, ReadOptions
-from . import report
+from . import files, report
 from .arguments import writes_folder
 from .blur import read_kernel
+from .files import FileError, Format, Picture, ReadOptions
 from .holes import read_mask
 from .job import CommandError, Job, make_job
 from .models import part_names
@@ -17,7 +16,7 @@ from .models import part_names
 def run(arguments: Namespace) -> int:
     try:
         batch = _Batch(arguments)
-        if not os.path.isdir(arguments.input) or _files.needs_converting(arguments.input):
+        if not os.path.isdir(arguments.input) or files.needs_converting(arguments.input):
             batch.process(arguments.input)
             return 0
         sources = _images_in(arguments.input)
@@ -54,9 +53,9 @@ def _images_in(folder: Path) -> list[Path]:
 
 def _is_input(path: Path) -> bool:
     """Formats that are not read count too: passing them over would look like success."""
-    if _files.needs_converting(path):
+    if files.needs_converting(path):
         return True
-    return (path.is_file() or not path.exists()) and _files.looks_like_image(path)
+    return (path.is_file() or not path.exists()) and files.looks_like_image(path)
 
 
 class _Batch:
@@ -76,7 +75,7 @@ class _Batch:
         arguments = self.arguments
         with report.warnings_about(source):
             how = ReadOptions(arguments.max_pixels, arguments.dims, arguments.channel_axis)
-            picture = _files.read(source, how)
+            picture = files.read(source, how)
             target, kind = self._target(source, picture)
             job = make_job(source, picture, arguments, kind, self.kernel, self.mask)
             targets = self._checked(job, target, kind)
@@ -92,13 +91,13 @@ class _Batch:
     def _target(self, source: Path, picture: Picture) -> tuple[Path, Format]:
         target = Path(self.arguments.output)
         if not self.into_folder:
-            kind = _files.format_named(_files.split_name(target)[1])
+            kind = files.format_named(files.split_name(target)[1])
         elif self.arguments.format:
-            target /= f"{_files.split_name(source)[0]}.{self.arguments.format}"
-            kind = _files.format_named(f".{self.arguments.format}")
+            target /= f"{files.split_name(source)[0]}.{self.arguments.format}"
+            kind = files.format_named(f".{self.arguments.format}")
         else:
             target /= source.name
-            kind = _files.format_named(picture.format or "")
+            kind = files.format_named(picture.format or "")
         assert kind is not None
         return target, kind
 
@@ -107,17 +106,17 @@ class _Batch:
         arguments, picture = self.arguments, job.picture
         if arguments.quality and not kind.has_quality and not os.path.isdir(arguments.input):
             raise FileError(target, f"--quality applies to JPEG and WebP, not to {kind.name}")
-        _files.check_fits(picture, target, kind)
+        files.check_fits(picture, target, kind)
         if self.into_folder:
             self.make_folder()
         targets = [target]
         if arguments.command == "decompose":
-            names, (stem, suffix) = part_names(arguments.model), _files.split_name(target)
+            names, (stem, suffix) = part_names(arguments.model), files.split_name(target)
             targets = [target.with_name(f"{stem}-{name}{suffix}") for name in names]
         for path in targets:
             if path in self.written:
                 raise FileError(job.source, f"{path} is already the result of {self.written[path]}")
-            _files.check_target(path, arguments.overwrite)
+            files.check_target(path, arguments.overwrite)
         return targets
 
     def make_folder(self) -> None:
@@ -130,6 +129,6 @@ class _Batch:
     def _write(self, results: list[Picture], targets: list[Path], kind: Format) -> None:
         arguments = self.arguments
         for result, path in zip(results, targets, strict=True):
-            _files.write(
+            files.write(
                 result, path, kind, overwrite=arguments.overwrite, quality=arguments.quality
             )

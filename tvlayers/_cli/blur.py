@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files import FileError, ReadOptions, read
+from .files import FileError, ReadOptions, read
 
 _GAUSSIAN_REACH = 4  # in standard deviations
 _SAMPLES_PER_PIXEL = 32

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._files import FileError, Picture
 from . import automatic, layers, learned
+from .files import FileError, Picture
 from .gaps import solve_around_gaps
 from .job import Job
 from .models import LEARNED, MODELS, part_names

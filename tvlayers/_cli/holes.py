@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files import FileError, Picture, ReadOptions, read
+from .files import FileError, Picture, ReadOptions, read
 
 # Of the brightest level. The soft edge of a stroke is damaged too, but JPEG's ringing is not.
 _LEAST_MARK, _LEAST_MARK_IF_LOSSY = 0.02, 0.25

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files import FileError, Format, Picture
 from .blur import kernel_for
+from .files import FileError, Format, Picture
 from .holes import holes_in
 
 

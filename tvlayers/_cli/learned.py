@@ -7,9 +7,9 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from .._files import FileError, Picture
 from ..nets import DenoisingNet, pretrained
 from . import automatic, report
+from .files import FileError, Picture
 from .gaps import bridged
 from .job import Job
 from .models import LEARNED

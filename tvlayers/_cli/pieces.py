@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._files import FileError
-from .._solvers.progress import reporting
+from .._support.progress import reporting
 from . import report
+from .files import FileError
 from .job import Job
 from .layers import weights_of
 

@@ -1,1 +1,1 @@
-"""Solves as differentiable torch operations: unrolled or implicit, around any solver."""
+"""The unrolled and the implicit gradient, each written once over a stepper."""

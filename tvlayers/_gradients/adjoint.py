@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from functools import lru_cache
 
-from .._backends.routine import Recorder, Value
-from .._problem.derivative import pullback, seed_name, total_name, vector_projections
-from .._problem.expr import Expr, Graph, hold, substituted, symbol
-from .._problem.norms import geometry
+from .._ir.ball import geometry
+from .._ir.derivative import pullback, seed_name, total_name, vector_projections
+from .._ir.expr import Expr, Graph, hold, substituted, symbol
+from .._ir.routine import Recorder, Value
 from .._solvers.method import Method
 
 Values = dict[str, Value]

@@ -12,14 +12,14 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from .._backends.routine import Routine
-from .._problem.derivative import seed_name
-from .._problem.measurement import length
+from .._ir.derivative import seed_name
+from .._ir.routine import Routine
 from .._problem.problem import Input
-from .._solvers.loop import LONGEST_BLOCK, Settled, Tensors, settle, warn_if_short
+from .._solvers.driver import LONGEST_BLOCK, Settled, Tensors, settle, warn_if_short
 from .._solvers.method import Method, method_for
-from .._solvers.schedules import AnySchedule, adjoint_iterations
 from .._solvers.solver import Solver
+from .._solvers.steps.schedules import AnySchedule, adjoint_iterations
+from .._support.tensors import length
 from .adjoint import notes_of, noting_step, step_back, through_guess
 
 LANDING_STEPS = 4

@@ -13,11 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem.derivative import pullback, seed_name
-from .._problem.measurement import Measurement, length
+from .._ir.derivative import pullback, seed_name
+from .._linops.operator import Measurement
+from .._solvers.driver import Settled, Tensors
 from .._solvers.interleaved import Interleaved, Kernel
-from .._solvers.loop import Settled, Tensors
-from .autograd import needs_grad
+from .._support.tensors import length
+from .._torch.autograd import needs_grad
 from .implicit import LANDING_STEPS, warn_if_unsettled
 
 LONGEST_TAPE = 4  # iterations

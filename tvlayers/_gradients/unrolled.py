@@ -10,8 +10,8 @@ from functools import lru_cache
 
 from torch import Tensor
 
-from .._backends.routine import Routine
-from .._solvers.loop import by_count
+from .._ir.routine import Routine
+from .._solvers.driver import by_count
 from .._solvers.method import Method
 from .._solvers.solver import Solver
 from .adjoint import Values, notes_of, noting_step, step_back, through_guess

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _internals
-from .._gradients.ops import define_composite
-from .._problem.spectra import squared
+from .._support import torch_private
+from .._support.tensors import squared
+from .._torch.ops import define_composite
 from . import shapes
 from .data import as_known, measured, on_pixels
 from .minimise import seen
@@ -57,7 +57,7 @@ def call(
         if not init._state:
             raise ValueError("init holds no solver's state: it must come from solve()")
         state, origin = list(init._state), init._origin
-        if _internals.has_values(state):  # autograd cannot save what inference mode made
+        if torch_private.has_values(state):  # autograd cannot save what inference mode made
             state = [each.clone() if each.is_inference() else each for each in state]
     if torch.compiler.is_compiling():
         if operator is not None or "'reflect'" in model.spelling:  # a loop in Python
@@ -89,7 +89,7 @@ def _run(
     # Check.
     _check_arguments(model, tensors, operator is not None, origin if state else None)
     reflects = options.kernel_boundary == "reflect"
-    if (operator is not None or reflects) and not _internals.is_eager([f, *tensors.values()]):
+    if (operator is not None or reflects) and not torch_private.is_eager([f, *tensors.values()]):
         raise RuntimeError(
             "a solve with an operator or kernel_boundary='reflect' runs eagerly, on real tensors: "
             "it cannot be exported, traced, or transformed by torch.func or forward mode"

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._linops.adapters import measurement_of, reflected_blur
 from . import shapes, slips
-from .operators import measurement_of, reflected_blur
 from .options import CALL_ARGUMENTS, Options
 from .statement import Data
 from .weights import COUNTS, guarded

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from .._problem.grid import Grid, Term
+from .._problem.grid.terms import Grid, Term
 from . import slips
 from .call import call
 from .minimise import with_bregman

@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from .._backends import choose
-from .._gradients import autograd, direct, onnx_loop
+from .._problem.convolution import convolve
 from .._problem.problem import Given, Input, Problem, with_blur
-from .._problem.spectra import convolve
-from .._solvers import schedules
-from .._solvers.adaptation import adapted
-from .._solvers.notice import one_call
-from .._solvers.quality import error_bound
+from .._problem.units import gain_of, normalised, over, times
+from .._solvers.certificate.quality import error_bound
 from .._solvers.solver import Solver, per_sample
-from .._solvers.units import gain_of, normalised, over, times
+from .._solvers.steps import schedules
+from .._solvers.steps.adaptation import adapted
+from .._support.notices import one_call
+from .._torch import autograd, direct
+from .._torch import onnx as onnx_loop
 from . import slips
 from .model import Model
 from .reconstruct import observed, reconstruct

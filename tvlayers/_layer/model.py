@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from .._backends import CPU_NAMES
-from .._problem.grid import Form, Grid, Term, axes_of, is_gradient, merged, unknowns_of
-from .._problem.norms import Norm
+from .._problem.functionals.norms import Norm
+from .._problem.grid.terms import Form, Grid, Term, axes_of, is_gradient, merged, unknowns_of
 from .._problem.problem import DataTerm, Problem
-from .._solvers import schedules
+from .._solvers.steps import schedules
 from .options import CALL_ARGUMENTS, NAMES, Options, listing, parse
 from .terms import checked_terms
 from .weights import axis_name
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .layer import Layer
 
 REVISION = zlib.crc32(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("_*/*.py")))
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 )
 _classes: dict[str, type["Layer"]] = {}
 

@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from .._problem.grid import Grid
+from .._problem.grid.terms import Grid
 
 CALL_ARGUMENTS = ("mask", "kernel", "operator", "direction", "init")
 CHOICES = {

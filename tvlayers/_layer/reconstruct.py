@@ -8,21 +8,23 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .. import _internals
 from .._backends import choose
 from .._gradients import interleaved as gradients
-from .._problem.grid import Grid
-from .._problem.measurement import Measurement, inner, length
+from .._linops.norm import norm_from, strongest_image
+from .._linops.operator import Measurement
+from .._problem.grid.terms import Grid
 from .._problem.problem import DataTerm, Given, Problem
-from .._solvers import interleaved, schedules
-from .._solvers.adaptation import with_eigenvalues
-from .._solvers.balancing import Balance
+from .._problem.units import Units, normalised, over, times
+from .._solvers import interleaved
+from .._solvers.algorithms.step import DATA_DUAL
+from .._solvers.driver import Tensors, warn_if_far, warn_if_short
 from .._solvers.interleaved import DATA, OPERATOR, Budget, Interleaved, flat_fields
-from .._solvers.loop import Tensors, warn_if_far, warn_if_short
 from .._solvers.method import method_for
-from .._solvers.operator_norm import norm_from, strongest_image
-from .._solvers.step import DATA_DUAL
-from .._solvers.units import Units, normalised, over, times
+from .._solvers.steps import schedules
+from .._solvers.steps.adaptation import with_eigenvalues
+from .._solvers.steps.balancing import Balance
+from .._support import torch_private
+from .._support.tensors import inner, length
 from .model import Model
 from .solution import Certificate
 from .statement import Data, Minimiser, checked_state, stated, unknowns_from
@@ -100,7 +102,7 @@ def _scaled_adjoint(measurement: Measurement, given: Given[Tensor], attenuation:
     direction = observed(measurement, trust * given.f, adjoint=True) * attenuation
     seen = observed(measurement, direction) * attenuation
     stated_norm = measurement.held.operator.norm
-    if stated_norm is not None and _internals.is_readable(seen):
+    if stated_norm is not None and torch_private.is_readable(seen):
         excess = (length(seen.detach()) / length(direction.detach())).nan_to_num()
         if excess.max() > 1.01:
             raise ValueError(

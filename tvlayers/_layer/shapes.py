@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import _internals
+from .._support import torch_private
 from . import slips
 from .options import Options
 from .weights import guarded
@@ -173,7 +173,7 @@ def shape_direction(direction: Tensor, shape: Sequence[int], dims: int) -> tuple
         )
     direction = direction.reshape(sizes)
     too_long = ~(direction.detach().square().sum(-dims - 1, keepdim=True) <= 1.001)
-    if not _internals.is_readable(direction):
+    if not torch_private.is_readable(direction):
         direction = direction.masked_fill(too_long, math.nan)
     elif too_long.any():
         raise ValueError(
@@ -197,7 +197,7 @@ def shape_kernel(kernel: Tensor, shape: Sequence[int], dims: int) -> Tensor:
         )
     if any(n == 0 for n in sizes):
         raise ValueError(f"kernel of size {sizes} is empty")
-    if _internals.is_readable(full):
+    if torch_private.is_readable(full):
         if not full.isfinite().all():
             raise ValueError("kernel must be finite, but holds NaN or infinity")
         if not full.flatten(-dims).any(-1).all():

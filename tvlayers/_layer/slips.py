@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _internals
 from .._problem.problem import Given, Problem
-from .._solvers.notice import warn
+from .._support import torch_private
+from .._support.notices import warn
 
 
 def channels_last(f: Tensor, dims: int, name: str) -> None:
@@ -49,7 +49,7 @@ def weight_per_sample(f: Tensor, weights: Mapping[str, Any], dims: int) -> None:
 
 def mask_of_bytes(mask: Tensor) -> None:
     if (
-        _internals.is_readable(mask)
+        torch_private.is_readable(mask)
         and mask.numel()
         and mask.max() == 255
         and not (mask % 255).any()
@@ -62,7 +62,7 @@ def mask_of_bytes(mask: Tensor) -> None:
 
 def not_finite(f: Tensor) -> None:
     if (
-        _internals.is_readable(f)
+        torch_private.is_readable(f)
         and not math.isfinite(abs(f.detach().sum().item()))
         and not f.isfinite().all()
     ):
@@ -76,7 +76,7 @@ def idle_l1_weights(problem: Problem, given: Given[Tensor]) -> None:
     """f itself is the minimiser if no dual point can exert a force of one on a pixel."""
     weights = given.weights
     if not problem.data.is_alone("l1") or any(
-        w.requires_grad or not _internals.is_readable(w) for w in weights
+        w.requires_grad or not torch_private.is_readable(w) for w in weights
     ):
         return
     reaches = (problem.norm_bounds(term)[:, 0].sum() for term in problem.terms)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _internals
+from .._support import torch_private
 
 
 class Certificate(NamedTuple):
@@ -68,7 +68,7 @@ class Solution:
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Solution":
         """The same on another device. Lightning calls this on what `predict_step` returns."""
-        return _internals.tree_map_only(
+        return torch_private.tree_map_only(
             Tensor, lambda x: x.to(device, non_blocking=non_blocking), self
         )
 
@@ -85,7 +85,7 @@ def assembled(results: Sequence[Tensor], part_names: Sequence[str], origin: str)
 
 def _flatten_with_keys(solution: Solution) -> tuple[list[tuple[Any, Any]], list[str]]:
     names = [name for name, v in vars(solution).items() if v is not None and name != "_origin"]
-    leaves = [(_internals.GetAttrKey(name), getattr(solution, name)) for name in names]
+    leaves = [(torch_private.GetAttrKey(name), getattr(solution, name)) for name in names]
     return leaves, [solution._origin, *names]
 
 
@@ -99,7 +99,7 @@ def _unflatten(leaves: Iterable[Any], context: list[str]) -> Solution:
 
 
 # So that vmap and exported programs can take and return a Solution.
-_internals.register_pytree_node(
+torch_private.register_pytree_node(
     Solution,
     _flatten,
     _unflatten,

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._problem.grid import IMAGE, Unknown
-from .._problem.measurement import Measurement
-from .._problem.norms import MOST_SPLIT_CHANNELS
+from .._linops.operator import Measurement
+from .._problem.functionals.norms import MOST_SPLIT_CHANNELS
+from .._problem.grid.terms import IMAGE, Unknown
 from .._problem.problem import DataTerm, Given, Problem, field_names, join_fields
-from .._solvers.units import Units, times
+from .._problem.units import Units, times
 from .model import Model, problem_and_method
 from .solution import Certificate
 from .weights import weight_named

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._solvers.notice import warn
+from .._support.notices import warn
 from .weights import PerAxis, Weight, as_tensor, axis_name, check_values, spread_axes
 
 # Logarithms are read within these, so that no optimiser step gives zero or infinity in float32.

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Sequence
 
-from .._problem.grid import IMAGE, Form, Grid, Link, Term, parts_of, takes_image, unknowns_of
+from .._problem.grid.terms import IMAGE, Form, Grid, Link, Term, parts_of, takes_image, unknowns_of
 
 LONGEST_OFFSET = 3
 

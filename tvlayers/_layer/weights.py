@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _internals
+from .._support import torch_private
 
 Weight = float | Sequence[float] | Tensor
 _SIGNED = ("kernel", "direction")
@@ -123,7 +123,7 @@ def _out_of_range(name: str, bad: float) -> ValueError:
 
 def guarded(name: str, value: Tensor) -> Tensor:
     """Raises for a bad value, or turns it into NaN where a look would stall a GPU or a tracer."""
-    if _internals.is_readable(value):
+    if torch_private.is_readable(value):
         check_values(name, value)
         return value
     return value.masked_fill((value < 0) | (value == math.inf), math.nan)

@@ -3,7 +3,7 @@ from typing import Unpack
 from .._layer.layer import Layer
 from .._layer.options import LayerKeywords
 from .._layer.weights import PerAxis, Weight
-from .._problem.grid import Grid, Term
+from .._problem.grid.terms import Grid, Term
 
 
 class ROF(Layer):

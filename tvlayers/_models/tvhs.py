@@ -9,8 +9,8 @@ from .._layer.model import Model
 from .._layer.options import LayerKeywords, flag, positive
 from .._layer.statement import Data, Minimiser
 from .._layer.weights import PerAxis, Weight
-from .._problem.grid import Grid, Term
-from .._problem.spectra import laplacian
+from .._problem.grid.spectra import laplacian
+from .._problem.grid.terms import Grid, Term
 
 
 class TVHs(Layer):
@@ -68,7 +68,7 @@ class TVHs(Layer):
 
         typical = torch.full_like(s, sum(0.5 / h**2 for h in grid.spacing))
         data = data._replace(
-            compliance=compliance(laplacian(data.f, grid.spacing, grid.periodic)),
+            compliance=compliance(laplacian(grid, data.f)),
             curvature=1 / compliance(typical),
         )
         return with_bregman(model, data, certify)

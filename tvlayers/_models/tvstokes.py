@@ -1,16 +1,17 @@
 import math
 from typing import ClassVar, Unpack
 
-from .._backends import stencils
+from .._layer import differences
 from .._layer.layer import Layer
 from .._layer.minimise import minimise, with_bregman
 from .._layer.model import Model
 from .._layer.options import LayerKeywords, positive
 from .._layer.statement import Data, Minimiser
 from .._layer.weights import Weight
-from .._problem.grid import Form, Grid, Term
-from .._problem.spectra import laplacian, squared
-from .._solvers.notice import one_call
+from .._problem.grid.spectra import laplacian
+from .._problem.grid.terms import Form, Grid, Term
+from .._support.notices import one_call
+from .._support.tensors import squared
 
 
 class TVStokes(Layer):
@@ -74,17 +75,17 @@ class TVStokes(Layer):
 
         # Times the finest spacing squared, step 1's energy has the units of the usual one.
         area = min(grid.spacing) ** 2
-        spectrum = area * laplacian(f, grid.spacing, periodic=False)
+        spectrum = area * laplacian(grid, f)
         inverse = 1 / spectrum.masked_fill(spectrum == 0, math.inf)
         curvature = spectrum.new_full([1] * f.ndim, area * steepest)
         first = data._replace(weights={"mu": area * mu}, compliance=inverse, curvature=curvature)
         potential = minimise(model, first, certify)
 
         gradient = grid.gradient(grid.u)
-        slope = stencils.apply(grid, gradient, potential.u) / eps
+        slope = differences.apply(grid, gradient, potential.u) / eps
         normal = slope / (squared(slope).sum(2, keepdim=True) + 1).sqrt()
         # Completing the square makes step 2 ROF of other data, up to a constant.
-        pull = stencils.adjoint(grid, gradient, lam.unsqueeze(2) * normal)
+        pull = differences.adjoint(grid, gradient, lam.unsqueeze(2) * normal)
         axes = tuple(range(2, f.ndim))
         centred = f - f.mean(axes, keepdim=True)
         offset = -(pull.conj() * (centred + pull / 2)).real.mean(axes, keepdim=True).detach()

@@ -1,1 +1,1 @@
-"""What is minimised: expressions, difference operators, norms and data terms."""
+"""What is minimised: the terms of a regulariser, the functionals, and their units."""

@@ -9,9 +9,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .expr import TINY, Fields, less, lift, log, maximum, minimum, ratio, sqrt, transform, where
-from .norms import Norm, on_ball
-from .spectra import ADJOINT
+from .._ir.ball import on_ball
+from .._ir.expr import (
+    TINY,
+    Fields,
+    less,
+    lift,
+    log,
+    maximum,
+    minimum,
+    ratio,
+    sqrt,
+    transform,
+    where,
+)
+from .._ir.transforms import ADJOINT
+from .functionals.norms import Norm
 
 
 @dataclass(frozen=True)

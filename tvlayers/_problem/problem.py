@@ -12,12 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import operators
+from .._ir.expr import Fields, symbol
+from .._support.tensors import by_parts
+from .convolution import kernel_spectrum
 from .data import Absolute, Blur, Box, Loss, Poisson, Quadratic, Squared
-from .expr import Fields, symbol
-from .grid import Grid, Term, Unknown, is_gradient, takes_image, unknowns_of
-from .norms import Norm
-from .spectra import by_parts, kernel_spectrum
+from .functionals.norms import Norm
+from .grid import stencils
+from .grid.terms import Grid, Term, Unknown, is_gradient, takes_image, unknowns_of
 
 T = TypeVar("T")
 
@@ -280,7 +281,7 @@ class Problem:
 
     def differences(self, x: Mapping[Unknown, Fields]) -> list[Fields]:
         return [
-            np.stack([operators.apply(self.grid, row, x) for row in term.rows])
+            np.stack([stencils.apply(self.grid, row, x) for row in term.rows])
             for term in self.terms
         ]
 
@@ -288,13 +289,13 @@ class Problem:
         """Σ_k K_kᵀ p_k."""
         rows = [row for term in self.terms for row in term.rows]
         flat = np.concatenate(self.steer(duals))
-        return {j: operators.adjoint(self.grid, rows, flat, j) for j in self.unknowns}
+        return {j: stencils.adjoint(self.grid, rows, flat, j) for j in self.unknowns}
 
     def norm_bounds(self, term: Term) -> np.ndarray:
         """A bound on the norm of each block of the operator, by row and unknown."""
         bounds = np.zeros((len(term.rows), len(self.unknowns)))
         for index, row in enumerate(term.rows):
             for links, unknown, size in row.parts:
-                norm = operators.norm_bound(self.grid, links)
+                norm = stencils.norm_bound(self.grid, links)
                 bounds[index, self.unknowns.index(unknown)] += abs(size) * norm
         return bounds

@@ -1,1 +1,1 @@
-"""The iterations, each written once as a step, and the loop that runs and judges them."""
+"""How a problem is minimised: one driver, two steppers, and the algorithms they run."""

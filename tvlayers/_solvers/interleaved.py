@@ -15,18 +15,19 @@ import torch
 from torch import Tensor
 
 from .._backends import runner
-from .._backends.routine import Recorder, Routine
-from .._problem.expr import Graph, lift
-from .._problem.grid import Grid
-from .._problem.measurement import Measurement, length
+from .._ir.expr import Graph, lift
+from .._ir.routine import Recorder, Routine
+from .._linops.operator import Measurement
+from .._problem.grid.terms import Grid
 from .._problem.problem import Problem, field_names, join_fields, split_fields
-from . import progress
-from .balancing import LAST_CHANGE, Balance, block_length, rebalanced
-from .loop import Settled, Tensors
+from .._support import progress
+from .._support.tensors import length
+from .algorithms.primal_dual import dual_move
+from .algorithms.step import DATA_DUAL, FORCE, LEADING, state
+from .certificate.quality import estimated_miss
+from .driver import Settled, Tensors
 from .method import Method, method_for
-from .primal_dual import dual_move
-from .quality import estimated_miss
-from .step import DATA_DUAL, FORCE, LEADING, state
+from .steps.balancing import LAST_CHANGE, Balance, block_length, rebalanced
 
 DATA, OPERATOR, SEEN = "data:", "operator:", "seen"
 
@@ -41,7 +42,7 @@ class Kernel:
     summed: frozenset[str] = frozenset()  # outputs
 
     def __call__(self, tensors: Mapping[str, Tensor]) -> Tensors:
-        return runner(self.backend)(_routine(self), tensors, tensors["f.0"].shape, 0)
+        return runner(self.backend)(_routine(self), tensors, tensors["f.0"], 0)
 
 
 @lru_cache(maxsize=256)
@@ -118,7 +119,7 @@ class Interleaved:
     def energy(self, tensors: Tensors, unknowns: Tensors) -> Tensor:
         image, data, held = _sides({name: x.detach() for name, x in tensors.items()})
         image |= self._force(data, held)
-        prior = runner(self.backend)(self.method.densities, image, image["f.0"].shape, 0)
+        prior = runner(self.backend)(self.method.densities, image, image["f.0"], 0)
         misfit = self._data_kernels[1](data | self._seen(dict(unknowns), "u", held))
         return prior["energy"].sum(1) + misfit["energy"].sum(1)
 

@@ -6,16 +6,14 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from .._backends.routine import Recorder, Routine, Value
-from .._problem.expr import ITERATION, Fields, Graph, less, lift, minimum, where
-from .._problem.grid import IMAGE
-from .._problem.operators import to_spectrum
+from .._ir.expr import ITERATION, Fields, Graph, less, lift, minimum, where
+from .._ir.routine import Recorder, Routine, Value
+from .._problem.grid.spectra import to_spectrum
+from .._problem.grid.terms import IMAGE
 from .._problem.problem import Input, Problem, field_names, symbols
-from . import certificate, repair
-from .dual import chambolle, fista
-from .primal_dual import admm, pdhg
-from .schedules import AnySchedule
-from .step import (
+from .algorithms.dual import chambolle, fista
+from .algorithms.primal_dual import admm, pdhg
+from .algorithms.step import (
     BOX_DUAL,
     DATA_DUAL,
     LEADING,
@@ -28,6 +26,9 @@ from .step import (
     state,
     unknown_name,
 )
+from .certificate import feasibility as repair
+from .certificate import gap as certificate
+from .steps.schedules import AnySchedule
 
 ITERATIONS: dict[str, Iteration] = {
     "chambolle": chambolle,

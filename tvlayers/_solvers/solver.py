@@ -9,14 +9,14 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .. import _internals
 from .._backends import PROVEN_CPU, Runner, runner
 from .._problem.problem import Problem
-from . import schedules
-from .cascades import Cascade, count_for
-from .loop import Tensors, run_fixed, run_to_tolerance
+from .._support import torch_private
+from .driver import Tensors, run_fixed, run_to_tolerance
 from .method import Method, method_for
-from .multigrid import Level, climb, levels_for
+from .multilevel.levels import Level, climb, levels_for
+from .steps import schedules
+from .steps.cascades import Cascade, count_for
 
 Loop = Callable[..., Tensors]  # with the arguments of `Solver.run_fixed`
 _known: dict[str, "Solver"] = {}
@@ -88,7 +88,8 @@ class Solver:
 
     @property
     def run(self) -> Runner:
-        return runner(self.backend)
+        run = runner(self.backend)
+        return lambda routine, tensors, _, first: run(routine, tensors, tensors["f.0"], first)
 
     @cached_property
     def input_names(self) -> list[str]:
@@ -139,7 +140,7 @@ class Solver:
             tensors = climb(levels, tensors, lambda at, x: coarse(at.method, x, at.iterations))[0]
             method = levels[0].method
         if self.tol is None:
-            watch = self.by_default and inputs[0].is_cpu and _internals.has_values(inputs)
+            watch = self.by_default and inputs[0].is_cpu and torch_private.has_values(inputs)
             results = run(method, tensors, sized.iterations, self.keep_state, watch=watch)
         else:
             results, counts, _ = run_to_tolerance(

@@ -14,7 +14,7 @@ from .._layer.model import defaults_of
 from .._layer.options import listing
 from .._layer.shapes import canonical, check_axes, real_working_dtype, shape_weight
 from .._layer.weights import Weight, spread_axes
-from .._problem.grid import order_of
+from .._problem.grid.terms import order_of
 from .._public import ConvergenceWarning, Layer, PerAxis, TVStokes
 from . import rules
 from .noise import estimate_sigma

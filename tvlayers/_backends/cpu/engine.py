@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._internals import is_lazy
-from ..routine import Routine
+from ..._ir.expr import Name
+from ..._ir.routine import Routine
+from ..._support.torch_private import is_lazy
 from ..slots import Pass
 from . import runtime
 from .layout import LANES, Job
@@ -22,10 +23,9 @@ _kept = threading.local()
 
 
 def run(
-    routine: Routine, tensors: Mapping[str, Tensor], shape: Sequence[int], first: int
-) -> dict[str, Tensor]:
-    like = tensors["f.0"]
-    item_bytes = like.element_size()
+    routine: Routine, tensors: Mapping[Name, Tensor], like: Tensor, first: int
+) -> dict[Name, Tensor]:
+    shape, item_bytes = like.shape, like.element_size()
     plan = plan_for(routine, tuple(shape), item_bytes, torch.get_num_threads())
     results = {name: like.new_empty(shape) for name in routine.outputs}
     results |= {name: like.new_empty(*shape[:2], plan.pitch // LANES) for name in routine.sums}

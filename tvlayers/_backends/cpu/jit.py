@@ -6,7 +6,7 @@ from functools import cache
 import llvmlite
 import llvmlite.binding as llvm
 
-from ..._problem.locks import fork_safe_lock
+from ..._support.forks import fork_safe_lock
 from ..cache import cached
 
 llvm.initialize_native_target()

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._problem.spectra import ACROSS
-from ..routine import Routine
+from ..._ir.routine import Routine
+from ..._ir.transforms import ACROSS
 from ..slots import Pass, lower
 from ..stages import Stage
 from . import channels, jit, runtime, wavefront

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..._problem.spectra import TRANSFORMS
+from ..._ir.transforms import TRANSFORMS
 from . import fourier_kernels, mirrors
 from .fourier import FourierPlan
 

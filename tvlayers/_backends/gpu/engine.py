@@ -4,7 +4,6 @@ Which launches there are depends on the routine and the shape alone, all memory 
 allocator, and nothing is read back. So a CUDA graph can capture a run.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import cached_property, lru_cache
@@ -12,10 +11,10 @@ from functools import cached_property, lru_cache
 import torch
 from torch import Tensor
 
-from ..._internals import is_lazy
-from ..._problem.expr import symbol
-from ..._problem.spectra import TRANSFORMS, CosineBasis
-from ..routine import Routine
+from ..._ir.expr import Name, symbol
+from ..._ir.routine import Routine
+from ..._ir.transforms import TRANSFORMS, CosineBasis
+from ..._support.torch_private import is_lazy
 from ..slots import Pass, Program, lower
 from ..stages import Stage, flatten
 from .cosine import mix_kernel
@@ -29,13 +28,13 @@ MOST_PIXELS = 2**32 - BLOCK if torch.version.hip else (2**31 - 1) * BLOCK
 
 
 def run(
-    routine: Routine, tensors: Mapping[str, Tensor], shape: Sequence[int], first: int
-) -> dict[str, Tensor]:
-    return run_as(variant_for(tensors["f.0"], shape), routine, tensors, shape, first)
+    routine: Routine, tensors: Mapping[Name, Tensor], like: Tensor, first: int
+) -> dict[Name, Tensor]:
+    return run_as(variant_for(like), routine, tensors, like, first)
 
 
-def variant_for(like: Tensor, shape: Sequence[int]) -> Variant:
-    pixels = math.prod(shape)
+def variant_for(like: Tensor) -> Variant:
+    pixels = like.numel()
     if pixels > MOST_PIXELS:
         raise ValueError(
             f"f has {pixels} values, but one launch on this kind of GPU takes at most "
@@ -73,11 +72,11 @@ def _copy_stage(dims: int, fields: int) -> Stage:
 def run_as(
     variant: Variant,
     routine: Routine,
-    tensors: Mapping[str, Tensor],
-    shape: Sequence[int],
+    tensors: Mapping[Name, Tensor],
+    like: Tensor,
     first: int,
-) -> dict[str, Tensor]:
-    state = _Run(variant, tensors, tuple(shape), first)
+) -> dict[Name, Tensor]:
+    state = _Run(variant, tensors, like, first)
     results = {}
     # Triton launches on the current device, wherever its arguments are.
     with torch.cuda.device(state.like.device) if state.like.is_cuda else nullcontext():
@@ -105,17 +104,22 @@ class _Run:
     """The buffers of one run. An input is read where it lies, and never written."""
 
     def __init__(
-        self, variant: Variant, tensors: Mapping[str, Tensor], shape: tuple[int, ...], first: int
+        self, variant: Variant, tensors: Mapping[Name, Tensor], like: Tensor, first: int
     ) -> None:
-        self.variant, self.tensors, self.shape, self.first = variant, tensors, shape, first
-        self.like, self.pixels = tensors["f.0"], math.prod(shape)
+        self.variant, self.tensors, self.shape, self.first = (
+            variant,
+            tensors,
+            tuple(like.shape),
+            first,
+        )
+        self.like, self.pixels = like, like.numel()
         self.buffers: dict[int, Tensor] = {}
         self.owned: set[int] = set()  # the slots whose buffers nobody else holds
         # Slots in Makhoul's order: the real or complex tensor that holds each, and its part of it.
         self.reordered: dict[int, tuple[Tensor, int]] = {}
-        self.uniforms: dict[str, Tensor] = {}
+        self.uniforms: dict[Name, Tensor] = {}
 
-    def dense(self, name: str, shape: Sequence[int]) -> Tensor:
+    def dense(self, name: Name, shape: Sequence[int]) -> Tensor:
         """An input as the kernels read it. They trust addresses, so this is the last check."""
         tensor, like = self.tensors[name], self.like
         if tensor.dtype != like.dtype or tensor.device != like.device:
@@ -128,7 +132,7 @@ class _Run:
             return like.new_empty(shape).copy_(tensor)
         return tensor.contiguous()
 
-    def borrow(self, name: str, slot: int) -> None:
+    def borrow(self, name: Name, slot: int) -> None:
         self._set(slot, self.dense(name, self.shape), owned=False)
 
     def _set(self, slot: int, field: Tensor, owned: bool = True) -> None:

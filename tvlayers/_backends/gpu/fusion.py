@@ -9,7 +9,7 @@ from functools import lru_cache
 from itertools import count
 from typing import NamedTuple
 
-from ..._problem.expr import Expr, Graph, postorder
+from ..._ir.expr import Expr, Graph, postorder
 from ..stages import Offset, Stage, flatten, split
 
 MOST_LOADS = 150  # per pixel, in a stage that is written out; such stages fit the registers

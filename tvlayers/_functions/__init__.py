@@ -1,1 +1,0 @@
-"""Pieces of the solvers that are of use on their own."""

@@ -1,0 +1,1 @@
+"""The intermediate representation: expressions, their derivatives, and routines made of them."""

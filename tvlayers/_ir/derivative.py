@@ -1,0 +1,103 @@
+"""Reverse-mode differentiation of a graph, which turns a step into its backward step."""
+
+from collections.abc import Collection, Iterable, Mapping
+
+from .ball import geometry
+from .expr import ZERO, Expr, Graph, Name, drop, hold, release, shift, symbol, transform, where
+from .transforms import ADJOINT
+
+
+def seed_name(output: Name) -> Name:
+    """Name the cotangent of an output."""
+    return "seed", output
+
+
+def total_name(name: Name) -> Name:
+    """Name the running sum of the cotangents of an input."""
+    return "total", name
+
+
+def pullback(graph: Graph, fresh: Iterable[Name], summed: Collection[Name]) -> Graph:
+    """Return the graph that maps the cotangents of all outputs to those of some inputs.
+
+    It reads `seed_name(output)`, and names its results like the inputs. Those in `summed` are added
+    to the symbol `total_name(input)`. The cotangent of a uniform input is a field, to be summed
+    over the pixels afterwards, which keeps that sum deterministic.
+    """
+    result = dict.fromkeys(fresh, ZERO) | {name: symbol(total_name(name)) for name in summed}
+    active: set[Expr] = set()
+    for item in graph.nodes:
+        wanted = item.op == "input" and item.attr in result
+        if wanted or (item.op != "less" and any(arg in active for arg in item.args)):
+            active.add(item)
+
+    cotangents = {item: result[name] for name, item in graph.inputs.items() if name in result}
+    for name, item in graph.outputs.items():
+        cotangents[item] = cotangents.get(item, ZERO) + symbol(seed_name(name))
+    projections = vector_projections(graph)
+    for item in reversed(graph.nodes):
+        parts: Iterable[tuple[Expr, Expr]] = ()
+        if item.op == "project" and (ball := item.attr[0]) in projections:
+            if item is projections[ball][0]:  # by now all of them have their cotangents
+                seeds = {x.attr[1]: cotangents.get(x, ZERO) for x in projections[ball]}
+                parts = zip(ball.args, _ball_rule(ball, seeds), strict=True)
+        elif item in active and item in cotangents:
+            if item.op == "input":
+                result[item.attr] = cotangents[item]
+            else:
+                parts = zip(item.args, _rule(item, cotangents[item]), strict=True)
+        for arg, part in parts:
+            if arg in active:
+                cotangents[arg] = cotangents.get(arg, ZERO) + part
+    return Graph(result)
+
+
+def vector_projections(graph: Graph) -> dict[Expr, list[Expr]]:
+    """Find the components of the projection on each ball of more than one dimension."""
+    found: dict[Expr, list[Expr]] = {}
+    for item in graph.nodes:
+        if item.op == "project" and len(item.attr[0].args) > 2:
+            found.setdefault(item.attr[0], []).append(item)
+    return found
+
+
+def _ball_rule(ball: Expr, seeds: Mapping[int, Expr]) -> list[Expr]:
+    """Return the cotangents of the radius and the vector, at half the cost of the formula's."""
+    factor, normal = geometry(ball)
+    pairs = [(seeds.get(index, ZERO), n) for index, n in enumerate(normal)]
+    radial = sum((g * n for g, n in pairs), ZERO)
+    return [radial, *((g - radial * n) * factor for g, n in pairs)]
+
+
+def _rule(y: Expr, g: Expr) -> tuple[Expr, ...]:
+    """Return the cotangent of each argument of y. Products start from g, so zero stays zero."""
+    match y.op, y.args:
+        case "add", _:
+            return g, g
+        case "sub", _:
+            return g, -g
+        case "project", _:
+            return (g,)
+        case "neg", _:
+            return (-g,)
+        case "mul", (a, b):
+            return g * b, g * a
+        case "div", (_, b):
+            return g / b, -(g / b * y)
+        case "sqrt", _:
+            return (0.5 * g / y,)
+        case "rsqrt", _:
+            return (-0.5 * g * y * y * y,)
+        case "where", (condition, _, _):
+            return ZERO, where(condition, g, 0), where(condition, 0, g)
+        case "shift", _:
+            return (shift(g, axis=y.attr[0], step=-y.attr[1]),)
+        case "drop", _:
+            return (drop(g, axis=y.attr[0], index=y.attr[1]),)
+        case "hold", _:
+            return (release(g),)
+        case "release", _:
+            return (hold(g),)
+        case "transform", _:
+            return (transform(g, kind=ADJOINT[y.attr]),)
+    raise NotImplementedError(f"no derivative rule for {y.op!r}")

@@ -1,0 +1,232 @@
+"""Symbolic fields, the language in which a solver's step is written once.
+
+An `Expr` stands for one number per pixel. Solvers hold them in object arrays of shape
+(components, channels), so a step reads like its formula, and the backends derive their code from
+the graph that it leaves behind.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from .._support.forks import fork_safe_lock
+
+Fields = Any  # an Expr, a number, or an object array of them
+Name = Hashable  # of a symbol or an output; nothing here looks inside it
+T = TypeVar("T", bound=Hashable)
+
+TINY = 1e-30  # squares below this count as zero; its reciprocal still fits float32
+ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+}
+
+
+def _binary(op: str, swap: bool = False) -> Callable[[Expr, Fields], Expr]:
+    def method(self: Expr, other: Fields) -> Expr:
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        return _arithmetic(op, lift(other), self) if swap else _arithmetic(op, self, lift(other))
+
+    return method
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Expr:
+    """A node of the graph. Equal expressions are one object, which shares common parts."""
+
+    op: str
+    args: tuple[Expr, ...]
+    attr: Any
+    uniform: bool  # the same at every pixel of an image
+
+    __add__, __radd__ = _binary("add"), _binary("add", swap=True)
+    __sub__, __rsub__ = _binary("sub"), _binary("sub", swap=True)
+    __mul__, __rmul__ = _binary("mul"), _binary("mul", swap=True)
+    __truediv__, __rtruediv__ = _binary("div"), _binary("div", swap=True)
+
+    def __neg__(self) -> Expr:
+        if self.op == "const":
+            return lift(-self.attr)
+        return self.args[0] if self.op == "neg" else node("neg", self)
+
+
+_nodes: WeakValueDictionary[Hashable, Expr] = WeakValueDictionary()
+_lock = fork_safe_lock()  # two nodes for one symbol would split its gradient
+
+
+def node(op: str, *args: Expr, attr: Any = None, uniform: bool | None = None) -> Expr:
+    if uniform is None:
+        uniform = all(arg.uniform for arg in args)
+    with _lock:
+        return _nodes.setdefault((op, args, attr, uniform), Expr(op, args, attr, uniform))
+
+
+def lift(value: Expr | float) -> Expr:
+    return value if isinstance(value, Expr) else node("const", attr=float(value))
+
+
+def symbol(name: Name, uniform: bool = False) -> Expr:
+    return node("input", attr=name, uniform=uniform)
+
+
+ZERO, ONE, MINUS_ONE = lift(0), lift(1), lift(-1)
+ITERATION = node("iteration")
+
+
+def _arithmetic(op: str, a: Expr, b: Expr) -> Expr:
+    if a.op == b.op == "const":
+        return lift(ARITHMETIC[op](a.attr, b.attr))
+    if op in ("add", "sub"):
+        if b is ZERO:
+            return a
+        if a is ZERO:
+            return b if op == "add" else -b
+    elif op == "mul":
+        for factor, other in ((a, b), (b, a)):
+            if factor in (ZERO, ONE, MINUS_ONE):
+                return ZERO if factor is ZERO else other if factor is ONE else -other
+    elif a is ZERO or b is ONE:
+        return a
+    elif b.uniform and not a.uniform:
+        return a * (1 / b)  # one division per image instead of one per pixel
+    return node(op, a, b)
+
+
+def _elementwise(function: Callable[..., Expr]) -> Callable[..., Fields]:
+    def broadcast(*args: Fields, **settings: Any) -> Fields:
+        def one(*items: Expr | float) -> Expr:
+            return function(*map(lift, items), **settings)
+
+        return np.frompyfunc(one, len(args), 1)(*args)
+
+    return broadcast
+
+
+@_elementwise
+def sqrt(x: Expr) -> Expr:
+    return node("sqrt", x)
+
+
+@_elementwise
+def rsqrt(x: Expr) -> Expr:
+    return node("rsqrt", x)
+
+
+@_elementwise
+def log(x: Expr) -> Expr:
+    """Return the logarithm. It has no derivative rule, as only certificates use it."""
+    return node("log", x)
+
+
+@_elementwise
+def less(a: Expr, b: Expr) -> Expr:
+    return node("less", a, b)
+
+
+@_elementwise
+def where(condition: Expr, a: Expr, b: Expr) -> Expr:
+    if condition.uniform and all(arg.op == "const" for arg in condition.args):
+        return a if condition.args[0].attr < condition.args[1].attr else b
+    return a if a is b else node("where", condition, a, b)
+
+
+@_elementwise
+def shift(x: Expr, *, axis: int, step: int) -> Expr:
+    """Return the value at index + step. Unless the grid is periodic, `drop` what wraps round."""
+    return x if x.uniform else node("shift", x, attr=(axis, step))
+
+
+@_elementwise
+def drop(x: Expr, *, axis: int, index: int) -> Expr:
+    """Zero x at one index of an axis. Those between it and the border must be dropped too."""
+    return x if x is ZERO else node("drop", x, attr=(axis, index), uniform=False)
+
+
+@_elementwise
+def hold(x: Expr) -> Expr:
+    """Mark x as the input of a stencil. It is worth storing, as its neighbours will be read."""
+    return x if x.uniform or x.op in ("input", "hold", "transform") else node("hold", x)
+
+
+@_elementwise
+def release(x: Expr) -> Expr:
+    """Mark x as the output of a stencil, so that the backward step holds its cotangent."""
+    return x if x.uniform else node("release", x)
+
+
+@_elementwise
+def transform(x: Expr, *, kind: str) -> Expr:
+    """Apply one of the whole-image maps in `transforms`."""
+    return x if x is ZERO else node("transform", x, attr=kind, uniform=False)
+
+
+def maximum(x: Fields, floor: Fields) -> Fields:
+    """Return the greater of the two, or x if that is NaN."""
+    return where(less(x, floor), floor, x)
+
+
+def minimum(x: Fields, ceiling: Fields) -> Fields:
+    """Return the lesser of the two, or x if that is NaN."""
+    return where(less(ceiling, x), ceiling, x)
+
+
+def clip(x: Fields, radius: Fields) -> Fields:
+    """Clip x to ±radius. At radius zero the result does not depend on x, even where x is zero."""
+    return where(less(x, radius), maximum(x, -radius), radius)
+
+
+def ratio(top: Fields, bottom: Fields, otherwise: Fields = 0.0) -> Fields:
+    """Divide where `bottom` is positive. The value and its derivative are finite elsewhere too."""
+    empty = less(bottom, TINY)
+    return where(empty, otherwise, top / where(empty, 1.0, bottom))
+
+
+def postorder(roots: Iterable[T], children: Callable[[T], Iterable[T]]) -> list[T]:
+    """List all that is under the roots, children first. Graphs are too deep for recursion."""
+    order: dict[T, None] = {}
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        item, expanded = stack.pop()
+        if expanded:
+            order[item] = None
+        elif item not in order:
+            stack.append((item, True))
+            stack.extend((child, False) for child in reversed(list(children(item))))
+    return list(order)
+
+
+def substituted(graph: Graph, replacements: Mapping[Expr, Expr]) -> Graph:
+    """Replace some nodes. Only fused backends may run the result, as its balls stay unchanged."""
+    new = dict(replacements)
+    for item in graph.nodes:
+        if item not in new:
+            new[item] = node(
+                item.op, *(new[a] for a in item.args), attr=item.attr, uniform=item.uniform
+            )
+    return Graph({name: new[item] for name, item in graph.outputs.items()})
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Named expressions: a function from the symbols in them to those names."""
+
+    outputs: Mapping[Any, Expr]
+
+    @cached_property
+    def nodes(self) -> list[Expr]:
+        return postorder(self.outputs.values(), lambda item: item.args)
+
+    @cached_property
+    def inputs(self) -> dict[Any, Expr]:
+        return {item.attr: item for item in self.nodes if item.op == "input"}

@@ -1,0 +1,1 @@
+"""Linear operators that run outside the kernels: users' own, and blurs."""

@@ -1,0 +1,58 @@
+"""The norm of an operator, for each sample: by a fixed count of steps, with no look at values."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._support.tensors import inner, length, probe
+
+Linear = Callable[[Tensor], Tensor]
+STEPS = 10
+MARGIN = 1.03  # the estimate lies below the norm, by about 1% if the spectrum has no gap
+
+
+@torch.no_grad()
+def strongest_image(forward: Linear, adjoint: Linear, like: Tensor) -> Tensor:
+    """Nearly the unit image that the operator amplifies most, by Lanczos' method."""
+    basis, diagonal, beside = [_unit(probe(like, seed=0) + 1)], list[Tensor](), list[Tensor]()
+    seen = forward(basis[0])
+    scale = _peak(seen)  # keeps the squares within float32
+    for step in range(STEPS):
+        seen = forward(basis[-1]) if step else seen
+        rest = adjoint(seen / scale) / scale
+        diagonal.append(inner(basis[-1], rest))
+        if step == STEPS - 1:
+            break
+        rest.addcmul_(basis[-1], diagonal[-1], value=-1)
+        if beside:
+            rest.addcmul_(basis[-2], beside[-1], value=-1)
+        # For a projection the method ends after two steps, and only rounding would be left.
+        size = length(rest)
+        beside.append(size * (size > 1e-4 * diagonal[0]))
+        basis.append(rest * torch.where(beside[-1] > 0, 1 / size, 0.0))
+
+    diagonal_, beside_ = (torch.cat([x.flatten(1) for x in each], 1) for each in (diagonal, beside))
+    power = diagonal_.diag_embed() + beside_.diag_embed(1) + beside_.diag_embed(-1)
+    for _ in range(10):  # torch's eigensolvers would wait for a GPU
+        power = _unit((power[..., None] * power[:, None]).sum(2))
+    image = torch.zeros_like(basis[0])
+    for vector, share in zip(basis, power.sum(2).unbind(1), strict=True):
+        image.addcmul_(vector, share.reshape(scale.shape))
+    return _unit(image)
+
+
+def norm_from(seen: Tensor) -> Tensor:
+    """From what the operator makes of its strongest image. An operator that is zero gets one."""
+    peak = _peak(seen.detach())
+    size = length(seen / peak)
+    return torch.where(size > 0, MARGIN * peak * size, 1.0)
+
+
+def _peak(x: Tensor) -> Tensor:
+    peak = x.abs().amax(tuple(range(1, x.ndim)), keepdim=True)
+    return peak.masked_fill(peak == 0, 1.0)
+
+
+def _unit(x: Tensor) -> Tensor:
+    return x / length(x).clamp(min=1e-30)

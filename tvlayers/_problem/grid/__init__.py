@@ -1,0 +1,1 @@
+"""Linear operators on a grid: how they are written, applied and diagonalised."""

@@ -1,0 +1,1 @@
+"""The algorithms. Each is one function that writes down one iteration."""

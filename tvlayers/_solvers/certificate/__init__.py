@@ -1,0 +1,1 @@
+"""How close an iterate is to the minimiser."""

@@ -1,0 +1,1 @@
+"""Nested iteration: coarser grids give each finer one its start."""

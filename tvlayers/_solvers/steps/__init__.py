@@ -1,0 +1,1 @@
+"""The step sizes, and the rules that choose them."""

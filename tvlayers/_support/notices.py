@@ -1,0 +1,38 @@
+"""Warnings that point at the user's line, however deep in the package they arise."""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_NOT_THE_USER = ("tvlayers", "torch", "contextlib")
+_said: ContextVar[list[str]] = ContextVar("tvlayers_said")
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve, or the adjoint solve of an implicit gradient, ended short of its goal."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_once(message: str, category: type[Warning]) -> None:
+    """Warn, unless the same words have been said within the current `one_call`."""
+    if message not in (said := _said.get([])):
+        said.append(message)
+        warn(message, category)
+
+
+@contextmanager
+def one_call() -> Iterator[None]:
+    """Mark a call that is made of several solves, so that they warn only once between them."""
+    token = _said.set(_said.get([]))
+    try:
+        yield
+    finally:
+        _said.reset(token)

@@ -1,0 +1,49 @@
+"""Small functions of tensors that may be complex, and whose first axis is the batch."""
+
+from collections.abc import Callable, Hashable, Iterable
+
+import torch
+from torch import Tensor
+
+Tensors = dict[Hashable, Tensor]
+
+
+def needs_grad(tensors: Iterable[Tensor]) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def squared(x: Tensor) -> Tensor:
+    """Return the modulus squared, which unlike `abs` is smooth at zero."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def by_parts(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Apply a real linear map to a tensor, or to its real and imaginary parts."""
+    return torch.complex(function(x.real), function(x.imag)) if x.is_complex() else function(x)
+
+
+def probe(like: Tensor, seed: int) -> Tensor:
+    """Return noise that is the same on every device and for every sample.
+
+    It does not touch torch's own random state.
+    """
+    generator = torch.Generator().manual_seed(seed)
+    dtype = torch.complex64 if like.is_complex() else torch.float32
+    noise = torch.randn(like.shape[1:], generator=generator, dtype=dtype, device="cpu")
+    return noise.to(like.device, like.dtype, non_blocking=True).expand(like.shape).contiguous()
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """Return the real inner product of each sample, with as many axes as the inputs."""
+    return (a.conj() * b).real.sum(tuple(range(1, a.ndim)), keepdim=True)
+
+
+def length(x: Tensor) -> Tensor:
+    """Return the Euclidean norm of each sample, with as many axes as x."""
+    parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x  # many times faster
+    return per_sample(torch.linalg.vector_norm(parts, dim=tuple(range(1, parts.ndim))), x)
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """Shape one value per sample so that it broadcasts to `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))

@@ -1,0 +1,1 @@
+"""What ties a solve to torch: custom operators, autograd and ONNX export."""

@@ -1,0 +1,150 @@
+"""The layers as functions. Each takes its layer's keywords, and those of its call."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from types import SimpleNamespace
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from .._layer import slips
+from .._layer.call import Spelled, call
+from .._layer.model import Model, defaults_of, model_for
+from .._layer.options import CALL_ARGUMENTS, Keywords
+from .._layer.weights import Weight
+from .._public import ROF, TGV, TV2, TVTV2, InfConv, Layer, PerAxis, Solution, TVHs, TVStokes
+from .._support.torch_private import pinned
+from ._direction import direction_from
+from ._variation import total_variation
+
+__all__ = [
+    "direction_from",
+    "infconv",
+    "rof",
+    "tgv",
+    "total_variation",
+    "tv2",
+    "tv_hs",
+    "tv_stokes",
+    "tvtv2",
+]
+
+_SCALARS = frozenset({bool, int, float, str, type(None)})
+_ROF, _TV2, _TVTV2, _INFCONV, _TGV, _STOKES, _HS = (
+    SimpleNamespace(**defaults_of(kind)) for kind in (ROF, TV2, TVTV2, InfConv, TGV, TVStokes, TVHs)
+)
+
+
+class _Keywords(Keywords, total=False):
+    mask: Tensor | None
+    kernel: Tensor | None
+    operator: Any
+    direction: Tensor | None
+    init: Solution | None
+
+
+def _apply(
+    kind: type[Layer], f: Tensor, weights: dict[str, Any], given: Mapping[str, Any]
+) -> Tensor:
+    if "learnable" in given:
+        raise TypeError(
+            "learnable applies to layers; to a function, pass a weight that requires grad"
+        )
+    keywords = {name: value for name, value in given.items() if name not in CALL_ARGUMENTS}
+    model: Model | Spelled
+    if torch.compiler.is_dynamo_compiling():
+        model = Spelled(kind._key, _spelled(keywords))
+    elif _SCALARS.issuperset(map(type, keywords.values())):
+        model = _remembered(kind, **keywords)  # type: ignore[arg-type]  # classes do hash
+    else:
+        model = model_for(kind, keywords)
+    arguments = weights | {name: given.get(name) for name in CALL_ARGUMENTS if name != "init"}
+    if isinstance(model, Model) and isinstance(f, Tensor) and given.get("operator") is None:
+        slips.weight_per_sample(f, weights, model.options.dims)
+    return call(model, f, arguments, given.get("init"))[0]
+
+
+@lru_cache(maxsize=256, typed=True)  # typed, because True == 1 == 1.0 but only one may be valid
+def _remembered(kind: type[Layer], /, **keywords: Any) -> Model:
+    return model_for(kind, keywords)
+
+
+def _spelled(value: Any) -> str:
+    """repr(value), in a form that Dynamo can trace. A number that it made symbolic is pinned.
+
+    The Dynamo of torch 2.8 cannot trace a union of types.
+    """
+    if isinstance(value, dict):
+        return "{" + "".join(f"{name!r}: {_spelled(v)}, " for name, v in value.items()) + "}"
+    if isinstance(value, (list, tuple)):
+        return "[" + "".join(f"{_spelled(item)}, " for item in value) + "]"
+    return repr(pinned(value) if isinstance(value, (int, float)) else value)
+
+
+def rof(f: Tensor, lam: Weight | PerAxis = _ROF.lam, **options: Unpack[_Keywords]) -> Tensor:
+    """Minimises ½‖u - f‖² + lam ‖Du‖. See `tvlayers.ROF`."""
+    return _apply(ROF, f, {"lam": lam}, options)
+
+
+def tv2(f: Tensor, mu: Weight | PerAxis = _TV2.mu, **options: Unpack[_Keywords]) -> Tensor:
+    """Minimises ½‖u - f‖² + mu ‖Hu‖. See `tvlayers.TV2`."""
+    return _apply(TV2, f, {"mu": mu}, options)
+
+
+def tvtv2(
+    f: Tensor,
+    lam: Weight | PerAxis = _TVTV2.lam,
+    mu: Weight | PerAxis = _TVTV2.mu,
+    **options: Unpack[_Keywords],
+) -> Tensor:
+    """Minimises ½‖u - f‖² + lam ‖Du‖ + mu ‖Hu‖. See `tvlayers.TVTV2`."""
+    return _apply(TVTV2, f, {"lam": lam, "mu": mu}, options)
+
+
+def infconv(
+    f: Tensor,
+    lam: Weight | PerAxis = _INFCONV.lam,
+    mu: Weight | PerAxis = _INFCONV.mu,
+    **options: Unpack[_Keywords],
+) -> Tensor:
+    """Minimises ½‖c + v - f‖² + lam ‖Dc‖ + mu ‖Hv‖ and returns c + v. See `tvlayers.InfConv`."""
+    return _apply(InfConv, f, {"lam": lam, "mu": mu}, options)
+
+
+def tgv(
+    f: Tensor,
+    lam: Weight | PerAxis = _TGV.lam,
+    mu: Weight | PerAxis = _TGV.mu,
+    **options: Unpack[_Keywords],
+) -> Tensor:
+    """Minimises ½‖u - f‖² + lam ‖Du - w‖ + mu ‖Ew‖. See `tvlayers.TGV`."""
+    return _apply(TGV, f, {"lam": lam, "mu": mu}, options)
+
+
+def tv_stokes(
+    f: Tensor,
+    lam: Weight = _STOKES.lam,
+    mu: Weight = _STOKES.mu,
+    eps: float = _STOKES.eps,
+    **options: Unpack[_Keywords],
+) -> Tensor:
+    """Minimises the two energies of TV-Stokes in turn. See `tvlayers.TVStokes`."""
+    return _apply(TVStokes, f, {"lam": lam, "mu": mu}, {"eps": eps, **options})
+
+
+def tv_hs(
+    f: Tensor,
+    lam: Weight | PerAxis = _HS.lam,
+    s: Weight = _HS.s,
+    scale: float = _HS.scale,
+    homogeneous: bool = _HS.homogeneous,
+    **options: Unpack[_Keywords],
+) -> Tensor:
+    """Minimises ½⟨u - f, W(u - f)⟩ + lam ‖Du‖. See `tvlayers.TVHs`."""
+    return _apply(
+        TVHs,
+        f,
+        {"lam": lam, "s": s},
+        {"scale": scale, "homogeneous": homogeneous, **options},
+    )
