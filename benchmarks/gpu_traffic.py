@@ -25,6 +25,8 @@ from tvlayers._backends.gpu.fusion import as_loop, loads
 from tvlayers._backends.slots import Program
 from tvlayers._backends.stages import Stage
 from tvlayers._ir.routine import Routine
+from tvlayers._problem.keys import EIGENVALUES
+from tvlayers._support import torch_private
 from tvlayers._torch import ops
 
 from .cases.to_error import MODELS
@@ -68,7 +70,8 @@ class Tally(TorchDispatchMode):
     def note_least(self, routine: Routine) -> None:
         """Each step has to read its fields and write its results. Eigenvalues are small tables."""
         for graph, *_ in routine.calls:
-            read = [n for n, x in graph.inputs.items() if not x.uniform and "eigen" not in n]
+            tables = [EIGENVALUES.at(axis) for axis in range(routine.dims)]
+            read = [n for n, x in graph.inputs.items() if not x.uniform and n not in tables]
             self.counts["least"] += FLOAT_BYTES * (len(read) + len(graph.outputs))
 
 

@@ -172,6 +172,8 @@ def minimise(
         energy = cp.sum_squares(residual @ (vectors * values ** (-s / 2))) / 2
     elif fidelity == "l1":
         energy = penalty([residual], mask, parts=data_parts)
+    elif fidelity == "huber":  # the example in CONTRIBUTING.md
+        energy = cp.sum(cp.multiply(mask, cp.huber(residual, 0.1))) / 2
     elif fidelity == "poisson":
         energy = cp.sum(cp.multiply(mask, cp.kl_div(f, seen)))
     else:

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._support import forks
+from ._support import forks, old_paths
 
 if TYPE_CHECKING:
     from . import functional as functional
@@ -33,6 +33,7 @@ __all__ = [  # noqa: F405
 _SUBMODULES = ("deepinv", "functional", "nets", "transforms")
 
 forks.watch()
+old_paths.install()
 
 
 def __getattr__(name: str) -> Any:

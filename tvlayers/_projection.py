@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ._backends.ball import project
-from ._layer.shapes import real_working_dtype
 from ._layer.weights import as_tensor, guarded
+from ._support.checks import real_working_dtype
 from ._torch.ops import define_composite
 
 

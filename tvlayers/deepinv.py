@@ -9,9 +9,11 @@ from torch import Tensor
 from . import functional
 from ._layer.call import call
 from ._layer.model import Model, model_for
-from ._layer.shapes import shape_weight, working_dtype
+from ._layer.options import is_least_squares
+from ._layer.shapes import shape_weight
 from ._layer.weights import as_tensor, guarded
 from ._public import ROF, TV2, TVTV2, Layer, PerAxis, TVHs, TVStokes
+from ._support.checks import working_dtype
 from .functional._variation import variation_gradient
 
 try:
@@ -114,7 +116,7 @@ class Prior(deepinv.optim.Prior):
         self.denoiser = Denoiser(layer, n_it_max=n_it_max)
         layer = self.denoiser.layer
         options = layer.options
-        plain = (options.fidelity, options.mode, options.bregman) == ("l2", "smooth", 0)
+        plain = is_least_squares(options) and (options.mode, options.bregman) == ("smooth", 0)
         if isinstance(layer, TVHs | TVStokes) or options.bounds or not plain:
             raise ValueError(
                 f"{layer!r} is not the proximal map of its regulariser: "

@@ -8,8 +8,8 @@ import tvlayers
 from tests import exact
 from tests.cases import layer, rand, relative_error
 from tvlayers._backends import runner
-from tvlayers._backends.routine import Recorder
-from tvlayers._problem.expr import Graph, symbol, transform
+from tvlayers._ir.expr import Graph, symbol, transform
+from tvlayers._ir.routine import Recorder
 
 SHAPES = [
     (1, 1), (1, 17), (19, 1), (2, 3), (33, 64), (143, 35), (107, 37), (8, 509), (300, 5), (4000,),
@@ -21,13 +21,13 @@ SHAPES = [
 @pytest.mark.parametrize("spatial", SHAPES, ids=str)
 def test_transforms_and_sums_match_scipy_s(spatial, dtype, threads):
     threads(3)
-    recorder, x = Recorder(len(spatial), False), symbol("f.0")
+    recorder, x = Recorder(len(spatial), False), symbol("f")
     kinds = "cosine", "uncosine", "hartley", "mirror"
     graph = Graph({kind: transform(x, kind=kind) for kind in kinds})
-    routine = recorder.finish(recorder.call(graph, {}), {"sum": recorder.read("f.0")})
+    routine = recorder.finish(recorder.call(graph, {}), {"sum": recorder.read("f")})
     f, axes = torch.randn(3, 1, *spatial, dtype=dtype), range(2, 2 + len(spatial))
     f[1].flatten()[0] = torch.nan  # which must stay in its own sample
-    found = runner("cpu")(routine, {"f.0": f}, f.shape, 0)
+    found = runner("cpu")(routine, {"f": f}, f, 0)
     spectrum = scipy.fft.fftn(f.double(), axes=axes, norm="ortho")
     expected = {
         "hartley": torch.from_numpy(spectrum.real - spectrum.imag),

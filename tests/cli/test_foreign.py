@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 import zarr
 
-from tvlayers._files import looks_like_image
+from tvlayers._cli.files import looks_like_image
 
 ARRAY = np.arange(30.0).reshape(5, 6)
 

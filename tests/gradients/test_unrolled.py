@@ -10,9 +10,11 @@ import tvlayers
 from tests.cases import MODELS, PAIRS, default_weights, layer, rand
 from tvlayers._backends.slots import lower
 from tvlayers._gradients import unrolled
-from tvlayers._problem.problem import Input
+from tvlayers._problem.fields import Input
+from tvlayers._problem.keys import WEIGHT, F
+from tvlayers._solvers.executor import Block, routine_of
 from tvlayers._solvers.method import Method
-from tvlayers._solvers.schedules import Schedule
+from tvlayers._solvers.steps.schedules import Schedule
 
 
 def gradcheck(made, part="u", **inputs):
@@ -123,10 +125,11 @@ def test_a_weight_started_far_off_finds_the_grid_search_s_value(model):
 
 @pytest.mark.parametrize("count", [1, 2, 50, 400])
 def test_the_backward_pass_holds_about_the_root_of_the_count_in_states(count):
-    inputs = Input("f", False, 1), Input("weights:0", True, 1)
+    inputs = Input(F, False, 1), Input(WEIGHT, True, 1)
     method = Method(
         replace(tvlayers.ROF()._model.plain_problem, inputs=inputs), "pdhg", Schedule(1)
     )
-    routine = unrolled._routine(method, count, tuple(method.input_names))
+    block = Block(count, resume=False, finish=True)
+    routine = routine_of(unrolled.backward, method, False, block, (F, WEIGHT), False)
     assert [k for stretch in unrolled.stretches(count) for k in stretch] == list(range(count))
     assert lower(routine, depth=1).slots <= 3 * math.sqrt(2 * count) + 16

@@ -5,8 +5,8 @@ import torch
 
 from tests.cases import rand
 from tvlayers._backends.plain import Machine
-from tvlayers._problem import expr
-from tvlayers._problem.derivative import pullback, seed_name, total_name
+from tvlayers._ir import expr
+from tvlayers._ir.derivative import pullback, seed_name, total_name
 
 FORMULAS = {
     "arithmetic": lambda x, y: (x - y) * x / (-y - 1) + y,
@@ -20,7 +20,7 @@ FORMULAS = {
 @pytest.mark.parametrize("name", FORMULAS)
 def test_each_rule(name):
     def evaluated(graph, fields):
-        return Machine(x, x.shape, 2, False).evaluate(graph, fields, x.new_zeros(()))
+        return Machine(x, 2, False).evaluate(graph, fields, x.new_zeros(()))
 
     x, y, seed, earlier = (rand(1, 1, 4, 5).requires_grad_() for _ in range(4))
     graph = expr.Graph({"z": FORMULAS[name](expr.symbol("x"), expr.symbol("y"))})

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import tvlayers
 from tvlayers import ROF, TGV, PerAxis, functional
-from tvlayers._solvers import progress
+from tvlayers._support import progress
 
 
 def defaults(call):

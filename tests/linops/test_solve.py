@@ -11,8 +11,9 @@ import tvlayers
 from tests import exact
 from tests.cases import matrix_of, matrix_operator, miss, rand, scene, wide_blur
 from tvlayers import ROF, TGV, Operator
-from tvlayers._solvers import progress
-from tvlayers._solvers.operator_norm import MARGIN, norm_from, strongest_image
+from tvlayers._linops.adapters import measurement_of
+from tvlayers._linops.norm import MARGIN, norm_of
+from tvlayers._support import progress
 
 pytestmark = pytest.mark.filterwarnings("error::tvlayers.ConvergenceWarning")
 
@@ -150,11 +151,8 @@ def test_the_estimated_norm_lies_just_above_the_true_one(kind):
     )
     true = torch.linalg.matrix_norm(matrix, 2) if gains is None else gains.max() or 1.0
     like = torch.empty(1, 1, 200 if gains is None else 4096)
-    assert (
-        true
-        <= norm_from(forward(strongest_image(forward, adjoint, like)))
-        <= 1.0001 * MARGIN * true
-    )
+    estimate = norm_of(measurement_of(tvlayers.Operator(forward, adjoint), like, dims=1))
+    assert true <= estimate <= 1.0001 * MARGIN * true
 
 
 def test_a_default_call_that_is_far_off_warns():

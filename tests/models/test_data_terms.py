@@ -21,7 +21,7 @@ from tests.cases import (
     times,
 )
 from tvlayers import PerAxis
-from tvlayers._problem.reflection import ReflectedBlur
+from tvlayers._linops.blur import ReflectedBlur
 
 
 def draw(seed):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import tvlayers
-from tvlayers import _internals
+from tvlayers._support import torch_private
 
 
 def test_lightning_can_move_a_solution():
@@ -37,4 +37,4 @@ def test_the_shape_that_fsdp_advises_works_under_it(monkeypatch):
 
 def test_a_missing_private_name_is_said_plainly():
     with pytest.raises(ImportError, match=r"needs torch\._C\._gone, which torch 2.* does not have"):
-        _internals._private("_C._gone")
+        torch_private._private("_C._gone")

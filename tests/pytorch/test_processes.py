@@ -139,7 +139,7 @@ def test_solves_of_many_sizes_keep_to_one_set_of_threads(run_python):
 INTERRUPTED = """
 import signal, threading, torch, tvlayers
 from tvlayers._backends.cpu import runtime
-from tvlayers._solvers import progress
+from tvlayers._support import progress
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 torch.set_num_threads(2)

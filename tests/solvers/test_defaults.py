@@ -23,7 +23,7 @@ from tests.cases import (
     times,
     wide_blur,
 )
-from tvlayers._problem.spectra import convolve
+from tvlayers._problem.convolution import convolve
 
 pytestmark = pytest.mark.filterwarnings("error::tvlayers.ConvergenceWarning")
 

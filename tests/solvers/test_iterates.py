@@ -7,7 +7,7 @@ import tvlayers
 from tests import exact
 from tests.cases import rand
 from tvlayers._layer import minimise
-from tvlayers._solvers import schedules
+from tvlayers._solvers.steps import schedules
 
 OPS, LAM, COUNT = exact.Operators((5, 4)), 0.1, 4
 D = np.concatenate(OPS.forward)

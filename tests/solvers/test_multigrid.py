@@ -9,8 +9,8 @@ import tvlayers
 from tests.agreement import assert_backends_agree
 from tests.cases import layer, rand
 from tests.random_problems import draw
-from tvlayers._solvers import resampling
-from tvlayers._solvers.resampling import Axis, Placement, resampled, transposed
+from tvlayers._solvers.multilevel import resampling
+from tvlayers._solvers.multilevel.resampling import Axis, Placement, resampled, transposed
 
 
 @pytest.mark.parametrize("n", [2, 7, 12])

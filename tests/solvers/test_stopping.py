@@ -105,6 +105,6 @@ def test_a_warm_start_saves_iterations_and_follows_new_data(model):
 
 def test_counts_beyond_one_block_run_on_unbroken():
     f = rand(9, 8)
-    with tvlayers._solvers.progress.reporting(lambda done, total: None):  # shortens the blocks
+    with tvlayers._support.progress.reporting(lambda done, total: None):  # shortens the blocks
         in_blocks = tvlayers.ROF(0.5, solver="fista", iterations=130)(f)
     torch.testing.assert_close(in_blocks, tvlayers.ROF(0.5, solver="fista", iterations=130)(f))

@@ -8,7 +8,7 @@ from skimage import data
 
 import tvlayers
 from tvlayers import ROF, TGV, TV2, TVTV2, InfConv, PerAxis, TVHs, TVStokes, tune
-from tvlayers._solvers.progress import reporting
+from tvlayers._support.progress import reporting
 
 MODELS = [ROF, TV2, TVTV2, InfConv, TGV, TVStokes, TVHs]
 METHODS = ["sure", "discrepancy"]

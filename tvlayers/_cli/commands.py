@@ -51,7 +51,7 @@ def denoise(job: Job) -> Result:
     summary = layers.describe(layer, job, data) + how
     if MODELS[job.arguments.model].is_identity(layers.weights_of(layer)):
         return [job.picture], summary  # to the last bit, which a solve in floats would not be
-    if not how and job.arguments.fidelity != "l1":
+    if not how and layers.weights_have_unit(layer):
         _check_plausible(layers.weights_of(layer).values(), data)
     (u,) = solve_around_gaps(job, layer, data)
     return [job.picture.with_values(data.values(u))], summary

@@ -34,7 +34,7 @@ def with_given_weights(layer: Any, job: Job, data: Scaled) -> Any | None:
     """None if the user gave no weight. One left out keeps its ratio to the other."""
     defaults = weights_of(layer)
     given = {
-        name: value / _to_user(job, data)
+        name: value / _to_user(layer, data)
         for name in defaults
         if (value := getattr(job.arguments, name)) is not None
     }
@@ -46,7 +46,7 @@ def with_given_weights(layer: Any, job: Job, data: Scaled) -> Any | None:
 
 def describe(layer: Any, job: Job, data: Scaled) -> str:
     """The options that would give this layer again."""
-    weights = (f"--{name} {v * _to_user(job, data):.4g}" for name, v in weights_of(layer).items())
+    weights = (f"--{name} {v * _to_user(layer, data):.4g}" for name, v in weights_of(layer).items())
     return f"--model {job.arguments.model} {' '.join(weights)}{stated_spacing(job)}"
 
 
@@ -57,6 +57,10 @@ def stated_spacing(job: Job) -> str:
     return f" --spacing {','.join(f'{size:g}' for size in job.spacing)}"
 
 
-def _to_user(job: Job, data: Scaled) -> float:
-    # With the L1 term the whole energy scales with the data, so the weights have no unit.
-    return 1.0 if job.arguments.fidelity == "l1" else data.to_user
+def weights_have_unit(layer: Any) -> bool:
+    """Tell whether the weights scale with the data. They do not if the whole energy does."""
+    return layer._model.plain_problem.data.degree == 2
+
+
+def _to_user(layer: Any, data: Scaled) -> float:
+    return data.to_user if weights_have_unit(layer) else 1.0

@@ -1,133 +1,107 @@
-"""The derivative of the minimiser, by an adjoint solve at the final state.
+"""The derivative of the minimiser, by the implicit function theorem (Christianson 1994).
 
-At a fixed point x = T(x, θ) the gradient is Σ_k Bᵀ (Jᵀ)^k g, with J and B the derivatives of T.
-That is the backward step of the unrolled gradient, repeated on one state. Every step size gives
-the same sum.
+At a fixed point x = T(x, θ) the gradient is the Neumann series Σₖ Bᵀ (Jᵀ)ᵏ g, with J and B the
+derivatives of T. That is the backward step of the unrolled gradient, repeated on one state. Every
+step size gives the same sum.
 """
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._ir.derivative import seed_name
-from .._ir.routine import Routine
-from .._problem.problem import Input
-from .._solvers.driver import LONGEST_BLOCK, Settled, Tensors, settle, warn_if_short
-from .._solvers.method import Method, method_for
+from .._ir.derivative import seed_name, total_name
+from .._ir.expr import Name
+from .._problem.keys import F
+from .._solvers.driver import Budget, Check, checked_block_length, repeat, warn_if_short
+from .._solvers.executor import LONGEST_BLOCK
+from .._solvers.method import AGE
 from .._solvers.solver import Solver
-from .._solvers.steps.schedules import AnySchedule, adjoint_iterations
-from .._support.tensors import length
-from .adjoint import notes_of, noting_step, step_back, through_guess
+from .._solvers.state import guess_name
+from .._solvers.steppers.stepper import Stepper, Values
+from .._solvers.steps.schedules import adjoint_iterations
+from .._support.tensors import Tensors, length, per_sample
 
 LANDING_STEPS = 4
 
 
 def gradients(
-    solver: Solver,
-    tensors: Mapping[str, Tensor],
-    shape: Sequence[int],
-    counts: Tensor,
-    wanted: tuple[str, ...],
-) -> dict[str, Tensor]:
-    """Per pixel. `tensors` holds the solver's inputs, the final state and the unknowns' seeds."""
-    method, limit = solver.method, solver.backward_iterations or solver.iterations
-    summed = tuple(name for name in wanted if name not in method.guess_names)
-    seeds_of_state = [seed_name(name) for name in method.state_names]
+    solver: Solver, tensors: Tensors, counts: Tensor, wanted: tuple[Name, ...]
+) -> Tensors:
+    """Return the gradients per pixel. `tensors` holds the inputs, the last state and the seeds."""
+    assert solver.adjoint is not None
+    executor, f = solver.executor, tensors[F]
+    limit, tol = budget = Budget(solver.adjoint.limit or solver.budget.limit, solver.adjoint.tol)
+    method, separable = solver.method.variant(warm=False, guessed=False), executor.operator is None
+    guesses = [guess_name(key) for key in method.state_keys if solver.method.guessed]
+    summed = tuple(name for name in wanted if name not in guesses)
+    if tol and not separable and F not in summed:  # the one gradient that each sample has alone
+        summed += (F,)
 
-    def extend(live: Tensors, shape: Sequence[int], done: int, steps: int) -> Tensors:
-        """Adds `steps` terms of the series to the totals in `live`, and returns their sum."""
-        at = adjoint_iterations(
-            method.schedule, range(done, done + steps), limit, solver.backward_tol
-        )
-        goes_on, note = method.guessed or done + steps < limit, solver.backend == "cpu"
-        routine = _routine(method, at, summed, done > 0, goes_on, note)
-        found = solver.run(routine, live, shape, 0)
-        added = {name: found.pop(name) for name in summed}
-        live |= found
+    def block(live: Tensors, terms: range) -> Check | None:
+        at = adjoint_iterations(method.schedule, terms, limit, tol)
+        goes_on = bool(guesses) or terms.stop < limit
+        live |= executor.run(_series, method, live, 0, at, summed, terms.start > 0, goes_on)
+        added = {name: live.pop(("added", name)) for name in summed}
         for name, more in added.items():
-            live[_total(name)] = live[_total(name)].add_(more) if done else more
-        return added
-
-    def block(live: Tensors, shape: Sequence[int], done: int, steps: int) -> tuple[Tensor, Tensor]:
-        added = extend(live, shape, done, steps)
+            total = total_name(name)
+            live[total] = live[total].add_(more) if terms.start else more
+        if tol is None:
+            return None
         # The last block is an eighth of the sum or so; the rest of the tail is taken to be alike.
-        sizes = torch.stack([length(added[name]) for name in summed]).flatten(1)
-        totals = torch.stack([length(live[_total(name)]) for name in summed]).flatten(1)
         # A gradient that is zero but for rounding is measured against the seeds instead.
-        lengths = (length(live[seed_name(name)]).flatten() for name in method.finish.outputs)
-        seeds = torch.stack([each.expand(shape[0]) for each in lengths])
-        change = (sizes / totals.maximum(0.1 * seeds.amax(0))).masked_fill(sizes == 0, 0.0)
-        return change.amax(0), torch.zeros_like(change[0], dtype=torch.bool)
+        seeds = _largest([length(live[seed_name(name)]) for name in method.finish.outputs])
+        changes = []
+        for name in filter(method.problem.keys.__contains__, summed):
+            size, scale = length(added[name]), length(live[total_name(name)]).maximum(0.1 * seeds)
+            changes.append((size / scale).masked_fill(size == 0, 0.0))
+        change = _largest(changes).flatten()
+        return Check(change if separable else change.amax().expand(len(f)))
 
-    elapsed = counts.to(tensors["f.0"].dtype).reshape(-1, *[1] * (len(shape) - 1))
-    live = {**tensors, "age.0": elapsed + tensors.get("age.0", 0.0)}
-    if solver.backward_tol is None:
-        for done in range(0, limit, LONGEST_BLOCK):
-            extend(live, shape, done, min(LONGEST_BLOCK, limit - done))
-    else:
-        kept = [*map(_total, summed), *(seeds_of_state if method.guessed else ())]
-        settled = settle(block, live, kept, shape, limit, solver.backward_tol)
-        warn_if_unsettled(settled, solver.backward_tol, limit)
-        live = settled.tensors
-    totals = {name: live[_total(name)] for name in summed}
-    if not method.guessed:
+    def block_length(done: int) -> int:
+        return checked_block_length(done) if tol else LONGEST_BLOCK
+
+    age = per_sample(counts.to(f.dtype), f) + tensors.get(AGE, 0.0)
+    kept = [*map(total_name, summed), *(map(seed_name, method.state_keys) if guesses else ())]
+    outcome = repeat(block, block_length, tensors | {AGE: age}, kept, budget, separable)
+    if tol:
+        warn_if_short(outcome, "the adjoint solve of the implicit gradient", budget, "backward_")
+    totals = {name: outcome.tensors[total_name(name)] for name in summed}
+    if not guesses:
         return totals
-    rest = solver.run(_remainder(method, wanted), {**tensors, **live}, shape, 0)
-    return {
-        name: part.add_(totals[name]) if name in totals else part for name, part in rest.items()
-    }
+    rest = executor.run(_remainder, solver.method, tensors | outcome.tensors, 0, wanted)
+    return {name: x.add_(totals[name]) if name in totals else x for name, x in rest.items()}
 
 
-def warn_if_unsettled(settled: Settled, tol: float, limit: int) -> None:
-    what = "the adjoint solve of the implicit gradient"
-    warn_if_short(settled, what, "backward_tol", tol, "backward_iterations", limit)
-
-
-@lru_cache(maxsize=128)
-def _remainder(method: Method, wanted: tuple[str, ...]) -> Routine:
-    """The rest of the series is the gradient to the guess."""
-    recorder = method.recorder()
-    return recorder.finish(through_guess(recorder, method, {}, recorder.zeros(wanted)))
-
-
-def _total(name: str) -> str:
-    return f"gradient:{name}"
-
-
-@lru_cache(maxsize=128)
-def _routine(
-    method: Method,
-    at: tuple[int, ...],
-    wanted: tuple[str, ...],
-    resume: bool,
-    keep_cotangent: bool,
-    note: bool,
-) -> Routine:
-    def variant(inputs: tuple[Input, ...], schedule: AnySchedule) -> Method:
-        return method_for(
-            replace(method.problem, inputs=inputs), method.name, schedule, False, method.hands_on
-        )
-
-    # Over-relaxed iterates swing round the solution. Plain steps, with the step sizes at which
-    # the sample stopped, take the swing out.
-    ageless = tuple(each for each in method.problem.inputs if each.name != "age")
-    landing = variant((*ageless, Input("age", True, 1)), replace(method.schedule, relaxation=1.0))
-    method = variant(ageless, method.schedule)
-    recorder = method.recorder()
-    state = landing.start(recorder, resume=True)
-    for k in range(LANDING_STEPS):
-        state = recorder.call(landing.step, state, k)
-    totals = recorder.zeros(wanted)
-    if resume:
-        cotangent = {name: recorder.read(seed_name(name)) for name in method.state_names}
-    else:
-        cotangent, totals = step_back(recorder, method, method.finish, state, {}, totals, at[0])
-    if note and len(set(at)) == 1:  # then the notes are the same for every term
-        state |= notes_of(recorder.call(noting_step(method, wanted), state, at[0]))
+def _series(
+    stepper: Stepper, at: tuple[int, ...], wanted: tuple[Name, ...], resume: bool, goes_on: bool
+) -> Any:
+    """Sum one term for each iteration in `at`, whose step sizes it takes."""
+    method, totals = stepper.method, stepper.zeros(wanted)
+    state = stepper.start(resume=True)
+    cotangent: Values = {}  # so that the first backward step reads the seeds among the tensors
+    if not resume:
+        # Over-relaxed iterates swing round the solution. Plain steps, with the step sizes at which
+        # the sample stopped, take the swing out.
+        landing = method.variant(warm=True, schedule=replace(method.schedule, relaxation=1.0))
+        for k in range(LANDING_STEPS):
+            state = stepper.call(landing.step, state, k)
+        cotangent, totals = stepper.pull_back(method.finish, state, {}, totals, at[0])
+    saved = stepper.record(state, at[0], wanted)[1] if len(set(at)) == 1 else state
     for k in at:
-        cotangent, totals = step_back(recorder, method, method.step, state, cotangent, totals, k)
-    kept = {seed_name(name): value for name, value in cotangent.items()} if keep_cotangent else {}
-    return recorder.finish(totals | kept)
+        cotangent, totals = stepper.pull_back(method.step, saved, cotangent, totals, k)
+    found: Values = {("added", name): total for name, total in totals.items()}
+    if goes_on:
+        found |= {seed_name(key): x for key, x in cotangent.items()} | ({} if resume else state)
+    return stepper.results(found)
+
+
+def _remainder(stepper: Stepper, wanted: tuple[Name, ...]) -> Any:
+    """Hand the rest of the series to the guess, as the gradient to that."""
+    totals = stepper.pull_back(stepper.method.enter, {}, {}, stepper.zeros(wanted))[1]
+    return stepper.results(totals)
+
+
+def _largest(values: list[Tensor]) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*values)).amax(0)

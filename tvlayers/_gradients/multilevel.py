@@ -1,58 +1,53 @@
-"""The way back through a coarse-to-fine solve: from the finest level down, by either gradient.
+"""The way back through a nested iteration: from the finest level down, by either gradient.
 
 What one level leaves unsettled of the gradient is the gradient to its guess, and so the seed of the
 next. That makes the implicit gradient's work, too, independent of the weight.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 from torch import Tensor
 
 from .._ir.derivative import seed_name
-from .._solvers.driver import Tensors
-from .._solvers.multilevel import levels as multigrid
-from .._solvers.multilevel.levels import Level
+from .._ir.expr import Name
+from .._problem.keys import MASK, F
+from .._solvers import driver
+from .._solvers.driver import Budget
+from .._solvers.multilevel.levels import Level, climb
 from .._solvers.solver import Solver
+from .._solvers.state import guess_name
+from .._support.tensors import Tensors
 
-Gradients = Callable[
-    [Solver, Mapping[str, Tensor], Sequence[int], Tensor, tuple[str, ...]], Tensors
-]
+Gradients = Callable[[Solver, Tensors, Tensor, tuple[Name, ...]], Tensors]
 
 
 def gradients(
-    of_level: Gradients,
-    solver: Solver,
-    tensors: Mapping[str, Tensor],
-    shape: Sequence[int],
-    counts: Tensor,
-    wanted: tuple[str, ...],
+    of_level: Gradients, solver: Solver, tensors: Tensors, counts: Tensor, wanted: tuple[Name, ...]
 ) -> Tensors:
-    levels = solver.levels(shape)
-    if any(name.startswith("mask") for name in wanted):  # the coarse data depends on the mask
-        wanted += tuple(n for n in solver.input_names if n.startswith("f.") and n not in wanted)
+    levels, keys = solver.levels(tensors[F].shape), solver.method.problem.keys
+    if any(key.family == MASK and key in wanted for key in keys):  # it weighs the coarse data
+        wanted += tuple(key for key in keys if key.family == F and key not in wanted)
+    implicit = solver.adjoint is not None
 
     def solve(level: Level, given: Tensors) -> Tensors:
-        found = solver.run_fixed(
-            level.method, given, level.iterations, keep_state=solver.implicit, watch=False
-        )
-        given |= {name: found[name] for name in level.method.state_names if solver.implicit}
-        return {name: found[name] for name in level.method.finish.outputs}
+        budget = Budget(level.iterations)
+        found = driver.solve(solver.executor, level.method, given, budget, implicit).tensors
+        given |= {key: found[key] for key in level.method.state_keys if implicit}
+        return found
 
-    inputs = multigrid.climb(levels, tensors, solve, keep=True)
+    inputs = climb(levels, tensors, solve, keep=True)
     totals: list[Tensors] = []
     for level, given in zip(levels, inputs, strict=True):
         own = replace(solver, method=level.method)
         if level.transfer:
-            count = level.iterations
-            own = replace(
-                own, iterations=count, backward_iterations=None, tol=None, backward_tol=None
-            )
-            counts = counts.new_full(counts.shape, count)
+            budget = Budget(level.iterations)
+            own = replace(own, budget=budget, adjoint=solver.adjoint and budget)
+            counts = counts.new_full(counts.shape, level.iterations)
             seeds = level.transfer.prolonged_adjoint(totals[-1])
             given = given | {seed_name(name): seed for name, seed in seeds.items()}
-        size = (*shape[:2], *level.spatial)
-        totals.append(of_level(own, given, size, counts, wanted + level.method.guess_names))
+        guesses = (guess_name(key) for key in level.method.state_keys if level.method.guessed)
+        totals.append(of_level(own, given, counts, (*wanted, *guesses)))
 
     for index in range(len(levels) - 1, 0, -1):
         transfer = levels[index].transfer

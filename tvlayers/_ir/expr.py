@@ -19,7 +19,7 @@ import numpy as np
 from .._support.forks import fork_safe_lock
 
 Fields = Any  # an Expr, a number, or an object array of them
-Name = Hashable  # of a symbol or an output; nothing here looks inside it
+Name = Any  # of a symbol or an output: anything that can be hashed
 T = TypeVar("T", bound=Hashable)
 
 TINY = 1e-30  # squares below this count as zero; its reciprocal still fits float32

@@ -12,39 +12,42 @@ import torch
 from torch import Tensor
 
 from .._support import torch_private
+from .._support.checks import working_dtype
+from .._support.notices import one_call
 from .._support.tensors import squared
 from .._torch.ops import define_composite
 from . import shapes
-from .data import as_known, measured, on_pixels
+from .arguments import as_known, measured, on_pixels
 from .minimise import seen
 from .model import REVISION, Model, model_named
 from .options import CALL_ARGUMENTS
 from .solution import Certificate, Solution
-from .statement import Data, Minimiser, misfit_start
+from .statement import Data, Minimiser
+from .warm import misfit_start
 from .weights import as_tensor, spread_axes
 
 
-class Spelled(NamedTuple):
-    """What the operator needs of a Model, for where Dynamo cannot build one."""
+class ModelName(NamedTuple):
+    """A `Model` as its class's key and its keywords in a literal, which Dynamo can build."""
 
     key: str
-    spelling: str
+    literal: str
     revision: int = REVISION
 
 
 def call(
-    model: Model | Spelled,
+    model: Model | ModelName,
     f: Tensor,
     arguments: Mapping[str, Any],
     init: Solution | None = None,
     certify: bool = False,
 ) -> list[Tensor]:
-    """[u], or with `certify` what `Solution` is made of.
+    """Return [u], or with `certify` all that `Solution` is made of.
 
     `arguments` are the weights, and those of CALL_ARGUMENTS, which may be None.
     """
     operator = arguments.get("operator")
-    dtype, device = shapes.working_dtype(f), f.device
+    dtype, device = working_dtype(f), f.device
     tensors = {
         name: as_tensor(name, value, dtype, device)
         for name, value in spread_axes(arguments).items()
@@ -60,19 +63,19 @@ def call(
         if torch_private.has_values(state):  # autograd cannot save what inference mode made
             state = [each.clone() if each.is_inference() else each for each in state]
     if torch.compiler.is_compiling():
-        if operator is not None or "'reflect'" in model.spelling:  # a loop in Python
+        if operator is not None or "'reflect'" in model.literal:  # a loop in Python
             eagerly = torch.compiler.disable(_eagerly)
-            return eagerly(model.key, model.spelling, f, tensors, state, origin, certify, operator)
+            return eagerly(model.key, model.literal, f, tensors, state, origin, certify, operator)
         names, values = " ".join(tensors), list(tensors.values())
         return torch.ops.tvlayers.solve(
-            model.key, model.spelling, f, names, values, state, origin, certify, model.revision
+            model.key, model.literal, f, names, values, state, origin, certify, model.revision
         )
     assert isinstance(model, Model)
     return _run(model, f, tensors, state, origin, certify, operator)
 
 
-def _eagerly(key: str, spelling: str, *arguments: Any) -> list[Tensor]:
-    return _run(model_named(key, spelling), *arguments)
+def _eagerly(key: str, literal: str, *arguments: Any) -> list[Tensor]:
+    return _run(model_named(key, literal), *arguments)
 
 
 def _run(
@@ -108,7 +111,8 @@ def _run(
         found = _nothing(data)
         parts = model.blank_parts(found.u)
     else:
-        found = model.kind._minimise(model, as_known(data, options), certify)
+        with one_call():
+            found = model.kind._minimise(model, as_known(data, options), certify)
         parts = model.kind.parts(found.u, **found.unknowns) if certify else {}
         if data.start is not None and next(data.start, None) is not None:
             raise misfit_start()
@@ -139,7 +143,7 @@ def _run(
 def _check_arguments(
     model: Model, tensors: Mapping[str, Tensor], with_operator: bool, origin: str | None
 ) -> None:
-    """`origin` is that of the solution to start from, if any."""
+    """Refuse what does not go together. `origin` is that of the solution to start from, if any."""
     options = model.options
     model.refuse([*tensors, "operator"] if with_operator else tensors)
     model.check_per_axis(name for name in tensors if name not in CALL_ARGUMENTS)
@@ -159,7 +163,7 @@ def _check_arguments(
 
 
 def _nothing(data: Data) -> Minimiser:
-    """For an empty f. The weights get zero gradients, which DDP waits for."""
+    """Answer for an empty f. The weights get zero gradients, which DDP waits for."""
     others = (
         each
         for each in (*data.weights.values(), data.mask, data.kernel, *data.direction)
@@ -172,7 +176,7 @@ def _nothing(data: Data) -> Minimiser:
 
 def _solve(
     key: str,
-    spelling: str,
+    literal: str,
     f: Tensor,
     names: str,
     tensors: list[Tensor],
@@ -182,7 +186,7 @@ def _solve(
     revision: int,
 ) -> list[Tensor]:
     named = dict(zip(names.split(), tensors, strict=True))
-    return _run(model_named(key, spelling), f, named, state, origin, certify)
+    return _run(model_named(key, literal), f, named, state, origin, certify)
 
 
 # Exported programs hold this schema, the names of its arguments too.

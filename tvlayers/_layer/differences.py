@@ -27,7 +27,7 @@ def _adjoint(grid: Grid, rows: tuple[Form, ...]) -> Graph:
 
 
 def apply(grid: Grid, rows: Sequence[Form], u: Tensor) -> Tensor:
-    """From (batch, channels, *spatial) to (batch, channels, rows, *spatial)."""
+    """Map (batch, channels, *spatial) to (batch, channels, rows, *spatial)."""
     machine = Machine(u, len(grid.axes), grid.periodic)
     return torch.stack(list(machine.evaluate(_forward(grid, tuple(rows)), {"u": u}).values()), 2)
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from .._problem.grid.terms import Grid, Term
+from .._support.checks import working_dtype
 from . import slips
 from .call import call
 from .minimise import with_bregman
 from .model import Model, model_for, register
 from .options import CALL_ARGUMENTS, NAMES, Options, listing
-from .shapes import working_dtype
 from .solution import Solution, assembled
 from .store import WeightStore, read_only
 from .weights import PerAxis, Weight, describe, spread_axes
@@ -80,7 +80,7 @@ class Layer(WeightStore):
         self._adopt(model)
 
     def _adopt(self, model: Model) -> None:
-        self._model, self._keywords = model, model.spelling
+        self._model, self._keywords = model, model.literal
         empty = torch.empty(0, 1, *[1] * model.options.dims, device="cpu")
         self._part_names = tuple(model.blank_parts(empty))
         vars(self)["weight_names"] = tuple(n for n in self._names if n in model.weight_names)

@@ -7,30 +7,33 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import torch
 
 from .._backends import CPU_NAMES
-from .._problem.functionals.norms import Norm
+from .._problem.functionals.box import HIGH, LOW, Box
+from .._problem.functionals.norms import CHANNEL_SHARE, HuberNorm, Norm
+from .._problem.functionals.squared import Sobolev
+from .._problem.grid.spectra import basis_of
 from .._problem.grid.terms import Form, Grid, Term, axes_of, is_gradient, merged, unknowns_of
-from .._problem.problem import DataTerm, Problem
+from .._problem.keys import MASK
+from .._problem.problem import Problem
 from .._solvers.steps import schedules
-from .options import CALL_ARGUMENTS, NAMES, Options, listing, parse
+from .options import CALL_ARGUMENTS, NAMES, Options, data_term_of, is_least_squares, listing, parse
 from .terms import checked_terms
 from .weights import axis_name
 
-if TYPE_CHECKING:
-    from .layer import Layer
+Kind = Any  # a subclass of `Layer`, which is built on this module
 
 REVISION = zlib.crc32(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 )
-_classes: dict[str, type["Layer"]] = {}
+_classes: dict[str, Kind] = {}
 
 
-def register(kind: type["Layer"]) -> str:
-    """The name by which compiled and exported programs find a class, one for each definition."""
+def register(kind: Kind) -> str:
+    """Name a class, so that compiled and exported programs find each of its definitions."""
     home = "tvlayers" if kind.__module__.startswith("tvlayers.") else kind.__module__
     name = f"{home}.{kind.__qualname__}"
     while _classes.setdefault(name, kind) is not kind:
@@ -39,9 +42,9 @@ def register(kind: type["Layer"]) -> str:
 
 
 class Model:
-    def __init__(self, kind: type["Layer"], keywords: Mapping[str, Any]) -> None:
+    def __init__(self, kind: Kind, keywords: Mapping[str, Any]) -> None:
         self.kind, self.key, self.keywords = kind, kind._key, dict(keywords)
-        self.spelling = repr(self.keywords)
+        self.literal = repr(self.keywords)
         self.constants = {name: keywords[name] for name in kind._constants}
         self.options = parse({n: v for n, v in keywords.items() if n not in self.constants})
         self.refuse(self.options.changed())
@@ -51,10 +54,8 @@ class Model:
         # With this among them, other code or other terms do not find those entries.
         self.revision = zlib.crc32(repr(self.terms).encode(), REVISION)
 
-        data = DataTerm(
-            self.options.fidelity, sobolev=kind._sobolev, bounded=bool(self.options.bounds)
-        )
-        self.plain_problem, _ = problem_and_method(self, self.weight_names, data)
+        setting = Setting(sobolev=kind._sobolev)
+        self.plain_problem, _ = problem_and_solver(self, self.weight_names, setting)
         # What two solves must share for their states to mean the same.
         method = schedules.iteration_of(self.plain_problem, self.options.solver)
         self.origin = f"{kind.__name__}(solver={method!r}, boundary={self.options.boundary!r})"
@@ -66,7 +67,7 @@ class Model:
                 raise ValueError(f"{self.kind.__name__} does not take {name}; it takes {taken}")
 
     def check_per_axis(self, names: Iterable[str]) -> None:
-        """`names` are those of the weights, with each axis of a PerAxis under its own."""
+        """Check the `names` of some weights, among which each axis of a PerAxis has its own."""
         whole = self.weight_names + self.kind._data_weights
         if not (spread := [name for name in names if name not in whole]):
             return
@@ -82,7 +83,7 @@ class Model:
                 )
 
     def blank_parts(self, u: torch.Tensor) -> dict[str, torch.Tensor]:
-        """Parts of the right shapes, where there is nothing to solve."""
+        """Return parts of the right shapes, where there is nothing to solve."""
         found = dict.fromkeys(self.kind._vector_parts, torch.stack([u] * self.options.dims, 2))
         for j in unknowns_of(self.terms)[1:]:
             found[j.name] = u if j.component is None else torch.stack([u] * (j.component + 1), 2)
@@ -90,14 +91,14 @@ class Model:
 
 
 @lru_cache(maxsize=128)
-def defaults_of(kind: Any) -> dict[str, Any]:
-    """The arguments of a class that have defaults. Its signature is the one place that has them."""
+def defaults_of(kind: Kind) -> dict[str, Any]:
+    """Read the defaults of a class from its signature, which is the one place that has them."""
     parameters = inspect.signature(kind.__init__).parameters.values()
     return {each.name: each.default for each in parameters if each.default is not each.empty}
 
 
-def model_for(kind: Any, keywords: Mapping[str, Any]) -> Model:
-    """Checks the keywords. Equal ones give the same object, on which the caches are keyed."""
+def model_for(kind: Kind, keywords: Mapping[str, Any]) -> Model:
+    """Check the keywords. Equal ones give the same object, on which the caches are keyed."""
     own = {name: check(name, keywords[name]) for name, check in kind._constants.items()}
     known = *defaults_of(kind), *own, "learnable", *CALL_ARGUMENTS
     options = parse({name: value for name, value in keywords.items() if name not in own}, known)
@@ -105,36 +106,63 @@ def model_for(kind: Any, keywords: Mapping[str, Any]) -> Model:
 
 
 @lru_cache(maxsize=512)
-def _model(kind: type["Layer"], spelling: str) -> Model:
-    return Model(kind, ast.literal_eval(spelling))
+def _model(kind: Kind, literal: str) -> Model:
+    return Model(kind, ast.literal_eval(literal))
 
 
 @lru_cache(maxsize=512)
-def model_named(key: str, spelling: str) -> Model:
+def model_named(key: str, literal: str) -> Model:
     kind = _classes.get(key) or _classes.get(key.rstrip("'"))
     if kind is None:
         raise RuntimeError(f"this program uses the layer {key}: import or define that class first")
-    return model_for(kind, ast.literal_eval(spelling))
+    return model_for(kind, ast.literal_eval(literal))
+
+
+class Setting(NamedTuple):
+    """What the tensors of a call add to a model's structure."""
+
+    masked: bool = False
+    blurred: bool = False
+    measured: bool = False
+    complex: bool = False  # whether u is
+    complex_data: bool = False  # and whether f is
+    sobolev: bool = False
+    directed: bool = False
+    looped: bool = False
+    on_cpu: bool = False
 
 
 @lru_cache(maxsize=1024)
-def problem_and_method(
-    model: Model,
-    names: tuple[str, ...],
-    data: DataTerm,
-    on_cpu: bool = False,
-    directed: bool = False,
-    looped: bool = False,
+def problem_and_solver(
+    model: Model, names: tuple[str, ...], setting: Setting
 ) -> tuple[Problem, str]:
-    """The problem of the terms whose weights are named, and the method that solves it."""
-    options, terms = model.options, []
+    """State the problem of the terms whose weights are named, and name the solver for it."""
+    options, terms, directed = model.options, [], setting.directed
     for term in model.terms:
         if term.weight in names:
             terms.append(term if options.norm == "anisotropic" else merged(term))
         elif axis_name(term.weight, 0) in names:
             terms += _per_axis(term, options.grid)
-    norm = Norm(options.norm == "anisotropic", options.couple_channels, looped=looped)
-    problem = Problem(options.grid, tuple(terms), norm, data, directed=directed)
+    norm = (HuberNorm if options.huber else Norm)(
+        options.norm == "anisotropic",
+        options.couple_channels,
+        CHANNEL_SHARE if setting.looped else 1.0,
+    )
+    # A sum of squares takes the two parts of a complex number one by one.
+    parts = 2 if setting.complex_data and not is_least_squares(options) else 1
+    data = data_term_of(options)(MASK if setting.masked else 1.0, parts)
+    low, high = options.bounds or (None, None)
+    problem = Problem(
+        options.grid,
+        tuple(terms),
+        norm,
+        Sobolev(basis=basis_of(options.grid)) if setting.sobolev else data,
+        options.bounds and Box(None if low is None else LOW, None if high is None else HIGH),
+        setting.blurred,
+        setting.measured,
+        directed,
+        setting.complex,
+    )
     if directed and not any(
         is_gradient(term, options.grid) for term in terms if term.weight in model.weight_names
     ):
@@ -143,17 +171,18 @@ def problem_and_method(
             f"{model.kind.__name__} has none"
         )
 
-    usable = schedules.usable_methods(problem, huber=bool(options.huber))
+    usable = schedules.usable_methods(problem)
     method = options.solver
-    if method == "auto" and (options.iterations or data.measured):
+    if method == "auto" and (options.iterations or problem.measured):
         method = schedules.iteration_of(problem, method)
     elif method == "auto":
-        exact = on_cpu and "direct" in usable and not _against_direct(options)
+        exact = setting.on_cpu and "direct" in usable and not _against_direct(options)
         method = "direct" if exact else "multigrid"
     if method not in usable:
+        plain = problem.denoises and problem.quadratic and not (problem.bounds or problem.complex)
         raise ValueError(
             f"solver={method!r} does not work with this model and these options"
-            f"{'' if data == DataTerm(sobolev=data.sobolev) else ' and data'}; "
+            f"{'' if plain else ' and data'}; "
             f"these do: {listing(['auto', *usable])}"
         )
     if method == "direct" and (fault := _against_direct(options)):
@@ -162,7 +191,7 @@ def problem_and_method(
 
 
 def _per_axis(term: Term, grid: Grid) -> list[Term]:
-    """One term for each set of axes along which its rows take differences."""
+    """Make one term for each set of axes along which its rows take differences."""
     groups: dict[str, list[Form]] = {}
     for row in term.rows:
         name = " ".join(axis_name(term.weight, axis) for axis in axes_of(row, grid))

@@ -2,20 +2,25 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, TypedDict
 
 import numpy as np
 
+from .._problem.functionals.absolute import Absolute
+from .._problem.functionals.data_term import DataTerm
+from .._problem.functionals.poisson import Poisson
+from .._problem.functionals.squared import Squared
 from .._problem.grid.terms import Grid
 
 CALL_ARGUMENTS = ("mask", "kernel", "operator", "direction", "init")
-CHOICES = {
+DATA_TERMS: dict[str, type[DataTerm]] = {"l2": Squared, "l1": Absolute, "poisson": Poisson}
+CHOICES: dict[str, Collection[str]] = {
     "boundary": ("neumann", "periodic", "free"),
     "norm": ("isotropic", "anisotropic"),
-    "fidelity": ("l2", "l1", "poisson"),
+    "fidelity": DATA_TERMS,
     "kernel_boundary": ("periodic", "reflect"),
     "mode": ("smooth", "sharpen"),
     "solver": ("auto", "chambolle", "fista", "pdhg", "admm", "multigrid", "direct"),
@@ -98,7 +103,7 @@ class Options:
         return Grid(self.spacing or (1.0,) * self.dims, self.boundary)
 
     def changed(self) -> dict[str, Any]:
-        """Those that differ from their defaults."""
+        """Return the options that differ from their defaults."""
         given = ((field, getattr(self, field.name)) for field in fields(self))
         return {field.name: value for field, value in given if value != field.default}
 
@@ -106,8 +111,16 @@ class Options:
 NAMES = tuple(field.name for field in fields(Options))
 
 
+def data_term_of(options: Options) -> type[DataTerm]:
+    return DATA_TERMS[options.fidelity]
+
+
+def is_least_squares(options: Options) -> bool:
+    return data_term_of(options) is Squared
+
+
 def parse(given: Mapping[str, Any], others: Sequence[str] = ()) -> Options:
-    """`others` are the caller's further arguments, which a misspelt name may have meant."""
+    """Check some keywords. A misspelt name may also have meant one of the caller's `others`."""
     for name in given:
         if name not in NAMES:
             known = [*others, *NAMES]
@@ -123,13 +136,15 @@ def parse(given: Mapping[str, Any], others: Sequence[str] = ()) -> Options:
     for name in ("backward_iterations", "backward_tol"):
         if given.get(name) is not None and options.backward != "implicit":
             raise ValueError(f'{name} applies only with backward="implicit"')
-    if options.bregman and options.fidelity != "l2":
+    if options.bregman and not is_least_squares(options):
         raise ValueError('bregman needs fidelity="l2", whose residual it adds back to the data')
     if options.bounds and options.mode == "sharpen":
         raise ValueError("bounds do not apply with mode='sharpen': clamp its result instead")
     high = options.bounds[1] if options.bounds else None
-    if options.fidelity == "poisson" and high is not None and high <= 0:
-        raise ValueError(f"fidelity='poisson' needs room above zero, but bounds={options.bounds}")
+    if data_term_of(options).nonnegative and high is not None and high <= 0:
+        raise ValueError(
+            f"fidelity={options.fidelity!r} needs room above zero, but bounds={options.bounds}"
+        )
     return options
 
 

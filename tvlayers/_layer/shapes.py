@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from .._support import torch_private
@@ -12,46 +11,8 @@ from .options import Options
 from .weights import guarded
 
 
-def working_dtype(f: Tensor, name: str = "f") -> torch.dtype:
-    """The real type in which f is solved."""
-    if not isinstance(f, Tensor):
-        cure = f"torch.as_tensor(numpy.array({name}))"  # a copy: torch refuses flipped views
-        raise TypeError(f"{name} must be a tensor, got {type(f).__name__}: use {cure}")
-    if f.layout is not torch.strided or f.is_nested:
-        raise TypeError(f"{name} must be dense: use {name}.to_dense(), or pad a nested tensor")
-    dtype = f.dtype
-    if dtype.is_floating_point or dtype.is_complex:
-        return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
-    scale = {torch.uint8: " / 255", torch.uint16: " / 65535"}.get(dtype, "")
-    raise TypeError(f"{name} must be floating point, got {dtype}: use {name}.float(){scale}")
-
-
-def real_working_dtype(f: Tensor, name: str = "f") -> torch.dtype:
-    dtype = working_dtype(f, name)
-    if f.is_complex():
-        raise TypeError(f"{name} must be real, got {f.dtype}: stack its real and imaginary parts")
-    return dtype
-
-
-def in_precision(f: Tensor, dtype: torch.dtype) -> Tensor:
-    """f in that real type, or its complex counterpart."""
-    if f.is_complex():
-        return f.to(torch.complex128 if dtype is torch.float64 else torch.complex64)
-    return f if f.dtype is dtype else f.to(dtype)
-
-
-def check_axes(f: Tensor, dims: int, name: str = "f") -> None:
-    shape = f.shape
-    if f.ndim < dims:
-        raise ValueError(
-            f"{name} has too few axes for dims={dims}: got shape {tuple(shape)}; "
-            "pass dims=1 for a signal, dims=2 for an image"
-        )
-    slips.channels_last(f, dims, name)
-
-
 def canonical(tensor: Tensor, shape: Sequence[int], dims: int) -> Tensor:
-    """A tensor with as many axes as `shape`, with the batch axes as one and a channel axis."""
+    """Give a tensor that has the axes of `shape` exactly one batch axis and one channel axis."""
     if tensor.ndim <= dims + 2:
         return tensor if tensor.ndim == dims + 2 else tensor[(None,) * (dims + 2 - tensor.ndim)]
     if math.prod(tensor.shape[: -dims - 1]) != 1:
@@ -60,7 +21,7 @@ def canonical(tensor: Tensor, shape: Sequence[int], dims: int) -> Tensor:
 
 
 def like_input(image: Tensor, f: Tensor, dims: int) -> Tensor:
-    """From the canonical shape back to f's batch axes, type and memory format."""
+    """Go from the canonical shape back to f's batch axes, type and memory format."""
     if f.ndim != dims + 2 or image.shape[0] != f.shape[0]:
         image = image.reshape(*f.shape[: f.ndim - dims], *image.shape[2:])
     elif image.ndim == f.ndim and _is_channels_last(f):
@@ -69,7 +30,7 @@ def like_input(image: Tensor, f: Tensor, dims: int) -> Tensor:
 
 
 def _is_channels_last(f: Tensor) -> bool:
-    """From the strides, since vmap refuses to answer `is_contiguous` for that format."""
+    """Tell from the strides, since vmap refuses to answer `is_contiguous` for that format."""
     return bool(f.stride(1) == 1 and f.stride(-1) != 1 and f.shape[1] > 1)
 
 
@@ -112,7 +73,7 @@ def shape_weight(name: str, weight: Tensor, shape: Sequence[int], options: Optio
 
 
 def folded(weight: Tensor, shape: Sequence[int], target: Sequence[int], options: Options) -> Tensor:
-    """A canonical weight or direction, where an operator ties several images into one sample."""
+    """Reshape a weight or a direction, where an operator ties several images into one sample."""
     images = math.prod(shape[: -options.dims - 1])
     if images == target[0]:
         return weight
@@ -160,7 +121,7 @@ def shape_measured_mask(mask: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def shape_direction(direction: Tensor, shape: Sequence[int], dims: int) -> tuple[Tensor, ...]:
-    """One tensor per axis."""
+    """Check a direction, and return one tensor per axis."""
     sizes = (1,) * (max(len(shape), dims + 1) + 1 - direction.ndim) + direction.shape
     image = (1,) * (len(shape) == dims) + tuple(shape)
     lead, count, spatial = sizes[: -dims - 1], sizes[-dims - 1], sizes[-dims:]

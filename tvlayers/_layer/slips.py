@@ -10,29 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem.problem import Given, Problem
+from .._problem.functionals.absolute import Absolute
+from .._problem.keys import WEIGHT, Numbers
+from .._problem.problem import Problem
 from .._support import torch_private
 from .._support.notices import warn
 
 
-def channels_last(f: Tensor, dims: int, name: str) -> None:
-    shape = f.shape
-    if len(shape) <= dims or not all(type(n) is int for n in shape):  # no guards on symbolic sizes
-        return
-    depth, side = shape[-1], min(shape[-dims - 1 : -1])
-    colour = dims == 2 and ((depth == 3 and side > 4) or (depth == 4 and side >= 16))
-    # A batch of feature maps can be that thin too.
-    plain_data = not f.requires_grad and (len(shape) == dims + 1 or (dims == 2 and depth <= 2))
-    if colour or (plain_data and depth <= 8 and side >= 32):
-        axes = "last axis is" if dims == 1 else f"last {dims} axes are"
-        warn(
-            f"{name} of shape {tuple(shape)} looks channels-last, but the {axes} taken as space: "
-            f"use {name}.movedim(-1, {-dims - 1})"
-        )
-
-
 def weight_per_sample(f: Tensor, weights: Mapping[str, Any], dims: int) -> None:
-    """For the weights of a call. With another batch size, one per sample is an error anyway."""
+    """Warn of a weight that could be per sample or per channel, as there are as many of each."""
     if torch.compiler.is_compiling() or f.ndim != dims + 2 or not 1 < f.shape[0] == f.shape[1] <= 4:
         return
     for name, weight in weights.items():
@@ -72,17 +58,17 @@ def not_finite(f: Tensor) -> None:
         )
 
 
-def idle_l1_weights(problem: Problem, given: Given[Tensor]) -> None:
-    """f itself is the minimiser if no dual point can exert a force of one on a pixel."""
-    weights = given.weights
-    if not problem.data.is_alone("l1") or any(
-        w.requires_grad or not torch_private.is_readable(w) for w in weights
-    ):
+def idle_weights(problem: Problem, numbers: Numbers) -> None:
+    """Warn if f itself is the minimiser of an L¹ problem, as Kᵀp cannot reach one at any pixel."""
+    if not (isinstance(problem.data, Absolute) and problem.denoises):
+        return
+    weights = [numbers[WEIGHT.at(place)] for place in range(len(problem.terms))]
+    if any(w.requires_grad or not torch_private.is_readable(w) for w in weights):
         return
     reaches = (problem.norm_bounds(term)[:, 0].sum() for term in problem.terms)
-    force = sum(reach * float(w.max()) for reach, w in zip(reaches, weights, strict=True))
-    if 0 < force < 1 and not problem.data.bounded:
+    largest = sum(reach * float(w.max()) for reach, w in zip(reaches, weights, strict=True))
+    if 0 < largest < 1 and not problem.bounds:
         warn(
             f"with fidelity='l1' these weights are too small to change anything: they have no "
-            f"units, and impulses go at about {2.5 / force:.2g} times their size"
+            f"units, and impulses go at about {2.5 / largest:.2g} times their size"
         )

@@ -20,7 +20,10 @@ class Certificate(NamedTuple):
     converged: Tensor
 
     def after(self, earlier: "Certificate", carried: Tensor) -> "Certificate":
-        """For a solve whose data came from an earlier one, and is off by `carried` at most."""
+        """Combine with the certificate of the solve that gave this one its data.
+
+        The error that comes from there is at most `carried`.
+        """
         return self._replace(
             error_bound=self.error_bound + carried,
             iterations=self.iterations.maximum(earlier.iterations),
@@ -67,14 +70,14 @@ class Solution:
     parts: dict[str, Tensor] | None = field(default=None, repr=False)
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Solution":
-        """The same on another device. Lightning calls this on what `predict_step` returns."""
+        """Move to another device. Lightning calls this on what `predict_step` returns."""
         return torch_private.tree_map_only(
             Tensor, lambda x: x.to(device, non_blocking=non_blocking), self
         )
 
 
 def assembled(results: Sequence[Tensor], part_names: Sequence[str], origin: str) -> Solution:
-    """From u, the residual, the certificate, the parts and the state, in a row."""
+    """Build a `Solution` from u, the residual, the certificate, the parts and the state."""
     names = "u", "residual", *Certificate._fields
     fields: dict[str, Any] = dict(zip(names, results, strict=False))
     parts = dict(zip(part_names, results[len(names) :], strict=False))

@@ -30,7 +30,7 @@ def read_only(name: str) -> AttributeError:
 
 
 class WeightStore(nn.Module):
-    """A state dict of either kind loads into a layer of either kind."""
+    """Holds the weights. A state dict of either kind loads into a layer of either kind."""
 
     def __init__(self, weights: Mapping[str, Weight | PerAxis], learnable: Collection[str]) -> None:
         super().__init__()
@@ -86,7 +86,7 @@ class WeightStore(nn.Module):
         return {f"log_{key}" if learned else key for key, learned in self._learned.items()}
 
     def _stored(self, name: str, home: Mapping[str, Tensor | None]) -> Tensor:
-        """Quicker than getattr alone, which finds what a parametrization has moved elsewhere."""
+        """Look a tensor up quickly, or else by getattr, if a parametrization has moved it."""
         value = home.get(name)
         return getattr(self, name) if value is None else value
 
@@ -109,7 +109,7 @@ class WeightStore(nn.Module):
         return PerAxis(*[self._value(axis_name(name, axis), dtype) for axis in axes])
 
     def _current(self, name: str) -> Weight | PerAxis:
-        """The weight as an argument for a new layer: the numbers given, while they still hold."""
+        """Return a weight as an argument for a new layer: the numbers given, while they hold."""
         weight = self._weight(name)
         if isinstance(weight, PerAxis):
             keys = spread_axes({name: weight})

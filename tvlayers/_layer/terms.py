@@ -10,7 +10,7 @@ LONGEST_OFFSET = 3
 
 
 def checked_terms(terms: Callable[[Grid], Sequence[Term]], grid: Grid) -> tuple[Term, ...]:
-    """Those that take the image come first, as the certificate expects."""
+    """Return the terms, with those that take the image first, as the certificate expects."""
     owner = getattr(terms, "__qualname__", "terms")
     try:
         inspect.signature(terms).bind(grid)

@@ -12,7 +12,6 @@ from .._support import torch_private
 
 Weight = float | Sequence[float] | Tensor
 _SIGNED = ("kernel", "direction")
-COUNTS = "with fidelity='poisson', f"
 
 
 class PerAxis:
@@ -58,7 +57,7 @@ def weight_named(name: str, weights: Mapping[str, Tensor]) -> Tensor:
 
 
 def spread_axes(weights: Mapping[str, Weight | PerAxis]) -> dict[str, Weight]:
-    """The same weights, with each axis of a PerAxis under a name of its own."""
+    """Return the weights, with each axis of a PerAxis under a name of its own."""
     flat: dict[str, Weight] = {}
     for name, value in weights.items():
         if isinstance(value, PerAxis):
@@ -71,7 +70,7 @@ def spread_axes(weights: Mapping[str, Weight | PerAxis]) -> dict[str, Weight]:
 
 
 def as_tensor(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A weight, mask or kernel as a real tensor."""
+    """Make a real tensor of a weight, a mask or a kernel."""
     if isinstance(value, Tensor):
         if value.is_complex():
             raise TypeError(f"{name} must be real, got a {value.dtype} tensor")
@@ -116,13 +115,13 @@ def _out_of_range(name: str, bad: float) -> ValueError:
     cure = "pass a learned or predicted value through softplus or exp"
     if name == "mask":
         cure = "it is the trust in each pixel, and zero where f is unknown"
-    elif name == COUNTS:
+    elif name.endswith(", f"):
         cure = "pass the counts as they were measured, before any background is subtracted"
     return ValueError(f"{name} must be finite and not negative, got {bad:g}; {cure}")
 
 
 def guarded(name: str, value: Tensor) -> Tensor:
-    """Raises for a bad value, or turns it into NaN where a look would stall a GPU or a tracer."""
+    """Refuse a bad value, or turn it into NaN where a look would stall a GPU or a tracer."""
     if torch_private.is_readable(value):
         check_values(name, value)
         return value

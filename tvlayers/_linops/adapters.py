@@ -8,10 +8,11 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from .._layer.shapes import check_axes, in_precision, working_dtype
+from .._support.checks import check_axes, in_precision, working_dtype
 from .._support.tensors import probe
 from .blur import ReflectedBlur
-from .operator import Held, Measurement, Operator, Side
+from .measurement import BoundOperator, Measurement, Side
+from .operator import Operator
 
 TOLERANCE = 2e-3
 # The checks read values, which waits for a GPU. So each operator has them once per shape.
@@ -37,10 +38,13 @@ def as_operator(given: Any) -> Operator:
 
 
 def measurement_of(given: Any, y: Tensor, dims: int) -> Measurement:
-    """The first axis is the batch if y and the image share it, and the operator keeps it apart."""
-    held = Held(as_operator(given))
+    """Check a user's operator, and find the shapes of its images and measurements.
+
+    The first axis is the batch if y and the image share it, and the operator keeps it apart.
+    """
+    bound = BoundOperator(as_operator(given))
     with torch.no_grad():
-        u = _applied(held, torch.zeros_like(y), adjoint=True)
+        u = _applied(bound, torch.zeros_like(y), adjoint=True)
         dtype = working_dtype(u, "adjoint(y)")
         check_axes(u, dims, "adjoint(y)")
         if y.numel() == 0 or u.numel() == 0:
@@ -48,26 +52,29 @@ def measurement_of(given: Any, y: Tensor, dims: int) -> Measurement:
         batched = u.ndim > dims + 1 and y.shape[:1] == u.shape[:1]
         verdicts, key = _keeps_apart.setdefault(given, {}), (y.shape, y.dtype, batched)
         if key not in verdicts:
-            verdicts[key] = _check(held, u, y, len(u) if batched else 1)
+            verdicts[key] = _check(bound, u, y, len(u) if batched else 1)
     samples = len(u) if batched and verdicts[key] else 1
 
     def side(x: Tensor, last: Sequence[int]) -> Side:
         shape = torch.Size([samples, x.numel() // samples // math.prod(last), *last])
-        return Side(x.shape, x.dtype, shape, in_precision(x.new_empty(0), dtype).dtype)
+        return Side(x.shape, x.dtype, shape, in_precision(x.new_empty(0), dtype).dtype, x.device)
 
     data = side(y, [*[1] * (dims - 1), y.numel() // samples])
-    return Measurement(held, _depended_on(held, u), side(u, u.shape[-dims:]), data)
+    return Measurement(bound, _depended_on(bound, u), side(u, u.shape[-dims:]), data)
 
 
 def reflected_blur(kernel: Tensor, f: Tensor) -> Measurement:
-    blur, side = ReflectedBlur(kernel, f.shape[2:]), Side(f.shape, f.dtype, f.shape, f.dtype)
-    held = Held(Operator(blur, blur.adjoint))
-    return Measurement(held, held.tensors, side, side)
+    blur, side = (
+        ReflectedBlur(kernel, f.shape[2:]),
+        Side(f.shape, f.dtype, f.shape, f.dtype, f.device),
+    )
+    bound = BoundOperator(Operator(blur, blur.adjoint))
+    return Measurement(bound, bound.tensors, side, side)
 
 
-def _applied(held: Held, x: Tensor, adjoint: bool) -> Tensor:
+def _applied(bound: BoundOperator, x: Tensor, adjoint: bool) -> Tensor:
     try:
-        return held.apply(x, adjoint, {})
+        return bound.apply(x, adjoint, {})
     except torch.OutOfMemoryError:
         raise
     except (RuntimeError, ValueError, IndexError) as error:
@@ -78,11 +85,11 @@ def _applied(held: Held, x: Tensor, adjoint: bool) -> Tensor:
         ) from error
 
 
-def _check(held: Held, u: Tensor, y: Tensor, samples: int) -> bool:
-    """Raises for a fault. Returns whether the operator keeps the samples apart."""
+def _check(bound: BoundOperator, u: Tensor, y: Tensor, samples: int) -> bool:
+    """Raise an error for a faulty operator, and tell whether it keeps the samples apart."""
 
     def applied(x: Tensor, adjoint: bool = False) -> Tensor:
-        found = _applied(held, copy := x.clone(), adjoint)
+        found = _applied(bound, copy := x.clone(), adjoint)
         if not torch.equal(copy, x):
             raise ValueError("the operator changes its input in place, which it must not")
         return found
@@ -132,23 +139,23 @@ def _check(held: Held, u: Tensor, y: Tensor, samples: int) -> bool:
     return apart
 
 
-def _depended_on(held: Held, u: Tensor) -> dict[str, Tensor]:
-    """The modules' tensors, but for learned ones that the operator does not use."""
+def _depended_on(bound: BoundOperator, u: Tensor) -> dict[str, Tensor]:
+    """Return the modules' tensors, but for learned ones that the operator does not use."""
     if not torch.is_grad_enabled():
-        return held.tensors
-    learned = {n: x.detach() for n, x in held.tensors.items() if x.requires_grad}
-    if held.apply(u.detach(), False, learned).requires_grad:
+        return bound.tensors
+    learned = {n: x.detach() for n, x in bound.tensors.items() if x.requires_grad}
+    if bound.apply(u.detach(), False, learned).requires_grad:
         raise ValueError(
             "the operator uses a tensor that requires grad, which its gradient could not reach: "
             "make it a parameter or buffer of an nn.Module whose methods are the operator's "
             "functions, or detach it"
         )
     if not learned:
-        return held.tensors
+        return bound.tensors
     leaves = {name: x.requires_grad_() for name, x in learned.items()}
-    seen = held.apply(u.detach(), False, leaves)
+    seen = bound.apply(u.detach(), False, leaves)
     found: Sequence[Tensor | None] = [None] * len(leaves)
     if seen.requires_grad:
         found = torch.autograd.grad(seen, [*leaves.values()], seen.detach(), allow_unused=True)
     unused = {name for name, gradient in zip(leaves, found, strict=True) if gradient is None}
-    return {name: x for name, x in held.tensors.items() if name not in unused}
+    return {name: x for name, x in bound.tensors.items() if name not in unused}

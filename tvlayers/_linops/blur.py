@@ -9,7 +9,7 @@ from .._support.tensors import by_parts
 
 
 class ReflectedBlur(nn.Module):
-    """On tensors of shape (batch, channels, *spatial), with the kernel's centre at size // 2."""
+    """Blurs tensors of shape (batch, channels, *spatial) by a kernel centred at size // 2."""
 
     def __init__(self, kernel: Tensor, spatial: Sequence[int]) -> None:
         super().__init__()
@@ -50,5 +50,5 @@ class ReflectedBlur(nn.Module):
 
 
 def _smooth_size(least: int) -> int:
-    """The next with no prime factor above 5, for which transforms are fast."""
+    """Return the next size with no prime factor above 5, for which transforms are fast."""
     return next(n for n in range(least, 2 * least + 1) if pow(30, n.bit_length(), n) == 0)

@@ -1,26 +1,35 @@
-"""The norm of an operator, for each sample: by a fixed count of steps, with no look at values."""
-
-from collections.abc import Callable
+"""Estimates an operator's norm by Lanczos' method, in a fixed count of steps on the device."""
 
 import torch
 from torch import Tensor
 
 from .._support.tensors import inner, length, probe
+from .measurement import Measurement
 
-Linear = Callable[[Tensor], Tensor]
 STEPS = 10
 MARGIN = 1.03  # the estimate lies below the norm, by about 1% if the spectrum has no gap
 
 
+def norm_of(operator: Measurement) -> Tensor:
+    """Return the norm that was given, or an estimate for each sample. A zero operator gets one."""
+    like = operator.image.blank()
+    if (norm := operator.bound.operator.norm) is not None:
+        return like.real.new_full([1] * like.ndim, norm)
+    seen = operator(_top_singular_vector(operator, like))
+    peak = _peak(seen.detach())
+    size = length(seen / peak)
+    return torch.where(size > 0, MARGIN * peak * size, 1.0)
+
+
 @torch.no_grad()
-def strongest_image(forward: Linear, adjoint: Linear, like: Tensor) -> Tensor:
-    """Nearly the unit image that the operator amplifies most, by Lanczos' method."""
+def _top_singular_vector(operator: Measurement, like: Tensor) -> Tensor:
+    """Approximate the image of length one that the operator amplifies most."""
     basis, diagonal, beside = [_unit(probe(like, seed=0) + 1)], list[Tensor](), list[Tensor]()
-    seen = forward(basis[0])
+    seen = operator(basis[0])
     scale = _peak(seen)  # keeps the squares within float32
     for step in range(STEPS):
-        seen = forward(basis[-1]) if step else seen
-        rest = adjoint(seen / scale) / scale
+        seen = operator(basis[-1]) if step else seen
+        rest = operator(seen / scale, adjoint=True) / scale
         diagonal.append(inner(basis[-1], rest))
         if step == STEPS - 1:
             break
@@ -40,13 +49,6 @@ def strongest_image(forward: Linear, adjoint: Linear, like: Tensor) -> Tensor:
     for vector, share in zip(basis, power.sum(2).unbind(1), strict=True):
         image.addcmul_(vector, share.reshape(scale.shape))
     return _unit(image)
-
-
-def norm_from(seen: Tensor) -> Tensor:
-    """From what the operator makes of its strongest image. An operator that is zero gets one."""
-    peak = _peak(seen.detach())
-    size = length(seen / peak)
-    return torch.where(size > 0, MARGIN * peak * size, 1.0)
 
 
 def _peak(x: Tensor) -> Tensor:

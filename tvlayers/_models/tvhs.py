@@ -9,6 +9,7 @@ from .._layer.model import Model
 from .._layer.options import LayerKeywords, flag, positive
 from .._layer.statement import Data, Minimiser
 from .._layer.weights import PerAxis, Weight
+from .._problem.functionals.squared import CURVATURE, VARIANCE
 from .._problem.grid.spectra import laplacian
 from .._problem.grid.terms import Grid, Term
 
@@ -60,15 +61,12 @@ class TVHs(Layer):
         if any(n != 1 for n in s.shape[2:]):
             raise ValueError("s cannot vary over space: give one value per sample or channel")
 
-        def compliance(eigenvalues: Tensor) -> Tensor:
+        def variance(eigenvalues: Tensor) -> Tensor:
             base = model.constants["scale"] ** 2 * eigenvalues
             if not model.constants["homogeneous"]:
                 return ((1 + base).log() * s).exp()
             return (base.masked_fill(base == 0, 1.0).log() * s).exp().masked_fill(base == 0, 0.0)
 
         typical = torch.full_like(s, sum(0.5 / h**2 for h in grid.spacing))
-        data = data._replace(
-            compliance=compliance(laplacian(grid, data.f)),
-            curvature=1 / compliance(typical),
-        )
-        return with_bregman(model, data, certify)
+        numbers = {VARIANCE: variance(laplacian(grid, data.f)), CURVATURE: 1 / variance(typical)}
+        return with_bregman(model, data._replace(numbers=numbers), certify)

@@ -8,10 +8,10 @@ from .._layer.model import Model
 from .._layer.options import LayerKeywords, positive
 from .._layer.statement import Data, Minimiser
 from .._layer.weights import Weight
+from .._problem.functionals.squared import CURVATURE, VARIANCE
 from .._problem.grid.spectra import laplacian
 from .._problem.grid.terms import Form, Grid, Term
-from .._support.notices import one_call
-from .._support.tensors import squared
+from .._problem.keys import OFFSET
 
 
 class TVStokes(Layer):
@@ -67,7 +67,6 @@ class TVStokes(Layer):
         return [Term("lam", grid.gradient(grid.u)), *first_step]
 
     @staticmethod
-    @one_call()
     def _minimise(model: Model, data: Data, certify: bool) -> Minimiser:
         f, grid, eps = data.f, model.options.grid, model.constants["eps"]
         lam, mu = data.weights["lam"], data.weights["mu"]
@@ -78,18 +77,20 @@ class TVStokes(Layer):
         spectrum = area * laplacian(grid, f)
         inverse = 1 / spectrum.masked_fill(spectrum == 0, math.inf)
         curvature = spectrum.new_full([1] * f.ndim, area * steepest)
-        first = data._replace(weights={"mu": area * mu}, compliance=inverse, curvature=curvature)
+        first = data._replace(
+            weights={"mu": area * mu}, numbers={VARIANCE: inverse, CURVATURE: curvature}
+        )
         potential = minimise(model, first, certify)
 
         gradient = grid.gradient(grid.u)
         slope = differences.apply(grid, gradient, potential.u) / eps
-        normal = slope / (squared(slope).sum(2, keepdim=True) + 1).sqrt()
+        normal = slope / ((slope.conj() * slope).real.sum(2, keepdim=True) + 1).sqrt()
         # Completing the square makes step 2 ROF of other data, up to a constant.
         pull = differences.adjoint(grid, gradient, lam.unsqueeze(2) * normal)
         axes = tuple(range(2, f.ndim))
         centred = f - f.mean(axes, keepdim=True)
         offset = -(pull.conj() * (centred + pull / 2)).real.mean(axes, keepdim=True).detach()
-        second = data._replace(f=f + pull, weights={"lam": lam}, offset=offset)
+        second = data._replace(f=f + pull, weights={"lam": lam}, numbers={OFFSET: offset})
         fit = with_bregman(model, second, certify)
 
         certificate = fit.certificate

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._solvers.algorithms.step import DATA_DUAL, Role
 from .._support import torch_private
-from .grid.terms import IMAGE, Chain, Form, Grid, Term, Unknown, parts_of
-from .problem import Given, Problem
+from .grid.terms import Chain, Form, Grid, Term, Unknown, parts_of
+from .keys import MASK, F, Key, Numbers, Unit
+from .problem import Problem
 
 Factor = Tensor | float
 _SAFE_SIZES = 1e-4, 1e9  # of samples that can stay as they are
@@ -21,7 +21,7 @@ _SAFE_SIZES = 1e-4, 1e9  # of samples that can stay as they are
 
 @lru_cache(maxsize=512)
 def at_unit_spacing(problem: Problem) -> tuple[Problem, tuple[float, ...]]:
-    """The problem with a finest spacing of one, and the factor by which each Kx grows with that."""
+    """Return the problem with a finest spacing of one, and the factor by which each Kx grows."""
     length = min(problem.grid.spacing)
     terms, growths = [], []
     for term in problem.terms:
@@ -46,56 +46,64 @@ class Units(NamedTuple):
     """A quantity in the user's units is the solver's times its unit."""
 
     data: Factor  # per sample, a power of two, which changes no digit
-    force: Factor  # of the data term's gradient, per sample
+    trust: Factor  # of the mask, per sample
+    data_dual: Factor  # of the data term's gradient
     gain: Factor  # of the kernel or the operator
-    length: float
-    growths: tuple[float, ...]
+    lengths: tuple[float, ...]  # the finest spacing, to the order of each unknown
+    growths: tuple[float, ...]  # of each term
 
-    def of(self, role: Role) -> Factor:
-        """Of an unknown, of a term's weight and duals, or of another dual."""
-        if isinstance(role, Unknown):
-            return over(over(self.data, self.gain), self.length**role.order)
-        if role == DATA_DUAL:
-            return self.force
-        on_image = times(self.force, self.gain)
-        return on_image if isinstance(role, str) else times(on_image, self.growths[role])
+    def to_solver(self, key: Key, x: Tensor) -> Tensor:
+        for factor in self._factors(key):
+            x = _over(x, factor)
+        return x
 
-    def of_energy(self, energy: Tensor) -> Tensor:
-        """Per sample, in the user's units."""
-        return times(times(energy, _flat(self.data)), _flat(self.force)).detach()
+    def to_user(self, key: Key, x: Tensor) -> Tensor:
+        for factor in self._factors(key):
+            x = _times(x, factor)
+        return x
 
-    def of_distance(self, distance: Tensor) -> Tensor:
-        return times(distance, _flat(self.data))
+    def _factors(self, key: Key) -> tuple[Factor, ...]:
+        match key.unit:
+            case Unit.DATA:
+                return (self.data,)
+            case Unit.MASK:
+                return (self.trust,)
+            case Unit.DATA_DUAL:
+                return (self.data_dual,)
+            case Unit.ENERGY:  # in two steps, as their product may overflow
+                return self.data, self.data_dual
+            case Unit.UNKNOWN:
+                return (_over(_over(self.data, self.gain), self.lengths[key.place]),)
+            case Unit.SLOPE:
+                return (_over(_over(self.data, self.gain), self.growths[key.place]),)
+            case Unit.IMAGE_DUAL:
+                return (_times(self.data_dual, self.gain),)
+            case Unit.WEIGHT:
+                return (_times(_times(self.data_dual, self.gain), self.growths[key.place]),)
+        return ()
 
 
 def normalised(
-    problem: Problem, given: Given[Tensor], gain: Factor, detached: bool
-) -> tuple[Problem, Given[Tensor], Units]:
-    """An implicit gradient wants the units `detached`: the minimiser does not depend on them."""
-    length, (problem, growths) = min(problem.grid.spacing), at_unit_spacing(problem)
-    data = _size(given.f)
-    trust: Factor = 1.0
-    if given.mask is not None:
-        trust = _trust(given.mask.detach() if detached else given.mask)
-    force = times(trust, data) if problem.data.fidelity == "l2" else trust
-    units = Units(data, force, gain, length, growths)
-    if length == 1 and type(data) is type(trust) is type(gain) is float:
-        return problem, given, units
+    problem: Problem, numbers: Numbers, gain: Factor, detached: bool
+) -> tuple[Problem, Numbers, Units]:
+    """Return the problem and its numbers in the solver's units, and those units.
 
-    largest = torch.finfo(given.f.dtype).max
-    given = given._replace(
-        f=over(given.f, data),
-        weights=tuple(over(w, units.of(k)).clamp(max=largest) for k, w in enumerate(given.weights)),
-        hubers=tuple(
-            times(over(times(huber, gain), data), growth)
-            for huber, growth in zip(given.hubers, growths, strict=False)
-        ),
-        mask=None if given.mask is None else over(given.mask, trust),
-        offset=None if given.offset is None else over(over(given.offset, data), force),
-        low=None if given.low is None else over(given.low, units.of(IMAGE)),
-        high=None if given.high is None else over(given.high, units.of(IMAGE)),
-    )
-    return problem, given, units
+    An implicit gradient wants the units `detached`, since the minimiser does not depend on them.
+    """
+    length, (problem, growths) = min(problem.grid.spacing), at_unit_spacing(problem)
+    data, mask = _size(numbers[F]), numbers.get(MASK)
+    trust = 1.0 if mask is None else _trust(mask.detach() if detached else mask)
+    data_dual = _times(trust, data) if problem.data.degree == 2 else trust
+    lengths = tuple([length**unknown.order for unknown in problem.unknowns])
+    units = Units(data, trust, data_dual, gain, lengths, growths)
+    if length == 1 and type(data) is type(trust) is type(gain) is float:
+        return problem, numbers, units
+
+    def converted(key: Key, x: Tensor) -> Tensor:
+        x = units.to_solver(key, x)
+        return x.clamp(max=torch.finfo(x.dtype).max) if key.unit is Unit.WEIGHT else x
+
+    return problem, {key: converted(key, x) for key, x in numbers.items()}, units
 
 
 def _size(f: Tensor) -> Factor:
@@ -113,7 +121,7 @@ def _size(f: Tensor) -> Factor:
 
 
 def _trust(mask: Tensor) -> Tensor:
-    """A typical value where the mask is not zero, per sample."""
+    """Return a typical value of each sample's mask, where that is not zero."""
     sample = tuple(range(1, mask.ndim))
     peak = mask.detach().amax(sample, keepdim=True)
     blank = peak == 0
@@ -122,21 +130,9 @@ def _trust(mask: Tensor) -> Tensor:
     return peak * mask.square().sum(sample, keepdim=True) / mask.sum(sample, keepdim=True)
 
 
-def gain_of(kernel: Tensor, coupled: bool) -> Tensor:
-    """The size of its sum, unless that is nearly zero, as for a derivative."""
-    space = tuple(range(2, kernel.ndim))
-    net, gross = kernel.sum(space, keepdim=True).abs(), kernel.abs().sum(space, keepdim=True)
-    gain = torch.where(net > 0.05 * gross, net, gross)
-    return gain.mean(1, keepdim=True) if coupled else gain
-
-
-def times(x: Factor, factor: Factor) -> Tensor:
+def _times(x: Factor, factor: Factor) -> Tensor:
     return x if type(factor) is float and factor == 1 else x * factor  # type: ignore[return-value]
 
 
-def over(x: Factor, factor: Factor) -> Tensor:
+def _over(x: Factor, factor: Factor) -> Tensor:
     return x if type(factor) is float and factor == 1 else x / factor  # type: ignore[return-value]
-
-
-def _flat(factor: Factor) -> Factor:
-    return factor.flatten() if isinstance(factor, Tensor) else factor

@@ -1,231 +1,181 @@
-"""An iteration applied to a problem: the graphs of its step, and the routines made of them."""
+"""An algorithm applied to a problem: the graphs that a solve is made of."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
-from .._ir.expr import ITERATION, Fields, Graph, less, lift, minimum, where
-from .._ir.routine import Recorder, Routine, Value
+from .._ir.expr import ITERATION, Fields, Graph, less, lift, minimum, symbol, where
+from .._problem.fields import symbols
 from .._problem.grid.spectra import to_spectrum
 from .._problem.grid.terms import IMAGE
-from .._problem.problem import Input, Problem, field_names, symbols
+from .._problem.keys import OBSERVED, Key
+from .._problem.problem import Problem
 from .algorithms.dual import chambolle, fista
 from .algorithms.primal_dual import admm, pdhg
-from .algorithms.step import (
+from .certificate import feasibility, gap
+from .certificate.feasibility import FEASIBLE
+from .state import (
     BOX_DUAL,
     DATA_DUAL,
-    LEADING,
-    Iteration,
-    Role,
+    PRIMAL,
+    RESULT,
     Step,
-    dual_state,
-    name_duals,
-    roles,
-    state,
-    unknown_name,
+    dual_variables,
+    guess_name,
+    keyed_duals,
+    keyed_primal,
+    variable,
 )
-from .certificate import feasibility as repair
-from .certificate import gap as certificate
+from .steps.balancing import Balance
+from .steps.cascades import BLEND
 from .steps.schedules import AnySchedule
 
-ITERATIONS: dict[str, Iteration] = {
+ALGORITHMS: dict[str, Callable[[Problem, AnySchedule, Fields], Step]] = {
     "chambolle": chambolle,
     "fista": fista,
     "pdhg": pdhg,
     "admm": admm,
 }
-GUESS = "guess:"  # before the name of a state's field
+AGE = Key("age")  # the iteration at which a warm start takes up the schedule
+STOP = Key("stop")  # the iteration from which on a sample's state stays as it is
+SNAPSHOT = Key("snapshot")  # the image some iterations ago
+DRIFT, CHANGE = Key("drift"), Key("change")  # squared distances from that, and from the origin
+INFEASIBILITY = Key("infeasibility")
+
+
+@dataclass(frozen=True, eq=False)
+class Split(Graph):
+    """A graph on the image, whose OBSERVED output goes through the operator into a second graph."""
+
+    rest: Graph
 
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    """Given an `age`, the solve is warm: its state is an input too, and k starts there."""
+    """Build one with `method_for`, which gives equal arguments the same graphs and kernels."""
 
     problem: Problem
-    name: str
+    algorithm: str
     schedule: AnySchedule
+    warm: bool = False  # whether it resumes an earlier state, at the iteration AGE
     guessed: bool = False  # whether it starts from a coarser grid's result
-    hands_on: bool = False  # whether its own result is for a finer grid
+    coarse: bool = False  # whether its own result is for a finer grid
+    stops: bool = False  # whether each sample has a STOP
 
-    @property
-    def warm(self) -> bool:
-        return self.problem.given.age is not None
-
-    @cached_property
-    def _plain(self) -> "Method":
-        """Its graphs, and so its kernels, serve every level."""
-        return method_for(self.problem, self.name, self.schedule)
+    def variant(self, **changes: Any) -> "Method":
+        return _method(*(changes.get(x.name, getattr(self, x.name)) for x in fields(self)))
 
     @cached_property
     def _traced(self) -> Step:
-        if self.guessed or self.hands_on:
-            return self._plain._traced
-        problem, stop = self.problem, self.problem.given.stop
-        k = ITERATION if stop is None else minimum(ITERATION, stop)
-        step = ITERATIONS[self.name](
-            problem, self.schedule, k + problem.given.age if self.warm else k
-        )
-        if stop is None:
+        if self.guessed or self.coarse:
+            return self.variant(guessed=False, coarse=False)._traced
+        problem, stop = self.problem, symbols(STOP, uniform=True)
+        k = minimum(ITERATION, stop) if self.stops else ITERATION
+        k = k + symbols(AGE, uniform=True) if self.warm else k
+        step = ALGORITHMS[self.algorithm](problem, self.schedule, k)
+        if not self.stops:
             return step
         going = less(ITERATION, stop)
-        held = {name: where(going, x, state(problem, name)) for name, x in step.state.items()}
+        held = {key: where(going, x, variable(problem, key)) for key, x in step.state.items()}
         return step._replace(state=held)
 
-    @cached_property
-    def stopping(self) -> "Method":
-        """The same, with the input "stop"."""
-        problem = replace(self.problem, inputs=(*self.problem.inputs, Input("stop", True, 1)))
-        return method_for(problem, self.name, self.schedule, self.guessed, self.hands_on)
-
-    def _graph(self, fields: Mapping[str, Fields]) -> Graph:
-        channels = len(self.problem.f)
-        return Graph(
-            {
-                each: lift(item)
-                for name, field in fields.items()
-                for each, item in zip(
-                    field_names(name, channels), np.broadcast_to(field, channels), strict=True
-                )
-            }
-        )
+    def _graph(self, outputs: Mapping[Key, Fields], measured: Key, observed: Fields) -> Graph:
+        """Build a graph whose output `measured` depends on what the operator makes of an image."""
+        if not self.problem.measured:
+            return _graph(outputs)
+        on_image = {key: x for key, x in outputs.items() if key != measured} | {OBSERVED: observed}
+        return Split(_graph(on_image).outputs, _graph({measured: outputs[measured]}))
 
     @cached_property
     def step(self) -> Graph:
-        return (
-            self._plain.step if self.guessed or self.hands_on else self._graph(self._traced.state)
-        )
+        """The graph from one state to the next."""
+        if self.guessed or self.coarse:  # so that all levels share their kernels
+            return self.variant(guessed=False, coarse=False).step
+        return self._graph(self._traced.state, DATA_DUAL, self._traced.extrapolated)
 
     @cached_property
-    def step_to_operator(self) -> Graph:
-        """The step, which also gives the image that the operator is to see."""
-        return self._graph(self._traced.state | {LEADING: self._traced.leading})
+    def state_keys(self) -> list[Key]:
+        """The fields of a state, in the order in which a `Solution` stores them."""
+        own = [key for key in self.step.outputs if key.family != OBSERVED]
+        return own + list(self.step.rest.outputs) if isinstance(self.step, Split) else own
+
+    @cached_property
+    def balance(self) -> Balance | None:
+        """The rule that finds the steps as the solve goes, where no schedule can give them."""
+        return Balance(self.problem, self.algorithm) if self.problem.measured else None
 
     @cached_property
     def finish(self) -> Graph:
-        """From the state to the unknowns, or to all that a finer grid starts from."""
+        """The graph from a state to the unknowns, or to all that a finer grid starts from."""
         problem, step = self.problem, self._traced
-        if not self.hands_on:
-            return self._graph({j.label: x for j, x in step.x.items()})
+        if not self.coarse:
+            return _graph(keyed_primal(problem, step.x, RESULT))
         # Where the weight is small, f is a better guess than a coarse image: only u - f goes up.
-        x = step.x | {IMAGE: step.x[IMAGE] - problem.f + problem.given.blend * problem.f}
-        y = {name: state(problem, name) for name in (DATA_DUAL, BOX_DUAL) if name in step.state}
-        return self._graph(
-            {unknown_name(j): field for j, field in x.items()} | y | name_duals("p", step.duals)
-        )
-
-    @cached_property
-    def image(self) -> Graph:
-        return certificate.image(self.problem, self._traced)
-
-    @cached_property
-    def progress(self) -> Graph:
-        return certificate.progress(self.problem, self._traced)
+        x = step.x | {IMAGE: step.x[IMAGE] - problem.f + problem.symbols[BLEND] * problem.f}
+        y = {key: variable(problem, key) for key in (DATA_DUAL, BOX_DUAL) if key in step.state}
+        outputs = _graph(keyed_primal(problem, x) | y | keyed_duals(step.duals)).outputs
+        return Graph({guess_name(key): item for key, item in outputs.items()})
 
     @cached_property
     def enter(self) -> Graph:
-        """From a guess, which a coarser grid's `finish` gave, to the state."""
-        problem = self.problem
-        fields = {name: symbols(GUESS + name, len(problem.f)) for name in self._traced.state}
-        for unknown in problem.unknowns:
-            name = unknown_name(unknown)
-            x = fields[name] - problem.given.blend * problem.f if unknown == IMAGE else fields[name]
-            fields[name] = to_spectrum(problem.grid, x) if self.name == "admm" else x
-        return self._graph(fields)
+        """The graph from a guess, which a coarser grid's `finish` gave, to the state."""
+        problem, state = self.problem, {}
+        for key in self._traced.state:
+            x = np.array([symbol(guess_name(each)) for each in key.channels(len(problem.f))])
+            x = x - problem.symbols[BLEND] * problem.f if key == PRIMAL else x
+            spectral = key.family == PRIMAL and self.algorithm == "admm"
+            state[key] = to_spectrum(problem.grid, x) if spectral else x
+        return _graph(state)
 
     @cached_property
-    def state_names(self) -> list[str]:
-        return list(self.step.outputs)
+    def snapshot(self) -> Graph:
+        return _graph({SNAPSHOT: self._traced.x[IMAGE]})
 
     @cached_property
-    def roles(self) -> dict[str, tuple[Role, int]]:
-        """What each field of the state belongs to, and in a term to which row."""
-        known = roles(self.problem)
-        return {name: known[name.rpartition(".")[0]] for name in self.state_names}
+    def progress(self) -> Graph:
+        u = self._traced.x[IMAGE]
+        drift, change = u - symbols(SNAPSHOT, len(u)), u - self.problem.origin
+        return _graph({DRIFT: (drift * drift).sum(), CHANGE: (change * change).sum()})
 
     @cached_property
-    def input_names(self) -> list[str]:
-        return self.problem.input_names
+    def densities(self) -> Graph:
+        step = self._traced
+        return self._graph(gap.densities(self.problem, step), gap.MISFIT, step.x[IMAGE])
 
     @cached_property
-    def guess_names(self) -> tuple[str, ...]:
-        return tuple(GUESS + name for name in self.state_names if self.guessed)
+    def repair(self) -> list[Graph]:
+        """The graphs that lead in turn from a state to FEASIBLE duals and their INFEASIBILITY."""
+        problem, duals = self.problem, dual_variables(self.problem, FEASIBLE)
+        if not gap.needs_repair(problem):
+            return []
+        count, first = feasibility.polish_count(problem), keyed_duals(self._traced.duals, FEASIBLE)
+        polish = feasibility.polish(problem) if count else {}
+        return [
+            _graph({key: 0 * x for key, x in polish.items()} | first),
+            *[_graph(polish)] * count,
+            _graph(keyed_duals(feasibility.equilibrated(problem, duals), FEASIBLE)),
+            _graph({INFEASIBILITY: gap.infeasibility(problem, duals)}),
+        ]
 
-    def recorder(self) -> Recorder:
-        return Recorder(len(self.problem.grid.spacing), self.problem.grid.periodic)
 
-    def start(self, recorder: Recorder, resume: bool) -> dict[str, Value]:
-        if resume:
-            return {name: recorder.read(name) for name in self.state_names}
-        return recorder.call(self.enter, {}) if self.guessed else recorder.zeros(self.state_names)
-
-    @cached_property
-    def repair(self) -> Routine | None:
-        """From the state to balanced duals "q" and their "excess", if the gap needs them."""
-        problem, recorder = self.problem, self.recorder()
-        if not certificate.needs_repair(problem):
-            return None
-        values = recorder.call(self._graph(name_duals("q", self._traced.duals)), {})
-        if count := repair.polish_count(problem):
-            polish = self._graph(repair.polish(problem))
-            values |= recorder.zeros(name for name in polish.outputs if name not in values)
-            for _ in range(count):
-                values = recorder.call(polish, values)
-        duals = repair.balanced(problem, dual_state(problem, "q"))
-        values = recorder.call(self._graph(name_duals("q", duals)), values)
-        excess = Graph({"excess": certificate.excess(problem, dual_state(problem, "q"))})
-        return recorder.finish(values | recorder.call(excess, values))
-
-    @cached_property
-    def density_graph(self) -> Graph:
-        return certificate.densities(self.problem, self._traced)
-
-    @cached_property
-    def densities(self) -> Routine:
-        recorder = self.recorder()
-        return recorder.finish({}, recorder.call(self.density_graph, {}))
+def _graph(outputs: Mapping[Key, Fields]) -> Graph:
+    arrays = {key: np.atleast_1d(field) for key, field in outputs.items()}
+    return Graph(
+        {
+            each: lift(item)
+            for key, field in arrays.items()
+            for each, item in zip(key.channels(len(field)), field, strict=True)
+        }
+    )
 
 
 _method = lru_cache(maxsize=1024)(Method)
 
 
 def method_for(
-    problem: Problem,
-    name: str,
-    schedule: AnySchedule,
-    guessed: bool = False,
-    hands_on: bool = False,
+    problem: Problem, algorithm: str, schedule: AnySchedule, warm: bool = False
 ) -> Method:
-    return _method(problem, name, schedule, guessed, hands_on)
-
-
-@lru_cache(maxsize=512)
-def advance(
-    method: Method,
-    count: int,
-    resume: bool,
-    finish: bool,
-    keep_state: bool,
-    mark: int | None = None,
-    progress: bool = False,
-    densities: bool = False,
-) -> Routine:
-    """`count` steps, from a given state if `resume`. Returns the unknowns, the state or both.
-
-    It notes the image before step `mark`, and returns that or else the `progress` since then.
-    With `densities` it returns the certificate's sums too.
-    """
-    recorder, noted = method.recorder(), {}
-    state = method.start(recorder, resume)
-    for k in range(count):
-        if k == mark:
-            noted = recorder.call(method.image, state, k)
-        state = recorder.call(method.step, state, k)
-    found = recorder.call(method.finish, state, count) if finish else {}
-    found |= state if keep_state else {}
-    if densities:
-        return recorder.finish(found, recorder.call(method.density_graph, state, count))
-    if progress:
-        return recorder.finish(found, recorder.call(method.progress, state | noted, count))
-    return recorder.finish(found | noted)
+    return _method(problem, algorithm, schedule, warm, False, False, False)

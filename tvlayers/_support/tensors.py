@@ -1,11 +1,12 @@
 """Small functions of tensors that may be complex, and whose first axis is the batch."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-Tensors = dict[Hashable, Tensor]
+Tensors = dict[Any, Tensor]  # by their names in graphs
 
 
 def needs_grad(tensors: Iterable[Tensor]) -> bool:

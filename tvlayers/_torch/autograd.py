@@ -1,75 +1,70 @@
 """Connects a solver to autograd and to the transforms of torch.func."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._ir.routine import Routine
-from .._solvers.certificate.quality import Quality
-from .._solvers.driver import Tensors, run_fixed
+from .._solvers.driver import Outcome
+from .._solvers.executor import Block, Executor
 from .._solvers.method import Method
+from .._solvers.quality import Quality, assess
 from .._solvers.solver import Solver
 from .._support import torch_private
-from . import onnx as onnx_loop
-from . import ops
+from .._support.tensors import Tensors, needs_grad
+from . import blockwise, onnx, ops
 
 _PLAIN = 'use backend="torch" with backward="unrolled" and a fixed number of iterations'
 
 
-def needs_grad(tensors: Iterable[Tensor]) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-
-
-def solve(solver: Solver, inputs: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | int]:
-    """The solver's outputs, with gradients, and the counts of iterations."""
-    eager = torch_private.is_eager(inputs)
-    if eager and not needs_grad(inputs):
-        return solver.solve(inputs)
-    if not eager and onnx_loop.is_wanted():
-        return onnx_loop.solve(solver, inputs)
+def solve(solver: Solver, tensors: Tensors) -> Outcome:
+    """Run a solver, in the cheapest way that autograd and any tracer can follow."""
+    eager = torch_private.is_eager(tensors.values())
+    if eager and not needs_grad(tensors.values()):
+        return solver.solve(tensors)
+    if solver.executor.operator is not None:
+        return blockwise.solve(solver, tensors)
+    if not eager and onnx.is_wanted():
+        return solver.solve({key: x.detach() for key, x in tensors.items()}, onnx.Loop("torch"))
     # Autograd itself differentiates plain torch; a tracer cannot follow a loop with a tolerance.
-    if solver.backend == "torch" and not solver.implicit:
-        if solver.tol is None and eager:
-            return _with_checkpoints(solver, inputs)
-        if solver.tol is None or torch_private.has_values(inputs):
-            return solver.solve(inputs)
+    if solver.executor.backend == "torch" and solver.adjoint is None:
+        if solver.budget.tol is None and eager:
+            return solver.solve(tensors, _Checkpointed("torch"))
+        if solver.budget.tol is None or torch_private.has_values(tensors.values()):
+            return solver.solve(tensors)
+    inputs = (tensors[key] for key in solver.input_keys)
     *outputs, counts = (_EagerIterate if eager else _Iterate).apply(solver, *inputs)
-    return outputs, counts
+    return Outcome(dict(zip(solver.output_keys, outputs, strict=True)), counts)
 
 
-def certify(
-    solver: Solver, inputs: Sequence[Tensor], state: Sequence[Tensor], counts: Tensor
-) -> Quality:
-    tensors = [*inputs[: len(solver.method.input_names)], *state, counts]
-    if onnx_loop.is_wanted():
-        return Quality(*ops.certify(solver.key, [tensor.detach() for tensor in tensors]))
-    return Quality(*_Certify.apply(solver, *(tensor.detach() for tensor in tensors)))
+def certify(solver: Solver, tensors: Tensors, counts: Tensor) -> Quality:
+    """Assess the final state, which `tensors` holds beside the inputs."""
+    method = solver.method
+    if solver.executor.operator is not None:
+        return assess(solver.executor, method, tensors, solver.budget.limit)[0]
+    keys = *solver.input_keys, *method.state_keys
+    given = [*(tensors[key].detach() for key in dict.fromkeys(keys)), counts]
+    if onnx.is_wanted():
+        return Quality(*ops.certify(solver.key, given))
+    return Quality(*_Certify.apply(solver, *given))
 
 
-def _with_checkpoints(
-    solver: Solver, inputs: Sequence[Tensor]
-) -> tuple[list[Tensor], Tensor | int]:
-    def run(
-        routine: Routine, tensors: Mapping[str, Tensor], shape: Sequence[int], first: int
-    ) -> dict[str, Tensor]:
-        def stretch(*values: Tensor) -> dict[str, Tensor]:
-            return solver.run(routine, dict(zip(tensors, values, strict=True)), shape, first)
+class _Checkpointed(Executor):
+    """Plain torch under autograd, which keeps one state for each block of about √n iterations."""
 
-        return checkpoint(stretch, *tensors.values(), use_reentrant=False, preserve_rng_state=False)
+    def advance(self, method: Method, block: Block, tensors: Tensors, first: int) -> Tensors:
+        names, plain = list(tensors), super().advance
 
-    def loop(
-        method: Method, tensors: Tensors, count: int, keep_state: bool, watch: bool
-    ) -> Tensors:
-        block = max(1, math.isqrt(count // 2))
-        return run_fixed(
-            method, run, tensors, tensors["f.0"].shape, count, keep_state, watch, block
-        )
+        def run(*values: Tensor) -> Tensors:
+            return plain(method, block, dict(zip(names, values, strict=True)), first)
 
-    return solver.solve(inputs, loop)
+        return checkpoint(run, *tensors.values(), use_reentrant=False, preserve_rng_state=False)
+
+    def block_length(self, count: int) -> int:
+        return min(max(1, math.isqrt(count // 2)), super().block_length(count))
 
 
 def as_batch(
@@ -78,7 +73,7 @@ def as_batch(
     in_dims: Sequence[int | None],
     tensors: Sequence[Tensor],
 ) -> tuple[tuple[Tensor, ...], int]:
-    """The rule for vmap: its axis becomes part of the batch, whose samples are independent."""
+    """Apply a function under vmap, whose axis becomes part of the batch of independent samples."""
     moved = [
         tensor[None] if dim is None else tensor.movedim(dim, 0)
         for tensor, dim in zip(tensors, in_dims, strict=True)
@@ -116,7 +111,7 @@ class _Iterate(_Opaque):
         rest = output[len(ctx.solver.method.finish.outputs) :]
         ctx.mark_non_differentiable(*rest)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*tensors, *(rest if ctx.solver.implicit else rest[-1:]))
+        ctx.save_for_backward(*tensors, *(rest if ctx.solver.adjoint else rest[-1:]))
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -139,7 +134,7 @@ class _Iterate(_Opaque):
 
 
 class _EagerIterate(torch.autograd.Function):
-    """The same without the operator and `setup_context`, which cost more than a small solve."""
+    """`_Iterate` without the operator and `setup_context`, which cost more than a small solve."""
 
     @staticmethod
     def forward(ctx: Any, solver: Solver, *inputs: Tensor) -> tuple[Tensor, ...]:

@@ -12,8 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._support import torch_private
-from . import onnx as onnx_loop
-from .autograd import as_batch, needs_grad
+from .._support.tensors import needs_grad
+from . import onnx
+from .autograd import as_batch
 from .ops import LIBRARY
 
 
@@ -31,7 +32,7 @@ torch.library.register_fake("tvlayers::direct", lambda f, _: f.new_empty(f.shape
 
 
 class _Direct(torch.autograd.Function):
-    """Only for the rule for vmap: its inputs are detached."""
+    """Gives the operator a rule for vmap. Its inputs are detached."""
 
     @staticmethod
     def forward(f: Tensor, weight: Tensor) -> tuple[Tensor]:
@@ -47,10 +48,10 @@ class _Direct(torch.autograd.Function):
 
 
 def solve(f: Tensor, weight: Tensor) -> Tensor:
-    """For f of shape (batch, channels, n), and a weight that broadcasts to it."""
+    """Denoise f of shape (batch, channels, n), with a weight that broadcasts to it."""
     if torch_private.is_eager([f, weight]) and not needs_grad([f, weight]):
         return _direct(f, weight)
-    if onnx_loop.is_wanted():
+    if onnx.is_wanted():
         raise ValueError("solver='direct' cannot be exported to ONNX: use solver='pdhg'")
     (u,) = _Direct.apply(f.detach(), weight.detach())
     sign = pad(u.diff().sign(), (0, 1))
@@ -63,7 +64,7 @@ def solve(f: Tensor, weight: Tensor) -> Tensor:
 
 
 def certify(f: Tensor, weight: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The energy and gap per sample, and the dual point: the residual's running sum. In float64."""
+    """Return the energy, the gap and the dual point (the residual's running sum), in float64."""
     f, weight, u = (tensor.detach().double() for tensor in (f, weight, u))
     residual, slope = u - f, pad(u.diff(), (0, 1))
     dual = pad(residual.cumsum(-1).clamp(-weight, weight)[..., :-1], (0, 1))

@@ -2,7 +2,6 @@
 
 import math
 import sys
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,10 +10,11 @@ from torch import Tensor
 from .._backends.plain import Machine
 from .._ir.expr import Graph
 from .._ir.transforms import ACROSS
-from .._solvers.driver import Tensors
+from .._problem.keys import F
+from .._solvers.executor import Block, Executor
 from .._solvers.method import Method
-from .._solvers.solver import Solver
 from .._support import torch_private
+from .._support.tensors import Tensors
 
 
 def is_exporting() -> bool:
@@ -22,7 +22,7 @@ def is_exporting() -> bool:
 
 
 def is_wanted() -> bool:
-    """The older exporter, which traces with TorchScript, cannot follow such a loop."""
+    """Tell whether the exporter is at work. The older one, with TorchScript, has no such loop."""
     return is_exporting() and not torch_private.is_script_tracing()
 
 
@@ -55,32 +55,35 @@ def _times(x: Tensor, matrix: Tensor, axis: int) -> Tensor:
     return (x.transpose(axis, -1) @ matrix).transpose(axis, -1)
 
 
-def solve(solver: Solver, inputs: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | int]:
-    return solver.solve([tensor.detach() for tensor in inputs], _loop)
+class Loop(Executor):
+    """Runs all the iterations of a solve as one block, in a loop that the exporter keeps."""
 
+    def block_length(self, count: int) -> int:
+        return count
 
-def _loop(method: Method, given: Tensors, count: int, keep_state: bool, watch: bool) -> Tensors:
-    grid, f, names = method.problem.grid, given["f.0"], method.state_names + method.input_names
+    def advance(self, method: Method, block: Block, tensors: Tensors, first: int) -> Tensors:
+        grid, f, keys = method.problem.grid, tensors[F], method.state_keys
+        read = [key for key in dict.fromkeys((F, *method.step.inputs)) if key not in keys]
 
-    def evaluate(graph: Graph, k: Tensor, named: Tensors) -> Tensors:
-        like = named["f.0"]
-        machine = _WithMatrices(like, len(grid.axes), grid.periodic)
-        found = machine.evaluate(graph, named, k.to(like.dtype))
-        return {name: x.clone(memory_format=torch.contiguous_format) for name, x in found.items()}
+        def evaluate(graph: Graph, k: Tensor, named: Tensors) -> Tensors:
+            machine = _WithMatrices(named[F], len(grid.axes), grid.periodic)
+            found = machine.evaluate(graph, named, k.to(named[F].dtype))
+            return {n: x.clone(memory_format=torch.contiguous_format) for n, x in found.items()}
 
-    # The loop's functions may not capture tensors: `tensors` is the state, then the inputs.
-    def goes_on(k: Tensor, *tensors: Tensor) -> Tensor:
-        return k < count
+        # The loop's functions may not capture tensors: `values` is the state, then the inputs.
+        def goes_on(k: Tensor, *values: Tensor) -> Tensor:
+            return k < block.iterations
 
-    def step(k: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return k + 1, *evaluate(method.step, k, dict(zip(names, tensors, strict=True))).values()
+        def step(k: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
+            named: Tensors = dict(zip(keys + read, values, strict=True))
+            return k + 1, *evaluate(method.step, k, named).values()
 
-    zero = f.new_zeros((), dtype=torch.int64)
-    if method.guessed:
-        given = given | evaluate(method.enter, zero, given)
-    start = [given[name] if name in given else f.new_zeros(f.shape) for name in method.state_names]
-    # Copies: the exporter mixes up the names of a tensor that goes into several loops.
-    inputs = tuple(given[name].clone() for name in method.input_names)
-    k, *last = torch_private.while_loop()(goes_on, step, (zero, *start), inputs)
-    state = dict(zip(method.state_names, last, strict=True))
-    return state | evaluate(method.finish, k, given | state)
+        zero = f.new_zeros((), dtype=torch.int64)
+        if method.guessed:
+            tensors = tensors | evaluate(method.enter, zero, tensors)
+        start = [tensors[key] if key in tensors else f.new_zeros(f.shape) for key in keys]
+        # Copies: the exporter mixes up the names of a tensor that goes into several loops.
+        inputs = tuple(tensors[key].clone() for key in read)
+        k, *last = torch_private.while_loop()(goes_on, step, (zero, *start), inputs)
+        state: Tensors = dict(zip(keys, last, strict=True))
+        return state | evaluate(method.finish, k, tensors | state)

@@ -10,56 +10,55 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._gradients import implicit, unrolled
-from .._gradients import multilevel as multigrid
+from .._gradients import implicit, multilevel, unrolled
 from .._ir.derivative import seed_name
-from .._solvers.certificate.quality import assess
-from .._solvers.driver import by_count
-from .._solvers.solver import Solver, per_sample
+from .._solvers.driver import by_count, counts_of
+from .._solvers.quality import assess
+from .._solvers.solver import Solver
 
 LIBRARY = torch.library.Library("tvlayers", "DEF")
 OVERLOADS = "", ".watching"  # the second reads values to the host, which no CUDA graph can hold
 
 
 def operator(name: str, solver: Solver) -> Callable[..., list[Tensor]]:
-    watching = solver.tol or (name == "pullback" and solver.backward_tol)
+    watching = solver.budget.tol or (name == "pullback" and solver.adjoint and solver.adjoint.tol)
     packet = getattr(torch.ops.tvlayers, name)
     return packet.watching if watching else packet.default
 
 
 def define_composite(schema: str, function: Callable[..., object]) -> None:
-    """An operator that Dynamo sees as one call, and all that comes after it sees through."""
+    """Define an operator that Dynamo sees as one call, and all that comes after it sees through."""
     name = LIBRARY.define(schema)
     LIBRARY.impl(name, function, "CompositeImplicitAutograd")
     LIBRARY.impl(name, function, "FuncTorchDynamicLayerFrontMode")  # before vmap and grad look
 
 
 def iterate(key: str, inputs: Sequence[Tensor]) -> list[Tensor]:
-    """The solver's outputs, then each sample's count of iterations."""
-    outputs, counts = Solver.named(key).solve(inputs)
-    return [*outputs, per_sample(counts, inputs[0])]
+    """Return the solver's outputs, and then each sample's count of iterations."""
+    solver = Solver.named(key)
+    outcome = solver.solve(dict(zip(solver.input_keys, inputs, strict=True)))
+    return [*(outcome.tensors[name] for name in solver.output_keys), counts_of(outcome, inputs[0])]
 
 
 def _iterate_fake(key: str, inputs: list[Tensor]) -> list[Tensor]:
     f = inputs[0]
     counts = f.new_empty(f.shape[:1], dtype=torch.int64)
-    return [*(f.new_empty(f.shape) for _ in Solver.named(key).output_names), counts]
+    return [*(f.new_empty(f.shape) for _ in Solver.named(key).output_keys), counts]
 
 
 def pullback(key: str, tensors: list[Tensor], wanted: list[int]) -> list[Tensor]:
-    """Per-pixel gradients of the wanted inputs.
+    """Return the gradients of the wanted inputs, per pixel.
 
     `tensors` are the inputs, the final state (if implicit), the unknowns' seeds and the counts.
     """
     solver = Solver.named(key).sized(tensors[0].shape)
-    names = solver.input_names + (solver.method.state_names if solver.implicit else [])
+    names = [*solver.input_keys, *(solver.method.state_keys if solver.adjoint else [])]
     names += map(seed_name, solver.method.finish.outputs)
-    named = dict(zip(names, tensors[:-1], strict=True))
-    targets = tuple(solver.input_names[index] for index in wanted)
-    gradients: multigrid.Gradients = implicit.gradients if solver.implicit else unrolled.gradients
+    targets = tuple(solver.input_keys[index] for index in wanted)
+    gradients: multilevel.Gradients = implicit.gradients if solver.adjoint else unrolled.gradients
     if solver.coarse_to_fine:
-        gradients = partial(multigrid.gradients, gradients)
-    found = gradients(solver, named, tensors[0].shape, tensors[-1], targets)
+        gradients = partial(multilevel.gradients, gradients)
+    found = gradients(solver, dict(zip(names, tensors[:-1], strict=True)), tensors[-1], targets)
     return [found[name] for name in targets]
 
 
@@ -68,16 +67,16 @@ def _pullback_fake(key: str, tensors: list[Tensor], wanted: list[int]) -> list[T
 
 
 def certify(key: str, tensors: list[Tensor]) -> list[Tensor]:
-    """The fields of a Quality, from the method's inputs, the final state and the counts."""
+    """Return the fields of a `Quality`, from the inputs, the final state and the counts."""
     solver = Solver.named(key).sized(tensors[0].shape)
-    names = solver.method.input_names + solver.method.state_names
-    named, shape = dict(zip(names, tensors[:-1], strict=True)), tensors[0].shape
-    if solver.tol is None:
-        return list(assess(solver.method, solver.run, named, shape, solver.iterations)[0])
+    executor, method = solver.executor, solver.method
+    keys = dict.fromkeys((*solver.input_keys, *method.state_keys))
+    named = dict(zip(keys, tensors[:-1], strict=True))
+    if solver.budget.tol is None:
+        return list(assess(executor, method, named, solver.budget.limit)[0])
     results = _certify_fake(key, tensors)
     for count, samples, part in by_count(named, tensors[-1]):
-        quality, _ = assess(solver.method, solver.run, part, (len(samples), *shape[1:]), count)
-        for result, found in zip(results, quality, strict=True):
+        for result, found in zip(results, assess(executor, method, part, count)[0], strict=True):
             result[samples] = found
     return results
 

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from .._layer.model import defaults_of
-from .._layer.options import listing
-from .._layer.shapes import canonical, check_axes, real_working_dtype, shape_weight
+from .._layer.options import is_least_squares, listing
+from .._layer.shapes import canonical, shape_weight
 from .._layer.weights import Weight, spread_axes
 from .._problem.grid.terms import order_of
 from .._public import ConvergenceWarning, Layer, PerAxis, TVStokes
+from .._support.checks import check_axes, real_working_dtype
 from . import rules
 from .noise import estimate_sigma
 from .trial import NOISE, Trial
@@ -178,7 +179,7 @@ def _tensors(layer: Layer) -> dict[str, Tensor]:
 def _check_layer(layer: Layer) -> None:
     if not isinstance(layer, Layer):
         raise TypeError(f"layer must be a tvlayers layer, such as tvlayers.ROF(), got {layer!r}")
-    if layer.options.fidelity != "l2":
+    if not is_least_squares(layer.options):
         raise ValueError('tune needs fidelity="l2": both of its rules assume Gaussian noise')
     if layer.options.mode != "smooth":
         raise ValueError('tune needs mode="smooth": tune that, then use .replace(mode="sharpen")')

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._layer import slips
-from .._layer.call import Spelled, call
+from .._layer.call import ModelName, call
 from .._layer.model import Model, defaults_of, model_for
 from .._layer.options import CALL_ARGUMENTS, Keywords
 from .._layer.weights import Weight
@@ -52,9 +52,9 @@ def _apply(
             "learnable applies to layers; to a function, pass a weight that requires grad"
         )
     keywords = {name: value for name, value in given.items() if name not in CALL_ARGUMENTS}
-    model: Model | Spelled
+    model: Model | ModelName
     if torch.compiler.is_dynamo_compiling():
-        model = Spelled(kind._key, _spelled(keywords))
+        model = ModelName(kind._key, _literal(keywords))
     elif _SCALARS.issuperset(map(type, keywords.values())):
         model = _remembered(kind, **keywords)  # type: ignore[arg-type]  # classes do hash
     else:
@@ -70,15 +70,15 @@ def _remembered(kind: type[Layer], /, **keywords: Any) -> Model:
     return model_for(kind, keywords)
 
 
-def _spelled(value: Any) -> str:
-    """repr(value), in a form that Dynamo can trace. A number that it made symbolic is pinned.
+def _literal(value: Any) -> str:
+    """Write repr(value) in a form that Dynamo can trace. A number that it made symbolic is pinned.
 
     The Dynamo of torch 2.8 cannot trace a union of types.
     """
     if isinstance(value, dict):
-        return "{" + "".join(f"{name!r}: {_spelled(v)}, " for name, v in value.items()) + "}"
+        return "{" + "".join(f"{name!r}: {_literal(v)}, " for name, v in value.items()) + "}"
     if isinstance(value, (list, tuple)):
-        return "[" + "".join(f"{_spelled(item)}, " for item in value) + "]"
+        return "[" + "".join(f"{_literal(item)}, " for item in value) + "]"
     return repr(pinned(value) if isinstance(value, (int, float)) else value)
 
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .._layer import differences
 from .._layer.options import parse, positive
-from .._layer.shapes import canonical, check_axes, real_working_dtype
+from .._layer.shapes import canonical
+from .._support.checks import check_axes, real_working_dtype
 
 
 def direction_from(

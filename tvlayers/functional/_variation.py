@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .._layer import differences
 from .._layer.options import Options, parse
-from .._layer.shapes import canonical, check_axes, in_precision, working_dtype
+from .._layer.shapes import canonical
 from .._problem.grid.terms import Grid
+from .._support.checks import check_axes, in_precision, working_dtype
 from .._support.tensors import squared
 from .._torch.ops import define_composite
 

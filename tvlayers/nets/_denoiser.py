@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from .._layer.shapes import real_working_dtype
 from .._layer.weights import as_tensor, guarded
 from .._public import TVTV2
+from .._support.checks import real_working_dtype
 from ._neighbours import USUAL_WEIGHTS, Neighbours
 from ._unet import UNet
 

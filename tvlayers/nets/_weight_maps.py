@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-import tvlayers
-
+from .._public import ROF, Layer, PerAxis
 from ._cells import cells_to_channels, channels_to_cells
 
 _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
@@ -43,7 +42,7 @@ class WeightMapNet(nn.Module):
 
     def __init__(self, layer: Any, channels: int = 1, width: int = 32, blocks: int = 3):
         super().__init__()
-        if not isinstance(layer, tvlayers.Layer):
+        if not isinstance(layer, Layer):
             raise TypeError(f"layer must be a layer such as tvlayers.ROF(), got {layer!r}")
         for name, value in {"channels": channels, "width": width, "blocks": blocks}.items():
             if isinstance(value, bool) or not isinstance(value, int) or value < 1:
@@ -51,7 +50,7 @@ class WeightMapNet(nn.Module):
         self.layer = layer
         self.channels = channels
         self.dims: int = self.layer.options.dims
-        self.per_axis = isinstance(layer, tvlayers.ROF) and layer.options.norm == "anisotropic"
+        self.per_axis = isinstance(layer, ROF) and layer.options.norm == "anisotropic"
         map_count = self.dims if self.per_axis else len(self.layer.weight_names)
 
         def convolution(inputs: int, outputs: int) -> Any:
@@ -73,7 +72,7 @@ class WeightMapNet(nn.Module):
         """Restore ``f``; ``mask`` and ``kernel`` go to the layer."""
         maps: dict[str, Any] = self.maps(f, mask=mask)
         if self.per_axis:
-            maps = {"lam": tvlayers.PerAxis(*maps.values())}
+            maps = {"lam": PerAxis(*maps.values())}
         return self.layer(f, mask=mask, kernel=kernel, **maps)
 
     def maps(self, f: Tensor, *, mask: Tensor | None = None) -> dict[str, Tensor]:

@@ -6,7 +6,7 @@ import torch
 from tests.backends.gpu.cases import NEEDS_CUDA
 from tests.backends.gpu.driver import Driver
 from tvlayers._backends.gpu import jit
-from tvlayers._solvers import repair
+from tvlayers._solvers.certificate import feasibility
 from tvlayers._solvers.method import Method
 
 
@@ -16,8 +16,8 @@ def short_repair(monkeypatch):
 
     What the methods have cached stays as it is.
     """
-    count = repair.polish_count
-    monkeypatch.setattr(repair, "polish_count", lambda problem: min(count(problem), 1))
+    count = feasibility.polish_count
+    monkeypatch.setattr(feasibility, "polish_count", lambda problem: min(count(problem), 1))
     monkeypatch.setattr(Method, "repair", property(cache(Method.repair.func)))
 
 

@@ -15,7 +15,7 @@ from tests.cases import MODELS
 from tvlayers._backends.gpu import engine, jit
 from tvlayers._backends.gpu.emit import BLOCK, Variant
 from tvlayers._backends.stages import split
-from tvlayers._problem.expr import Graph, maximum, symbol
+from tvlayers._ir.expr import Graph, maximum, symbol
 
 SINGLE = torch.float32
 SOME = [

@@ -12,8 +12,8 @@ import tvlayers
 from tests.backends.gpu.cases import IMPLICIT, NEEDS_CUDA, OPTIONS, Case
 from tests.cases import MODELS
 from tvlayers._backends.gpu import jit
-from tvlayers._gradients import ops
 from tvlayers._solvers.solver import Solver
+from tvlayers._torch import ops
 
 CASES = [Case(model, dims, {"iterations": 1}) for model in MODELS for dims in (1, 2, 3)]
 CASES += [Case("ROF", 1, {"iterations": None}, shape=(2, 1, 7))]  # the default call
@@ -47,7 +47,7 @@ class Watcher(TorchDispatchMode):
         """As autograd would call it; its engine does not start for CUDA without a GPU."""
         solver, (*outputs, counts) = Solver.named(key), results
         unknowns = len(solver.method.finish.outputs)
-        state = outputs[unknowns:] if solver.implicit else []
+        state = outputs[unknowns:] if solver.adjoint else []
         tensors = [*inputs, *state, *outputs[:unknowns], counts]
         ops.pullback(key, tensors, list(range(len(inputs))))
 

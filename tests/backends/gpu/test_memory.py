@@ -13,7 +13,7 @@ from tests.backends.gpu.cases import IMPLICIT, Case, assert_same
 from tvlayers._backends import slots, stages
 from tvlayers._backends.gpu import engine, jit
 from tvlayers._backends.gpu.emit import BLOCK, Variant
-from tvlayers._problem.expr import Graph, shift, symbol
+from tvlayers._ir.expr import Graph, shift, symbol
 
 PLANES = (2, 1, 7, 11)  # like the volume, for two programs, the second of them partly filled
 CASES = [
@@ -113,7 +113,7 @@ def test_offsets_beyond_32_bits(builder, monkeypatch):
     source[-1, 0, 0, -BLOCK:] = torch.arange(BLOCK) + 1.0
 
     (stage,) = stages.split(Graph({"y": shift(symbol("x"), axis=0, step=1)}), 2, 1)
-    variant = engine.variant_for(source, shape)
+    variant = engine.variant_for(source.expand(shape))
     assert variant == Variant(32, 64)
     monkeypatch.setattr(builder, "set_grid_idx", lambda x, y, z: None)
     monkeypatch.setattr(builder, "grid_idx", (pixels // BLOCK - 1, 0, 0), raising=False)
@@ -122,11 +122,11 @@ def test_offsets_beyond_32_bits(builder, monkeypatch):
 
 
 def test_the_last_lane_of_a_narrow_launch_fits_32_bits():
-    like = torch.empty(0)
-    assert engine.variant_for(like, (1, 1, 2**31 - BLOCK)).index_bits == 32
-    assert engine.variant_for(like, (1, 1, 2**31 - BLOCK + 1)).index_bits == 64
+    like = torch.empty(1)
+    assert engine.variant_for(like.expand(1, 1, 2**31 - BLOCK)).index_bits == 32
+    assert engine.variant_for(like.expand(1, 1, 2**31 - BLOCK + 1)).index_bits == 64
 
 
 def test_more_programs_than_a_grid_takes_are_refused():
     with pytest.raises(ValueError, match="split the batch"):
-        engine.variant_for(torch.empty(0), (2**31, 1, BLOCK))
+        engine.variant_for(torch.empty(1).expand(2**31, 1, BLOCK))

@@ -2,7 +2,7 @@ import pytest
 import scipy.fft
 import torch
 
-from tvlayers._problem.spectra import CosineBasis
+from tvlayers._ir.transforms import CosineBasis
 
 
 @pytest.mark.parametrize("shape", [(1,), (2,), (7,), (6, 5), (1, 4), (3, 4, 5)], ids=str)

@@ -6,7 +6,7 @@ from benchmarks import gpu_traffic
 from benchmarks.gpu_traffic import per_iteration
 from tvlayers._backends import runner
 from tvlayers._backends.gpu import engine
-from tvlayers._solvers.solver import Solver
+from tvlayers._solvers import executor
 
 FUSED = {"backend": "triton", "backward": "implicit"}
 STENCIL_SOLVERS = [
@@ -44,7 +44,7 @@ def test_a_spectral_step_takes_eight_launches_at_most(model):
 
 
 def test_samples_that_stopped_at_different_counts_go_back_together(monkeypatch):
-    monkeypatch.setattr(Solver, "run", property(lambda solver: counted))
+    monkeypatch.setattr(executor, "runner", lambda backend: counted)
     sweeps = []
 
     def counted(routine, *rest):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from PIL import ImageCms
 
-from tvlayers._files import format_named, read, write
+from tvlayers._cli.files import format_named, read, write
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from tvlayers._files import FileError, check_target
-from tvlayers._files.atomic import replacing
+from tvlayers._cli.files import FileError, check_target
+from tvlayers._cli.files.atomic import replacing
 
 
 def put(path, overwrite=False, meanwhile=lambda: None):
@@ -70,7 +70,7 @@ def test_unwritable_targets_are_found_beforehand(tmp_path, name, cause):
 KILLED_WHILE_WRITING = """
 import signal, sys
 from pathlib import Path
-from tvlayers._files.atomic import replacing
+from tvlayers._cli.files.atomic import replacing
 signal.signal(int(sys.argv[1]), signal.SIG_DFL)  # nohup would have it ignored
 with replacing(Path("a"), overwrite=True) as stream:
     stream.write(b"new")

@@ -3,7 +3,7 @@ import struct
 import numpy as np
 import pytest
 
-from tvlayers._files import FileError, read
+from tvlayers._cli.files import FileError, read
 
 
 def bmp(path, words, masks, compression=3, top_down=False):

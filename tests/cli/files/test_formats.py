@@ -5,7 +5,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from tvlayers._files import FileError, Picture, ReadOptions, format_named, read, write
+from tvlayers._cli.files import FileError, Picture, ReadOptions, format_named, read, write
 
 KINDS = {
     "png": lambda path, array: Image.fromarray(array).save(path, "PNG"),

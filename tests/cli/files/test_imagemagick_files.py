@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tvlayers._files import FileError, read
+from tvlayers._cli.files import FileError, read
 
 DATA = Path(__file__).parent / "data"
 SOURCE = np.load(DATA / "source.npy")

@@ -5,7 +5,7 @@ from PIL import Image, ImageOps
 from PIL.ExifTags import IFD
 from PIL.ExifTags import Base as Tag
 
-from tvlayers._files import FileWarning, read
+from tvlayers._cli.files import FileWarning, read
 
 SUFFIXES = [".png", ".jpg", ".bmp", ".webp", ".tif"]
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tvlayers._files import FileError, ReadOptions, format_named, read, write
+from tvlayers._cli.files import FileError, ReadOptions, format_named, read, write
 
 
 @pytest.mark.parametrize("dtype", ["?", "u1", ">i2", "i8", "f2", ">f4", "f8"])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tvlayers._files import Picture
+from tvlayers._cli.files import Picture
 
 
 @pytest.mark.parametrize(

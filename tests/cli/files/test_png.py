@@ -5,7 +5,7 @@ import png
 import pytest
 from PIL import Image
 
-from tvlayers._files import FileError, format_named, read, write
+from tvlayers._cli.files import FileError, format_named, read, write
 
 
 def save(path, samples, **options):

@@ -3,7 +3,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageSequence
 
-from tvlayers._files import FileError, format_named, read, write
+from tvlayers._cli.files import FileError, format_named, read, write
 
 
 def frames(path):

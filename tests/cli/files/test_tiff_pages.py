@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from tvlayers._files import FileError, FileWarning, format_named, read, write
+from tvlayers._cli.files import FileError, FileWarning, format_named, read, write
 
 
 def overwrite_tag(path, code, value):

@@ -28,7 +28,7 @@ class Link(NamedTuple):
         return self._replace(transposed=not self.transposed)
 
     def span(self, axis: int) -> tuple[int, int]:
-        """The least and the greatest offset that it reads along an axis."""
+        """Return the least and the greatest offset that it reads along an axis."""
         steps = [offset[axis] for offset, _ in self.taps] or [0]
         if self.kind in ("D", "B") and self.axis == axis:
             steps.append(1 if self.kind == "D" else -1)
@@ -56,10 +56,6 @@ class Unknown:
     name: str
     component: int | None = None  # None for a scalar field
     order: int = 0  # how many derivatives of the image it stands for
-
-    @property
-    def label(self) -> str:
-        return f"{self.name}{'' if self.component is None else [self.component]}"
 
 
 IMAGE = Unknown("u")
@@ -100,7 +96,7 @@ class Form:
         return Form(tuple((chain + links, unknown, size) for chain, unknown, size in self.parts))
 
     def trimmed(self, axis: int, before: int, after: int) -> Form:
-        """With zeros at so many indices at the start and at the end of an axis."""
+        """Return the form with zeros at so many indices at the start and the end of an axis."""
         return self.then(*drops(axis, before, after))
 
     def by_chain(self) -> dict[Chain, dict[Unknown, float]]:
@@ -111,12 +107,12 @@ class Form:
 
 
 def drops(axis: int, before: int, after: int) -> Chain:
-    """Always a whole run from the border: the CPU kernels count an index from there."""
+    """Drop a whole run of indices from each border, from where the CPU kernels count them."""
     return tuple(Link("drop", axis, index) for index in (*range(before), *range(-after, 0)))
 
 
 def stack(forms: Iterable[Form]) -> Any:
-    """Forms as an array, which adds and scales component by component."""
+    """Return forms as an array, which adds and scales component by component."""
     return np.array(list(forms), dtype=object)
 
 
@@ -237,7 +233,7 @@ class Term:
 
 
 def merged(term: Term) -> Term:
-    """The same Euclidean norm from fewer rows: equal ones are kept once, scaled."""
+    """Return a term with the same Euclidean norm, in which equal rows are kept once and scaled."""
     return Term(term.weight, (row * math.sqrt(n) for row, n in Counter(term.rows).items()))
 
 
@@ -250,24 +246,24 @@ def takes_image(term: Term) -> bool:
 
 
 def axes_of(row: Form, grid: Grid) -> tuple[int, ...]:
-    """Those along which it takes differences, or all if there are none."""
+    """Return the axes along which a row takes differences, or all if there are none."""
     links = [link for chain, _, _ in row.parts for link in chain]
     along = (axis for axis in grid.axes if any(link.span(axis) != (0, 0) for link in links))
     return tuple(along) or tuple(grid.axes)
 
 
 def order_of(term: Term) -> int:
-    """How many derivatives of the image it weighs, at the least."""
+    """Return how many derivatives of the image a term weighs, at the least."""
     return min(j.order + sum(link.order for link in chain) for chain, j, _ in parts_of(term))
 
 
 def is_gradient(term: Term, grid: Grid) -> bool:
-    """Whether it is of first order, with one row for each axis in turn."""
+    """Tell whether a term is of first order, with one row for each axis in turn."""
     along = [axes_of(row, grid) for row in term.rows]
     return order_of(term) == 1 and along == [(axis,) for axis in grid.axes]
 
 
 def unknowns_of(terms: Iterable[Term]) -> list[Unknown]:
-    """The image first."""
+    """Return the unknowns of some terms, with the image first."""
     found = {unknown for term in terms for _, unknown, _ in parts_of(term)}
     return [IMAGE, *sorted(found - {IMAGE})]

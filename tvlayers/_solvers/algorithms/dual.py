@@ -1,32 +1,33 @@
-"""Iterations on the dual alone, for a quadratic data term: u = f - Kᵀp, or f - W⁻¹Kᵀp."""
+"""Two algorithms that iterate on the dual alone, for a quadratic data term: u = f - W⁻¹Kᵀp."""
 
-from ..._ir.expr import Fields, maximum, ratio
-from ..._problem.data import Quadratic
+from ..._ir.expr import Fields, ratio
+from ..._problem.functionals.squared import Squared
 from ..._problem.grid.terms import IMAGE
+from ..._problem.keys import Key, Unit
 from ..._problem.problem import Problem
+from ..state import Step, dual_variables, keyed_duals
 from ..steps.schedules import AnySchedule
 from ..steps.sizes import ascent_steps
-from .step import Step, dual_state, name_duals
+
+EXTRAPOLATED_DUAL = Key("extrapolated p", Unit.WEIGHT)
 
 
 def chambolle(problem: Problem, schedule: AnySchedule, k: Fields) -> Step:
-    """p ← (p + τq) / (1 + τ|q| / weight) with q = Ku (Chambolle 2004)."""
-    p = dual_state(problem, "p")
-    x = {IMAGE: _image(problem, p)}
-    following = []
-    for old, slope, weight, norm, step in zip(
-        p, problem.apply(x), problem.weights, problem.norms, ascent_steps(problem), strict=True
-    ):
-        length = norm.length(slope)
-        if norm.huber is not None:
-            length = maximum(length, norm.huber)
-        following.append((old + step * slope) * ratio(weight, weight + step * length))
-    return _step(problem, name_duals("p", following), p, following)
+    """Take the step p ← (p + τq) / (1 + τ|q| / weight) with q = Ku (Chambolle 2004)."""
+    p = dual_variables(problem)
+    slopes = problem.apply({IMAGE: _image(problem, p)})
+    following = [
+        (old + step * slope) * ratio(weight, weight + step * norm.gradient_divisor(slope))
+        for old, slope, weight, norm, step in zip(
+            p, slopes, problem.weights, problem.norms, ascent_steps(problem), strict=True
+        )
+    ]
+    return _step(problem, keyed_duals(following), p, following)
 
 
 def fista(problem: Problem, schedule: AnySchedule, k: Fields) -> Step:
-    """p ← Π(y + τ K u(y)), with the momentum of Chambolle and Dossal (2015)."""
-    p, y = dual_state(problem, "p"), dual_state(problem, "y")
+    """Take a step of FISTA (Beck and Teboulle 2009) with Chambolle and Dossal's (2015) momentum."""
+    p, y = dual_variables(problem), dual_variables(problem, EXTRAPOLATED_DUAL)
     slopes = problem.apply({IMAGE: _image(problem, y)})
     following = [
         norm.dual_prox(ahead + step * slope, weight, step)
@@ -34,18 +35,17 @@ def fista(problem: Problem, schedule: AnySchedule, k: Fields) -> Step:
             y, slopes, problem.weights, problem.norms, ascent_steps(problem), strict=True
         )
     ]
-    leading = [new + k / (k + 4) * (new - old) for new, old in zip(following, p, strict=True)]
-    return _step(problem, name_duals("p", following) | name_duals("y", leading), p, following)
+    extrapolated = [new + k / (k + 4) * (new - old) for new, old in zip(following, p, strict=True)]
+    state = keyed_duals(following) | keyed_duals(extrapolated, EXTRAPOLATED_DUAL)
+    return _step(problem, state, p, following)
 
 
 def _image(problem: Problem, duals: list[Fields]) -> Fields:
-    force = problem.adjoint(duals)[IMAGE]
-    if isinstance(problem.loss, Quadratic):
-        return problem.f + problem.loss.yield_to(force)
-    return problem.f - force
+    assert isinstance(problem.loss, Squared)
+    return problem.f - problem.loss.conjugate_gradient(problem.adjoint(duals)[IMAGE])
 
 
-def _step(problem: Problem, state: dict[str, Fields], old: list[Fields], new: list[Fields]) -> Step:
+def _step(problem: Problem, state: dict[Key, Fields], old: list[Fields], new: list[Fields]) -> Step:
     # Projected, as a warm start may come from a larger weight.
     feasible = [problem.norm.project(p, w) for p, w in zip(old, problem.weights, strict=True)]
     movement = sum(

@@ -1,55 +1,70 @@
-"""The relaxed primal-dual iteration (Chambolle and Pock 2011), in two metrics.
+"""The relaxed primal-dual hybrid gradient method (Chambolle and Pock 2011), in two metrics.
 
     x̃ = argmin  G(x') + ⟨Kᵀp, x'⟩ + ½ ‖x' - x‖²_M
     p̃ = Π(p + σ K (2x̃ - x))
     (x, p) += relaxation * (x̃ - x, p̃ - p)
 
-With M = 1/τ this is "pdhg". With M = σ KᵀK it is ADMM, or split Bregman, whose linear step is
-solved in the spectrum. The state holds u - f in place of u, so that it starts at zero.
+With M = 1/τ this is "pdhg". With M = σ KᵀK it is ADMM, or split Bregman (Goldstein and Osher 2009),
+whose linear step is solved in the spectrum.
 """
 
 from collections.abc import Callable
 from functools import partial
 
 from ..._ir.expr import Fields, ratio
-from ..._problem.data import Box, Loss, Quadratic
-from ..._problem.grid.spectra import from_spectrum, gram, to_spectrum
+from ..._problem.convolution import MISFIT_GRADIENT
+from ..._problem.functionals.box import Box
+from ..._problem.functionals.data_term import DataTerm
+from ..._problem.functionals.squared import Diagonal, Squared
+from ..._problem.grid.spectra import basis_of, from_spectrum, gram, to_spectrum
 from ..._problem.grid.terms import IMAGE, Unknown
 from ..._problem.problem import Problem
+from ..state import (
+    BOX_DUAL,
+    DATA_DUAL,
+    Step,
+    dual_variables,
+    keyed_duals,
+    keyed_primal,
+    primal_variables,
+    variable,
+)
 from ..steps.schedules import AnySchedule
 from ..steps.sizes import Steps, admm_steps, pdhg_steps, squared_blur_bound
-from .step import BOX_DUAL, DATA_DUAL, FORCE, Step, dual_state, name_duals, state, unknown_name
 
 PerUnknown = dict[Unknown, Fields]
-# From the state x and the force Kᵀp: x̃ - x, and its squared length in the metric.
-PrimalMove = Callable[[PerUnknown, PerUnknown], tuple[PerUnknown, Fields]]
+# From x and Kᵀp, it finds x̃ - x and the squared length of that in the metric.
+PrimalStep = Callable[[PerUnknown, PerUnknown], tuple[PerUnknown, Fields]]
 
 
 def pdhg(problem: Problem, schedule: AnySchedule, k: Fields) -> Step:
-    # Bounds keep a proximal step simple only if that works pixel by pixel.
-    loss = None if problem.box and problem.blur else _loss_of_image(problem)
+    """Take a step in the diagonal metric."""
+    loss: DataTerm | Diagonal | None = None if problem.measured else problem.loss
+    if problem.blur:  # bounds keep a proximal step simple only if that works pixel by pixel
+        loss = None if problem.box else _blurred_least_squares(problem)
     steps = pdhg_steps(problem, schedule, k, split=loss is None)
     primal = dict(zip(problem.unknowns, steps.primal, strict=True))
 
-    def move(x: PerUnknown, force: PerUnknown) -> tuple[PerUnknown, Fields]:
-        change = {j: -primal[j] * force[j] for j in x}
+    def primal_step(x: PerUnknown, adjoint: PerUnknown) -> tuple[PerUnknown, Fields]:
+        change = {j: -primal[j] * adjoint[j] for j in x}
         if loss:
-            change[IMAGE] = loss.move(x[IMAGE], force[IMAGE], primal[IMAGE])
+            change[IMAGE] = loss.prox_increment(x[IMAGE], adjoint[IMAGE], primal[IMAGE])
         if problem.box:
-            change[IMAGE] = (problem.box - problem.f - x[IMAGE]).nearest(change[IMAGE])
+            change[IMAGE] = (problem.box - problem.origin - x[IMAGE]).project(change[IMAGE])
         return change, sum(change[j] * change[j] / primal[j] for j in x)
 
-    return _iterate(problem, steps, schedule.relaxation, move, lambda x: x)
+    return _iterate(problem, steps, schedule.relaxation, primal_step, lambda x: x)
 
 
 def admm(problem: Problem, schedule: AnySchedule, k: Fields) -> Step:
-    grid, unknowns, found = problem.grid, problem.unknowns, _spectral_loss(problem)
-    loss = found or Quadratic(problem.basis, stiffness=0.0)
+    """Take a step in the metric σKᵀK. The state holds the spectra of the unknowns."""
+    grid, unknowns, found = problem.grid, problem.unknowns, _diagonal_loss(problem)
+    loss = found or Diagonal(basis_of(grid), hessian=0.0)
     steps = admm_steps(problem, schedule, k, split=found is None)
     metric = [
         [
             sum(
-                step * gram(grid, term, a, b, problem.given.eigenvalues)
+                step * gram(grid, term, a, b, problem.eigenvalues)
                 for step, term in zip(steps.dual, problem.terms, strict=True)
             )
             for b in unknowns
@@ -65,93 +80,88 @@ def admm(problem: Problem, schedule: AnySchedule, k: Fields) -> Step:
     if steps.box is not None:
         metric[0][0] = metric[0][0] + steps.box
 
-    def move(x: PerUnknown, force: PerUnknown) -> tuple[PerUnknown, Fields]:
-        pull = [-to_spectrum(grid, force[j]) for j in unknowns]
-        first = [loss.compliance * entry for entry in metric[0]]
-        first[0] = first[0] + loss.stiffness
-        pull[0] = loss.compliance * pull[0] - loss.stiffness * x[IMAGE] - loss.force
-        change = _solve([first, *metric[1:]], pull)
+    def primal_step(x: PerUnknown, adjoint: PerUnknown) -> tuple[PerUnknown, Fields]:
+        right = [-to_spectrum(grid, adjoint[j]) for j in unknowns]
+        first = [loss.variance * entry for entry in metric[0]]
+        first[0] = first[0] + loss.hessian
+        right[0] = loss.variance * right[0] - loss.hessian * x[IMAGE] - loss.linear
+        change = _solve([first, *metric[1:]], right)
         pairs = [(i, j) for i in range(len(change)) for j in range(len(change))]
         length = sum(change[i] * metric[i][j] * change[j] for i, j in pairs)
         return dict(zip(unknowns, change, strict=True)), length
 
-    return _iterate(problem, steps, schedule.relaxation, move, partial(from_spectrum, grid))
+    return _iterate(problem, steps, schedule.relaxation, primal_step, partial(from_spectrum, grid))
 
 
 def _iterate(
     problem: Problem,
     steps: Steps,
     relaxation: float,
-    move: PrimalMove,
+    primal_step: PrimalStep,
     to_pixels: Callable[[Fields], Fields],
 ) -> Step:
-    """The data term or the bounds are split off, with a dual of their own, if they have a step.
-
-    An operator's dual lives beside the measurement, and takes its step outside this graph.
-    """
-    x = {j: state(problem, unknown_name(j)) for j in problem.unknowns}
-    p, y, b = dual_state(problem, "p"), state(problem, DATA_DUAL), state(problem, BOX_DUAL)
-    force = problem.adjoint(p)
-    if problem.data.measured:
-        force[IMAGE] = force[IMAGE] + problem.given.attenuation * state(problem, FORCE)
-    elif steps.data is not None:
-        force[IMAGE] = force[IMAGE] + (problem.blur.adjoint(y) if problem.blur else y)
+    """Write down one iteration. The data term or the bounds are split off if they have a step."""
+    x, p = primal_variables(problem), dual_variables(problem)
+    y, b = variable(problem, DATA_DUAL), variable(problem, BOX_DUAL)
+    adjoint = problem.adjoint(p)
+    if steps.data is not None:
+        adjoint[IMAGE] = adjoint[IMAGE] + problem.backprojection(y)
     if steps.box is not None:
-        force[IMAGE] = force[IMAGE] + b
-    change, movement = move(x, force)
+        adjoint[IMAGE] = adjoint[IMAGE] + b
+    change, movement = primal_step(x, adjoint)
 
     def ahead(factor: float) -> PerUnknown:
         point = {j: to_pixels(x[j] + factor * change[j]) for j in x}
-        return point | {IMAGE: problem.f + point[IMAGE]}
+        return point | {IMAGE: problem.origin + point[IMAGE]}
 
-    leading = ahead(2.0)
-    following = {unknown_name(j): x[j] + relaxation * change[j] for j in x}
+    extrapolated = ahead(2.0)
+    state = keyed_primal(problem, {j: x[j] + relaxation * change[j] for j in x})
     duals, relaxed = [], []
     for old, slope, weight, norm, step in zip(
-        p, problem.apply(leading), problem.weights, problem.norms, steps.dual, strict=True
+        p, problem.apply(extrapolated), problem.weights, problem.norms, steps.dual, strict=True
     ):
         duals.append(norm.dual_prox(old + step * slope, weight, step))
         shift = duals[-1] - old
         relaxed.append(old + relaxation * shift)
         movement = movement + (shift * shift).sum(axis=0) / step
-    if steps.data is not None and not problem.data.measured:
-        shift = dual_move(problem.loss, problem.observe(leading[IMAGE]), y, steps.data)
-        following[DATA_DUAL] = y + relaxation * shift
-        movement = movement + shift * shift / steps.data
+    if steps.data is not None:
+        shift = _dual_increment(problem.loss, problem.residual(extrapolated[IMAGE]), y, steps.data)
+        state[DATA_DUAL] = y + relaxation * shift
+        if not problem.measured:  # or else it lives on other pixels
+            movement = movement + shift * shift / steps.data
     best = ahead(1.0)
     if problem.box:
-        best[IMAGE] = problem.box.nearest(best[IMAGE])
+        best[IMAGE] = problem.box.project(best[IMAGE])
         if steps.box is not None:
-            shift = dual_move(problem.box, leading[IMAGE], b, steps.box)
-            following[BOX_DUAL] = b + relaxation * shift
+            shift = _dual_increment(problem.box, extrapolated[IMAGE], b, steps.box)
+            state[BOX_DUAL] = b + relaxation * shift
             movement = movement + shift * shift / steps.box
-    return Step(following | name_duals("p", relaxed), best, duals, movement, leading[IMAGE])
+    return Step(state | keyed_duals(relaxed), best, duals, movement, extrapolated[IMAGE])
 
 
-def dual_move(term: Loss | Box, seen: Fields, dual: Fields, step: Fields) -> Fields:
-    """Moreau's identity gives the conjugate's step from the term's own."""
-    return -step * term.move(seen, -dual, 1 / step)
+def _dual_increment(term: DataTerm | Box, argument: Fields, dual: Fields, step: Fields) -> Fields:
+    """Return how far a proximal step of the conjugate moves the dual, by Moreau's identity."""
+    return -step * term.prox_increment(argument, -dual, 1 / step)
 
 
-def _loss_of_image(problem: Problem) -> Loss | None:
-    """The data term as a function of u - f with a known proximal step, if there is one."""
-    if not (problem.blur or problem.data.measured):
-        return problem.loss
-    if problem.blur and problem.least_squares:
-        return Quadratic("hartley", stiffness=problem.blur.power, force=problem.given.blur_force)
+def _blurred_least_squares(problem: Problem) -> Diagonal | None:
+    """Return the data term as a function of u - f, if it is the plain sum of squares."""
+    if not (problem.blur and problem.least_squares):
+        return None
+    return Diagonal("hartley", hessian=problem.blur.power, linear=problem.symbols[MISFIT_GRADIENT])
+
+
+def _diagonal_loss(problem: Problem) -> Diagonal | None:
+    """Return the data term as a function of u - f, if that is diagonal in the grid's basis."""
+    if problem.blur:
+        return _blurred_least_squares(problem) if problem.grid.periodic else None
+    if isinstance(problem.loss, Squared) and not problem.measured:
+        return problem.loss.diagonal(basis_of(problem.grid))
     return None
 
 
-def _spectral_loss(problem: Problem) -> Quadratic | None:
-    """The same, if it is diagonal in the grid's basis."""
-    if problem.least_squares and not problem.blur:
-        return Quadratic(problem.basis)
-    loss = _loss_of_image(problem)
-    return loss if isinstance(loss, Quadratic) and loss.basis == problem.basis else None
-
-
 def _solve(matrix: list[list[Fields]], right: list[Fields]) -> list[Fields]:
-    """Gaussian elimination at every frequency. An unknown that nothing determines stays put."""
+    """Solve a small system at every frequency. An unknown that nothing determines stays put."""
     if not right:
         return []
     (pivot, *top), *rows = matrix

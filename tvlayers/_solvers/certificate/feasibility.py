@@ -1,8 +1,8 @@
 """Makes a dual point feasible for models with unknowns beside the image (InfConv, TGV).
 
-Such a point must lie in the balls and put no force on those unknowns. Shrinking a whole sample's
-duals into the balls would let the worst pixel set the gap. So a few primal-dual steps on the
-feasibility problem alone mend it locally first, which tightens the gap ten to a hundred times.
+Such a point p must lie in the balls, and Kᵀp must be zero for those unknowns. Shrinking a whole
+sample's duals into the balls would let the worst pixel set the gap. So a few primal-dual steps on
+the feasibility problem alone mend it locally first, which tightens the gap ten to a hundred times.
 """
 
 import numpy as np
@@ -10,16 +10,19 @@ import numpy as np
 from ..._ir.expr import Fields, maximum, ratio
 from ..._problem.grid.spectra import from_spectrum, gram, to_spectrum
 from ..._problem.grid.terms import IMAGE, Link, Term, Unknown, parts_of, takes_image
+from ..._problem.keys import DIRECTION, Key, Unit
 from ..._problem.problem import Problem
-from ..algorithms.step import dual_state, name_duals, state
+from ..state import dual_variables, keyed_duals, keyed_primal, primal_variables
 from ..steps.sizes import lipschitz
 
+FEASIBLE = Key("feasible p", Unit.WEIGHT)  # the duals under repair
+MULTIPLIER = Key("multiplier", Unit.UNKNOWN)  # of the constraint that each further unknown sets
 LATER_SHARE = 2.4  # the dual step of the terms that do not take the image
 LEAST_ROOM = 1e-3
 
 
 def is_repairable(problem: Problem) -> bool:
-    """Whether the image's terms take each auxiliary unknown as it is, or through its gradient."""
+    """Tell whether the image's terms take each other unknown as it is, or through its gradient."""
     gradient = [(Link("D", axis),) for axis in problem.grid.axes]
     rows = _of_image(problem).rows
     if any(sum(part[1] != IMAGE for part in row.parts) > 1 for row in rows):
@@ -36,45 +39,44 @@ def polish_count(problem: Problem) -> int:
     return 8 if _is_spectral(problem) else 24
 
 
-def polish(problem: Problem) -> dict[str, Fields]:
-    """One step on the duals "q", for the problem with the image and the data left out."""
+def polish(problem: Problem) -> dict[Key, Fields]:
+    """Take one step on the FEASIBLE duals, for the problem with the image and the data left out."""
     grid, others = problem.grid, problem.unknowns[1:]
-    x = {j: state(problem, f"drift_{j.label}") for j in others}
-    duals = dual_state(problem, "q")
+    x, duals = primal_variables(problem, MULTIPLIER), dual_variables(problem, FEASIBLE)
     norms = [np.linalg.norm(problem.norm_bounds(term)[:, 1:], 2) or 1.0 for term in problem.terms]
     steps = [
         float((1 if own else LATER_SHARE) / n**2)
         for own, n in zip(problem.on_image, norms, strict=True)
     ]
-    force = problem.adjoint(duals)
+    adjoint = problem.adjoint(duals)
     if _is_spectral(problem):
-        (j,), eigenvalues = others, problem.given.eigenvalues
+        (j,), eigenvalues = others, problem.eigenvalues
         terms = zip(steps, problem.terms, strict=True)
         metric = sum(step * gram(grid, term, j, j, eigenvalues) for step, term in terms)
-        change = {j: -from_spectrum(grid, ratio(to_spectrum(grid, force[j]), metric))}
+        change = {j: -from_spectrum(grid, ratio(to_spectrum(grid, adjoint[j]), metric))}
     else:
         bound = lipschitz(problem, np.array([0] + [1] * len(others)), np.array(steps))
-        change = {j: -force[j] / bound for j in others}
+        change = {j: -adjoint[j] / bound for j in others}
     slopes = problem.apply({IMAGE: 0 * problem.f} | {j: x[j] + 2 * change[j] for j in others})
     following = [
         problem.norm.project(dual + step * slope, weight)
         for dual, step, slope, weight in zip(duals, steps, slopes, problem.weights, strict=True)
     ]
-    drift = {f"drift_{j.label}": x[j] + change[j] for j in others}
-    return drift | name_duals("q", following)
+    multipliers = keyed_primal(problem, {j: x[j] + change[j] for j in others}, MULTIPLIER)
+    return multipliers | keyed_duals(following, FEASIBLE)
 
 
-def balanced(problem: Problem, duals: list[Fields]) -> list[Fields]:
-    """With the least change to those of the image's terms that frees the other unknowns."""
+def equilibrated(problem: Problem, duals: list[Fields]) -> list[Fields]:
+    """Zero Kᵀp for the further unknowns, by the least change to the duals of the image's terms."""
     grid, first = problem.grid, _of_image(problem)
-    force = problem.adjoint(duals)
+    adjoint = problem.adjoint(duals)
     correction = {IMAGE: 0 * problem.f}
     for j in problem.unknowns[1:]:
         if set(_first_chains(problem, j)) == {()}:
-            correction[j] = force[j] / gram(grid, first, j, j, [0.0] * len(grid.axes))
+            correction[j] = adjoint[j] / gram(grid, first, j, j, [0.0] * len(grid.axes))
         else:
-            stiffness = gram(grid, first, j, j, problem.given.eigenvalues)
-            correction[j] = from_spectrum(grid, ratio(to_spectrum(grid, force[j]), stiffness))
+            metric = gram(grid, first, j, j, problem.eigenvalues)
+            correction[j] = from_spectrum(grid, ratio(to_spectrum(grid, adjoint[j]), metric))
     unsteered = problem.steer(
         problem.differences(correction), 1 / maximum(room(problem), LEAST_ROOM)
     )
@@ -83,12 +85,12 @@ def balanced(problem: Problem, duals: list[Fields]) -> list[Fields]:
 
 
 def room(problem: Problem) -> Fields:
-    """1 - |ξ|², the share of a dual along the direction that is left to exert a force."""
-    return 1 - sum(xi * xi for xi in problem.given.direction)
+    """Return 1 - |ξ|², the share of a dual along the direction that reaches Kᵀp."""
+    return 1 - sum(xi * xi for xi in problem.all_of(DIRECTION))
 
 
 def _is_spectral(problem: Problem) -> bool:
-    # Every term must ignore the unknown's mean, on which a gradient cannot offset any force.
+    # Every term must ignore the unknown's mean, on which a gradient cannot offset anything.
     chains = (chain for term in problem.terms for chain, _, _ in parts_of(term))
     return problem.has_auxiliary_image and all(
         chain and chain[0].order and not chain[0].transposed for chain in chains
@@ -100,5 +102,5 @@ def _first_chains(problem: Problem, unknown: Unknown) -> list[tuple[Link, ...]]:
 
 
 def _of_image(problem: Problem) -> Term:
-    """The rows of all the terms that take the image."""
+    """Join the rows of all the terms that take the image."""
     return Term("", (row for term in filter(takes_image, problem.terms) for row in term.rows))

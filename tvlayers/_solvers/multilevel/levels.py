@@ -1,18 +1,16 @@
-"""Coarse to fine: the same problem on ever smaller grids, each of which starts the next.
+"""Nested iteration: the same problem on ever smaller grids, each of which starts the next.
 
 An iteration carries news one pixel far, and a large weight or a hole ties together pixels that lie
 far apart. On a coarse grid they are near, so the work does not grow with the weight.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from torch import Tensor
-
 from ..._support import progress
-from ..driver import Tensors
-from ..method import Method, method_for
+from ..._support.tensors import Tensors
+from ..method import Method
 from ..steps.cascades import coarse_count, coarsest
 from .transfer import Transfer
 
@@ -25,7 +23,7 @@ class Level(NamedTuple):
 
 
 def levels_for(method: Method, count: int, spatial: Sequence[int], fused: bool) -> list[Level]:
-    """The finest first."""
+    """Plan the levels, with the finest first."""
     exact = all(type(n) is int for n in spatial)  # symbolic sizes do not hash
     return (_kept_levels if exact else _levels)(method, count, tuple(spatial), fused)
 
@@ -33,9 +31,9 @@ def levels_for(method: Method, count: int, spatial: Sequence[int], fused: bool) 
 def _levels(method: Method, count: int, spatial: tuple[int, ...], fused: bool) -> list[Level]:
     levels, problem, transfer, halvings = [], method.problem, None, 0
     while True:
-        guessed, hands_on = any(n > coarsest(method.name) for n in spatial), transfer is not None
-        own = method_for(problem, method.name, method.schedule, guessed, hands_on)
-        iterations = coarse_count(method.name, problem.data.blurred, count, halvings)
+        guessed = any(n > coarsest(method.algorithm) for n in spatial)
+        own = method.variant(problem=problem, guessed=guessed, coarse=transfer is not None)
+        iterations = coarse_count(method.algorithm, problem.blurred, count, halvings)
         levels.append(Level(own, iterations, spatial, transfer))
         if not guessed:
             return levels
@@ -49,12 +47,14 @@ _kept_levels = lru_cache(maxsize=64)(_levels)
 
 def climb(
     levels: Sequence[Level],
-    tensors: Mapping[str, Tensor],
+    tensors: Tensors,
     solve: Callable[[Level, Tensors], Tensors],
     keep: bool = False,
 ) -> list[Tensors]:
-    """Solves all levels but the finest. Returns its inputs, the guess among them, and with `keep`
-    those of the others."""
+    """Solve all levels but the finest, and return the inputs of that one, with its guess.
+
+    With `keep`, the inputs of the other levels follow.
+    """
     inputs = [dict(tensors)]
     for level in levels[1:]:
         assert level.transfer

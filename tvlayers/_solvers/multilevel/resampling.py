@@ -19,7 +19,7 @@ Rule = Callable[..., Table]  # from arange(results), the two sizes, a type and i
 
 
 def average(index: Tensor, n: int, m: int, dtype: torch.dtype) -> Table:
-    """Over each cell of a grid with half as many, rounded up."""
+    """Average over each cell of a grid with half as many, rounded up."""
     table = []
     for tap in range(2 if type(n) is int and n % 2 == 0 else 3):
         source = index * n // m + tap
@@ -29,12 +29,12 @@ def average(index: Tensor, n: int, m: int, dtype: torch.dtype) -> Table:
 
 
 def low_cosines(index: Tensor, n: int, m: int, dtype: torch.dtype) -> Table:
-    """The frequencies that the coarser grid has too."""
+    """Keep the frequencies that the coarser grid has too."""
     return [(index, torch.ones_like(index, dtype=dtype))]
 
 
 def low_waves(index: Tensor, n: int, m: int, dtype: torch.dtype) -> Table:
-    """The same in the Hartley basis, whose highest frequency stands for both of its signs."""
+    """Keep those frequencies in the Hartley basis, where the highest stands for both its signs."""
     half = torch.full_like(index, 0.5, dtype=dtype)
     return [
         (torch.where(low, index, index + n - m), half) for low in (2 * index < m, 2 * index <= m)
@@ -42,7 +42,7 @@ def low_waves(index: Tensor, n: int, m: int, dtype: torch.dtype) -> Table:
 
 
 def typical(index: Tensor, n: int, m: int, dtype: torch.dtype, periodic: bool) -> Table:
-    """One frequency, a quarter of the way to the highest."""
+    """Pick one frequency, a quarter of the way to the highest."""
     cycles = 8 if periodic else 4
     source = (index + (n + cycles - 1) // cycles).clamp(max=n - 1)
     return [(source, torch.ones_like(index, dtype=dtype))]
@@ -59,7 +59,10 @@ class Placement(NamedTuple):
 def interpolation(
     index: Tensor, n: int, m: int, dtype: torch.dtype, place: Placement, taps: int, boundary: str
 ) -> Table:
-    """By Lagrange's polynomials. A field on the pixels is even about a border, one between odd."""
+    """Interpolate by Lagrange's polynomials.
+
+    A field on the pixels is even about a border, and one that lies between them is odd.
+    """
     whole, between = divmod(place.shift, 2)
     position = (2 * index + 1 + place.shift) * n - (1 + between) * m  # in pixels / 2m
     first = (position + (2 - taps) * m) // (2 * m)
@@ -129,7 +132,7 @@ def resampled(x: Tensor, axes: Sequence[Axis]) -> Tensor:
 
 
 def by_kernel(x: Tensor, axes: Sequence[Axis], factor: float, adjoint: bool) -> Tensor:
-    """`resampled` or `transposed`, times a factor, for the CPU backend. Autograd cannot follow."""
+    """Scale and apply `resampled` or `transposed` by CPU kernels, which autograd cannot follow."""
     for along in reversed(axes) if adjoint else axes:
         x, factor = _kernel(along, x.dtype, adjoint)(x, along.axis + 2, factor), 1.0
     return x
@@ -154,7 +157,7 @@ def _gathered(x: Tensor, axis: int, source: Tensor) -> Tensor:
 
 
 def transposed(x: Tensor, axes: Sequence[Axis]) -> Tensor:
-    """The adjoint of `resampled`."""
+    """Apply the adjoint of `resampled`."""
     for along in reversed(axes):
         axis = along.axis + 2
         total = x.new_zeros(*x.shape[:axis], along.n, *x.shape[axis + 1 :])

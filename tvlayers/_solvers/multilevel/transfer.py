@@ -1,20 +1,25 @@
-"""Between two grids: a problem's tensors go down, and its solution comes up as a guess."""
+"""Restriction of a problem's numbers to a coarser grid, and prolongation of its solution."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..._ir.expr import Name
 from ..._ir.transforms import hartley
+from ..._problem.functionals.squared import VARIANCE
 from ..._problem.grid.spectra import eigenvalues
 from ..._problem.grid.stencils import border_of
 from ..._problem.grid.terms import IMAGE, Form, Grid, Unknown, order_of
+from ..._problem.keys import EIGENVALUES, MASK, F, Key, Sampling, Unit
 from ..._problem.problem import Problem
-from ..driver import Tensors
-from ..method import GUESS, Method
+from ..._support.tensors import Tensors
+from ..method import Method
+from ..state import guess_name
+from ..steps.cascades import TYPICAL_VARIANCE
 from . import resampling
 from .resampling import Axis, Placement
 
@@ -24,7 +29,7 @@ NO_TRUST = 1e-6  # what a hole counts for in an average
 class Map(NamedTuple):
     """A tensor of one level as a linear function of one of its neighbour."""
 
-    source: str
+    source: Name
     factor: float = 1.0
     axes: tuple[Axis, ...] = ()
     spectral: bool = False  # whether it is held in the Hartley basis
@@ -41,14 +46,14 @@ class Map(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Transfer:
-    """Between a level and the next coarser one, which halves the axes of the finest spacing.
+    """The maps to and from the next coarser level, which halves the axes of the finest spacing.
 
     That level keeps a finest spacing of one, and so the same kernels: its weights shrink instead.
     """
 
     method: Method
     fine: tuple[int, ...]
-    fused: bool  # whether the CPU backend's kernels make the moves
+    fused: bool  # whether the CPU backend's kernels apply the maps
 
     @cached_property
     def axes(self) -> list[int]:
@@ -77,130 +82,118 @@ class Transfer:
         fine, coarse = (sum(sizes[a] for a in self.axes) for sizes in (self.fine, self.coarse))
         return min(self._spacing) * fine / (2 * coarse)
 
+    def _growth(self, key: Key) -> float:
+        """Return the factor by which a number grows when the unit of length does."""
+        problem = self.method.problem
+        match key.unit:
+            case Unit.UNKNOWN:
+                return self.length ** problem.unknowns[key.place].order
+            case Unit.SLOPE:
+                return self.length ** order_of(problem.terms[key.place])
+            case Unit.WEIGHT:
+                return self.length ** -order_of(problem.terms[key.place])
+        return 1 / self.length if key.unit is Unit.LENGTH else 1.0
+
     @cached_property
-    def _known(self) -> dict[tuple[str, tuple[bool, ...]], Map]:
+    def _known(self) -> dict[tuple[Key, tuple[bool, ...]], Map]:
         return {}
 
-    def _down(self, name: str, tensors: Mapping[str, Tensor]) -> Map:
-        key = name, tuple([bool(n > 1) for n in tensors[name].shape[2:]])
-        if key not in self._known:
-            self._known[key] = self._find_down(name, tensors)
-        return self._known[key]
+    def _restriction(self, key: Key, tensors: Tensors) -> Map:
+        layout = key, tuple([bool(n > 1) for n in tensors[key].shape[2:]])
+        if layout not in self._known:
+            self._known[layout] = self._find_restriction(key, tensors)
+        return self._known[layout]
 
-    def _find_down(self, name: str, tensors: Mapping[str, Tensor]) -> Map:
-        problem, sizes = self.method.problem, tensors[name].shape[2:]
-        kind, _, term = name.rpartition(".")[0].partition(":")
-        periodic, varying = problem.grid.periodic, [a for a in self.axes if sizes[a] > 1]
+    def _find_restriction(self, key: Key, tensors: Tensors) -> Map:
+        periodic, sizes = self.method.problem.grid.periodic, tensors[key].shape[2:]
+        if key.family == TYPICAL_VARIANCE and VARIANCE in tensors:
+            whole = self._restriction(VARIANCE._replace(channel=key.channel), tensors)
+            pick = resampling.typical_frequency(self.coarse, periodic)
+            return whole._replace(axes=whole.axes + pick)
+        rule = {
+            Sampling.FREQUENCIES: resampling.low_waves if periodic else resampling.low_cosines,
+            Sampling.WAVES: resampling.low_waves,
+        }.get(key.sampling, resampling.average)
+        axes = tuple(Axis(a, self.fine[a], self.coarse[a], rule) for a in self.axes if sizes[a] > 1)
+        return Map(key, self._growth(key), axes, key.sampling is Sampling.PIXELS_AS_WAVES)
 
-        def by(rule: resampling.Rule) -> tuple[Axis, ...]:
-            return tuple(Axis(a, self.fine[a], self.coarse[a], rule) for a in varying)
-
-        match kind:
-            case "weights" | "strengths":
-                factor = self.length ** -order_of(problem.terms[int(term)])
-                return Map(name, factor, by(resampling.average))
-            case "hubers":
-                return Map(name, self.length ** order_of(problem.terms[int(term)]))
-            case "extent":
-                return Map(name, 1 / self.length)
-            case "compliance":
-                return Map(
-                    name, 1.0, by(resampling.low_waves if periodic else resampling.low_cosines)
-                )
-            case "blur_even" | "blur_odd":
-                return Map(name, 1.0, by(resampling.low_waves))
-            case "blur_force":
-                return Map(name, 1.0, by(resampling.average), spectral=True)
-            case "typical_compliance" if problem.data.sobolev:
-                whole = self._down(name.removeprefix("typical_"), tensors)
-                pick = resampling.typical_frequency(self.coarse, periodic)
-                return whole._replace(axes=whole.axes + pick)
-        return Map(name, 1.0, by(resampling.average))
-
-    def restricted(self, tensors: Mapping[str, Tensor]) -> Tensors:
-        """The coarse level's inputs."""
-        found, fused = {}, self.fused
-        for name in self.method.input_names:
-            if name.startswith("eigenvalues"):  # made anew below
+    def restricted(self, tensors: Tensors) -> Tensors:
+        """Return the coarse level's inputs."""
+        found: Tensors = {}
+        for key in self.problem.keys:
+            if key.sampling is Sampling.EIGENVALUES:  # made anew below
                 continue
-            down = self._down(name, tensors)
-            if trust := _trust_in(name, tensors):
-                weight = trust[1]
-                found[name] = down(weight * tensors[name], fused) / down(weight, fused)
+            down = self._restriction(key, tensors)
+            if trust := _trust_in(key, tensors):
+                found[key] = down(trust[1] * tensors[key], self.fused) / down(trust[1], self.fused)
             else:
-                found[name] = down(tensors[down.source], fused)
-        grid = self.problem.grid
-        if self.method.problem.given.eigenvalues:
-            tables = eigenvalues(grid, found["f.0"])
-            found |= {f"eigenvalues:{axis}.0": table for axis, table in enumerate(tables)}
-        return found
+                found[key] = down(tensors[down.source], self.fused)
+        tables = eigenvalues(self.problem.grid, found[F]) if self.problem.eigenvalues else []
+        return found | {EIGENVALUES.at(axis): table for axis, table in enumerate(tables)}
 
     def restricted_adjoint(
-        self, seeds: Tensors, fine: Tensors, coarse: Tensors
-    ) -> list[tuple[str, Tensor]]:
-        """From the gradients to the coarse inputs, parts of those to the fine ones."""
-        found, fused = [], self.fused
-        for name, seed in seeds.items():
-            down = self._down(name, fine)
-            seed = seed.sum_to_size(*seed.shape[:2], *coarse[name].shape[2:])
-            if trust := _trust_in(name, fine):
-                mask_name, weight = trust
-                seed = seed / down(weight, fused)
-                spread = down(seed, fused, adjoint=True)
-                to_mask = fine[name] * spread - down(seed * coarse[name], fused, adjoint=True)
-                to_mask = to_mask.sum_to_size(*seed.shape[:2], *fine[mask_name].shape[2:])
-                found += [(name, weight * spread), (mask_name, to_mask)]
+        self, seeds: Mapping[Any, Tensor], fine: Tensors, coarse: Tensors
+    ) -> list[tuple[Name, Tensor]]:
+        """Turn the gradients to the coarse inputs into parts of those to the fine ones."""
+        found: list[tuple[Name, Tensor]] = []
+        for key, seed in seeds.items():
+            down = self._restriction(key, fine)
+            seed = seed.sum_to_size(*seed.shape[:2], *coarse[key].shape[2:])
+            if trust := _trust_in(key, fine):
+                mask, weight = trust
+                seed = seed / down(weight, self.fused)
+                spread = down(seed, self.fused, adjoint=True)
+                to_mask = fine[key] * spread - down(seed * coarse[key], self.fused, adjoint=True)
+                to_mask = to_mask.sum_to_size(*seed.shape[:2], *fine[mask].shape[2:])
+                found += [(key, weight * spread), (mask, to_mask)]
             else:
-                found.append((down.source, down(seed, fused, adjoint=True)))
+                found.append((down.source, down(seed, self.fused, adjoint=True)))
         return found
 
     @cached_property
-    def _up(self) -> dict[str, Map]:
-        problem, maps = self.method.problem, {}
+    def _prolongations(self) -> list[Map]:
+        problem, maps = self.method.problem, []
         boundary = "periodic" if problem.grid.periodic else "neumann"
-        for name, (role, row) in self.method.roles.items():
-            taps, edge, power = 2, boundary, 0
-            if isinstance(role, Unknown):
-                places, power = _places_of_unknown(problem, role), -role.order
-                edge = boundary if role.order else problem.grid.boundary
-            elif isinstance(role, str):
-                places = [Placement()] * len(self.fine)
-            else:
-                places = _places_of_row(problem, problem.terms[role].rows[row])
-                power = order_of(problem.terms[role])
-                taps = 4 if power > 1 else 2
+        for key in self.method.state_keys:
+            taps, edge, places = 2, boundary, [Placement()] * len(self.fine)
+            if key.unit is Unit.UNKNOWN:
+                unknown = problem.unknowns[key.place]
+                places = _places_of_unknown(problem, unknown)
+                edge = boundary if unknown.order else problem.grid.boundary
+            elif key.unit is Unit.WEIGHT:
+                term = problem.terms[key.place]
+                places = _places_of_row(problem, term.rows[key.row])
+                taps = 4 if order_of(term) > 1 else 2
             # The last axis first, while the field is small: it is the slowest to gather along.
             rule = resampling.interpolation
             axes = tuple(
                 Axis(a, self.coarse[a], self.fine[a], rule, (places[a], taps, edge))
                 for a in reversed(self.axes)
             )
-            maps[GUESS + name] = Map(name, self.length**power, axes)
+            maps.append(Map(guess_name(key), 1 / self._growth(key), axes))
         return maps
 
-    def prolonged(self, found: Mapping[str, Tensor]) -> Tensors:
-        """From what the coarse level hands on to the fine one's guess."""
-        return {name: up(found[up.source], self.fused) for name, up in self._up.items()}
+    def prolonged(self, found: Tensors) -> Tensors:
+        """Interpolate the coarse level's result, as the fine one's guess."""
+        return {up.source: up(found[up.source], self.fused) for up in self._prolongations}
 
     def prolonged_adjoint(self, seeds: Tensors) -> Tensors:
-        """Takes the guess's gradients out of `seeds`."""
-        return {
-            up.source: up(seeds.pop(name), self.fused, adjoint=True)
-            for name, up in self._up.items()
-        }
+        """Take the gradients to the guess out of `seeds`, and return those to the coarse result."""
+        maps = self._prolongations
+        return {up.source: up(seeds.pop(up.source), self.fused, adjoint=True) for up in maps}
 
 
-def _trust_in(name: str, tensors: Mapping[str, Tensor]) -> tuple[str, Tensor] | None:
-    """If the field is masked data, its mask's name and the weights of its average."""
-    kind, _, channel = name.partition(".")
-    if kind != "f" or "mask.0" not in tensors:
+def _trust_in(key: Key, tensors: Tensors) -> tuple[Key, Tensor] | None:
+    """If a field is masked data, return its mask's key and the weights of its average."""
+    if key.sampling is not Sampling.MASKED_PIXELS or MASK not in tensors:
         return None
-    mask = f"mask.{channel}" if f"mask.{channel}" in tensors else "mask.0"
-    return mask, (tensors[mask] + NO_TRUST).expand(-1, -1, *tensors[name].shape[2:])
+    own = MASK._replace(channel=key.channel)
+    mask = own if own in tensors else MASK
+    return mask, (tensors[mask] + NO_TRUST).expand(-1, -1, *tensors[key].shape[2:])
 
 
 def _places_of_unknown(problem: Problem, unknown: Unknown) -> list[Placement]:
-    """It lives where the part of the image does that it is compared with."""
+    """Place an unknown where the part of the image lies that it is compared with."""
     for row in (row for term in problem.terms for row in term.rows if unknown != IMAGE):
         of_image = Form(tuple(part for part in row.parts if part[1] == IMAGE))
         if of_image.parts and ((), unknown) in [part[:2] for part in row.parts]:

@@ -10,8 +10,13 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..._problem.keys import OFFSET, WEIGHT, Key, Unit
 from ..._problem.problem import Problem
 
+STRENGTH = Key("strength", Unit.WEIGHT)  # per term, the mean weight over the spread of f
+TYPICAL_VARIANCE = Key("typical variance")  # one over the data term's curvature
+EXTENT = Key("extent", Unit.LENGTH)  # the grid's longest side
+BLEND = Key("blend")  # from 0 to 1: how much of a coarse image replaces f in the guess
 Powers = tuple[float, float, float]  # the coefficients of 1, √w and w
 
 
@@ -119,22 +124,22 @@ _CASCADES = {
 
 def cascade_for(family: str, problem: Problem) -> Cascade:
     data, spacing, cascades = problem.data, problem.grid.spacing, _CASCADES[family]
-    kind = "blur" if data.blurred else "mask" if data.masked else "denoise"
-    if data.fidelity == "l1":
+    kind = "blur" if problem.blurred else "mask" if data.masked else "denoise"
+    curved = problem.denoises and data.smooth and not problem.quadratic
+    if not data.smooth:
         kind = "l1"
-    elif (
-        data.is_alone("poisson") and family == "auxiliary image"
-    ):  # ADMM splits it off, as it does a mask
+    elif curved and family == "auxiliary image":  # ADMM splits it off, as it does a mask
         kind = "mask"
     elif kind == "denoise" and len(spacing) == 1 and "signal" in cascades:
         kind = "signal"
-    plain = data.fidelity == "l2" and not (data.masked or data.bounded)
+    plain = problem.quadratic and not (data.masked or problem.bounds)
+    maps = any(key.family == WEIGHT and not uniform for key, uniform, _ in problem.inputs)
     longer = [
         (4.0, len(spacing) == 1),  # a signal has no second way round a slow stretch
-        (2.0, data.blurred and not plain),  # then it has no exact step
-        (2.0, problem.has_weight_maps or problem.directed),  # the steps can follow only the means
-        (2.0, problem.given.offset is not None),  # TV-Stokes' data all but cancels the regulariser
-        (1.5, data.is_alone("poisson")),  # and only the mean curvature
+        (2.0, problem.blurred and not plain),  # then it has no exact step
+        (2.0, maps or problem.directed),  # the steps can follow only the means
+        (2.0, OFFSET in problem.symbols),  # TV-Stokes' data all but cancels the regulariser
+        (1.5, curved),  # and only the mean curvature
         (1.5, len(set(spacing)) > 1),  # they have to suit the finest axis
     ]
     factor = math.prod(by for by, applies in longer if applies)

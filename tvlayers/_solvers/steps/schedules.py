@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from ..._ir.expr import Fields, minimum
+from ..._problem.functionals.norms import Norm
 from ..._problem.grid.terms import order_of
 from ..._problem.problem import Problem
 from .cascades import Cascade, cascade_for
@@ -84,7 +85,7 @@ _RESTORING = {
 
 def family_of(problem: Problem) -> str:
     orders = [order_of(term) for term in problem.terms]
-    if problem.data.sobolev:
+    if problem.sobolev:
         return "Sobolev, second order" if max(orders) > 1 else "Sobolev, first order"
     if len(problem.unknowns) > 1:
         return "auxiliary slope" if problem.unknowns[1].order else "auxiliary image"
@@ -95,42 +96,46 @@ def family_of(problem: Problem) -> str:
 
 @lru_cache(maxsize=512)
 def iteration_of(problem: Problem, method: str) -> str:
-    """The best, for "auto" with a count and on each level of "multigrid". Else the one named."""
+    """Return the algorithm that a solver's name stands for."""
     return next(iter(_FAMILIES[family_of(problem)])) if method in ("auto", "multigrid") else method
 
 
-def usable_methods(problem: Problem, huber: bool) -> list[str]:
-    """The names of the methods that can minimise a problem."""
-    grid, norm, data = problem.grid, problem.norm, problem.data
-    names = ["pdhg", "admm"] if data.measured else ["pdhg", "admm", "multigrid"]
-    if data.denoises and not data.bounded and len(problem.unknowns) == 1:
+def usable_methods(problem: Problem) -> list[str]:
+    """Return the names of the solvers that can minimise a problem."""
+    grid, norm = problem.grid, problem.norm
+    names = ["pdhg", "admm"] if problem.measured else ["pdhg", "admm", "multigrid"]
+    if problem.denoises and problem.quadratic and not problem.bounds and not problem.unknowns[1:]:
         names += ["fista", "chambolle"]
-        plain = not (grid.periodic or huber or norm.couples_channels or data.complex)
-        names += ["direct"] if plain and problem.is_rof and len(grid.axes) == 1 else []
+        plain = type(norm) is Norm and not (grid.periodic or norm.couples_channels)
+        real = problem.least_squares and not problem.complex
+        names += ["direct"] if plain and real and problem.is_rof and len(grid.axes) == 1 else []
     return names
 
 
 def schedule_for(problem: Problem, method: str) -> AnySchedule:
-    data = problem.data
+    smooth = problem.data.smooth
     if method == "multigrid":
         return cascade_for(family_of(problem), problem)
-    if data.measured:
-        # The steps are found as the solve goes: see `balancing`.
+    if problem.measured:  # its steps are found as the solve goes: see `balancing`
         count = 300 if family_of(problem) == "first order" else 400
-        return Schedule(1.0, count=3 * count if data.fidelity == "l1" else count)
-    if data.denoises or (data.is_alone("poisson") and method == "pdhg"):
+        return Schedule(1.0, count=count if smooth else 3 * count)
+    if follows_curvature(problem, method):
         return _FAMILIES[family_of(problem)].get(method, _ANY_FAMILY[method])
-    if data.fidelity == "l1" or not data.blurred:
-        return _RESTORING[method, "l1" if data.fidelity == "l1" else "mask"]
-    exact = problem.grid.periodic if method == "admm" else not data.bounded
-    split = not (exact and problem.least_squares)
-    return _RESTORING[method, "split blur" if split else "blur"]
+    if not (smooth and problem.blurred):
+        return _RESTORING[method, "mask" if smooth else "l1"]
+    exact = problem.grid.periodic if method == "admm" else not problem.bounds
+    return _RESTORING[method, "blur" if exact and problem.least_squares else "split blur"]
+
+
+def follows_curvature(problem: Problem, method: str) -> bool:
+    """Tell whether the primal step sees a data term whose curvature sets the scale of the steps."""
+    return problem.denoises and (problem.quadratic or (problem.data.smooth and method == "pdhg"))
 
 
 def adjoint_budget(
     tol: float | None, backward_iterations: int | None, backward_tol: float | None
 ) -> tuple[int | None, float | None]:
-    """The last two, with defaults. The gap is about the square of the error, hence the root."""
+    """Fill in the last two. The gap is about the square of the error, hence the root."""
     backward_tol = backward_tol or (tol and math.sqrt(tol) / 10)
     return backward_iterations or (MOST_ADJOINT_ITERATIONS if backward_tol else None), backward_tol
 
@@ -138,14 +143,14 @@ def adjoint_budget(
 def adjoint_iterations(
     schedule: AnySchedule, steps: range, count: int, tol: float | None
 ) -> tuple[int, ...]:
-    """For these steps of an adjoint solve, the iterations whose step sizes settle it soonest."""
+    """Return the iterations whose step sizes settle these steps of an adjoint solve soonest."""
     if isinstance(schedule, Cascade) and not tol:
         return tuple(count - 1 - k for k in steps)
     return (min(count // 4, 100) if tol else count // 4,) * len(steps)
 
 
 def watch_window(schedule: AnySchedule, count: int) -> int:
-    """The last iterations, over which the image's drift tells how far it has yet to go.
+    """Count the last iterations, over which the image's drift tells how far it has yet to go.
 
     Before a restart and at the end the primal steps are alike, and too short to tell by themselves.
     """

@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 
 from .._linops.adapters import measurement_of, reflected_blur
+from .._support.checks import check_axes, in_precision, working_dtype
 from . import shapes, slips
-from .options import CALL_ARGUMENTS, Options
+from .options import CALL_ARGUMENTS, Options, data_term_of
 from .statement import Data
-from .weights import COUNTS, guarded
+from .weights import guarded
 
 
 def on_pixels(f: Tensor, tensors: Mapping[str, Tensor], options: Options) -> Data:
     shape, dims, mask, kernel = f.shape, options.dims, tensors.get("mask"), tensors.get("kernel")
-    shapes.check_axes(f, dims)
-    f = shapes.canonical(shapes.in_precision(f, shapes.working_dtype(f)), shape, dims)
+    check_axes(f, dims)
+    f = shapes.canonical(in_precision(f, working_dtype(f)), shape, dims)
     weights, direction = _on_image(tensors, shape, options)
     mask = None if mask is None else shapes.shape_mask(mask, shape, dims)
     kernel = None if kernel is None else shapes.shape_kernel(kernel, shape, dims)
@@ -28,7 +29,7 @@ def on_pixels(f: Tensor, tensors: Mapping[str, Tensor], options: Options) -> Dat
 def measured(
     y: Tensor, tensors: Mapping[str, Tensor], operator: Any, options: Options
 ) -> tuple[Tensor, Data]:
-    """A stand-in with the shape and type of the result, and the data."""
+    """Return a stand-in with the shape and type of the result, and the data."""
     measurement = measurement_of(operator, y, options.dims)
     image, data, mask = measurement.image, measurement.data, tensors.get("mask")
     dtype = image.working_dtype.to_real()
@@ -51,7 +52,7 @@ def measured(
 def _on_image(
     tensors: Mapping[str, Tensor], shape: Sequence[int], options: Options
 ) -> tuple[dict[str, Tensor], tuple[Tensor, ...]]:
-    """The weights and the direction."""
+    """Shape the weights and the direction."""
     weights = {
         name: shapes.shape_weight(name, weight, shape, options)
         for name, weight in tensors.items()
@@ -62,18 +63,18 @@ def _on_image(
 
 
 def as_known(data: Data, options: Options) -> Data:
-    """Without what the mask hides, and with the rest checked."""
+    """Take out what the mask hides, and check the rest."""
     data = _with_holes_filled(data)
-    if options.fidelity != "poisson":
+    if not data_term_of(options).nonnegative:
         slips.not_finite(data.f)
         return data
     if data.f.is_complex():
-        raise ValueError("fidelity='poisson' needs real counts, but f is complex")
-    return data._replace(f=guarded(COUNTS, data.f))
+        raise ValueError(f"fidelity={options.fidelity!r} needs real counts, but f is complex")
+    return data._replace(f=guarded(f"with fidelity={options.fidelity!r}, f", data.f))
 
 
 def _with_holes_filled(data: Data) -> Data:
-    """f with its image's mean where the mask is zero, and the mask with no gradient there."""
+    """Give f its image's mean where the mask is zero, and the mask no gradient there."""
     f, mask = data.f, data.mask
     if mask is None:
         return data

@@ -1,0 +1,149 @@
+"""An operator as a solve applies it: on canonical shapes, and with derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._support.tensors import needs_grad
+from .._support.torch_private import tensor_tables
+from .operator import Operator
+
+
+class BoundOperator:
+    """An operator with the tensors that its modules held when the call began.
+
+    The backward pass must see those again, even if a mask has been replaced since.
+    """
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        owners = (getattr(f, "__self__", f) for f in (operator.forward, operator.adjoint))
+        modules = (m for x in owners if isinstance(x, nn.Module) for m in x.modules())
+        # Their own tables: `functional_call` goes through `__setattr__`, which mrpro overrides.
+        self._places: dict[str, tuple[dict[str, Any], str]] = {
+            f"{index}.{name}": (table, name)
+            for index, module in enumerate(dict.fromkeys(modules))
+            for table in tensor_tables(module)
+            for name, value in table.items()
+            if isinstance(value, Tensor)
+        }
+        self.tensors = {name: table[key] for name, (table, key) in self._places.items()}
+
+    def _swap(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Put tensors in the place of the modules' own, and return what was there."""
+        before = {}
+        for name, tensor in tensors.items():
+            table, key = self._places[name]
+            before[name], table[key] = table[key], tensor
+        return before
+
+    def apply(self, x: Tensor, adjoint: bool, tensors: Mapping[str, Tensor]) -> Tensor:
+        """Apply the operator or its adjoint, with `tensors` in place of the modules' own."""
+        kind, own = x.device.type, self._swap(tensors)
+        casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        try:
+            with torch.autocast(kind, enabled=False) if casting else nullcontext():
+                found = (self.operator.adjoint if adjoint else self.operator.forward)(x)
+        finally:
+            self._swap(own)
+        found = found[0] if isinstance(found, tuple) and len(found) == 1 else found  # as in mrpro
+        if not isinstance(found, Tensor):
+            raise TypeError(
+                f"the operator's {'adjoint' if adjoint else 'forward'} must return one tensor, "
+                f"got {type(found).__name__}"
+            )
+        return found
+
+
+@dataclass(frozen=True)
+class Side:
+    """The images or the measurements: their shape and type for the operator, and in the solve."""
+
+    shape: torch.Size
+    dtype: torch.dtype
+    working_shape: torch.Size
+    working_dtype: torch.dtype
+    device: torch.device
+
+    def blank(self) -> Tensor:
+        """Return a tensor with the shape and type that the solve sees, which takes no memory."""
+        zero = torch.zeros((), dtype=self.working_dtype, device=self.device)
+        return zero.expand(self.working_shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """An operator on tensors of shape (samples, channels, *spatial), which it does not mix."""
+
+    bound: BoundOperator
+    tensors: Mapping[str, Tensor]  # those of the operator's that it depends on
+    image: Side
+    data: Side
+
+    def __call__(self, x: Tensor, adjoint: bool = False) -> Tensor:
+        """Apply the operator or its adjoint, so that autograd can follow."""
+        if not needs_grad((x, *self.tensors.values())):
+            return self.apply(x, adjoint, self.tensors)
+        return _Linear.apply(self, adjoint, x, *self.tensors.values())
+
+    def apply(self, x: Tensor, adjoint: bool, tensors: Mapping[str, Tensor]) -> Tensor:
+        source, target = (self.data, self.image) if adjoint else (self.image, self.data)
+        found = self.bound.apply(x.reshape(source.shape).to(source.dtype), adjoint, tensors)
+        return found.reshape(target.working_shape).to(target.working_dtype)
+
+    def pull_back(
+        self,
+        x: Tensor | None,
+        seed: Tensor,
+        adjoint: bool,
+        tensors: Mapping[str, Tensor],
+        wanted: Collection[str],
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """Return the cotangents of the arguments of `apply`: of x, and of the `wanted` tensors.
+
+        As ⟨h, Aᵀy⟩ = ⟨Ah, y⟩, only `forward` has to be differentiable, and only in those tensors.
+        """
+        if not wanted:
+            return self.apply(seed, not adjoint, tensors), {}
+        assert x is not None
+        image, dual = (seed, x) if adjoint else (x, seed)
+        leaves = {name: t.detach().requires_grad_(name in wanted) for name, t in tensors.items()}
+        with torch.enable_grad():
+            seen = self.apply(image.detach(), False, leaves)
+        found = torch.autograd.grad(
+            seen,
+            [leaves[name] for name in wanted],
+            dual.reshape(seen.shape),
+            materialize_grads=True,
+        )
+        to_x = seen.detach() if adjoint else self.apply(seed, True, tensors)
+        return to_x, dict(zip(wanted, found, strict=True))
+
+
+def refuse_second_derivatives() -> None:
+    if torch.is_grad_enabled():
+        raise RuntimeError("a solve with an operator has no second derivatives: drop create_graph")
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, of: Measurement, adjoint: bool, x: Tensor, *tensors: Tensor) -> Tensor:
+        ctx.of, ctx.adjoint = of, adjoint
+        ctx.save_for_backward(x if any(ctx.needs_input_grad[3:]) else None, *tensors)
+        return of.apply(x, adjoint, of.tensors)
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> Any:
+        refuse_second_derivatives()
+        (x, *saved), names = ctx.saved_tensors, ctx.of.tensors
+        wanted = list(compress(names, ctx.needs_input_grad[3:]))
+        tensors = dict(zip(names, saved, strict=True))
+        to_x, found = ctx.of.pull_back(x, seed, ctx.adjoint, tensors, wanted)
+        return None, None, to_x, *map(found.get, names)

@@ -1,0 +1,22 @@
+"""What data terms, norms and constraints have in common."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+from ..._ir.expr import Fields
+from ..keys import Key
+
+
+@dataclass(frozen=True)
+class Functional:
+    """A convex function, written once in terms of symbolic fields.
+
+    In a `Problem` each of its parameters holds a `Key`. `bound` puts that key's symbols in its
+    place, and then the methods give expressions.
+    """
+
+    def bound(self, symbols: Mapping[Key, Fields], place: int = 0) -> Self:
+        keys = {name: key for name, key in vars(self).items() if isinstance(key, Key)}
+        found = {name: symbols.get(key.at(place), symbols[key]) for name, key in keys.items()}
+        return replace(self, **found)

@@ -1,0 +1,72 @@
+"""The names under which a problem's numbers travel, as tensors in a call and symbols in a graph.
+
+A key also says how its number behaves when the units or the grid change. So the code that makes
+those changes needs to know none of the numbers by name.
+"""
+
+from enum import IntEnum, auto
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Unit(IntEnum):
+    """The unit of a number, relative to the data f, the image u and the energy."""
+
+    ONE = auto()
+    DATA = auto()  # like f
+    MASK = auto()
+    ENERGY = auto()  # per pixel
+    LENGTH = auto()  # of the grid on which it is solved
+    UNKNOWN = auto()  # like the unknown that the key's place counts, of which u is the first
+    SLOPE = auto()  # like Kx of the term that the key's place counts
+    WEIGHT = auto()  # energy over such a slope, like that term's weight and its dual
+    DATA_DUAL = auto()  # energy over f
+    IMAGE_DUAL = auto()  # energy over u
+
+
+class Sampling(IntEnum):
+    """What the entries of a tensor stand for, which decides how it moves to a coarser grid."""
+
+    PIXELS = auto()
+    MASKED_PIXELS = auto()  # each counts as much as the mask trusts it
+    FREQUENCIES = auto()  # a multiplier in the grid's own basis
+    WAVES = auto()  # a multiplier in the Hartley basis
+    PIXELS_AS_WAVES = auto()  # an image in the Hartley basis
+    EIGENVALUES = auto()  # of DᵀD along the axis that the key's place counts
+
+
+class Key(NamedTuple):
+    name: str
+    unit: Unit = Unit.ONE
+    sampling: Sampling = Sampling.PIXELS
+    place: int = 0  # which term, unknown or axis it belongs to
+    row: int = 0  # of a term
+    channel: int = 0  # counts only where channels are coupled, or numbers are complex
+
+    def at(self, place: int, row: int = 0) -> "Key":
+        return Key(self.name, self.unit, self.sampling, place, row, self.channel)
+
+    def channels(self, count: int) -> list["Key"]:
+        return [self._replace(channel=channel) for channel in range(count)]
+
+    @property
+    def family(self) -> "Key":
+        """The same key with all its counters at zero, as it was declared."""
+        return Key(self.name, self.unit, self.sampling)
+
+
+Numbers = dict[Key, Tensor]
+
+F = Key("f", Unit.DATA, Sampling.MASKED_PIXELS)
+MASK = Key("mask", Unit.MASK)
+WEIGHT = Key("weight", Unit.WEIGHT)
+DIRECTION = Key("direction")
+OFFSET = Key("offset", Unit.ENERGY)  # a constant that is added to the energy at each pixel
+EIGENVALUES = Key("eigenvalues", sampling=Sampling.EIGENVALUES)
+# With an operator A, which is scaled to a norm of one:
+START = Key("start", Unit.UNKNOWN)  # the image from which the solve starts, in place of f
+INVERSE_NORM = Key("inverse norm")
+OBSERVED = Key("observed")  # the image that a graph hands to the operator,
+MEASURED = Key("measured")  # what A makes of it,
+BACKPROJECTION = Key("backprojection")  # and what Aᵀ makes of the data term's dual

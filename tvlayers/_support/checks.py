@@ -1,0 +1,60 @@
+"""Checks the type and the axes of an image that a user gives."""
+
+import torch
+from torch import Tensor
+
+from .notices import warn
+
+
+def working_dtype(f: Tensor, name: str = "f") -> torch.dtype:
+    """Return the real type in which f is solved."""
+    if not isinstance(f, Tensor):
+        cure = f"torch.as_tensor(numpy.array({name}))"  # a copy: torch refuses flipped views
+        raise TypeError(f"{name} must be a tensor, got {type(f).__name__}: use {cure}")
+    if f.layout is not torch.strided or f.is_nested:
+        raise TypeError(f"{name} must be dense: use {name}.to_dense(), or pad a nested tensor")
+    dtype = f.dtype
+    if dtype.is_floating_point or dtype.is_complex:
+        return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
+    scale = {torch.uint8: " / 255", torch.uint16: " / 65535"}.get(dtype, "")
+    raise TypeError(f"{name} must be floating point, got {dtype}: use {name}.float(){scale}")
+
+
+def real_working_dtype(f: Tensor, name: str = "f") -> torch.dtype:
+    dtype = working_dtype(f, name)
+    if f.is_complex():
+        raise TypeError(f"{name} must be real, got {f.dtype}: stack its real and imaginary parts")
+    return dtype
+
+
+def in_precision(f: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return f in a real type, or in its complex counterpart."""
+    if f.is_complex():
+        return f.to(torch.complex128 if dtype is torch.float64 else torch.complex64)
+    return f if f.dtype is dtype else f.to(dtype)
+
+
+def check_axes(f: Tensor, dims: int, name: str = "f") -> None:
+    shape = f.shape
+    if f.ndim < dims:
+        raise ValueError(
+            f"{name} has too few axes for dims={dims}: got shape {tuple(shape)}; "
+            "pass dims=1 for a signal, dims=2 for an image"
+        )
+    _warn_if_channels_last(f, dims, name)
+
+
+def _warn_if_channels_last(f: Tensor, dims: int, name: str) -> None:
+    shape = f.shape
+    if len(shape) <= dims or not all(type(n) is int for n in shape):  # no guards on symbolic sizes
+        return
+    depth, side = shape[-1], min(shape[-dims - 1 : -1])
+    colour = dims == 2 and ((depth == 3 and side > 4) or (depth == 4 and side >= 16))
+    # A batch of feature maps can be that thin too.
+    plain_data = not f.requires_grad and (len(shape) == dims + 1 or (dims == 2 and depth <= 2))
+    if colour or (plain_data and depth <= 8 and side >= 32):
+        axes = "last axis is" if dims == 1 else f"last {dims} axes are"
+        warn(
+            f"{name} of shape {tuple(shape)} looks channels-last, but the {axes} taken as space: "
+            f"use {name}.movedim(-1, {-dims - 1})"
+        )

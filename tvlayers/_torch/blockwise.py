@@ -1,0 +1,77 @@
+"""Connects a solve with an operator to autograd.
+
+The steps of such a solve follow its iterates. So each block of iterations is a node of its own,
+and autograd itself differentiates the rule that finds the steps between them.
+"""
+
+from collections.abc import Callable
+from itertools import compress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._gradients import implicit, unrolled
+from .._ir.derivative import seed_name
+from .._ir.expr import Name
+from .._linops.measurement import refuse_second_derivatives
+from .._solvers.driver import Outcome, counts_of
+from .._solvers.executor import Block, Executor
+from .._solvers.method import Method
+from .._solvers.solver import Solver
+from .._solvers.steps.balancing import DISTANCES, FIRST_DISTANCES, MOTION
+from .._support.tensors import Tensors
+
+Pullback = Callable[[Tensors, tuple[Name, ...]], Tensors]  # from inputs and seeds, to those wanted
+
+
+def solve(solver: Solver, tensors: Tensors) -> Outcome:
+    if solver.adjoint is None:
+        return solver.solve(tensors, _Blockwise(solver.executor.backend, solver.executor.operator))
+    with torch.no_grad():
+        outcome = solver.solve(tensors)
+    found = outcome.tensors
+    counts = counts_of(outcome, tensors[solver.method.problem.origin_key])
+
+    def pullback(given: Tensors, wanted: tuple[Name, ...]) -> Tensors:
+        return implicit.gradients(solver, given, counts, wanted)
+
+    unknowns = {key: found.pop(key) for key in solver.method.finish.outputs}
+    return outcome._replace(tensors=found | _attached(unknowns, tensors | found, pullback))
+
+
+class _Blockwise(Executor):
+    def advance(self, method: Method, block: Block, tensors: Tensors, first: int) -> Tensors:
+        def pullback(given: Tensors, wanted: tuple[Name, ...]) -> Tensors:
+            return self.run(unrolled.backward, method, given, first, block, wanted, False)
+
+        with torch.no_grad():
+            found = super().advance(method, block, tensors, first)
+        return found if block.densities else _attached(found, tensors, pullback)
+
+
+def _attached(outputs: Tensors, inputs: Tensors, pullback: Pullback) -> Tensors:
+    """Tell autograd that some outputs came from these inputs, and how to go back."""
+    read = {
+        name: x for name, x in inputs.items() if name not in (DISTANCES, FIRST_DISTANCES, MOTION)
+    }
+    found = _Attached.apply(outputs, pullback, tuple(read), *read.values())
+    return dict(zip(outputs, found, strict=True))
+
+
+class _Attached(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, outputs: Tensors, pullback: Pullback, names: tuple[Name, ...], *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.pullback, ctx.names, ctx.seeds = pullback, names, [seed_name(x) for x in outputs]
+        ctx.save_for_backward(*inputs)
+        return tuple(outputs.values())
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> Any:
+        refuse_second_derivatives()
+        given = dict(zip((*ctx.names, *ctx.seeds), (*ctx.saved_tensors, *seeds), strict=True))
+        wanted = tuple(compress(ctx.names, ctx.needs_input_grad[3:]))
+        found = ctx.pullback(given, wanted)
+        return None, None, None, *(found[name] if name in wanted else None for name in ctx.names)
