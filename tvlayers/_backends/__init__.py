@@ -16,7 +16,8 @@ from .._ir.routine import Routine
 
 # run(routine, tensors, like, first_iteration). `like` has the shape (batch, channels, *spatial),
 # and every tensor has its type and broadcasts to it. The results are new contiguous tensors like
-# it, or for a routine's sums of shape (batch, channels).
+# it. Scalars have the shape (batch, channels, 1, ...), and may be views of one tensor. A routine's
+# sums have the shape (batch, channels).
 Runner = Callable[[Routine, Mapping[Name, Tensor], Tensor, int], dict[Name, Tensor]]
 
 CPU_NAMES = ("cpu", "numba")  # stored layers and programs hold the second

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ir.expr import Graph, Name
+from .._ir.expr import ZERO, Graph, Name, scalar
 from .._ir.routine import Recorder, Routine
 from . import Runner, plain
 
@@ -18,6 +18,7 @@ TRIAL_ITERATION = 3
 TOLERANCES = {32: 1e-3, 64: 1e-9}  # relative to the largest value of a result in its plane
 SLACK = 30  # beyond that, times the error of plain torch in the same type: some steps cancel a lot
 
+_NEVER = Graph({"flag": scalar(ZERO)})
 _verdicts: dict[Hashable, bool] = {}
 
 
@@ -61,6 +62,7 @@ def _is_sound(graph: Graph, routine: Routine, kernels: Kernels, like: Tensor) ->
         graph,
         routine.dims,
         routine.periodic,
+        bool(routine.exits),
         kernels.kind,
         kernels.variant,
         like.dtype,
@@ -76,7 +78,7 @@ def _is_sound(graph: Graph, routine: Routine, kernels: Kernels, like: Tensor) ->
         )
         return False
     try:
-        error = disagreement(graph, routine.dims, routine.periodic, kernels.run, like)
+        error = disagreement(graph, routine, kernels.run, like)
         fault = None if error <= 1 else f"differs from plain torch by {error:.2g} tolerances"
     except torch.OutOfMemoryError:
         raise  # it says nothing about the kernel
@@ -104,11 +106,13 @@ def _warn(kernels: Kernels, fault: str, cure: str) -> None:
     )
 
 
-def disagreement(graph: Graph, dims: int, periodic: bool, run: Runner, like: Tensor) -> float:
-    """The error of a graph's kernels over its tolerance, against float64 on the CPU."""
-    recorder = Recorder(dims, periodic)
+def disagreement(graph: Graph, within: Routine, run: Runner, like: Tensor) -> float:
+    """Return the error of a graph's kernels over its tolerance, against float64 on the CPU."""
+    recorder = Recorder(within.dims, within.periodic)
+    if within.exits:  # Triton has other kernels for such routines
+        recorder.leave_if(recorder.call(_NEVER, {})["flag"], {})
     routine = recorder.finish(recorder.call(graph, {}))
-    shape = TRIAL_SHAPES[dims]
+    shape = TRIAL_SHAPES[within.dims]
     inputs = _trial_inputs(graph, shape)
     rounded = {name: tensor.to(like.dtype) for name, tensor in inputs.items()}
     given = {name: tensor.to(like.device) for name, tensor in rounded.items()}
@@ -128,9 +132,10 @@ def disagreement(graph: Graph, dims: int, periodic: bool, run: Runner, like: Ten
 
 
 def _distance(result: Tensor, expected: Tensor) -> Tensor:
-    """The largest in each plane. Equal infinities agree, as a gap may be infinite."""
+    """Return the largest difference in each plane. Equal infinities agree, and so do two NaNs."""
     result = result.cpu().to(expected.dtype)
-    return (result - expected).abs().masked_fill(result == expected, 0.0).flatten(2).amax(2)
+    same = (result == expected) | (result.isnan() & expected.isnan())
+    return (result - expected).abs().masked_fill(same, 0.0).flatten(2).amax(2)
 
 
 def _trial_inputs(graph: Graph, shape: tuple[int, ...]) -> dict[Name, Tensor]:

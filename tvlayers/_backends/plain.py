@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from .._ir.expr import ARITHMETIC, Expr, Graph, Name, postorder
-from .._ir.routine import Routine
+from .._ir.routine import Call, Routine, Value
 from .._ir.transforms import TRANSFORMS, CosineBasis, along
+from .._support.torch_private import is_readable
 from .ball import project
 
 
@@ -22,16 +23,76 @@ def run(
 ) -> dict[Name, Tensor]:
     values = {value: tensors[name] for name, value in routine.inputs.items()}
     machine = Machine(like, routine.dims, routine.periodic)
-    last_use = {v: i for i, call in enumerate(routine.calls) for v in call.arguments.values()}
-    last_use |= dict.fromkeys((routine.outputs | routine.sums).values(), len(routine.calls))
-    for index, call in enumerate(routine.calls):
-        arguments = {name: values[value] for name, value in call.arguments.items()}
-        results = machine.evaluate(call.graph, arguments, first + call.iteration)
-        values |= {call.results[name]: result for name, result in results.items()}
-        values = {value: t for value, t in values.items() if last_use.get(value, -1) > index}
-    fresh = torch.contiguous_format
-    fields = {name: values[v].clone(memory_format=fresh) for name, v in routine.outputs.items()}
-    return fields | {name: values[v].flatten(2).sum(2) for name, v in routine.sums.items()}
+    spent, results = _spent(routine), dict[Name, Tensor]()
+
+    def evaluate(calls: list[Call], wanted: bool = True) -> None:
+        for graph, arguments, targets, iteration in calls:
+            if wanted:
+                given = {name: values[value] for name, value in arguments.items()}
+                found = machine.evaluate(graph, given, first + iteration)
+                values.update((targets[name], result) for name, result in found.items())
+            for value in spent.get(min(targets.values()), ()):
+                values.pop(value, None)
+
+    def shaped(name: Name, x: Tensor | float) -> Tensor:
+        return machine.scalar(x) if name in routine.scalar_names else machine.field(x)
+
+    def keep(found: Mapping[Name, Tensor], planes: Tensor | None) -> None:
+        for name, x in found.items():
+            x = x if planes is None else torch.where(planes, x, results.get(name, 0.0))
+            results[name] = shaped(name, x)
+
+    running = None  # all planes
+    for calls, flag, exit_calls, outputs in routine.stretches:
+        evaluate(calls)
+        if flag is None:
+            sums = {name: machine.total(values[v]) for name, v in routine.sums.items()}
+            keep({name: values[v] for name, v in outputs.items()} | sums, running)
+            break
+        raised = machine.scalar(values[flag]) > 0
+        leaving, running = (
+            (raised, ~raised) if running is None else (running & raised, running & ~raised)
+        )
+        if is_readable(leaving) and not leaving.any():
+            evaluate(exit_calls, wanted=False)
+            continue
+        before = dict(values)
+        values |= _detached(before, leaving)
+        evaluate(exit_calls)
+        keep({name: values[v] for name, v in outputs.items()}, leaving)
+        if is_readable(running) and not running.any():
+            break
+        values = _detached({v: x for v, x in before.items() if v in values}, running)
+
+    for name in (*routine.field_names, *routine.scalar_names):
+        x = shaped(name, results.get(name, 0.0)).clone(memory_format=torch.contiguous_format)
+        results[name] = x.flatten(1) if name in routine.sums else x
+    return results
+
+
+def _detached(values: Mapping[Value, Tensor], but: Tensor) -> dict[Value, Tensor]:
+    """Detach all planes `but` some. What the others go on to compute may have NaN derivatives."""
+    return {
+        value: torch.where(but, x, x.detach()) if x.requires_grad else x
+        for value, x in values.items()
+    }
+
+
+@lru_cache(maxsize=128)
+def _spent(routine: Routine) -> dict[Value, list[Value]]:
+    """List the values that can be freed after each call, which is named by its first result."""
+    last_use: dict[Value, Value] = {}
+    kept: list[Value] = []  # an exit's values last until the next call
+    for calls, flag, exit_calls, outputs in routine.stretches:
+        for call in (*calls, *exit_calls):
+            used = (*kept, *call.arguments.values(), *call.results.values())
+            last_use |= dict.fromkeys(used, min(call.results.values()))
+            kept = []
+        kept += [*outputs.values(), *(routine.sums.values() if flag is None else [flag])]
+    spent: dict[Value, list[Value]] = {}
+    for value in last_use.keys() - kept:
+        spent.setdefault(last_use[value], []).append(value)
+    return spent
 
 
 def _operands(item: Expr) -> tuple[Expr, ...]:
@@ -70,7 +131,10 @@ class Machine:
                 values[item] = self.operate(item.op, item.attr, *[values[a] for a in operands])
             for arg in spent:
                 del values[arg]
-        return {name: self.field(values[item]) for name, item in graph.outputs.items()}
+        return {
+            name: values[item] if item.op == "scalar" else self.field(values[item])
+            for name, item in graph.outputs.items()
+        }
 
     def operate(self, op: str, attr: Any, *args: Any) -> Any:
         match op, args:
@@ -89,8 +153,14 @@ class Machine:
                 return x**0.5
             case "rsqrt", (x,):
                 return 1 / x**0.5  # torch.rsqrt's derivative overflows sooner
-            case "log", (x,):
-                return self.tensor(x).log()
+            case (("log" | "exp" | "floor"), (x,)):
+                return getattr(self.tensor(x), op)()
+            case "total", (x,):
+                return self.total(self.tensor(x).detach())
+            case "peak", (x,):
+                return self.field(x).detach().amax(tuple(range(-self.dims, 0)), keepdim=True)
+            case "scalar", (x,):
+                return self.scalar(x)
             case "less", (a, b):
                 return a < b
             case "where", (bool() as condition, a, b):
@@ -118,6 +188,12 @@ class Machine:
 
     def field(self, x: Tensor | float) -> Tensor:
         return self.tensor(x).expand(self.shape)
+
+    def scalar(self, x: Tensor | float) -> Tensor:
+        return self.tensor(x).expand(*self.shape[: -self.dims], *[1] * self.dims)
+
+    def total(self, x: Tensor) -> Tensor:
+        return self.field(x).sum(tuple(range(-self.dims, 0)), keepdim=True)
 
     def shift(self, x: Tensor, axis: int, step: int) -> Tensor:
         if self.periodic:

@@ -1,38 +1,56 @@
 """Lowers a routine to passes over numbered buffers, reusing each as soon as it is free.
 
 Updates in place, double buffering and the backward pass's checkpoints all come out of that.
+A field lives in a slot, and a scalar in a cell.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .._ir.expr import Expr, Graph, Name
-from .._ir.routine import Routine
-from .stages import Stage, in_memory, split
+from torch import Tensor
+
+from .._ir.expr import Expr, Graph, Name, scalar, symbol, total
+from .._ir.routine import Call, Routine, Value
+from .stages import Stage, in_cell, split
+
+# A plane's status is RUNNING, until it becomes the number of the plane's exit, counted from one.
+RUNNING, ANY_STATUS = 0, -1
 
 
 class Pass(NamedTuple):
-    """One pass over the pixels.
+    """A pass is one piece of work, which only the planes of one `status` need.
 
-    `kind` is "sweep" (`what` is a Stage), "transform" (its name), or "import", "export" or
-    "sum" (the name of a tensor). No sweep writes a slot whose neighbours it reads.
+    | `kind`                    | `what`                                                    |
+    | "sweep", "scalars"        | a stage that runs at each pixel, or once per plane        |
+    | "transform"               | the transform's name                                      |
+    | "import", "import scalar" | the tensor's name                                         |
+    | "export"                  | the output's name                                         |
+    | "export scalars"          | the outputs' places in `Routine.scalar_names`             |
+    | "leave"                   | nothing: it reads a flag, and `iteration` is the new status |
+
+    No sweep writes a slot whose neighbours it reads.
     """
 
     kind: str
-    what: Stage | Name
-    reads: Sequence[int]
-    writes: Sequence[int]
+    what: Any
+    reads: Sequence[int] = ()
+    writes: Sequence[int] = ()
     iteration: int = 0
+    cell_reads: Sequence[int] = ()
+    cell_writes: Sequence[int] = ()
+    status: int = ANY_STATUS
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
     passes: list[Pass]
     slots: int
+    cells: int
 
 
 def lower(
@@ -45,69 +63,138 @@ def lower(
     `rewrite` sees the passes while each buffer is still written only once.
     """
     depth_of = depth if callable(depth) else lambda graph: depth
-    return _allocate(rewrite(_prune(_passes(routine, depth_of))))
+    passes = rewrite(_prune(_passes(routine, depth_of)))
+    in_slots, slots = _allocate([(p.reads, p.writes, _read_at_neighbours(p)) for p in passes])
+    in_cells, cells = _allocate([(p.cell_reads, p.cell_writes, set()) for p in passes])
+    placed = [
+        Pass(each.kind, each.what, *fields, each.iteration, *scalars, each.status)
+        for each, fields, scalars in zip(passes, in_slots, in_cells, strict=True)
+    ]
+    return Program(placed, slots, cells)
+
+
+def scalar_table(routine: Routine, like: Tensor) -> Tensor:
+    """Return zeros for all the scalar outputs, stacked along a first axis."""
+    return like.new_zeros(len(routine.scalar_names), *like.shape[:2], *[1] * routine.dims)
+
+
+def named_scalars(routine: Routine, table: Tensor) -> dict[Name, Tensor]:
+    """Return the rows of a `scalar_table` as results of the routine."""
+    found = dict(zip(routine.scalar_names, table.unbind(), strict=True))
+    # Custom operators return the sums, and their results must not share memory.
+    return found | {name: found[name].flatten(1).clone() for name in routine.sums}
+
+
+@cache
+def _totals(fields: int) -> Graph:
+    return Graph({n: scalar(total(symbol(n))) for n in range(fields)})
 
 
 def _passes(routine: Routine, depth_of: Callable[[Graph], int]) -> list[Pass]:
-    """Passes in which every buffer is written once."""
+    """Return passes in which every buffer is written once. Those that import scalars are first."""
     names = {value: name for name, value in routine.inputs.items()}
-    new = count()
-    buffers: dict[int, int] = {}
+    places = {name: place for place, name in enumerate(routine.scalar_names)}
+    new, status = count(), ANY_STATUS
+    buffers: dict[Value, int] = {}
+    cells: dict[Value, int] = {}
     passes: list[Pass] = []
 
-    def buffer(value: int) -> int:
+    def add(each: Pass) -> None:
+        passes.append(each._replace(status=status))
+
+    def buffer(value: Value) -> int:
         if value not in buffers:
             buffers[value] = next(new)
-            passes.append(Pass("import", names[value], (), (buffers[value],)))
+            add(Pass("import", names[value], writes=[buffers[value]]))
         return buffers[value]
 
-    for graph, arguments, results, iteration in routine.calls:
-        local: dict[Expr, int] = {
-            item: buffer(arguments[name]) for name, item in graph.inputs.items() if in_memory(item)
-        }
-        for part in split(graph, routine.dims, depth_of(graph)):
-            if isinstance(part, Stage):
-                reads = [local[item] for item in part.reads]
-                local.update((item, next(new)) for item in part.writes)
-                writes = [local[item] for item in part.writes]
-                passes.append(Pass("sweep", part, reads, writes, iteration))
-            else:
-                local[part] = next(new)
-                passes.append(Pass("transform", part.attr, [local[part.args[0]]], [local[part]]))
-        buffers.update((results[name], local[item]) for name, item in graph.outputs.items())
-    exports = [Pass("export", name, [buffer(v)], ()) for name, v in routine.outputs.items()]
-    sums = [Pass("sum", name, [buffer(v)], ()) for name, v in routine.sums.items()]
-    return passes + exports + sums
+    def cell(value: Value) -> int:
+        if value not in cells:
+            cells[value] = next(new)
+            passes.insert(0, Pass("import scalar", names[value], cell_writes=[cells[value]]))
+        return cells[value]
+
+    def run(calls: list[Call]) -> None:
+        for graph, arguments, results, iteration in calls:
+            fields: dict[Expr, int] = {}
+            scalars: dict[Expr, int] = {}
+            for name, item in graph.inputs.items():
+                local, find = (scalars, cell) if item.uniform else (fields, buffer)
+                local[item] = find(arguments[name])
+            for part in split(graph, routine.dims, depth_of(graph)):
+                if isinstance(part, Stage):
+                    reads = [fields[x] for x in part.reads]
+                    uniforms = [scalars[x] for x in part.uniforms]
+                    writes = [fields.setdefault(x, next(new)) for x in part.writes]
+                    found = [scalars.setdefault(x, next(new)) for x in part.scalars]
+                    kind = "scalars" if part.per_plane else "sweep"
+                    add(Pass(kind, part, reads, writes, iteration, uniforms, found))
+                else:
+                    fields[part] = next(new)
+                    add(Pass("transform", part.attr, [fields[part.args[0]]], [fields[part]]))
+            for name, item in graph.outputs.items():
+                if item.op == "scalar":
+                    cells[results[name]] = scalars[item.args[0] if in_cell(item.args[0]) else item]
+                else:
+                    buffers[results[name]] = fields[item]
+
+    def export(outputs: dict[Name, Value]) -> None:
+        for each in [Pass("export", x, [buffer(v)]) for x, v in outputs.items() if x not in places]:
+            add(each)
+        if found := {places[name]: cell(v) for name, v in outputs.items() if name in places}:
+            add(Pass("export scalars", tuple(found), cell_reads=list(found.values())))
+
+    for number, (calls, flag, exit_calls, outputs) in enumerate(routine.stretches, start=1):
+        run(calls)
+        if flag is not None:
+            add(Pass("leave", None, iteration=number, cell_reads=[cell(flag)]))
+            status, shared = number, dict(buffers)
+            run(exit_calls)
+            export(outputs)
+            status, buffers = RUNNING, shared  # the others lack what was imported meanwhile
+    sums: dict[Name, Value] = {n: -1 - n for n in range(len(routine.sums))}  # unused values
+    if sums:
+        run([Call(_totals(len(sums)), dict(enumerate(routine.sums.values())), sums, 0)])
+    export(routine.outputs | dict(zip(routine.sums, sums.values(), strict=True)))
+    return passes
 
 
 def _prune(passes: list[Pass]) -> list[Pass]:
     needed: set[int] = set()
     kept = []
     for each in reversed(passes):
-        if each.kind in ("export", "sum") or needed.intersection(each.writes):
-            needed.update(each.reads)
+        written = {*each.writes, *each.cell_writes}
+        if not written or written & needed:  # exports and exits write no buffer
+            needed.update(each.reads, each.cell_reads)
             kept.append(each)
     return kept[::-1]
 
 
-def _allocate(passes: list[Pass]) -> Program:
-    last_read = {buffer: index for index, each in enumerate(passes) for buffer in each.reads}
-    slot: dict[int, int] = {}
+def _read_at_neighbours(each: Pass) -> set[int]:
+    return {each.reads[n] for n in each.what.shifted} if each.kind == "sweep" else set()
+
+
+def _allocate(
+    uses: list[tuple[Sequence[int], Sequence[int], set[int]]],
+) -> tuple[list[tuple[list[int], list[int]]], int]:
+    """Give each buffer a place, and count the places.
+
+    A use is the buffers that a pass reads, those that it writes, and the reads to leave intact.
+    """
+    last_read = {buffer: index for index, (reads, *_) in enumerate(uses) for buffer in reads}
+    place: dict[int, int] = {}
     free: list[int] = []  # a stack: the buffer freed last is the likeliest to be in the cache
     size = 0
     placed = []
-    for index, each in enumerate(passes):
-        shifted = each.what.shifted if isinstance(each.what, Stage) else frozenset()
-        guarded = {each.reads[position] for position in shifted}
-        dying = [buffer for buffer in dict.fromkeys(each.reads) if last_read[buffer] == index]
-        free.extend(slot[buffer] for buffer in reversed(dying) if buffer not in guarded)
-        for buffer in each.writes:
+    for index, (reads, writes, guarded) in enumerate(uses):
+        dying = [buffer for buffer in dict.fromkeys(reads) if last_read[buffer] == index]
+        free.extend(place[buffer] for buffer in reversed(dying) if buffer not in guarded)
+        for buffer in writes:
             if not free:
                 free.append(size)
                 size += 1
-            slot[buffer] = free.pop()
-        free.extend(slot[buffer] for buffer in dying if buffer in guarded)
-        free.extend(slot[buffer] for buffer in each.writes if buffer not in last_read)
-        reads, writes = [slot[b] for b in each.reads], [slot[b] for b in each.writes]
-        placed.append(Pass(each.kind, each.what, reads, writes, each.iteration))
-    return Program(placed, size)
+            place[buffer] = free.pop()
+        free.extend(place[buffer] for buffer in dying if buffer in guarded)
+        free.extend(place[buffer] for buffer in writes if buffer not in last_read)
+        placed.append(([place[b] for b in reads], [place[b] for b in writes]))
+    return placed, size

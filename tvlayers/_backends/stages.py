@@ -2,6 +2,7 @@
 
 A stage has to end where a later value needs the neighbours of a held one. With `depth` above one,
 that many levels of stencils share a stage, which recomputes the neighbours instead.
+It also ends before a total or a peak is used. A graph's scalars come last, in their own stage.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from .._ir.expr import Expr, Graph, Name, postorder
+from .._ir.expr import REDUCTIONS, Expr, Graph, postorder
 
 Offset = tuple[int, ...]
 
@@ -20,7 +21,7 @@ class Instruction(NamedTuple):
     """One operation on the results of earlier ones. Beside a graph's pointwise operations:
 
     - "load", (read, offset): a field at a neighbouring pixel;
-    - "uniform", index: a value of the image;
+    - "uniform", index: a scalar of the plane;
     - "iteration", None or a number to add to the pass's own;
     - "drop", (axis, index, offset): zero if the pixel at that offset has that index on the axis.
     """
@@ -33,15 +34,24 @@ class Instruction(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """At each pixel: run all the instructions, then write `results`."""
+    """A stage runs its instructions at each pixel, and then writes or reduces their `results`.
+
+    The results are those of `writes`, followed by those of `scalars`. These are either all
+    reductions, or all marked scalars. The latter stage runs once per plane, and has no fields.
+    """
 
     reads: tuple[Expr, ...]
-    uniforms: tuple[Name, ...]
+    uniforms: tuple[Expr, ...]
     writes: tuple[Expr, ...]
+    scalars: tuple[Expr, ...]
     instructions: tuple[Instruction, ...]
     results: tuple[int, ...]
     shifted: frozenset[int]  # the reads whose neighbours are loaded
     reach: Offset
+
+    @property
+    def per_plane(self) -> bool:
+        return any(item.op == "scalar" for item in self.scalars)
 
 
 @lru_cache(maxsize=1024)
@@ -52,19 +62,23 @@ def split(graph: Graph, dims: int, depth: int) -> list[Stage | Expr]:
         rank[item] = max((rank[arg] for arg in item.args), default=0)
         if item.op == "hold":
             rank[item] += 1
-        elif item.op == "transform":
+        elif item.op in ("transform", *REDUCTIONS):
             rank[item] = (rank[item] // depth + 1) * depth
     number = {item: rank[item] // depth for item in graph.nodes}
 
-    stored = dict.fromkeys(graph.outputs.values())
+    outputs = dict.fromkeys(graph.outputs.values())
+    stored = {item: None for item in outputs if item.op != "scalar"}
     for item in graph.nodes:
         if item.op == "transform" or (item.op == "hold" and number[item] > number[item.args[0]]):
             stored[item.args[0]] = None
-    needed_by = {item: number[item] for item in stored}  # the first stage that needs each value
+    reductions = {item: number[item.args[0]] for item in graph.nodes if item.op in REDUCTIONS}
+    # The first stage that needs each value.
+    needed_by = {item: number[item] for item in outputs | stored} | reductions
     for item in reversed(graph.nodes):
         for arg in item.args:
             needed_by[arg] = min(needed_by.get(arg, needed_by[item]), needed_by[item])
-    order: list[Stage | Expr] = []
+    scalars = [item for item in outputs if item.op == "scalar" and not in_cell(item.args[0])]
+    order: list[Stage | Expr] = [flatten([], [], dims, scalars)] if scalars else []
     for current in range(max(number.values()), -1, -1):
 
         def is_read(item: Expr, current: int = current) -> bool:
@@ -77,9 +91,11 @@ def split(graph: Graph, dims: int, depth: int) -> list[Stage | Expr]:
             return item in stored
 
         writes = [item for item in stored if number[item] == current and not in_memory(item)]
-        if writes:
-            reached = postorder(writes, lambda item: () if is_read(item) else item.args)
-            order.append(flatten(writes, [item for item in reached if is_read(item)], dims))
+        reduced = [item for item in reductions if reductions[item] == current]
+        if writes or reduced:
+            roots = [*writes, *(item.args[0] for item in reduced)]
+            reached = postorder(roots, lambda x: () if x.uniform or is_read(x) else x.args)
+            order.append(flatten(writes, [x for x in reached if is_read(x)], dims, reduced))
         transforms = [item for item in graph.nodes if item.op == "transform"]
         order.extend(item for item in reversed(transforms) if number[item] == current)
     return order[::-1]
@@ -87,6 +103,11 @@ def split(graph: Graph, dims: int, depth: int) -> list[Stage | Expr]:
 
 def in_memory(item: Expr) -> bool:
     return item.op == "transform" or (item.op == "input" and not item.uniform)
+
+
+def in_cell(item: Expr) -> bool:
+    """Return whether a stage loads this uniform value, and does not compute it."""
+    return item.op in REDUCTIONS or (item.op == "input" and item.uniform)
 
 
 def _is_cheap(item: Expr, stored: dict[Expr, None], first_use: bool) -> bool:
@@ -106,34 +127,36 @@ def _is_cheap(item: Expr, stored: dict[Expr, None], first_use: bool) -> bool:
     return item.op == "less" or (loads <= 2 and (operations <= 5 or first_use))
 
 
-def flatten(writes: Sequence[Expr], reads: Sequence[Expr], dims: int) -> Stage:
+def flatten(
+    writes: Sequence[Expr], reads: Sequence[Expr], dims: int, scalars: Sequence[Expr] = ()
+) -> Stage:
     """Pushes the shifts down to the loads."""
-    centre = (0,) * dims
+    centre, roots = (0,) * dims, [*writes, *(item.args[0] for item in scalars)]
     read_index = {item: index for index, item in enumerate(reads)}
 
     def children(place: tuple[Expr, Offset]) -> list[tuple[Expr, Offset]]:
         item, offset = place
-        if item in read_index:
+        if item in read_index or in_cell(item):
             return []
         if item.op == "shift":
             axis, step = item.attr
             offset = tuple(n + step * (a == axis) for a, n in enumerate(offset))
         return [(arg, centre if arg.uniform else offset) for arg in item.args]
 
-    uniforms: list[Name] = []
+    uniforms: list[Expr] = []
     instructions: list[Instruction] = []
     position: dict[tuple[Expr, Offset], int] = {}
-    for place in postorder([(item, centre) for item in writes], children):
+    for place in postorder([(item, centre) for item in roots], children):
         item, offset = place
         op, attr, args = item.op, item.attr, tuple(position[each] for each in children(place))
         if item in read_index:
             op, attr = "load", (read_index[item], offset)
-        elif op in ("shift", "hold", "release", "project"):
+        elif op in ("shift", "hold", "release", "project", "scalar"):
             position[place] = args[0]
             continue
-        elif op == "input":
+        elif in_cell(item):
             op, attr = "uniform", len(uniforms)
-            uniforms.append(item.attr)
+            uniforms.append(item)
         elif op == "drop":
             attr = (*attr, offset)
         position[place] = len(instructions)
@@ -144,8 +167,9 @@ def flatten(writes: Sequence[Expr], reads: Sequence[Expr], dims: int) -> Stage:
         reads=tuple(reads),
         uniforms=tuple(uniforms),
         writes=tuple(writes),
+        scalars=tuple(scalars),
         instructions=tuple(instructions),
-        results=tuple(position[item, centre] for item in writes),
+        results=tuple(position[item, centre] for item in roots),
         shifted=frozenset(read for read, offset in loads if offset != centre),
         reach=tuple(max((abs(o[axis]) for _, o in loads), default=0) for axis in range(dims)),
     )

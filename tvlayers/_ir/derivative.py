@@ -3,8 +3,23 @@
 from collections.abc import Collection, Iterable, Mapping
 
 from .ball import geometry
-from .expr import ZERO, Expr, Graph, Name, drop, hold, release, shift, symbol, transform, where
+from .expr import (
+    REDUCTIONS,
+    ZERO,
+    Expr,
+    Graph,
+    Name,
+    drop,
+    hold,
+    release,
+    shift,
+    symbol,
+    transform,
+    where,
+)
 from .transforms import ADJOINT
+
+_CONSTANT = "less", "floor", *REDUCTIONS  # no cotangent passes through these
 
 
 def seed_name(output: Name) -> Name:
@@ -22,13 +37,13 @@ def pullback(graph: Graph, fresh: Iterable[Name], summed: Collection[Name]) -> G
 
     It reads `seed_name(output)`, and names its results like the inputs. Those in `summed` are added
     to the symbol `total_name(input)`. The cotangent of a uniform input is a field, to be summed
-    over the pixels afterwards, which keeps that sum deterministic.
+    over the pixels afterwards, which keeps that sum deterministic. So is that of a scalar output.
     """
     result = dict.fromkeys(fresh, ZERO) | {name: symbol(total_name(name)) for name in summed}
     active: set[Expr] = set()
     for item in graph.nodes:
         wanted = item.op == "input" and item.attr in result
-        if wanted or (item.op != "less" and any(arg in active for arg in item.args)):
+        if wanted or (item.op not in _CONSTANT and any(arg in active for arg in item.args)):
             active.add(item)
 
     cotangents = {item: result[name] for name, item in graph.inputs.items() if name in result}
@@ -76,7 +91,7 @@ def _rule(y: Expr, g: Expr) -> tuple[Expr, ...]:
             return g, g
         case "sub", _:
             return g, -g
-        case "project", _:
+        case (("project" | "scalar"), _):
             return (g,)
         case "neg", _:
             return (-g,)
@@ -88,6 +103,10 @@ def _rule(y: Expr, g: Expr) -> tuple[Expr, ...]:
             return (0.5 * g / y,)
         case "rsqrt", _:
             return (-0.5 * g * y * y * y,)
+        case "log", (x,):
+            return (g / x,)
+        case "exp", _:
+            return (g * y,)
         case "where", (condition, _, _):
             return ZERO, where(condition, g, 0), where(condition, 0, g)
         case "shift", _:

@@ -23,6 +23,7 @@ Name = Any  # of a symbol or an output: anything that can be hashed
 T = TypeVar("T", bound=Hashable)
 
 TINY = 1e-30  # squares below this count as zero; its reciprocal still fits float32
+REDUCTIONS = "total", "peak"  # the operations that take a field to one number per plane
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -125,8 +126,17 @@ def rsqrt(x: Expr) -> Expr:
 
 @_elementwise
 def log(x: Expr) -> Expr:
-    """Return the logarithm. It has no derivative rule, as only certificates use it."""
     return node("log", x)
+
+
+@_elementwise
+def exp(x: Expr) -> Expr:
+    return node("exp", x)
+
+
+@_elementwise
+def floor(x: Expr) -> Expr:
+    return node("floor", x)
 
 
 @_elementwise
@@ -171,14 +181,41 @@ def transform(x: Expr, *, kind: str) -> Expr:
     return x if x is ZERO else node("transform", x, attr=kind, uniform=False)
 
 
-def maximum(x: Fields, floor: Fields) -> Fields:
+@_elementwise
+def total(x: Expr) -> Expr:
+    """Return the sum over the pixels of each plane. Derivatives treat it as a constant."""
+    return x if x is ZERO else node("total", x, uniform=True)
+
+
+@_elementwise
+def peak(x: Expr) -> Expr:
+    """Return the maximum over each plane. Derivatives treat it as a constant.
+
+    Where a plane holds a NaN, the result is unspecified.
+    """
+    return node("peak", x, uniform=True)
+
+
+@_elementwise
+def scalar(x: Expr) -> Expr:
+    """Mark a uniform output of a graph as one number per plane. Without this it is a field.
+
+    A comparison becomes one where it holds, and zero elsewhere.
+    """
+    if not x.uniform:
+        raise ValueError("a scalar must be uniform: take the total or the peak of a field")
+    x = where(x, ONE, ZERO) if x.op == "less" else x
+    return x if x.op == "scalar" else node("scalar", x)
+
+
+def maximum(x: Fields, bound: Fields) -> Fields:
     """Return the greater of the two, or x if that is NaN."""
-    return where(less(x, floor), floor, x)
+    return where(less(x, bound), bound, x)
 
 
-def minimum(x: Fields, ceiling: Fields) -> Fields:
+def minimum(x: Fields, bound: Fields) -> Fields:
     """Return the lesser of the two, or x if that is NaN."""
-    return where(less(ceiling, x), ceiling, x)
+    return where(less(bound, x), bound, x)
 
 
 def clip(x: Fields, radius: Fields) -> Fields:

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from .layout import Job
+from .layout import Frame, Job
 
 FLAGS = "nsz contract"  # nothing that would let a NaN vanish
-KERNEL = ("ptr",) * 3 + ("i64",) * 4 + ("ptr",)  # the parameters of every pass: see `layout`
+KERNEL = ("ptr",) * 3 + ("i64",) * 4 + ("ptr",) * 2  # the parameters of every pass: see `layout`
 
 
 def real_type(item_bytes: int) -> str:
@@ -68,6 +68,10 @@ class Value:
 
     def __invert__(self) -> Value:
         return self._with("xor", 1)
+
+    def as_real(self, kind: str) -> Value:
+        cast = "fpext" if kind == "double" else "fptrunc"
+        return self if kind == self.type else self.owner.let(kind, f"{cast} {self} to {kind}")
 
     def at_most(self, other: Value) -> Value:
         return self.owner.select(self < other, self, other)
@@ -130,8 +134,10 @@ class Function:
         return self.let(chosen.type, f"select {condition}, {chosen}, {other}")
 
     def variable(self, kind: str) -> Variable:
-        """Make it before any loop. Only an optimised module keeps it in a register."""
-        return Variable(self.let("ptr", f"alloca {kind}"), kind)
+        """Reserve a place on the stack. Only an optimised module keeps it in a register."""
+        address = Value(self, "ptr", f"%s{len(self._lines)}")
+        self._lines.insert(1, f"  {address.name} = alloca {kind}")  # outside every loop
+        return Variable(address, kind)
 
     @contextmanager
     def repeat(self) -> Iterator[Callable[[Value], None]]:
@@ -215,7 +221,7 @@ class Function:
     def plane_of(self, operand: int, plane: Value) -> Value:
         """In a pass's kernel, the address of one plane of the slot that its frame names."""
         frame, job, space = self.parameters[:3]
-        slot = frame.read(2 + operand) * job.read(Job.SLOT_BYTES)
+        slot = frame.read(Frame.OPERANDS + operand) * job.read(Job.SLOT_BYTES)
         return space.at(slot + plane * job.read(Job.PITCH_BYTES), "i8")
 
     def __str__(self) -> str:

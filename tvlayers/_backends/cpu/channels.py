@@ -10,7 +10,7 @@ from .layout import Job
 @cache
 def sum_address(item_bytes: int) -> int:
     f = Function("across", KERNEL, item_bytes, jit.VECTOR_BYTES)
-    _, job, _, _, planes, lo, hi, _ = f.parameters
+    _, job, _, _, planes, lo, hi, *_ = f.parameters
     channels, first, end = job.read(Job.CHANNELS), lo // f.lanes, hi // f.lanes
     with f.loop(0, planes, channels) as sample:
         # The first plane of the result gathers the sum. The result may be the source.

@@ -5,10 +5,14 @@ and the drops discard them. The loops' indices pass through `freeze`, which hide
 strength reduction: that would take three quarters of the compile time, to save few cycles.
 """
 
+import math
+from collections import defaultdict
+
 from ..stages import Instruction, Stage
 from .builder import FLAGS, literal, real_type
-from .layout import Job, edge_bit
+from .layout import BLOCK, Frame, Job, edge_bit
 
+_FUNCTIONS = "sqrt", "log", "exp", "floor"
 _BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 # A short stage is one chain of latencies, so it takes two vectors at a time. A longer one gains
 # too little to pay for the compiler's time.
@@ -25,10 +29,12 @@ class _Kernel:
     def __init__(self, stage: Stage, periodic: bool, item_bytes: int, vector_bytes: int) -> None:
         self.stage, self.periodic, self.item_bytes = stage, periodic, item_bytes
         short = item_bytes == 4 and sum(not x.uniform for x in stage.instructions) <= _SHORT_STAGE
-        self.lanes = (1 + short) * vector_bytes // item_bytes
+        short = short and not stage.scalars  # their accumulators need the registers
+        self.lanes = 1 if stage.per_plane else (1 + short) * vector_bytes // item_bytes
         self.scalar = real_type(item_bytes)
         self.vector = f"<{self.lanes} x {self.scalar}>"
-        self.blocks: dict[str, list[str]] = {"entry": [], "plane": [], "pixel": []}
+        self.blocks: dict[str, list[str]] = defaultdict(list)
+        self.declarations: dict[str, None] = {}
         self.known: dict[str, str] = {}
 
     def let(self, block: str, code: str) -> str:
@@ -66,8 +72,8 @@ class _Kernel:
                     total = self.let("entry", f"add i64 {total}, {part}")
         return total
 
-    def cell(self, operand: int, place: Place) -> str:
-        slot = self.word("%frame", 2 + operand)
+    def pixel(self, operand: int, place: Place) -> str:
+        slot = self.word("%frame", Frame.OPERANDS + operand)
         start = self.let("entry", f"mul i64 {slot}, {self.job(Job.SLOT_BYTES)}")
         base = self.let("plane", f"getelementptr i8, ptr %space, i64 {start}")
         skip = self.let("plane", f"mul i64 %n, {self.job(Job.PITCH_BYTES)}")
@@ -102,24 +108,56 @@ class _Kernel:
                     for n in (turns - step, turns)
                 )
                 return self.select("pixel", self.at_edge(axis, step > 0, place), wrapped, straight)
-        cell = self.cell(read, place)
+        cell = self.pixel(read, place)
         return self.let("pixel", f"load {self.vector}, ptr {cell}, align {self.item_bytes}")
 
-    def uniform(self, index: int) -> str:
-        which = self.word("%frame", 2 + len(self.stage.reads) + len(self.stage.writes) + index)
-        tensors = self.let("entry", f"getelementptr i64, ptr %job, i64 {int(Job.TENSORS)}")
-        tensor = self.let("entry", f"getelementptr [3 x i64], ptr {tensors}, i64 {which}")
-        address = self.word(tensor, 0)
-        plane = self.let("plane", "add i64 %first, %n")
-        for field, op in ((1, "udiv"), (2, "urem")):
-            count = self.let("plane", f"{op} i64 {plane}, {self.job(Job.CHANNELS)}")
-            part = self.let("plane", f"mul i64 {count}, {self.word(tensor, field)}")
-            address = self.let("plane", f"add i64 {address}, {part}")
-        pointer = self.let("plane", f"inttoptr i64 {address} to ptr")
-        return self.splat("plane", self.let("plane", f"load {self.scalar}, ptr {pointer}"))
+    def in_row(self, block: str, index: str) -> str:
+        skip = self.let("plane", f"mul i64 %n, {self.job(Job.ROW_BYTES)}")
+        row = self.let("plane", f"getelementptr i8, ptr %rows, i64 {skip}")
+        return self.let(block, f"getelementptr {self.scalar}, ptr {row}, i64 {index}")
 
-    def intrinsic(self, name: str) -> str:
-        return f"{self.vector} @llvm.{name}.v{self.lanes}f{8 * self.item_bytes}"
+    def cell(self, index: int) -> str:
+        """Return the address of one of the frame's cells, which follow its slots."""
+        first = Frame.OPERANDS + len(self.stage.reads) + len(self.stage.writes)
+        return self.in_row("plane", self.word("%frame", first + index))
+
+    def intrinsic(self, name: str, result: str = "", first: str = "") -> str:
+        """Declare a function whose last argument is a vector, and return its type and name."""
+        function = f"{result or self.vector} @llvm.{name}.v{self.lanes}f{8 * self.item_bytes}"
+        self.declarations[f"declare {function}({first}{self.vector})"] = None
+        return function
+
+    def in_plane(self) -> str:
+        """Return which lanes hold pixels, and not padding."""
+        kind = f"<{self.lanes} x i32>"
+        rest = self.let("pixel", f"trunc i64 {self.let('pixel', 'sub i64 %last, %i')} to i32")
+        first = self.let("pixel", f"insertelement {kind} poison, i32 {rest}, i64 0")
+        rest = self.let(
+            "pixel", f"shufflevector {kind} {first}, {kind} poison, {kind} splat (i32 0)"
+        )
+        lanes = ", ".join(f"i32 {n}" for n in range(self.lanes))
+        return self.let("pixel", f"icmp slt {kind} <{lanes}>, {rest}")
+
+    def reduce(self, number: int, op: str, x: str) -> None:
+        """Accumulate x in a vector, and store one number for it at the end of each block."""
+        vector, real, before = self.vector, self.scalar, f"%partial{number}"
+        if op == "total":
+            start, combined = 0.0, self.let("pixel", f"fadd {FLAGS} {vector} {before}, {x}")
+            fold = f"reassoc {self.intrinsic('vector.reduce.fadd', real, f'{real}, ')}({real} -0.0,"
+        else:
+            greater = self.let("pixel", f"fcmp ogt {vector} {x}, {before}")
+            start, combined = -math.inf, self.select("pixel", greater, x, before)
+            fold = f"nnan {self.intrinsic('vector.reduce.fmax', real)}("
+        after = self.select("pixel", self.in_plane(), combined, before)
+        phi = f"{before} = phi {vector} [{self.constant(start)}, %block], [{after}, %pixel]"
+        self.blocks["phi"].append(phi)
+        skip = self.let("entry", f"mul i64 {self.job(Job.BLOCKS)}, {number}")
+        first = self.let("entry", f"add i64 {self.job(Job.PARTIALS)}, {skip}")
+        index = self.let(
+            "fold", f"add i64 {first}, {self.let('fold', f'udiv i64 %start, {BLOCK}')}"
+        )
+        partial = self.let("fold", f"call {fold} {vector} {after})")
+        self.blocks["fold"].append(f"store {real} {partial}, ptr {self.in_row('fold', index)}")
 
     def instruction(self, block: str, instruction: Instruction, args: list[str]) -> str:
         op, _, attr, _ = instruction
@@ -128,12 +166,16 @@ class _Kernel:
             case "const", []:
                 return self.constant(attr)
             case "iteration", []:
-                first, own = self.job(Job.FIRST_ITERATION), self.word("%frame", 1)
+                first, own = (
+                    self.job(Job.FIRST_ITERATION),
+                    self.word("%frame", int(Frame.ITERATION)),
+                )
                 total = self.let(block, f"add i64 {first}, {own}")
                 total = self.let(block, f"add i64 {total}, {attr}") if attr else total
                 return self.splat(block, self.let(block, f"sitofp i64 {total} to {self.scalar}"))
             case "uniform", []:
-                return self.uniform(attr)
+                number = self.let(block, f"load {self.scalar}, ptr {self.cell(attr)}")
+                return self.splat(block, number)
             case "load", [] if self.periodic:
                 return self.load(attr[0], ((0, 0),) * len(attr[1]), attr[1])
             case "load", []:
@@ -147,7 +189,7 @@ class _Kernel:
                 )
             case "neg", [x]:
                 return self.let(block, f"fneg {FLAGS} {vector} {x}")
-            case (("sqrt" | "log"), [x]):
+            case _, [x] if op in _FUNCTIONS:
                 return self.let(block, f"call {self.intrinsic(op)}({vector} {x})")
             case "rsqrt", [x]:
                 # These flags allow the hardware's estimate with a Newton step, in float32.
@@ -160,6 +202,35 @@ class _Kernel:
                 return self.select(block, condition, a, b)
         return self.let(block, f"{_BINARY[op]} {FLAGS} {vector} {args[0]}, {args[1]}")
 
+    def pixel_loop(self) -> str:
+        """Return the loop from %lo to %hi. With reductions it runs block by block."""
+        pixel = "\n  ".join(
+            [*self.blocks["phi"], "%i = freeze i64 %i.counter", *self.blocks["pixel"]]
+        )
+        fold = "\n  ".join(self.blocks["fold"])
+        head, start, end, tail = "br label %pixel", "%lo, %plane", "%hi", "br label %latch"
+        if self.stage.scalars:
+            self.declarations["declare i64 @llvm.smin.i64(i64, i64)"] = None
+            start, end = "%start, %block", "%last"
+            head = f"""br label %block
+block:
+  %start = phi i64 [%lo, %plane], [%end, %fold]
+  %end = add i64 %start, {BLOCK}
+  %last = call i64 @llvm.smin.i64(i64 %end, i64 {self.job(Job.PIXELS)})
+  br label %pixel"""
+            tail = f"""{fold}
+  %further = icmp slt i64 %end, %hi
+  br i1 %further, label %block, label %latch"""
+        return f"""{head}
+pixel:
+  %i.counter = phi i64 [{start}], [%i.next, %pixel]
+  {pixel}
+  %i.next = add nsw i64 %i, {self.lanes}
+  %more = icmp slt i64 %i.next, {end}
+  br i1 %more, label %pixel, label %fold
+fold:
+  {tail}"""
+
     def source(self) -> str:
         names: list[str] = []
         per_plane: list[bool] = []
@@ -167,15 +238,24 @@ class _Kernel:
             per_plane.append(each.op == "uniform" or any(per_plane[arg] for arg in each.args))
             block = "pixel" if not each.uniform else "plane" if per_plane[-1] else "entry"
             names.append(self.instruction(block, each, [names[arg] for arg in each.args]))
-        for operand, result in enumerate(self.stage.results, start=len(self.stage.reads)):
-            cell = self.cell(operand, ())
-            self.blocks["pixel"].append(f"store {self.vector} {names[result]}, ptr {cell}")
-        entry, plane, pixel = ("\n  ".join(lines) for lines in self.blocks.values())
+        stage, results = self.stage, [names[result] for result in self.stage.results]
+        for operand, x in enumerate(results[: len(stage.writes)], start=len(stage.reads)):
+            self.blocks["pixel"].append(f"store {self.vector} {x}, ptr {self.pixel(operand, ())}")
+        for n, (item, x) in enumerate(
+            zip(stage.scalars, results[len(stage.writes) :], strict=True)
+        ):
+            if stage.per_plane:
+                cell = self.cell(len(stage.uniforms) + n)
+                self.blocks["plane"].append(f"store {self.vector} {x}, ptr {cell}")
+            else:
+                self.reduce(n, item.op, x)
+        loop = "br label %latch" if stage.per_plane else self.pixel_loop()
+        entry, plane = ("\n  ".join(self.blocks[block]) for block in ("entry", "plane"))
+        declarations = "\n".join(self.declarations)
         return f"""
-declare {self.intrinsic("sqrt")}({self.vector})
-declare {self.intrinsic("log")}({self.vector})
+{declarations}
 define void @sweep(ptr %frame, ptr %job, ptr %space, i64 %first, i64 %planes, i64 %lo, i64 %hi,
-ptr %scratch) #0 {{
+ptr %scratch, ptr %rows) #0 {{
 entry:
   {entry}
   br label %plane
@@ -183,14 +263,7 @@ plane:
   %n.counter = phi i64 [0, %entry], [%n.next, %latch]
   %n = freeze i64 %n.counter
   {plane}
-  br label %pixel
-pixel:
-  %i.counter = phi i64 [%lo, %plane], [%i.next, %pixel]
-  %i = freeze i64 %i.counter
-  {pixel}
-  %i.next = add nsw i64 %i, {self.lanes}
-  %more = icmp slt i64 %i.next, %hi
-  br i1 %more, label %pixel, label %latch
+  {loop}
 latch:
   %n.next = add nsw i64 %n, 1
   %again = icmp slt i64 %n.next, %planes

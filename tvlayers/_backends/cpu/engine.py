@@ -12,9 +12,9 @@ from torch import Tensor
 from ..._ir.expr import Name
 from ..._ir.routine import Routine
 from ..._support.torch_private import is_lazy
-from ..slots import Pass
+from ..slots import ANY_STATUS, Pass, named_scalars, scalar_table
 from . import runtime
-from .layout import LANES, Job
+from .layout import Job
 from .plan import Phase, Plan, plan_for
 from .transforms import by_library
 
@@ -27,13 +27,15 @@ def run(
 ) -> dict[Name, Tensor]:
     shape, item_bytes = like.shape, like.element_size()
     plan = plan_for(routine, tuple(shape), item_bytes, torch.get_num_threads())
-    results = {name: like.new_empty(shape) for name in routine.outputs}
-    results |= {name: like.new_empty(*shape[:2], plan.pitch // LANES) for name in routine.sums}
+    results = {name: like.new_empty(shape) for name in routine.field_names}
+    table = scalar_table(routine, like) if routine.scalar_names else like
     words = plan.header.copy()
     alive = []
     for use, name in plan.code.tensors:
-        if use in ("export", "sum"):
+        if use == "export":
             tensor = results[name]
+        elif use == "export scalars":
+            tensor = table[0]
         else:
             tensor = _readable(tensors[name], like, shape, whole_planes=use == "import")
         alive.append(tensor)
@@ -50,17 +52,25 @@ def run(
     job: Any = (ctypes.c_int64 * len(words))()
     job[:] = words
     for plane in range(0, plan.planes, plan.group):
+        planes, status, wanted = min(plan.group, plan.planes - plane), ANY_STATUS, True
         for step in plan.steps:
-            if isinstance(step, Phase):
-                job[: Job.WORKSPACE] = 0, 0, *step, plane
+            if step.status != status:
+                status = step.status
+                wanted = status in _statuses(plan, workspace, planes)
+            if wanted and isinstance(step, Phase):
+                job[: Job.WORKSPACE] = 0, 0, step.task_count, step.tasks, step.frames, plane
                 runtime.dispatch(job, plan.threads if step.task_count > 1 else 1)
-            else:
-                _transform(plan, step, workspace, min(plan.group, plan.planes - plane))
+            elif wanted and isinstance(step, Pass):
+                _transform(plan, step, workspace, planes)
     if plan.bytes <= KEPT_BYTES:
         _kept.workspace = workspace, address
-    for name in routine.sums:
-        results[name] = results[name].sum(2)
-    return results
+    return results | named_scalars(routine, table) if routine.scalar_names else results
+
+
+def _statuses(plan: Plan, workspace: np.ndarray, planes: int) -> list[int]:
+    """Return the status of each plane in a shared workspace."""
+    start = plan.margin_bytes + plan.rows_offset
+    return np.ndarray(planes, np.int64, workspace, start, (plan.row_bytes,)).tolist()
 
 
 def _readable(tensor: Tensor, like: Tensor, shape: Sequence[int], whole_planes: bool) -> Tensor:

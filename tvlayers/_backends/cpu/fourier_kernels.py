@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from . import jit
 from .builder import KERNEL, Function, Value, module
-from .layout import Job
+from .layout import Frame, Job
 
 _STEP = "ptr", "ptr", "i64", "i64", "ptr"  # source, target, two numbers, a table
 STEP_WORDS = 4  # the function's address, and the last three of those
@@ -176,8 +176,8 @@ def _copy_panel(f: Function, inwards: bool) -> None:
 
 def _along_axis(f: Function) -> None:
     """The pass. Its frame names its `Axis`, and its range counts panels."""
-    frame, job, _, _, planes, first, end, scratch = f.parameters
-    axis = job.read(Job.AXIS_PLANS, "ptr").read(frame.read(1), "ptr")
+    frame, job, _, _, planes, first, end, scratch, _ = f.parameters
+    axis = job.read(Job.AXIS_PLANS, "ptr").read(frame.read(Frame.ITERATION), "ptr")
     count, half = axis.read(Axis.STEP_COUNT), axis.read(Axis.HALF_BYTES)
     with f.loop(0, planes) as plane, f.loop(first, end) as panel:
         f.call("@load", axis, f.plane_of(0, plane), scratch, panel)

@@ -18,7 +18,7 @@ _PARAMETERS = ("ptr",) * 4 + ("i64",) * 4 + ("double",)
 def _kernel(taps: int, item_bytes: int) -> Any:
     f = Function("gather", _PARAMETERS, item_bytes, jit.VECTOR_BYTES)
     source, target, indices, weights, outer, n, m, inner, factor = f.parameters
-    factor = factor if item_bytes == 8 else f.let(f.real, f"fptrunc {factor} to float")
+    factor = factor.as_real(f.real)
 
     def combined(values: list[Value], sizes: list[Value]) -> Value:
         first, *others = (value * size for value, size in zip(values, sizes, strict=True))

@@ -1,14 +1,17 @@
 """The tables of 64-bit words through which Python, the runtime and the kernels talk.
 
 An image, here called a plane, is a flat run of pixels, padded to whole vectors. A workspace holds
-slots, and each slot holds the same few planes.
+slots, and each slot holds the same few planes. It also holds a row of scalars for each of them.
 
-- frame, one per pass: kernel address, iteration, then the slots read, the slots written and the
-  tensors read as uniforms; for an import, export or sum, one slot and one tensor.
+- row: the plane's status in one word, then its cells, and then for each reduction of the latest
+  sweep a partial result per block. Cells are counted in reals from the start of the row.
+- frame, one per pass: the fields of `Frame`. Its operands are the slots read and written, the cells
+  read and written, and for an import or export a tensor.
 - call: byte offset of a frame, first pixel, end pixel. The kernel gets the frame, the job, the
-  workspace, the first plane and the count of planes, those two pixels, and its thread's scratch.
+  workspace, the first plane and the count of planes, those two pixels, its thread's scratch, and
+  the first row.
 - task, what one thread does at a time: address of its calls, their count, first plane, count of
-  planes, byte offset into the workspace.
+  planes, and the place of the first in the workspace.
 - tensor: address, bytes from one sample to the next, and from one channel to the next.
 - job: the fields of `Job`, then its tensors.
 """
@@ -16,7 +19,17 @@ slots, and each slot holds the same few planes.
 from enum import IntEnum
 
 LANES = 32  # planes and calls are multiples of this many pixels
+# A reduction works in blocks of this many pixels, so that no schedule changes its order.
+BLOCK = 1024
+FIRST_CELL = 2  # the status comes before it
 MOST_AXES = 4  # their edge bits fill a byte
+
+
+class Frame(IntEnum):
+    KERNEL = 0
+    ITERATION = 1
+    STATUS = 2  # of the planes on which the pass runs; negative for all
+    OPERANDS = 3
 
 
 class Job(IntEnum):
@@ -39,7 +52,12 @@ class Job(IntEnum):
     SCRATCH_OFFSET = 16  # from the workspace to the first thread's scratch memory
     SCRATCH_BYTES = 17
     AXIS_PLANS = 18  # address of those of the plans for "axis" passes
-    STRIDES = 19  # pixels per step along each axis
+    UNIT = 19  # planes that stay together, and so go by the status of the first
+    ROWS_OFFSET = 20  # from a thread's workspace to its first row
+    ROW_BYTES = 21
+    PARTIALS = 22  # the cell at which they start
+    BLOCKS = 23  # per plane
+    STRIDES = 24  # pixels per step along each axis
     EXTENTS = STRIDES + MOST_AXES  # pixels per turn round the axis
     TENSORS = EXTENTS + MOST_AXES
 

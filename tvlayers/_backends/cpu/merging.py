@@ -24,14 +24,17 @@ def merged(passes: list[Pass]) -> list[Pass]:
         reads = [*a.reads, *dict.fromkeys(x for x in b.reads if x not in (*a.reads, *a.writes))]
         sources = tuple([*reads, *a.writes].index(buffer) for buffer in b.reads)
         stage = _joined(a.what, b.what, sources, len(reads), kept, b.iteration - a.iteration)
-        found[-1] = Pass(
-            "sweep", stage, reads, [*(a.writes[n] for n in kept), *b.writes], a.iteration
+        found[-1] = a._replace(
+            what=stage,
+            reads=reads,
+            writes=[*(a.writes[n] for n in kept), *b.writes],
+            cell_reads=[*a.cell_reads, *b.cell_reads],
         )
     return found
 
 
 def _follows_pointwise(a: Pass, b: Pass) -> bool:
-    if not (isinstance(a.what, Stage) and isinstance(b.what, Stage) and a.reads):
+    if not (a.kind == b.kind == "sweep" and a.reads) or a.cell_writes or b.cell_writes:
         return False
     written = set(a.writes)
     at_neighbours = (b.reads[n] for n in b.what.shifted)
@@ -60,6 +63,7 @@ def _joined(
         reads=(*a.reads, *(b.reads[sources.index(n)] for n in range(len(a.reads), reads))),
         uniforms=a.uniforms + b.uniforms,
         writes=(*(a.writes[n] for n in kept), *b.writes),
+        scalars=(),
         instructions=tuple(instructions),
         results=(*(a.results[n] for n in kept), *(places[n] for n in b.results)),
         shifted=a.shifted | {sources[n] for n in b.shifted},

@@ -12,7 +12,7 @@ import numpy as np
 
 from . import jit
 from .builder import KERNEL, Function, Value, module
-from .layout import Job
+from .layout import Frame, Job
 
 
 class MirrorPlan:
@@ -40,8 +40,8 @@ def _folded(values: list[Value]) -> list[Value]:
 def pass_address(kind: str, item_bytes: int) -> int:
     """It reads all four before it writes any, so the result may be the source."""
     f = Function(kind, KERNEL, item_bytes, jit.VECTOR_BYTES)
-    frame, job, _, _, planes, first, end, _ = f.parameters
-    words = job.read(Job.AXIS_PLANS, "ptr").read(frame.read(1), "ptr")
+    frame, job, _, _, planes, first, end, *_ = f.parameters
+    words = job.read(Job.AXIS_PLANS, "ptr").read(frame.read(Frame.ITERATION), "ptr")
     length, inner = words.read(0), words.read(1)
     with f.loop(0, planes) as plane, f.loop(first, end) as panel:
         source, target = f.plane_of(0, plane), f.plane_of(1, plane)

@@ -3,8 +3,6 @@
 
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 declare i64 @llvm.smin.i64(i64, i64)
-declare $REAL @llvm.vector.reduce.fadd.v${LANES}f$BITS($REAL, <$LANES x $REAL>)
-declare <$LANES x i1> @llvm.get.active.lane.mask.v${LANES}i1.i64(i64, i64)
 
 define internal i64 @word(ptr %table, i64 %index) {
   %at = getelementptr i64, ptr %table, i64 %index
@@ -15,6 +13,12 @@ define internal i64 @word(ptr %table, i64 %index) {
 define internal ptr @pointer(ptr %table, i64 %index) {
   %value = call i64 @word(ptr %table, i64 %index)
   %address = inttoptr i64 %value to ptr
+  ret ptr %address
+}
+
+define internal ptr @skip(ptr %first, i64 %count, i64 %bytes) {
+  %offset = mul i64 %count, %bytes
+  %address = getelementptr i8, ptr %first, i64 %offset
   ret ptr %address
 }
 
@@ -39,6 +43,11 @@ entry:
   %scratch.bytes = call i64 @word(ptr %job, i64 $SCRATCH_BYTES)
   %scratch.skip = mul i64 %worker, %scratch.bytes
   %scratch = getelementptr i8, ptr %scratch.first, i64 %scratch.skip
+  %pitch = call i64 @word(ptr %job, i64 $PITCH_BYTES)
+  %unit = call i64 @word(ptr %job, i64 $UNIT)
+  %row.bytes = call i64 @word(ptr %job, i64 $ROW_BYTES)
+  %rows.offset = call i64 @word(ptr %job, i64 $ROWS_OFFSET)
+  %own.rows = getelementptr i8, ptr %own, i64 %rows.offset
   %workers = call i64 @word(ptr %job, i64 $WORKERS)
   %needed = icmp slt i64 %worker, %workers
   br i1 %needed, label %claim, label %done
@@ -55,19 +64,57 @@ begin:
   %wanted = call i64 @word(ptr %task, i64 3)
   %left = sub i64 %all.planes, %plane
   %planes = call i64 @llvm.smin.i64(i64 %wanted, i64 %left)
-  %space.offset = call i64 @word(ptr %task, i64 4)
-  %space = getelementptr i8, ptr %own, i64 %space.offset
+  %place = call i64 @word(ptr %task, i64 4)
+  %space = call ptr @skip(ptr %own, i64 %place, i64 %pitch)
+  %rows = call ptr @skip(ptr %own.rows, i64 %place, i64 %row.bytes)
   %inside = icmp sgt i64 %planes, 0
   br i1 %inside, label %each, label %claim
 each:
-  %i = phi i64 [0, %begin], [%i.next, %each]
-  %row = getelementptr [3 x i64], ptr %calls, i64 %i
-  %frame.offset = call i64 @word(ptr %row, i64 0)
+  %i = phi i64 [0, %begin], [%i.next, %called]
+  %call = getelementptr [3 x i64], ptr %calls, i64 %i
+  %frame.offset = call i64 @word(ptr %call, i64 0)
   %frame = getelementptr i8, ptr %frames, i64 %frame.offset
-  %lo = call i64 @word(ptr %row, i64 1)
-  %hi = call i64 @word(ptr %row, i64 2)
+  %lo = call i64 @word(ptr %call, i64 1)
+  %hi = call i64 @word(ptr %call, i64 2)
   %kernel = call ptr @pointer(ptr %frame, i64 0)
-  call void %kernel(ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi, ptr %scratch)
+  %status = call i64 @word(ptr %frame, i64 $STATUS)
+  %for.all = icmp slt i64 %status, 0
+  br i1 %for.all, label %all, label %scan
+all:
+  call void %kernel(ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi, ptr %scratch, ptr %rows)
+  br label %called
+; The kernel runs on each range of planes, from %start to %n, that have the frame's status.
+scan:
+  %n = phi i64 [0, %each], [%n.next, %look], [%n.next, %onwards]
+  %start = phi i64 [0, %each], [%start, %look], [%n.next, %onwards]
+  %ran = phi i1 [false, %each], [true, %look], [%ran, %onwards]
+  %n.next = add i64 %n, %unit
+  %within = icmp slt i64 %n, %planes
+  br i1 %within, label %look, label %range
+look:
+  %row.offset = mul i64 %n, %row.bytes
+  %row = getelementptr i8, ptr %rows, i64 %row.offset
+  %found = load i64, ptr %row
+  %member = icmp eq i64 %found, %status
+  br i1 %member, label %scan, label %range
+range:
+  %count = sub i64 %n, %start
+  %empty = icmp eq i64 %count, 0
+  br i1 %empty, label %onwards, label %some
+some:
+  %their.plane = add i64 %plane, %start
+  %their.space = call ptr @skip(ptr %space, i64 %start, i64 %pitch)
+  %their.rows = call ptr @skip(ptr %rows, i64 %start, i64 %row.bytes)
+  call void %kernel(ptr %frame, ptr %job, ptr %their.space, i64 %their.plane, i64 %count, i64 %lo, i64 %hi, ptr %scratch, ptr %their.rows)
+  br label %onwards
+onwards:
+  br i1 %within, label %scan, label %scanned
+; The task ends once no plane is running any more.
+scanned:
+  %for.exit = icmp ne i64 %status, 0
+  %alive = or i1 %ran, %for.exit
+  br i1 %alive, label %called, label %claim
+called:
   %i.next = add i64 %i, 1
   %more = icmp slt i64 %i.next, %call.count
   br i1 %more, label %each, label %claim
@@ -101,44 +148,17 @@ define internal void @copy_out(ptr %slot, ptr %tensor, ptr %job, i64 %lo, i64 %h
   ret void
 }
 
-; One sum for every LANES pixels, so that the total does not depend on how threads share the plane.
-define internal void @add_up(ptr %slot, ptr %tensor, ptr %job, i64 %lo, i64 %hi) {
-entry:
-  %pixels = call i64 @word(ptr %job, i64 $PIXELS)
-  br label %each
-each:
-  %i = phi i64 [%lo, %entry], [%i.next, %kept]
-  %from = getelementptr $REAL, ptr %slot, i64 %i
-  %loaded = load <$LANES x $REAL>, ptr %from, align 4
-  %i.next = add i64 %i, $LANES
-  %padded = icmp sgt i64 %i.next, %pixels
-  br i1 %padded, label %last, label %kept
-last:
-  %inside = call <$LANES x i1> @llvm.get.active.lane.mask.v${LANES}i1.i64(i64 %i, i64 %pixels)
-  %masked = select <$LANES x i1> %inside, <$LANES x $REAL> %loaded, <$LANES x $REAL> zeroinitializer
-  br label %kept
-kept:
-  %values = phi <$LANES x $REAL> [%loaded, %each], [%masked, %last]
-  %sum = call reassoc $REAL @llvm.vector.reduce.fadd.v${LANES}f$BITS($REAL -0.0, <$LANES x $REAL> %values)
-  %index = udiv i64 %i, $LANES
-  %to = getelementptr $REAL, ptr %tensor, i64 %index
-  store $REAL %sum, ptr %to
-  %more = icmp slt i64 %i.next, %hi
-  br i1 %more, label %each, label %done
-done:
-  ret void
-}
-
 ; Calls one of those on each plane of the frame's slot and tensor.
 define internal void @planes(ptr %move, ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi) {
 entry:
   %pitch = call i64 @word(ptr %job, i64 $PITCH_BYTES)
   %channels = call i64 @word(ptr %job, i64 $CHANNELS)
-  %slot = call i64 @word(ptr %frame, i64 2)
+  %operands = getelementptr i64, ptr %frame, i64 $OPERANDS
+  %slot = call i64 @word(ptr %operands, i64 0)
   %slot.bytes = call i64 @word(ptr %job, i64 $SLOT_BYTES)
   %slot.offset = mul i64 %slot, %slot.bytes
   %inner.first = getelementptr i8, ptr %space, i64 %slot.offset
-  %which = call i64 @word(ptr %frame, i64 3)
+  %which = call i64 @word(ptr %operands, i64 1)
   %tensors = getelementptr i64, ptr %job, i64 $TENSORS
   %tensor = getelementptr [3 x i64], ptr %tensors, i64 %which
   %outer.first = call ptr @pointer(ptr %tensor, i64 0)
@@ -164,17 +184,12 @@ done:
   ret void
 }
 
-define void @import(ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi, ptr %scratch) {
+define void @import(ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi, ptr %scratch, ptr %rows) {
   call void @planes(ptr @copy_in, ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi)
   ret void
 }
 
-define void @export(ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi, ptr %scratch) {
+define void @export(ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi, ptr %scratch, ptr %rows) {
   call void @planes(ptr @copy_out, ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi)
-  ret void
-}
-
-define void @sum(ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi, ptr %scratch) {
-  call void @planes(ptr @add_up, ptr %frame, ptr %job, ptr %space, i64 %plane, i64 %planes, i64 %lo, i64 %hi)
   ret void
 }

@@ -16,7 +16,7 @@ import torch
 
 from . import jit
 from .builder import real_type
-from .layout import LANES, Job
+from .layout import Frame, Job
 
 # Values decay into denormals in flat regions, and x86 computes those very slowly.
 _DENORMALS_X86 = """
@@ -42,14 +42,15 @@ define internal i32 @flush_denormals() { ret i32 0 }
 define internal void @restore_denormals(i32 %mode) { ret void }
 """
 
-_MOVERS = "import", "export", "sum"
+_MOVERS = "import", "export"
 
 
 @cache
 def _functions(item_bytes: int) -> dict[str, int]:
     source = Template(files(__package__).joinpath("runtime.ll").read_text()).substitute(
         {field.name: field.value for field in Job},
-        LANES=LANES,
+        STATUS=Frame.STATUS.value,
+        OPERANDS=Frame.OPERANDS.value,
         REAL=real_type(item_bytes),
         BITS=8 * item_bytes,
     )

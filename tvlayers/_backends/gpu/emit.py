@@ -12,6 +12,7 @@ from collections.abc import Iterable, Mapping
 from itertools import count
 from typing import NamedTuple
 
+from ..._ir.expr import Expr
 from ..stages import Instruction, Offset, Stage
 from .fusion import Loop, as_loop, loads
 
@@ -26,16 +27,21 @@ class Variant(NamedTuple):
 
     real_bits: int
     index_bits: int
+    skips: bool = False  # whether programs return at once if their planes have another status
 
 
 def emit(stage: Stage, variant: Variant, layouts: tuple[int, ...] = ()) -> str:
-    """A function `sweep(*reads, *writes, *uniforms, iteration, pixels, *spatial)`.
+    """Return a function `sweep(*reads, *writes, *uniforms, iteration, pixels, *spatial)`.
 
     Reads and writes are fields of `pixels` values, contiguous unless `layouts` has an entry other
-    than zero for them: see `_Block.cell`. A uniform has one value per plane.
+    than zero for them: see `_Block.cell`. There is a write for each of the stage's results, and the
+    caller does the reductions. A uniform has one value per plane. A variant that skips takes the
+    planes' `statuses` and the wanted `status` after the iteration.
     """
     kernel = Source(len(stage.reach), variant, stage.uniforms, dict(enumerate(layouts)))
     body, centre = kernel.body, (0,) * kernel.dims
+    if variant.skips:
+        kernel.skip_other_planes()
     if loop := as_loop(stage):
         results = body.evaluate(loop.outer, kernel.gather(loop))
     else:
@@ -45,9 +51,10 @@ def emit(stage: Stage, variant: Variant, layouts: tuple[int, ...] = ()) -> str:
         cell = body.cell(len(stage.reads) + n, centre)
         body.lines.append(f"tl.store(write{n} + {cell}, {result}, inside)")
 
-    groups = {"read": stage.reads, "write": stage.writes, "uniform": stage.uniforms}
+    groups = {"read": stage.reads, "write": stage.results, "uniform": stage.uniforms}
     parameters = [f"{kind}{n}" for kind, items in groups.items() for n in range(len(items))]
-    return kernel.function([*parameters, "iteration: tl.int32"])
+    skipping = ["statuses", "status: tl.int32"] if variant.skips else []
+    return kernel.function([*parameters, "iteration: tl.int32", *skipping])
 
 
 def _indented(lines: Iterable[str]) -> list[str]:
@@ -61,7 +68,7 @@ class Source:
         self,
         dims: int,
         variant: Variant,
-        uniforms: tuple[str, ...] = (),
+        uniforms: tuple[Expr, ...] = (),
         layouts: Mapping[int, int] | None = None,
     ) -> None:
         self.uniforms, self.dims, self.layouts = uniforms, dims, layouts or {}
@@ -85,6 +92,18 @@ class Source:
         )
         head = f"def sweep({', '.join([*parameters, *sizes])}):"
         return "\n".join([head, *_indented(self.body.lines), ""])
+
+    def skip_other_planes(self) -> None:
+        """End a program that lies in one or two planes, if neither has the wanted status."""
+        area = " * ".join(self.sizes)
+        self.body.lines += [
+            f"start = tl.program_id(0).to({self.index}) * {BLOCK}",
+            f"low = start // ({area})",
+            f"high = (tl.minimum(start + {BLOCK}, pixels) - 1) // ({area})",
+            "idle = (tl.load(statuses + low) != status) & (tl.load(statuses + high) != status)",
+            "if idle & (high - low < 2):",
+            "    return",
+        ]
 
     def constant(self, value: float) -> str:
         """Typed, as Triton rounds a bare literal to float32."""
@@ -200,7 +219,7 @@ class _Block:
                 return self.let(f"tl.where({at_edge}, {kernel.constant(0.0)}, {x})")
             case "neg", [x]:
                 return self.let(f"-{x}")
-            case (("sqrt" | "log"), [x]):
+            case (("sqrt" | "log" | "exp" | "floor"), [x]):
                 return self.let(f"tl.{op}({x})")
             case "rsqrt", [x] if kernel.real == "tl.float32":
                 return self.let(f"tl.rsqrt({x})")

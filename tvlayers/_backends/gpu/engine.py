@@ -1,12 +1,15 @@
 """Runs a routine as kernel launches.
 
 Which launches there are depends on the routine and the shape alone, all memory comes from torch's
-allocator, and nothing is read back. So a CUDA graph can capture a run.
+allocator, and nothing is read back. So a CUDA graph can capture a run. An exit is a masked
+copy, and the programs of planes that have left return at once.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import cached_property, lru_cache
+from itertools import groupby
 
 import torch
 from torch import Tensor
@@ -15,7 +18,7 @@ from ..._ir.expr import Name, symbol
 from ..._ir.routine import Routine
 from ..._ir.transforms import TRANSFORMS, CosineBasis
 from ..._support.torch_private import is_lazy
-from ..slots import Pass, Program, lower
+from ..slots import ANY_STATUS, RUNNING, Pass, Program, lower, named_scalars, scalar_table
 from ..stages import Stage, flatten
 from .cosine import mix_kernel
 from .emit import BLOCK, Variant
@@ -56,7 +59,7 @@ def program_for(routine: Routine) -> Program:
             )
         else:
             passes.append(each)
-    return Program(passes, program.slots)
+    return Program(passes, program.slots, program.cells)
 
 
 def _is_cosine(each: Pass) -> bool:
@@ -76,13 +79,16 @@ def run_as(
     like: Tensor,
     first: int,
 ) -> dict[Name, Tensor]:
-    state = _Run(variant, tensors, like, first)
-    results = {}
+    state = _Run(variant, tensors, like, first, leaves=bool(routine.exits))
+    results: dict[Name, Tensor] = {}
+    table = scalar_table(routine, like) if routine.scalar_names else like
     # Triton launches on the current device, wherever its arguments are.
     with torch.cuda.device(state.like.device) if state.like.is_cuda else nullcontext():
         passes = program_for(routine).passes
         for each, following in zip(passes, [*passes[1:], passes[-1]], strict=True):
-            if isinstance(each.what, Stage):
+            if each.kind == "scalars":
+                state.scalars(each.what, each)
+            elif each.kind == "sweep":
                 wanted = (
                     following.reads if following.what == "cosine" and _is_cosine(following) else ()
                 )
@@ -93,31 +99,40 @@ def run_as(
                 state.transform(each.what, each.reads[0], each.writes[0])
             elif each.kind == "import":
                 state.borrow(each.what, each.writes[0])
-            elif each.kind == "sum":
-                results[each.what] = state.plain(each.reads[0]).flatten(2).sum(2)
-            else:
-                results[each.what] = state.export(each.reads[0])
-    return results
+            elif each.kind == "import scalar":
+                state.cells[each.cell_writes[0]] = state.dense(each.what, state.planes)
+            elif each.kind == "leave":
+                state.leave(each.cell_reads[0], each.iteration)
+            elif each.kind == "export scalars":
+                state.export_scalars(each, table)
+            elif each.what in results:
+                field, result = state.plain(each.reads[0]), results[each.what]
+                torch.where(state.having(each.status), field, result, out=result)
+            else:  # the planes of later exits are overwritten there
+                results[each.what] = state.export(each.reads[0], keep=each.status > RUNNING)
+    return results | named_scalars(routine, table) if routine.scalar_names else results
 
 
 class _Run:
     """The buffers of one run. An input is read where it lies, and never written."""
 
     def __init__(
-        self, variant: Variant, tensors: Mapping[Name, Tensor], like: Tensor, first: int
+        self,
+        variant: Variant,
+        tensors: Mapping[Name, Tensor],
+        like: Tensor,
+        first: int,
+        leaves: bool,
     ) -> None:
-        self.variant, self.tensors, self.shape, self.first = (
-            variant,
-            tensors,
-            tuple(like.shape),
-            first,
-        )
-        self.like, self.pixels = like, like.numel()
+        self.variant, self.tensors, self.first = variant, tensors, first
+        self.shape, self.planes = tuple(like.shape), (*like.shape[:2], *[1] * (like.ndim - 2))
+        self.statuses = like.new_zeros(self.planes, dtype=torch.int32) if leaves else None
+        self.like = like
         self.buffers: dict[int, Tensor] = {}
         self.owned: set[int] = set()  # the slots whose buffers nobody else holds
         # Slots in Makhoul's order: the real or complex tensor that holds each, and its part of it.
         self.reordered: dict[int, tuple[Tensor, int]] = {}
-        self.uniforms: dict[Name, Tensor] = {}
+        self.cells: dict[int, Tensor] = {}
 
     def dense(self, name: Name, shape: Sequence[int]) -> Tensor:
         """An input as the kernels read it. They trust addresses, so this is the last check."""
@@ -158,15 +173,38 @@ class _Run:
             self._copy([slot], reorder=False)
         return self.buffers[slot]
 
-    def export(self, slot: int) -> Tensor:
+    def having(self, status: int) -> Tensor:
+        assert self.statuses is not None
+        return self.statuses == status
+
+    def leave(self, flag: int, status: int) -> None:
+        assert self.statuses is not None
+        self.statuses.masked_fill_(self.having(RUNNING) & (self.cells[flag] > 0), status)
+
+    def export_scalars(self, step: Pass, table: Tensor) -> None:
+        """Copy each run of neighbouring rows at once. Indices would have to come from the host."""
+        pairs = sorted(zip(step.what, step.cell_reads, strict=True))
+        for _, group in groupby(enumerate(pairs), lambda x: x[1][0] - x[0]):
+            places, cells = zip(*(pair for _, pair in group), strict=True)
+            rows = table[places[0] : places[-1] + 1]
+            found = torch.stack([self.cells[cell] for cell in cells])
+            rows.copy_(
+                found if step.status == ANY_STATUS else found.where(self.having(step.status), rows)
+            )
+
+    def export(self, slot: int, keep: bool) -> Tensor:
         field = self.plain(slot)
-        if slot not in self.owned:
+        if keep or slot not in self.owned:
             return field.clone()
         self.owned.remove(slot)
         return field
 
     def sweep(self, stage: Stage, step: Pass, reorder: Sequence[int]) -> None:
-        """The slots in `reorder` are written as a cosine transform will want them."""
+        """Run a stage. The slots in `reorder` are written as a cosine transform will want them."""
+        sources = [item.args[0] for item in stage.scalars]
+        if not stage.writes and {*sources} <= {*stage.reads}:  # they are in memory already
+            slots = [step.reads[stage.reads.index(item)] for item in sources]
+            return self._reduce(stage, step, [self.plain(slot) for slot in slots])
         arguments, layouts = (
             [self.buffers[slot] for slot in step.reads],
             [*map(self._layout, step.reads)],
@@ -178,21 +216,38 @@ class _Run:
                 self._set(slot, self._empty())
             arguments.append(self.buffers[slot])
             layouts.append(self._layout(slot))
-        for name in stage.uniforms:
-            if name not in self.uniforms:
-                self.uniforms[name] = self.dense(name, self.shape[:2] + (1,) * len(stage.reach))
-            arguments.append(self.uniforms[name])
-        kernel = kernel_for(stage, self.variant, tuple(layouts))
-        self._launch(kernel, *arguments, self.first + step.iteration)
+        reduced = [self._empty() for _ in stage.scalars]
+        operands: list[Tensor | int] = [*arguments, *reduced]
+        operands += [*(self.cells[cell] for cell in step.cell_reads), self.first + step.iteration]
+        variant = self.variant
+        if self.statuses is not None and stage.writes != stage.reads:  # a copy serves all planes
+            variant = variant._replace(skips=True)
+            operands += [self.statuses, max(step.status, RUNNING)]
+        self._launch(kernel_for(stage, variant, tuple(layouts)), self.shape, *operands)
+        self._reduce(stage, step, reduced)
+
+    def _reduce(self, stage: Stage, step: Pass, fields: Sequence[Tensor]) -> None:
+        for item, cell, field in zip(stage.scalars, step.cell_writes, fields, strict=True):
+            reduce = field.sum if item.op == "total" else field.amax
+            self.cells[cell] = reduce(tuple(range(2, field.ndim)), keepdim=True)
+
+    def scalars(self, stage: Stage, step: Pass) -> None:
+        """Run a stage as if each plane had one pixel."""
+        found = self.like.new_empty(len(stage.scalars), *self.planes).unbind()
+        uniforms = [self.cells[cell] for cell in step.cell_reads]
+        kernel = kernel_for(stage, self.variant, ())
+        self._launch(kernel, self.planes, *found, *uniforms, self.first + step.iteration)
+        self.cells.update(zip(step.cell_writes, found, strict=True))
 
     def _empty(self, paired: bool = False) -> Tensor:
         return self.like.new_empty(
             self.shape, dtype=self.like.dtype.to_complex() if paired else None
         )
 
-    def _launch(self, kernel: Kernel, *arguments: Tensor | int) -> None:
+    def _launch(self, kernel: Kernel, shape: Sequence[int], *arguments: Tensor | int) -> None:
         launch = kernel.interpret if self.like.is_cpu else kernel.launch
-        launch(-(-self.pixels // BLOCK), *arguments, self.pixels, *self.shape[2:])
+        pixels = math.prod(shape)
+        launch(-(-pixels // BLOCK), *arguments, pixels, *shape[2:])
 
     @cached_property
     def twiddles(self) -> list[Tensor]:
@@ -205,7 +260,7 @@ class _Run:
 
     def _mix(self, spectrum: Tensor, fields: Sequence[Tensor], inverse: bool) -> None:
         kernel = mix_kernel(len(self.shape) - 2, inverse, len(fields), self.variant)
-        self._launch(kernel, torch.view_as_real(spectrum), *fields, *self.twiddles)
+        self._launch(kernel, self.shape, torch.view_as_real(spectrum), *fields, *self.twiddles)
 
     def cosine(self, sources: Sequence[int], targets: Sequence[int]) -> None:
         whole = self.reordered.get(sources[0], (self.like, 0))[0]

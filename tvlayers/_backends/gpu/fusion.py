@@ -9,11 +9,11 @@ from functools import lru_cache
 from itertools import count
 from typing import NamedTuple
 
-from ..._ir.expr import Expr, Graph, postorder
+from ..._ir.expr import REDUCTIONS, Expr, Graph, postorder
 from ..stages import Offset, Stage, flatten, split
 
 MOST_LOADS = 150  # per pixel, in a stage that is written out; such stages fit the registers
-MOST_LAUNCHES = 2  # for a graph without transforms
+MOST_LAUNCHES = 2  # for a graph without transforms or scalars
 
 
 def loads(stage: Stage) -> list[tuple[int, Offset]]:
@@ -30,7 +30,7 @@ def depth_for(graph: Graph, dims: int) -> int:
 
     if is_small(2):  # a forward step has two levels, a backward step four
         return 4 if is_small(4) else 2
-    if any(item.op == "transform" for item in graph.nodes):
+    if any(item.op in ("transform", "scalar", *REDUCTIONS) for item in graph.nodes):
         return 1
     return next(depth for depth in count(1) if len(split(graph, dims, depth)) <= MOST_LAUNCHES)
 
@@ -54,11 +54,11 @@ def as_loop(stage: Stage) -> Loop | None:
     def is_held(item: Expr) -> bool:
         return item.op == "hold" and item not in reads and item.args[0] not in reads
 
-    reached = postorder(stage.writes, lambda x: () if x in reads or is_held(x) else x.args)
+    roots = [*stage.writes, *(item.args[0] for item in stage.scalars)]
+    reached = postorder(roots, lambda x: () if x in reads or x.uniform or is_held(x) else x.args)
     held = [item for item in reached if is_held(item)]
-    loop = Loop(
-        flatten(held, stage.reads, dims), flatten(stage.writes, [*stage.reads, *held], dims)
-    )
+    outer = flatten(stage.writes, [*stage.reads, *held], dims, stage.scalars)
+    loop = Loop(flatten(held, stage.reads, dims), outer)
     # The loop loads every read of `inner` at neighbours, so none may be updated in place.
     if any(read not in stage.shifted for read, _ in loads(loop.inner)):
         return None

@@ -1,0 +1,108 @@
+"""Compiles a routine to frames, each of which names a kernel and its operands, for any shape."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ..._ir.expr import Name
+from ..._ir.routine import Routine
+from ..._ir.transforms import ACROSS
+from ..slots import Pass, lower
+from ..stages import Stage
+from . import channels, jit, runtime, scalars
+from .emit import emit
+from .layout import FIRST_CELL
+from .merging import merged
+from .transforms import AxisPass, axis_passes
+
+PER_PLANE = "scalars", *scalars.PASSES  # the kinds of pass that visit no pixel
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A routine as machine code, for any shape."""
+
+    passes: list[Pass]
+    slots: int
+    cells: int
+    reductions: int  # the most in one sweep
+    frames: np.ndarray
+    tensors: list[tuple[str, Name]]  # the kind of pass that uses each, and its name
+    axes: list[AxisPass]
+    reach: list[int]
+    footprint: int  # the most slots that one sweep touches
+
+
+@lru_cache(maxsize=4096)
+def _kernel(stage: Stage, periodic: bool, item_bytes: int) -> int:
+    return jit.load(emit(stage, periodic, item_bytes, jit.VECTOR_BYTES), "sweep")[0]
+
+
+def _with_own_kernels(
+    passes: list[Pass], dims: int, axes: dict[AxisPass, int] | None
+) -> Iterator[Pass]:
+    """Expand the passes that take other kernels on the CPU.
+
+    Given `axes`, a transform becomes "axis" passes, whose iteration is their number in there.
+    A sweep leaves only partial results of its reductions, so a pass for each follows it.
+    """
+    for each in passes:
+        if each.kind == "transform" and each.what == ACROSS:
+            yield each._replace(kind=ACROSS)
+        elif each.kind == "transform" and axes is not None:
+            for later, part in enumerate(axis_passes(str(each.what), dims)):
+                reads, number = (
+                    each.writes if later else each.reads,
+                    axes.setdefault(part, len(axes)),
+                )
+                yield each._replace(kind="axis", what=part.kind, reads=reads, iteration=number)
+        elif each.kind == "sweep":
+            yield each
+            for n, (item, cell) in enumerate(zip(each.what.scalars, each.cell_writes, strict=True)):
+                yield Pass(item.op, None, iteration=n, cell_writes=[cell], status=each.status)
+        else:
+            yield each
+
+
+@lru_cache(maxsize=128)
+def compile_routine(routine: Routine, item_bytes: int, by_axes: bool) -> Compiled:
+    program, axes = lower(routine, depth=1, rewrite=merged), dict[AxisPass, int]()
+    passes = list(_with_own_kernels(program.passes, routine.dims, axes if by_axes else None))
+    axis_kernels = [each.kernel(item_bytes) for each in axes]
+    tensors: dict[tuple[str, Name], int] = {}
+    rows = []
+    for kind, what, reads, writes, iteration, cell_reads, cell_writes, status in passes:
+        operands = [*reads, *writes, *(FIRST_CELL + n for n in (*cell_reads, *cell_writes))]
+        if kind in ("import", "export", "import scalar"):
+            operands.append(tensors.setdefault((kind, what), len(tensors)))
+        elif kind == "export scalars":
+            iteration = len(what)
+            operands += [tensors.setdefault((kind, None), len(tensors)), *what]
+        if isinstance(what, Stage):
+            address = _kernel(what, routine.periodic, item_bytes)
+        elif kind == "axis":
+            address = axis_kernels[iteration]
+        elif kind == ACROSS:
+            address = channels.sum_address(item_bytes)
+        elif kind == "transform":
+            address = 0  # Python runs it
+        elif kind in scalars.PASSES:
+            address = scalars.pass_address(kind, item_bytes)
+        else:
+            address = runtime.mover(kind, item_bytes)
+        rows.append([address, iteration, status, *operands])
+    width = max(map(len, rows))
+    stages = {each.what for each in program.passes if each.kind == "sweep"}
+    return Compiled(
+        passes=passes,
+        slots=program.slots,
+        cells=program.cells,
+        reductions=max((len(stage.scalars) for stage in stages), default=0),
+        frames=np.array([row + [0] * (width - len(row)) for row in rows], dtype=np.int64),
+        tensors=list(tensors),
+        axes=list(axes),
+        reach=[max((s.reach[axis] for s in stages), default=0) for axis in range(routine.dims)],
+        footprint=max(1, *(len({*each.reads, *each.writes}) for each in program.passes)),
+    )
