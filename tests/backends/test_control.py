@@ -21,9 +21,8 @@ BOTH_TYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], id
 
 @pytest.fixture
 def schedule(request, monkeypatch):
-    """Set the count of threads. With several, small planes take the schedules of large ones."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(request.param)
+    """Set the kernels' threads. With several, small planes take the schedules of large ones."""
+    monkeypatch.setattr(torch, "get_num_threads", lambda: request.param)
     if request.param > 1:
         limits = {"CACHE_BYTES": 4096, "BAND_PIXELS": 256, "PRIVATE_PIXELS": 3000, "THREAD_WORK": 1}
         for name, value in (limits | {"CHUNK_PIXELS": 48, "SPECTRAL_PIXELS": 512}).items():
@@ -31,10 +30,11 @@ def schedule(request, monkeypatch):
     plan.plan_for.cache_clear()
     yield
     plan.plan_for.cache_clear()
-    torch.set_num_threads(before)
 
 
-BOTH_SCHEDULES = pytest.mark.parametrize("schedule", [1, 2], indirect=True)
+SCHEDULES = pytest.mark.parametrize(
+    ("backend", "schedule"), [("torch", 1), ("cpu", 1), ("cpu", 2)], indirect=["schedule"]
+)
 
 
 def single(graph, dims):
@@ -134,21 +134,19 @@ def assert_smooths(run, shape, dtype, periodic=False, kind=None, **settings):
 SHAPES = [(3, 3, 1), (2, 2, 5000), (5, 4, 3, 5), (2, 2, 45, 47), (1, 3, 701, 29), (2, 2, 67, 9, 11)]
 
 
-@BOTH_SCHEDULES
+@SCHEDULES
 @BOTH_TYPES
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
-@pytest.mark.parametrize("backend", ["torch", "cpu"])
 def test_each_plane_leaves_with_its_own_results(backend, shape, periodic, dtype, schedule):
     assert_smooths(runner(backend), shape, dtype, periodic)
 
 
-@BOTH_SCHEDULES
+@SCHEDULES
 @pytest.mark.parametrize("kind", ["cosine", ACROSS])
 @pytest.mark.parametrize(
     "shape", [(5, 3, 4, 5), (4, 2, 300), (3, 2, 1500), (4, 5, 53, 40)], ids=str
 )
-@pytest.mark.parametrize("backend", ["torch", "cpu"])
 def test_exits_work_between_transforms(backend, shape, kind, schedule):
     assert_smooths(runner(backend), shape, torch.float64, kind=kind)
 
@@ -182,12 +180,12 @@ def test_kernels_with_scalars_pass_their_first_check(request, name):
 
 @BOTH_TYPES
 @pytest.mark.parametrize("schedule", [2], indirect=True)
-def test_no_bit_depends_on_the_batch_or_the_threads(dtype, schedule):
+def test_no_bit_depends_on_the_batch_or_the_threads(dtype, schedule, monkeypatch):
     routine, tensors = smoothing(2, False), inputs((12, 1, 101, 27), dtype, limits=[3])
     together = runner("cpu")(routine, tensors, tensors["f"], 0)
     first = {name: x[:1] for name, x in tensors.items()}
     for threads in (2, 1):
-        torch.set_num_threads(threads)
+        monkeypatch.setattr(torch, "get_num_threads", lambda n=threads: n)
         alone = runner("cpu")(routine, first, first["f"], 0)
         assert all(torch.equal(x, together[name][:1]) for name, x in alone.items())
 

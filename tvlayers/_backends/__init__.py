@@ -33,13 +33,13 @@ _RUNNERS = {
 
 @cache
 def runner(backend: str) -> Runner:
-    """Imported on first use: a compiler takes time to load, and may be missing."""
+    """Import a backend on its first use: a compiler takes time to load, and may be missing."""
     module, name = _RUNNERS[backend]
     return getattr(import_module(module, __name__), name)
 
 
 def choose(backend: str, device: torch.device) -> str:
-    """The backend that an option stands for on a device."""
+    """Return the backend that an option stands for on a device."""
     if backend == "auto":
         return "cpu" if device.type == "cpu" else _for_accelerator(device)
     if backend in CPU_NAMES:

@@ -10,7 +10,7 @@ from .._support import torch_private
 
 
 def _geometry(p: Tensor, radius: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
-    """The factor that projects p, its length, and whether it is inside the ball."""
+    """Return the factor that projects p, its length, and whether it is inside the ball."""
     square = p.square().sum(axes, keepdim=True)
     inside = square < radius * radius  # the origin is outside a ball of radius zero
     length = square.masked_fill(square < TINY, 1.0).sqrt()
@@ -18,7 +18,7 @@ def _geometry(p: Tensor, radius: Tensor, axes: tuple[int, ...]) -> tuple[Tensor,
 
 
 def _derivative(p: Tensor, radius: Tensor, axes: tuple[int, ...], v: Tensor) -> tuple[Tensor, ...]:
-    """The symmetric Jacobian to p times v, the derivative to the radius, and that dotted with v."""
+    """Return the Jacobian to p times v, the derivative to the radius, and that dotted with v."""
     factor, length, inside = _geometry(p, radius, axes)
     direction = (p / length).masked_fill(inside, 0.0)
     radial = (v * direction).sum(axes, keepdim=True)
@@ -52,7 +52,7 @@ class Projection(torch.autograd.Function):
 
 
 def project(p: Tensor, radius: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """The vectors of p lie along `axes`."""
+    """Project the vectors of p, which lie along `axes`, on the ball of that radius."""
     # torch does not differentiate a custom forward-mode rule in forward mode again.
     if torch_private.forward_mode_depth() > 1:
         return Projection.forward(p, radius, axes)

@@ -17,7 +17,7 @@ def folder() -> Path:
 
 
 def cached(source: str, build: Callable[[], bytes]) -> bytes:
-    """What `build` makes of `source`. A damaged entry is built again."""
+    """Return what `build` makes of `source`. A damaged entry is built again."""
     key = hashlib.sha256(source.encode()).hexdigest()
     path = folder() / f"{key}.bin"
     with suppress(OSError):

@@ -139,7 +139,7 @@ def _distance(result: Tensor, expected: Tensor) -> Tensor:
 
 
 def _trial_inputs(graph: Graph, shape: tuple[int, ...]) -> dict[Name, Tensor]:
-    """Positive, as weights must be, and spread so that duals fall inside and outside their ball."""
+    """Draw inputs that are positive, as weights must be, and lie on both sides of a radius."""
     generator = torch.Generator().manual_seed(0)  # the user's random state stays as it is
     planes = shape[:2] + (1,) * (len(shape) - 2)
 

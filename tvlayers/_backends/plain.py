@@ -96,13 +96,13 @@ def _spent(routine: Routine) -> dict[Value, list[Value]]:
 
 
 def _operands(item: Expr) -> tuple[Expr, ...]:
-    """A projection comes from its ball here, and not from its formula."""
+    """Return what a node is computed from. For a projection that is its ball, not its formula."""
     return item.attr[:1] if item.op == "project" else item.args
 
 
 @lru_cache(maxsize=512)
 def _schedule(graph: Graph) -> list[tuple[Expr, tuple[Expr, ...], set[Expr]]]:
-    """Each node with its operands, and those of them that nothing needs afterwards."""
+    """List each node with its operands, and those of them that nothing needs afterwards."""
     nodes = postorder(graph.outputs.values(), _operands)
     last_reader: dict[Expr, Expr | None] = {arg: x for x in nodes for arg in _operands(x)}
     last_reader |= dict.fromkeys(graph.outputs.values())

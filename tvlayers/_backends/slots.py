@@ -25,13 +25,13 @@ RUNNING, ANY_STATUS = 0, -1
 class Pass(NamedTuple):
     """A pass is one piece of work, which only the planes of one `status` need.
 
-    | `kind`                    | `what`                                                    |
-    | "sweep", "scalars"        | a stage that runs at each pixel, or once per plane        |
-    | "transform"               | the transform's name                                      |
-    | "import", "import scalar" | the tensor's name                                         |
-    | "export"                  | the output's name                                         |
-    | "export scalars"          | the outputs' places in `Routine.scalar_names`             |
-    | "leave"                   | nothing: it reads a flag, and `iteration` is the new status |
+    Its `kind` says what `what` is:
+
+    - "sweep" or "scalars": a stage that runs at each pixel, or once per plane;
+    - "transform": the name of the transform;
+    - "import", "import scalar" or "export": the name of the tensor;
+    - "export scalars": the places of the outputs in `Routine.scalar_names`;
+    - "leave": None. The pass reads a flag, and its `iteration` is the number of the exit.
 
     No sweep writes a slot whose neighbours it reads.
     """
@@ -58,7 +58,9 @@ def lower(
     depth: int | Callable[[Graph], int],
     rewrite: Callable[[list[Pass]], list[Pass]] = list,
 ) -> Program:
-    """`depth` is how many levels of stencils share a sweep: in all graphs, or in each.
+    """Return the passes of a routine, with a slot or a cell for each buffer.
+
+    `depth` is how many levels of stencils share a sweep: in all graphs, or in each.
 
     `rewrite` sees the passes while each buffer is still written only once.
     """

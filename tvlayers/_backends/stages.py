@@ -18,7 +18,9 @@ Offset = tuple[int, ...]
 
 
 class Instruction(NamedTuple):
-    """One operation on the results of earlier ones. Beside a graph's pointwise operations:
+    """An instruction is one operation on the results of earlier ones.
+
+    It is one of a graph's pointwise operations, or one of these:
 
     - "load", (read, offset): a field at a neighbouring pixel;
     - "uniform", index: a scalar of the plane;
@@ -56,7 +58,7 @@ class Stage:
 
 @lru_cache(maxsize=1024)
 def split(graph: Graph, dims: int, depth: int) -> list[Stage | Expr]:
-    """The stages and transform nodes of a graph, in the order in which to run them."""
+    """Return the stages and transform nodes of a graph, in the order in which to run them."""
     rank: dict[Expr, int] = {}
     for item in graph.nodes:
         rank[item] = max((rank[arg] for arg in item.args), default=0)
@@ -111,7 +113,7 @@ def in_cell(item: Expr) -> bool:
 
 
 def _is_cheap(item: Expr, stored: dict[Expr, None], first_use: bool) -> bool:
-    """Whether to compute a value here rather than in an earlier stage, which would store it.
+    """Decide whether to compute a value here, and not in an earlier stage that would store it.
 
     On its `first_use` no work is done twice, so only the loads count.
     """
@@ -130,7 +132,7 @@ def _is_cheap(item: Expr, stored: dict[Expr, None], first_use: bool) -> bool:
 def flatten(
     writes: Sequence[Expr], reads: Sequence[Expr], dims: int, scalars: Sequence[Expr] = ()
 ) -> Stage:
-    """Pushes the shifts down to the loads."""
+    """Return the stage that computes these values, with the shifts pushed down to the loads."""
     centre, roots = (0,) * dims, [*writes, *(item.args[0] for item in scalars)]
     read_index = {item: index for index, item in enumerate(reads)}
 

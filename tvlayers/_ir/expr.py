@@ -44,7 +44,7 @@ def _binary(op: str, swap: bool = False) -> Callable[[Expr, Fields], Expr]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Expr:
-    """A node of the graph. Equal expressions are one object, which shares common parts."""
+    """An expression is a node of the graph. Equal expressions are one object."""
 
     op: str
     args: tuple[Expr, ...]
@@ -256,7 +256,7 @@ def substituted(graph: Graph, replacements: Mapping[Expr, Expr]) -> Graph:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Named expressions: a function from the symbols in them to those names."""
+    """A graph is a function from the symbols in some expressions to the names of those."""
 
     outputs: Mapping[Any, Expr]
 

@@ -22,7 +22,7 @@ def along(values: Tensor, axis: int) -> Tensor:
 
 
 class CosineBasis:
-    """The DCT-II over the last `dims` axes of tensors like one, by Makhoul's method.
+    """Computes the DCT-II over the last `dims` axes of tensors like one, by Makhoul's method.
 
     Its tables take more operations than a transform does, so keep it for the length of a solve.
     """

@@ -25,7 +25,7 @@ def literal(value: float, item_bytes: int) -> str:
 
 @dataclass(frozen=True)
 class Value:
-    """An integer, an address, a real number or a vector of them."""
+    """A value is an integer, an address, a real number or a vector of them."""
 
     owner: Function
     type: str
@@ -77,7 +77,7 @@ class Value:
         return self.owner.select(self < other, self, other)
 
     def at(self, index: Value | int, kind: str) -> Value:
-        """The address so many items of that type further on."""
+        """Return the address so many items of that type further on."""
         index = index if isinstance(index, Value) else self.owner.constant(index)
         return self.owner.let("ptr", f"getelementptr {kind}, {self}, {index}")
 
@@ -88,7 +88,7 @@ class Value:
         self.owner.do(f"store {value}, {self.at(index, value.type)}, align 4")
 
     def take(self, index: int) -> Value:
-        """Counts up a word that threads share, and gives what it was."""
+        """Count up a word that threads share, and return what it was."""
         return self.owner.let("i64", f"atomicrmw add {self.at(index, 'i64')}, i64 1 monotonic")
 
 
@@ -141,7 +141,7 @@ class Function:
 
     @contextmanager
     def repeat(self) -> Iterator[Callable[[Value], None]]:
-        """A loop, and a function that leaves it unless a condition holds."""
+        """Open a loop, and yield a function that leaves it unless a condition holds."""
         label = f"while{len(self._lines)}"
 
         def only_while(condition: Value) -> None:
@@ -196,14 +196,14 @@ class Function:
         return self.shuffle(first, first, [0] * self.lanes)
 
     def lanes_below(self, first: Value, end: Value) -> Value:
-        """Which of the indices from `first` on lie below `end`."""
+        """Return which of the indices from `first` on lie below `end`."""
         kind = f"<{self.lanes} x i1>"
         function = f"{kind} @llvm.get.active.lane.mask.v{self.lanes}i1.i64"
         self.declarations.add(f"declare {function}(i64, i64)")
         return self.let(kind, f"call {function}({first}, {end})")
 
     def load(self, address: Value, mask: Value | None = None) -> Value:
-        """A vector, with zeros outside the mask."""
+        """Load a vector, with zeros outside the mask."""
         if mask is None:
             return address.read(0, self.vector)
         function = f"{self.vector} @llvm.masked.load.v{self.lanes}f{8 * self.item_bytes}.p0"
@@ -219,7 +219,7 @@ class Function:
         self.call(function, value, address, self.constant(4, "i32"), mask)
 
     def plane_of(self, operand: int, plane: Value) -> Value:
-        """In a pass's kernel, the address of one plane of the slot that its frame names."""
+        """Return the address of one plane of a slot that the pass's frame names."""
         frame, job, space = self.parameters[:3]
         slot = frame.read(Frame.OPERANDS + operand) * job.read(Job.SLOT_BYTES)
         return space.at(slot + plane * job.read(Job.PITCH_BYTES), "i8")

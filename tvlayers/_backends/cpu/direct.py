@@ -20,7 +20,7 @@ _KNOT = 3  # numbers: its position, and the change of slope and intercept there
 
 
 class _Job(IntEnum):
-    """The 64-bit words through which `_run` and the kernel talk."""
+    """`_run` and the kernel talk through these 64-bit words."""
 
     NEXT_ROW = 0
     NEXT_WORKER = 1
@@ -36,7 +36,7 @@ class _Job(IntEnum):
 
 
 def _denoise_rows(code: Function, stored: str) -> None:
-    """It computes in doubles, whatever type is `stored`."""
+    """Write the kernel, which computes in doubles, whatever type is `stored`."""
     (job,) = code.parameters
     rows, n, weight_stride = map(job.read, (_Job.ROWS, _Job.LENGTH, _Job.WEIGHT_STRIDE))
     signals, results, weights, scratch = (
@@ -62,7 +62,7 @@ def _denoise_rows(code: Function, stored: str) -> None:
         before.set(zero)
 
     def clip(end: Variable, side: int, f: Value, limit: Value) -> Value:
-        """Drops the knots beyond side * limit from that end, and adds one where it is reached."""
+        """Drop the knots beyond side * limit from that end, and add one where it is reached."""
         slope.set(zero + 1)
         intercept.set(before.get() * side - f)
         with code.repeat() as only_while:
@@ -140,7 +140,7 @@ def _run(kernel: int, f: np.ndarray, weight: np.ndarray, threads: int) -> np.nda
 
 
 def denoise_rows(f: np.ndarray, weight: np.ndarray, threads: int) -> np.ndarray:
-    """Minimises ½‖u - f‖² + Σ weight[i] |u[i + 1] - u[i]| for each row."""
+    """Minimise ½‖u - f‖² + Σ weight[i] |u[i + 1] - u[i]| for each row."""
     f = np.ascontiguousarray(f)
     distinct = weight if weight.strides[0] else weight[:1]
     weight = np.broadcast_to(np.ascontiguousarray(distinct, f.dtype), f.shape)

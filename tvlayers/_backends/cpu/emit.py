@@ -17,6 +17,7 @@ _BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 # A short stage is one chain of latencies, so it takes two vectors at a time. A longer one gains
 # too little to pay for the compiler's time.
 _SHORT_STAGE = 64
+_FEW_REDUCTIONS = 4  # with more, two accumulators for each would not fit the registers
 
 Place = tuple[tuple[int, int], ...]  # per axis: steps, and turns round a periodic axis
 
@@ -29,7 +30,7 @@ class _Kernel:
     def __init__(self, stage: Stage, periodic: bool, item_bytes: int, vector_bytes: int) -> None:
         self.stage, self.periodic, self.item_bytes = stage, periodic, item_bytes
         short = item_bytes == 4 and sum(not x.uniform for x in stage.instructions) <= _SHORT_STAGE
-        short = short and not stage.scalars  # their accumulators need the registers
+        short = short and len(stage.scalars) <= _FEW_REDUCTIONS
         self.lanes = 1 if stage.per_plane else (1 + short) * vector_bytes // item_bytes
         self.scalar = real_type(item_bytes)
         self.vector = f"<{self.lanes} x {self.scalar}>"
@@ -38,7 +39,7 @@ class _Kernel:
         self.known: dict[str, str] = {}
 
     def let(self, block: str, code: str) -> str:
-        """The name of a value. Each is computed once: no optimiser runs after this."""
+        """Return the name of a value. Each is computed once: no optimiser runs after this."""
         if code not in self.known:
             self.known[code] = f"%v{len(self.known)}"
             self.blocks[block].append(f"{self.known[code]} = {code}")
@@ -97,7 +98,7 @@ class _Kernel:
         return self.let(block, f"select <{self.lanes} x i1> {condition}, {choices}")
 
     def load(self, read: int, place: Place, remaining: tuple[int, ...] = ()) -> str:
-        """The field at `place`, after `remaining` more steps that wrap round at the edges."""
+        """Load the field at `place`, after `remaining` more steps that wrap round at the edges."""
         for axis, left in enumerate(remaining):
             if left:
                 step = 1 if left > 0 else -1
@@ -128,35 +129,36 @@ class _Kernel:
         return function
 
     def in_plane(self) -> str:
-        """Return which lanes hold pixels, and not padding."""
+        """Return which lanes of a block's last vector hold pixels, and not padding."""
         kind = f"<{self.lanes} x i32>"
-        rest = self.let("pixel", f"trunc i64 {self.let('pixel', 'sub i64 %last, %i')} to i32")
-        first = self.let("pixel", f"insertelement {kind} poison, i32 {rest}, i64 0")
+        rest = self.let("fold", f"trunc i64 {self.let('fold', 'sub i64 %last, %i')} to i32")
+        first = self.let("fold", f"insertelement {kind} poison, i32 {rest}, i64 0")
         rest = self.let(
-            "pixel", f"shufflevector {kind} {first}, {kind} poison, {kind} splat (i32 0)"
+            "fold", f"shufflevector {kind} {first}, {kind} poison, {kind} splat (i32 0)"
         )
         lanes = ", ".join(f"i32 {n}" for n in range(self.lanes))
-        return self.let("pixel", f"icmp slt {kind} <{lanes}>, {rest}")
+        return self.let("fold", f"icmp slt {kind} <{lanes}>, {rest}")
 
     def reduce(self, number: int, op: str, x: str) -> None:
         """Accumulate x in a vector, and store one number for it at the end of each block."""
         vector, real, before = self.vector, self.scalar, f"%partial{number}"
+        start = self.constant(0.0 if op == "total" else -math.inf)
         if op == "total":
-            start, combined = 0.0, self.let("pixel", f"fadd {FLAGS} {vector} {before}, {x}")
+            after = self.let("pixel", f"fadd {FLAGS} {vector} {before}, {x}")
             fold = f"reassoc {self.intrinsic('vector.reduce.fadd', real, f'{real}, ')}({real} -0.0,"
         else:
             greater = self.let("pixel", f"fcmp ogt {vector} {x}, {before}")
-            start, combined = -math.inf, self.select("pixel", greater, x, before)
+            after = self.select("pixel", greater, x, before)
             fold = f"nnan {self.intrinsic('vector.reduce.fmax', real)}("
-        after = self.select("pixel", self.in_plane(), combined, before)
-        phi = f"{before} = phi {vector} [{self.constant(start)}, %block], [{after}, %pixel]"
+        phi = f"{before} = phi {vector} [{start}, %block], [{after}, %pixel]"
         self.blocks["phi"].append(phi)
         skip = self.let("entry", f"mul i64 {self.job(Job.BLOCKS)}, {number}")
         first = self.let("entry", f"add i64 {self.job(Job.PARTIALS)}, {skip}")
         index = self.let(
             "fold", f"add i64 {first}, {self.let('fold', f'udiv i64 %start, {BLOCK}')}"
         )
-        partial = self.let("fold", f"call {fold} {vector} {after})")
+        unpadded = self.select("fold", self.in_plane(), after, before)
+        partial = self.let("fold", f"call {fold} {vector} {unpadded})")
         self.blocks["fold"].append(f"store {real} {partial}, ptr {self.in_row('fold', index)}")
 
     def instruction(self, block: str, instruction: Instruction, args: list[str]) -> str:

@@ -74,7 +74,7 @@ def _statuses(plan: Plan, workspace: np.ndarray, planes: int) -> list[int]:
 
 
 def _readable(tensor: Tensor, like: Tensor, shape: Sequence[int], whole_planes: bool) -> Tensor:
-    """The tensor as the kernels read it. They trust addresses, so this is the last check."""
+    """Return the tensor as the kernels read it. They trust addresses, so this checks it last."""
     sizes = tensor.shape
     if (
         tensor.dtype != like.dtype
@@ -94,7 +94,7 @@ def _readable(tensor: Tensor, like: Tensor, shape: Sequence[int], whole_planes: 
 
 
 def _workspace(size: int) -> tuple[np.ndarray, int]:
-    """Aligned memory and its address. Its contents never reach a result."""
+    """Return aligned memory and its address. Its contents never reach a result."""
     kept = vars(_kept).pop("workspace", None)  # taken out, in case a signal handler calls us too
     if kept is not None and len(kept[0]) >= size:
         return kept

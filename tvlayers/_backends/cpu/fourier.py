@@ -26,7 +26,7 @@ def _radices(n: int) -> list[int] | None:
 
 
 def _padded_length(n: int) -> int:
-    """For the convolution. Passes through scratch cost more than arithmetic."""
+    """Choose the convolution's length. Passes through scratch cost more than arithmetic."""
     lengths = (m for m in range(2 * n - 1, 3 * n) if pow(210, m.bit_length(), m) == 0)
     return min(lengths, key=lambda m: m * (1 + len(_radices(m) or ())))
 
@@ -36,7 +36,7 @@ def _scaling(indices: np.ndarray, weights: np.ndarray) -> Mix:
 
 
 class FourierPlan:
-    """`address` is that of its `Axis` words. It keeps alive the tables that they point to."""
+    """A plan holds `Axis` words at its `address`, and keeps alive the tables they point to."""
 
     def __init__(self, spatial: tuple[int, ...], axis: int, kind: str, item_bytes: int) -> None:
         n, inner, lanes = (

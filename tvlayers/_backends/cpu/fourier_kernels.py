@@ -20,7 +20,7 @@ STEP_WORDS = 4  # the function's address, and the last three of those
 
 
 class Axis(IntEnum):
-    """The words that describe one transform along one axis."""
+    """These words describe one transform along one axis."""
 
     LENGTH = 0
     INNER = 1  # pixels per step along it
@@ -49,12 +49,12 @@ class _Complex(NamedTuple):
         return _Complex(self.real * factor, self.imag * factor)
 
     def quarter_turned(self) -> "_Complex":
-        """Times -i."""
+        """Return this number times -i."""
         return _Complex(self.imag, -self.real)
 
 
 def _fourier(x: Sequence[_Complex]) -> list[_Complex]:
-    """The discrete Fourier transform of a few values, written out."""
+    """Write out the discrete Fourier transform of a few values."""
     n, half = len(x), len(x) // 2
     if n % 2 == 0:
         even, odd = _fourier(x[::2]), _fourier(x[1::2])
@@ -97,7 +97,7 @@ def _factor(table: Value, index: Value) -> tuple[Value, Value]:
 
 
 def _butterflies(f: Function, radix: int) -> None:
-    """One pass of Stockham's method, from transforms of length `done` to `radix` times that."""
+    """Write a pass of Stockham's method, which makes transforms `radix` times as long."""
     source, target, done, rest, twiddles = f.parameters
     with f.loop(0, done) as j, f.loop(0, rest) as k:
         x = [_get(source, (j * radix + q) * rest + k) for q in range(radix)]
@@ -107,7 +107,7 @@ def _butterflies(f: Function, radix: int) -> None:
 
 
 def _mix(f: Function) -> None:
-    """Each value is a weighted sum of two. The table has the indices, and then the weights."""
+    """Write the step of weighted sums of two values. Its table has indices, then weights."""
     source, target, count, _, table = f.parameters
     weights = table.at(count * 2, "i64")
     with f.loop(0, count) as j:
@@ -118,7 +118,7 @@ def _mix(f: Function) -> None:
 
 
 def _transposed(f: Function, rows: list[Value]) -> list[Value]:
-    """By swapping ever smaller blocks."""
+    """Transpose a square of vectors by swapping ever smaller blocks."""
     size = lanes = f.lanes
     while size := size // 2:
         low = [n + (lanes - size) * bool(n & size) for n in range(lanes)]
@@ -129,7 +129,7 @@ def _transposed(f: Function, rows: list[Value]) -> list[Value]:
 
 
 def _copy_panel(f: Function, inwards: bool) -> None:
-    """Between a plane and scratch."""
+    """Write the copy of a panel between a plane and scratch."""
     axis, plane, scratch, panel = f.parameters
     length, inner, lanes = axis.read(Axis.LENGTH), axis.read(Axis.INNER), f.lanes
     order = axis.read(Axis.LOAD_ORDER if inwards else Axis.STORE_ORDER, "ptr")
@@ -175,7 +175,7 @@ def _copy_panel(f: Function, inwards: bool) -> None:
 
 
 def _along_axis(f: Function) -> None:
-    """The pass. Its frame names its `Axis`, and its range counts panels."""
+    """Write the pass along an axis. Its frame names its `Axis`, and its range counts panels."""
     frame, job, _, _, planes, first, end, scratch, _ = f.parameters
     axis = job.read(Job.AXIS_PLANS, "ptr").read(frame.read(Frame.ITERATION), "ptr")
     count, half = axis.read(Axis.STEP_COUNT), axis.read(Axis.HALF_BYTES)
@@ -205,7 +205,7 @@ def pass_address(item_bytes: int) -> int:
 
 @cache
 def step_address(radix: int | None, item_bytes: int) -> int:
-    """Of the butterflies, or without a radix of the mixing step."""
+    """Return the address of the butterflies, or without a radix of the mixing step."""
     f = Function("step", _STEP, item_bytes, jit.VECTOR_BYTES)
     if radix is None:
         _mix(f)

@@ -22,7 +22,7 @@ PER_PLANE = "scalars", *scalars.PASSES  # the kinds of pass that visit no pixel
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """A routine as machine code, for any shape."""
+    """This is a routine as machine code, which serves any shape."""
 
     passes: list[Pass]
     slots: int

@@ -50,7 +50,7 @@ def _kernel(taps: int, item_bytes: int) -> Any:
 
 
 class Gather:
-    """result[j] = Σ_t weights[j, t] x[indices[j, t]] along an axis of length n."""
+    """Computes result[j] = Σ_t weights[j, t] x[indices[j, t]] along an axis of length n."""
 
     def __init__(self, indices: np.ndarray, weights: np.ndarray, n: int) -> None:
         self.indices, self.weights = np.ascontiguousarray(indices), np.ascontiguousarray(weights)

@@ -20,7 +20,7 @@ from enum import IntEnum
 
 LANES = 32  # planes and calls are multiples of this many pixels
 # A reduction works in blocks of this many pixels, so that no schedule changes its order.
-BLOCK = 1024
+BLOCK = 256
 FIRST_CELL = 2  # the status comes before it
 MOST_AXES = 4  # their edge bits fill a byte
 

@@ -12,7 +12,7 @@ from ..stages import Instruction, Stage
 
 
 def merged(passes: list[Pass]) -> list[Pass]:
-    """For passes that write each buffer once. Only a pair that recurs is worth its own kernel."""
+    """Join the pairs of sweeps that recur, among passes that write each buffer once."""
     last_read = {buffer: index for index, each in enumerate(passes) for buffer in each.reads}
     pairs = Counter((a.what, b.what) for a, b in pairwise(passes))
     found = passes[:1]
@@ -45,7 +45,10 @@ def _follows_pointwise(a: Pass, b: Pass) -> bool:
 def _joined(
     a: Stage, b: Stage, sources: tuple[int, ...], reads: int, kept: tuple[int, ...], lag: int
 ) -> Stage:
-    """`sources` has for each read of b one of the joint `reads`, or beyond them a result of a."""
+    """Return the stage that does a and then b.
+
+    `sources` has for each read of b one of the joint `reads`, or beyond them a result of a.
+    """
     instructions, places = list(a.instructions), list[int]()
     for op, args, attr, uniform in b.instructions:
         if op == "load" and sources[attr[0]] >= reads:

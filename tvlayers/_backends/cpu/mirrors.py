@@ -16,7 +16,7 @@ from .layout import Frame, Job
 
 
 class MirrorPlan:
-    """Its words are the axis' length, the pixels per step along it, and then a panel's a and -a."""
+    """A plan's words are the axis' length, its stride in pixels, and each panel's a and -a."""
 
     scratch_bytes = 0
 
@@ -38,7 +38,7 @@ def _folded(values: list[Value]) -> list[Value]:
 
 @cache
 def pass_address(kind: str, item_bytes: int) -> int:
-    """It reads all four before it writes any, so the result may be the source."""
+    """Compile the pass. It reads all four images before it writes any, so it may work in place."""
     f = Function(kind, KERNEL, item_bytes, jit.VECTOR_BYTES)
     frame, job, _, _, planes, first, end, *_ = f.parameters
     words = job.read(Job.AXIS_PLANS, "ptr").read(frame.read(Frame.ITERATION), "ptr")

@@ -31,7 +31,7 @@ UNEVEN_TASKS = 4  # per thread: with more than this, it matters little that some
 
 
 class Phase(NamedTuple):
-    """Tasks that may run at the same time."""
+    """A phase is a set of tasks that may run at the same time."""
 
     task_count: int
     tasks: int
@@ -41,7 +41,7 @@ class Phase(NamedTuple):
 
 @lru_cache(maxsize=32)
 def _edges(spatial: tuple[int, ...], margin: int) -> np.ndarray:
-    """The edge bits of each pixel, between margins in which every bit is set."""
+    """Return the edge bits of each pixel, between margins in which every bit is set."""
     edges = np.full(math.prod(spatial) + 2 * margin, 255, dtype=np.uint8)
     inside = edges[margin:-margin].reshape(spatial)
     inside[...] = 0
@@ -56,7 +56,7 @@ def _round_up(value: int, unit: int) -> int:
 
 
 class Plan:
-    """Running it means: for each `group` planes in turn, all the `steps`.
+    """A plan is the `steps` to run on each `group` of planes in turn.
 
     A `unit` is the planes that must stay together: one, or all channels if they are summed.
     """

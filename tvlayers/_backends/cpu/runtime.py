@@ -59,7 +59,7 @@ def _functions(item_bytes: int) -> dict[str, int]:
 
 
 def mover(kind: str, item_bytes: int) -> int:
-    """The address of the kernel for a pass between a tensor and a slot."""
+    """Return the address of the kernel for a pass between a tensor and a slot."""
     return _functions(item_bytes)[kind]
 
 
@@ -68,7 +68,7 @@ _callable = cache(ctypes.CFUNCTYPE(None, ctypes.c_void_p))
 
 
 def _has_forked() -> bool:
-    """Whether this process is a fork that has not started a program of its own."""
+    """Return whether this process is a fork that has not started a program of its own."""
     with open("/proc/self/stat", "rb") as file:
         flags = int(file.read().rpartition(b")")[2].split()[6])
     return bool(flags & 0x40)  # PF_FORKNOEXEC
@@ -76,7 +76,7 @@ def _has_forked() -> bool:
 
 @cache
 def _openmp(process: int) -> Any:
-    """The entry to torch's own thread team, if it can be used.
+    """Return the entry to torch's own thread team, if it can be used.
 
     That team spins for a while after every torch operation, and would take the cores from a second
     pool. It does not survive a fork.
@@ -96,7 +96,7 @@ _pools: dict[int, tuple[int, ThreadPoolExecutor]] = {}
 
 
 def _pool(helpers: int) -> ThreadPoolExecutor:
-    """One for each process. A larger one replaces it, and the old threads end when it is freed."""
+    """Return this process's pool. When a larger one replaces it, its threads end."""
     size, pool = _pools.get(os.getpid(), (0, None))
     if pool is None or size < helpers:
         pool = ThreadPoolExecutor(helpers, thread_name_prefix="tvlayers")

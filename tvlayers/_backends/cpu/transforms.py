@@ -45,13 +45,13 @@ def axis_passes(transform: str, dims: int) -> list[AxisPass]:
 
 
 def suits_axis_passes(spatial: tuple[int, ...]) -> bool:
-    """Whether there are enough lines to fill the vectors, or too few pixels to matter."""
+    """Return whether there are enough lines to fill the vectors, or too few pixels to matter."""
     pixels = math.prod(spatial)
     return pixels // max(spatial) >= 8 or pixels <= 256
 
 
 def by_library(transform: str, source: np.ndarray, target: np.ndarray) -> None:
-    """For long signals, of shape (planes, *spatial). `target` may be `source` itself."""
+    """Transform long signals, of shape (planes, *spatial). `target` may be `source` itself."""
     if transform in ("cosine", "uncosine"):
         import scipy.fft  # slow to import, and most solves never get here
 

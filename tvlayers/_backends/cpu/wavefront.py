@@ -45,7 +45,7 @@ def _trail(lo: np.ndarray, hi: np.ndarray, lag: np.ndarray, chunk: int) -> np.nd
 
 
 def _wrap(table: np.ndarray, pixels: int) -> np.ndarray:
-    """Moves the negative part of each range to the end of the plane."""
+    """Move the negative part of each range to the end of the plane."""
     before, after = table.copy(), table.copy()
     before[:, 1:] = np.minimum(table[:, 1:], 0) + pixels
     after[:, 1:] = np.maximum(table[:, 1:], 0)

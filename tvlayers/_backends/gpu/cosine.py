@@ -14,7 +14,10 @@ from .jit import Kernel
 
 @lru_cache(maxsize=64)
 def mix_kernel(dims: int, inverse: bool, fields: int, variant: Variant) -> Kernel:
-    """`sweep(spectrum, *fields, *twiddles, pixels, *spatial)`, from the spectrum unless inverse.
+    """Return the kernel that mixes a spectrum into fields, or the reverse if `inverse`.
+
+    Its signature is `sweep(spectrum, *fields, *twiddles, pixels, *spatial)`.
+
 
     The spectrum and each axis's twiddle factors are complex.
     """

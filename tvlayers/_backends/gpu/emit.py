@@ -23,7 +23,7 @@ Held = Mapping[tuple[int, Offset], str]  # loads that are variables, not memory
 
 
 class Variant(NamedTuple):
-    """All that a kernel depends on beside its stage. Sizes are arguments."""
+    """A variant is all that a kernel depends on beside its stage. Sizes are arguments."""
 
     real_bits: int
     index_bits: int
@@ -62,7 +62,7 @@ def _indented(lines: Iterable[str]) -> list[str]:
 
 
 class Source:
-    """What is the same for a pixel and its neighbours."""
+    """Holds the code of a kernel that is the same for a pixel and its neighbours."""
 
     def __init__(
         self,
@@ -106,12 +106,12 @@ class Source:
         ]
 
     def constant(self, value: float) -> str:
-        """Typed, as Triton rounds a bare literal to float32."""
+        """Return a typed constant, as Triton rounds a bare literal to float32."""
         literal = repr(value) if math.isfinite(value) else f'float("{value}")'
         return self.body.let(f"tl.full([{BLOCK}], {literal}, {self.real})")
 
     def gather(self, loop: Loop) -> Held:
-        """Evaluates the inner stage at each neighbour, and keeps what the outer one loads."""
+        """Evaluate the inner stage at each neighbour, and keep what the outer one loads."""
         first = len(loop.inner.reads)
         held = {load: next(self.names) for load in loads(loop.outer) if load[0] >= first}
         offsets = sorted({offset for _, offset in held})
@@ -135,7 +135,7 @@ class Source:
 
 
 class _Block:
-    """Straight code about one pixel, whose flat index is `pixel` and coordinates are `centre`."""
+    """Holds straight code about the pixel of flat index `pixel` and coordinates `centre`."""
 
     def __init__(self, kernel: Source) -> None:
         self.kernel, self.pixel = kernel, "pixel"
@@ -150,7 +150,7 @@ class _Block:
         return self.known[code]
 
     def coordinate(self, axis: int, steps: int) -> str:
-        """One step at a time, as an axis may be shorter than the stencil."""
+        """Move a coordinate one step at a time, as an axis may be shorter than the stencil."""
         size, at = self.kernel.sizes[axis], self.centre[axis]
         for _ in range(steps):
             ahead = self.let(f"{at} + 1")
@@ -160,7 +160,7 @@ class _Block:
         return at
 
     def moved(self, place: str, axis: int, start: str, end: str) -> str:
-        """The flat index after one coordinate has changed."""
+        """Return the flat index after one coordinate has changed."""
         if start == end:
             return place
         distance = self.let(f"{end} - {start}")
@@ -175,7 +175,7 @@ class _Block:
         return place
 
     def cell(self, operand: int, offset: Offset) -> str:
-        """Where a field holds that neighbour.
+        """Return where a field holds that neighbour.
 
         A layout above zero means Makhoul's order, evens and then odds backwards, with that stride.
         """
@@ -189,7 +189,7 @@ class _Block:
         return " + ".join([place] * stride)  # added to the pointer in turn, which cannot overflow
 
     def evaluate(self, stage: Stage, held: Held) -> list[str]:
-        """The names of the stage's results."""
+        """Write the stage's instructions, and return the names of its results."""
         names: list[str] = []
         for each in stage.instructions:
             if each.op == "load" and each.attr in held:

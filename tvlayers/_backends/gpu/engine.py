@@ -48,7 +48,7 @@ def variant_for(like: Tensor) -> Variant:
 
 @lru_cache(maxsize=128)
 def program_for(routine: Routine) -> Program:
-    """With neighbouring cosine transforms of one kind joined in pairs."""
+    """Lower a routine, and join neighbouring cosine transforms of one kind in pairs."""
     program, passes = lower(routine, lambda graph: depth_for(graph, routine.dims)), list[Pass]()
     for each in program.passes:
         last = passes[-1] if passes else each._replace(kind="")
@@ -114,7 +114,7 @@ def run_as(
 
 
 class _Run:
-    """The buffers of one run. An input is read where it lies, and never written."""
+    """Holds the buffers of one run. An input is read where it lies, and never written."""
 
     def __init__(
         self,
@@ -135,7 +135,7 @@ class _Run:
         self.cells: dict[int, Tensor] = {}
 
     def dense(self, name: Name, shape: Sequence[int]) -> Tensor:
-        """An input as the kernels read it. They trust addresses, so this is the last check."""
+        """Return an input as the kernels read it. They trust addresses, so this checks it last."""
         tensor, like = self.tensors[name], self.like
         if tensor.dtype != like.dtype or tensor.device != like.device:
             raise RuntimeError(
@@ -251,7 +251,7 @@ class _Run:
 
     @cached_property
     def twiddles(self) -> list[Tensor]:
-        """Not kept between runs: another stream or a CUDA graph could outlive or outrun them."""
+        """Make the twiddles for this run. Another stream or a CUDA graph could outrun kept ones."""
         basis = CosineBasis(self.like.expand(self.shape), len(self.shape) - 2)
         return [torch.view_as_real(twiddle) for *_, twiddle in basis.tables.values()]
 

@@ -22,7 +22,7 @@ def loads(stage: Stage) -> list[tuple[int, Offset]]:
 
 @lru_cache(maxsize=1024)
 def depth_for(graph: Graph, dims: int) -> int:
-    """The deepest fusion that stays small, or else the least that keeps to MOST_LAUNCHES."""
+    """Return the deepest fusion that stays small, or else the least within MOST_LAUNCHES."""
 
     def is_small(depth: int) -> bool:
         stages = [part for part in split(graph, dims, depth) if isinstance(part, Stage)]
@@ -36,7 +36,7 @@ def depth_for(graph: Graph, dims: int) -> int:
 
 
 class Loop(NamedTuple):
-    """A stage whose first level is written once, in a loop over the neighbours.
+    """This is a stage whose first level is written once, in a loop over the neighbours.
 
     `inner` has the stage's reads. `outer` has those, followed by the results of `inner`.
     """
@@ -46,7 +46,7 @@ class Loop(NamedTuple):
 
 
 def as_loop(stage: Stage) -> Loop | None:
-    """For a stage that is too large to write out, if a loop makes it smaller."""
+    """Return a loop for a stage that is too large to write out, if that makes it smaller."""
     if len(loads(stage)) <= MOST_LOADS:
         return None
     reads, dims = set(stage.reads), len(stage.reach)

@@ -21,7 +21,7 @@ _interpreter_lock = threading.Lock()  # the interpreter patches triton.language 
 
 
 class Kernel:
-    """It calls only Triton's builtins, so either form works however Triton was first imported."""
+    """A kernel calls only builtins, so it compiles or interprets however Triton was imported."""
 
     def __init__(self, source: str) -> None:
         self.source = source
@@ -55,7 +55,7 @@ class Kernel:
         return InterpretedFunction(self.function)
 
     def launch(self, programs: int, *arguments: Any) -> None:
-        """On the current device and its current stream."""
+        """Launch on the current device and its current stream."""
         options = FLOAT64_OPTIONS | OPTIONS if arguments[0].dtype == torch.float64 else OPTIONS
         self.compiled[(programs,)](*arguments, num_warps=_warps(), **options)
 
@@ -65,7 +65,7 @@ class Kernel:
 
 
 def _warps() -> int:
-    """One pixel per thread leaves each the most registers. A warp has 32 threads, or 64."""
+    """Count the warps that give each thread one pixel, which leaves it the most registers."""
     from triton.runtime import driver
 
     return _warps_on(driver.active, driver.active.get_current_device())
@@ -85,7 +85,7 @@ def kernel_for(stage: Stage, variant: Variant, layouts: tuple[int, ...] = ()) ->
 
 
 def interpreting() -> bool:
-    """Whether TRITON_INTERPRET is set."""
+    """Return whether TRITON_INTERPRET is set."""
     from triton import knobs
 
     return bool(knobs.runtime.interpret)
