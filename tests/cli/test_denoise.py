@@ -15,7 +15,7 @@ from skimage.restoration import denoise_tv_chambolle
 import tvlayers
 from tvlayers._cli import pieces
 from tvlayers._cli.models import MODELS
-from tvlayers._solvers import driver
+from tvlayers._solvers import choice
 
 
 def converged(f, weight, **options):
@@ -117,8 +117,11 @@ def test_a_large_weight_gets_the_iterations_it_needs(command):
 
 
 def test_a_solve_that_is_far_off_says_which_flag_to_pass(command, noisy, monkeypatch):
-    monkeypatch.setattr(driver, "FAR_OFF", 1e-6)
-    assert "its minimiser: pass --tol 1e-4" in command("denoise in.png out.png --lam 0.5").err
+    monkeypatch.setattr(choice, "DEFAULT_LIMIT", 6)
+    assert (
+        "its minimiser: pass --tol 1e-4"
+        in command("denoise in.png out.png --lam 0.5 --bregman 3").err
+    )
 
 
 def test_bregman_rounds_restore_contrast(command):

@@ -12,9 +12,10 @@ from tvlayers._backends.slots import lower
 from tvlayers._gradients import unrolled
 from tvlayers._problem.fields import Input
 from tvlayers._problem.keys import WEIGHT, F
-from tvlayers._solvers.executor import Block, routine_of
+from tvlayers._solvers.course import Block, Stretch
+from tvlayers._solvers.executor import routine_of
 from tvlayers._solvers.method import Method
-from tvlayers._solvers.steps.schedules import Schedule
+from tvlayers._solvers.steps.frozen.schedules import Schedule
 
 
 def gradcheck(made, part="u", **inputs):
@@ -129,7 +130,7 @@ def test_the_backward_pass_holds_about_the_root_of_the_count_in_states(count):
     method = Method(
         replace(tvlayers.ROF()._model.plain_problem, inputs=inputs), "pdhg", Schedule(1)
     )
-    block = Block(count, resume=False, finish=True)
-    routine = routine_of(unrolled.backward, method, False, block, (F, WEIGHT), False)
-    assert [k for stretch in unrolled.stretches(count) for k in stretch] == list(range(count))
+    stretch = Stretch((Block(count),), finishes=True)
+    routine = routine_of(unrolled.backward, method, False, stretch, (F, WEIGHT), False)
+    assert [k for segment in unrolled.segments(count) for k in segment] == list(range(count))
     assert lower(routine, depth=1).slots <= 3 * math.sqrt(2 * count) + 16

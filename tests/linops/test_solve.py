@@ -107,7 +107,7 @@ def test_a_user_s_regulariser_takes_an_operator():
     falling = exact.Operators((3, 4)).stencil({(0, 0): -1, (1, 1): 1})
     energy = cp.sum_squares(matrix.numpy() @ u - y.numpy()) / 2 + 0.1 * cp.norm1(falling @ u)
     expected = torch.from_numpy(exact.optimum(energy, u)[0])
-    found = Diagonal({"edge": 0.1})(y, operator=matrix_operator(matrix, (3, 4)))
+    found = Diagonal({"edge": 0.1}, tol=1e-8)(y, operator=matrix_operator(matrix, (3, 4)))
     torch.testing.assert_close(found.flatten(), expected, atol=1e-4, rtol=0)
 
 

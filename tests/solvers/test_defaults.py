@@ -168,8 +168,8 @@ def test_slow_deblurring_passes_neither_for_converged_nor_for_stalled(image, lam
 
 
 def far_off(**options):
-    """A blur to undo with next to no prior."""
-    return tvlayers.ROF(1e-5, **options)(noisy_photograph(24), kernel=wide_blur(torch.float32))
+    """A wide blur to undo with next to no prior, in noise."""
+    return tvlayers.ROF(1e-12, **options)(noisy_photograph(24, torch.float64), kernel=wide_blur())
 
 
 @pytest.mark.parametrize(
@@ -177,7 +177,6 @@ def far_off(**options):
     [
         far_off,
         lambda: far_off(bregman=1, learnable=True),
-        lambda: tvlayers.ROF(30.0, solver="pdhg", backend="torch")(noisy_photograph(96)),
         lambda: tvlayers.TVStokes(30.0, 30.0, solver="chambolle")(noisy_photograph(48)),
     ],
 )

@@ -7,7 +7,7 @@ import tvlayers
 from tests import exact
 from tests.cases import rand
 from tvlayers._layer import minimise
-from tvlayers._solvers.steps import schedules
+from tvlayers._solvers.steps.frozen import schedules
 
 OPS, LAM, COUNT = exact.Operators((5, 4)), 0.1, 4
 D = np.concatenate(OPS.forward)
@@ -61,7 +61,7 @@ def test_pdhg():
 
 def test_admm_is_split_bregman(monkeypatch):
     steady = schedules.Schedule(16.0, relaxation=1.0)
-    monkeypatch.setattr(schedules, "schedule_for", lambda problem, method: steady)
+    monkeypatch.setattr(minimise, "schedule_for", lambda problem, method: steady)
     monkeypatch.setattr(minimise, "_solver", minimise._solver.__wrapped__)  # past its cache
     image, rho = rand(5, 4), 16 / 8
     f = image.flatten().numpy()

@@ -83,7 +83,7 @@ def test_a_tolerance_below_rounding_warns_and_gives_up_early(lam, tol):
 @pytest.mark.parametrize("model", MODELS)
 def test_a_constant_image_has_converged_at_once(model):
     solution = layer(model, tol=1e-8).solve(torch.full((5, 5), 0.3))
-    assert (solution.iterations, solution.converged) == (10, True)
+    assert (solution.iterations, solution.converged) == (6, True)
 
 
 @pytest.mark.parametrize(("model", "solver"), [pair for pair in PAIRS if pair[0] != "TVStokes"])

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._ir.expr import ZERO, Graph, Name, scalar
 from .._ir.routine import Recorder, Routine
+from .._support import torch_private
 from . import Runner, plain
 
 # By the number of spatial axes. Each takes two programs, the second of them partly filled.
@@ -70,7 +71,7 @@ def _is_sound(graph: Graph, routine: Routine, kernels: Kernels, like: Tensor) ->
     )
     if key in _verdicts:
         return _verdicts[key]
-    if _is_capturing(like.device):
+    if torch_private.is_capturing(like.device):
         _warn(
             kernels,
             "cannot be checked while a CUDA graph is captured",
@@ -88,13 +89,6 @@ def _is_sound(graph: Graph, routine: Routine, kernels: Kernels, like: Tensor) ->
     if fault:
         _warn(kernels, fault, "please report this; backend='torch' avoids the attempt")
     return _verdicts[key]
-
-
-def _is_capturing(device: torch.device) -> bool:
-    if device.type != "cuda":
-        return False
-    with torch.cuda.device(device):
-        return torch.cuda.is_current_stream_capturing()
 
 
 def _warn(kernels: Kernels, fault: str, cure: str) -> None:

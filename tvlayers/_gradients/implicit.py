@@ -5,6 +5,8 @@ derivatives of T. That is the backward step of the unrolled gradient, repeated o
 step size gives the same sum.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,35 +16,46 @@ from torch import Tensor
 from .._ir.derivative import seed_name, total_name
 from .._ir.expr import Name
 from .._problem.keys import F
-from .._solvers.driver import Budget, Check, checked_block_length, repeat, warn_if_short
-from .._solvers.executor import LONGEST_BLOCK
+from .._solvers.choice import DEFAULT_ADJOINT_TOL
+from .._solvers.driver import Budget, repeat
+from .._solvers.executor import LONGEST_STRETCH
 from .._solvers.method import AGE
+from .._solvers.monitor import CRITERION, PROMISE, STOP
+from .._solvers.quality import warn_if_short
 from .._solvers.solver import Solver
 from .._solvers.state import guess_name
 from .._solvers.steppers.stepper import Stepper, Values
-from .._solvers.steps.schedules import adjoint_iterations
-from .._support.tensors import Tensors, length, per_sample
+from .._solvers.steps.adaptive import BLOCK_END, BLOCK_START, RINGING
+from .._support import torch_private
+from .._support.tensors import Tensors
 
 LANDING_STEPS = 4
 
 
-def gradients(
-    solver: Solver, tensors: Tensors, counts: Tensor, wanted: tuple[Name, ...]
-) -> Tensors:
+def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Tensors:
     """Return the gradients per pixel. `tensors` holds the inputs, the last state and the seeds."""
     assert solver.adjoint is not None
-    executor, f = solver.executor, tensors[F]
-    limit, tol = budget = Budget(solver.adjoint.limit or solver.budget.limit, solver.adjoint.tol)
-    method, separable = solver.method.variant(warm=False, guessed=False), executor.operator is None
-    guesses = [guess_name(key) for key in method.state_keys if solver.method.guessed]
+    executor, f, (limit, tol, _) = solver.executor, tensors[F], solver.adjoint
+    if tol and not torch_private.can_look(f):
+        limit, tol = executor.limit(limit, f), None
+    method = solver.method.variant(goal=None, warm=False, guessed=False)
+    separable, looped = executor.operator is None, method.problem.norm.looped
+    guesses = [guess_name(key) for key in method.lasting_keys if solver.method.guessed]
     summed = tuple(name for name in wanted if name not in guesses)
     if tol and not separable and F not in summed:  # the one gradient that each sample has alone
         summed += (F,)
+    # The iteration whose steps, on a frozen schedule, settle the series soonest.
+    at = 0 if method.schedule is None else min(limit // 4, 100) if tol else limit // 4
 
-    def block(live: Tensors, terms: range) -> Check | None:
-        at = adjoint_iterations(method.schedule, terms, limit, tol)
+    def length(x: Tensor) -> Tensor:
+        axes = range(2 if separable and not looped else 1, x.ndim)
+        return torch.linalg.vector_norm(x, dim=tuple(axes), keepdim=True)
+
+    def advance(live: Tensors, terms: range) -> Tensor | None:
         goes_on = bool(guesses) or terms.stop < limit
-        live |= executor.run(_series, method, live, 0, at, summed, terms.start > 0, goes_on)
+        live |= executor.run(
+            _series, method, live, 0, len(terms), at, summed, terms.start > 0, goes_on
+        )
         added = {name: live.pop(("added", name)) for name in summed}
         for name, more in added.items():
             total = total_name(name)
@@ -56,44 +69,57 @@ def gradients(
         for name in filter(method.problem.keys.__contains__, summed):
             size, scale = length(added[name]), length(live[total_name(name)]).maximum(0.1 * seeds)
             changes.append((size / scale).masked_fill(size == 0, 0.0))
-        change = _largest(changes).flatten()
-        return Check(change if separable else change.amax().expand(len(f)))
+        live[CRITERION] = _largest(changes)
+        live[STOP] = torch.full_like(live[CRITERION], terms.stop)
+        return live[CRITERION] > tol
 
-    def block_length(done: int) -> int:
-        return checked_block_length(done) if tol else LONGEST_BLOCK
-
-    age = per_sample(counts.to(f.dtype), f) + tensors.get(AGE, 0.0)
+    point = f.new_zeros([1] * f.ndim)
+    age = tensors.get(STOP, point + solver.budget.limit) + tensors.get(AGE, 0.0)
+    live = tensors | {AGE: age, BLOCK_START: point, BLOCK_END: point + math.inf, RINGING: point}
     kept = [*map(total_name, summed), *(map(seed_name, method.state_keys) if guesses else ())]
-    outcome = repeat(block, block_length, tensors | {AGE: age}, kept, budget, separable)
+    kept += (CRITERION, STOP) if tol else ()
+    found = repeat(advance, _blocks(limit, tol), live, kept if separable else None, looped)
     if tol:
-        warn_if_short(outcome, "the adjoint solve of the implicit gradient", budget, "backward_")
-    totals = {name: outcome.tensors[total_name(name)] for name in summed}
+        what = "the adjoint solve of the implicit gradient"
+        asked = Budget(limit, PROMISE if tol == DEFAULT_ADJOINT_TOL else tol)  # ours has a margin
+        warn_if_short(found[CRITERION], found[STOP], what, asked, "backward_")
+    totals = {name: found[total_name(name)] for name in summed}
     if not guesses:
         return totals
-    rest = executor.run(_remainder, solver.method, tensors | outcome.tensors, 0, wanted)
+    rest = executor.run(_remainder, solver.method.variant(goal=None), tensors | found, 0, wanted)
     return {name: x.add_(totals[name]) if name in totals else x for name, x in rest.items()}
 
 
+def _blocks(limit: int, tol: float | None) -> Iterator[range]:
+    """Cut the series into blocks. With a tolerance each is about an eighth of those before."""
+    done, length = 0, 10 if tol else LONGEST_STRETCH
+    while done < limit:
+        length *= 2 if 8 * length <= done and length < LONGEST_STRETCH else 1
+        yield range(done, done := min(done + length, limit))
+
+
 def _series(
-    stepper: Stepper, at: tuple[int, ...], wanted: tuple[Name, ...], resume: bool, goes_on: bool
+    stepper: Stepper, count: int, at: int, wanted: tuple[Name, ...], resume: bool, goes_on: bool
 ) -> Any:
-    """Sum one term for each iteration in `at`, whose step sizes it takes."""
+    """Sum some terms, with the steps of the iteration `at`."""
     method, totals = stepper.method, stepper.zeros(wanted)
     state = stepper.start(resume=True)
     cotangent: Values = {}  # so that the first backward step reads the seeds among the tensors
-    if not resume:
+    lands = method.schedule is not None and not resume
+    if method.schedule and lands:
         # Over-relaxed iterates swing round the solution. Plain steps, with the step sizes at which
-        # the sample stopped, take the swing out.
+        # the plane stopped, take the swing out. An adaptive solve has ended on one.
         landing = method.variant(warm=True, schedule=replace(method.schedule, relaxation=1.0))
         for k in range(LANDING_STEPS):
             state = stepper.call(landing.step, state, k)
-        cotangent, totals = stepper.pull_back(method.finish, state, {}, totals, at[0])
-    saved = stepper.record(state, at[0], wanted)[1] if len(set(at)) == 1 else state
-    for k in at:
-        cotangent, totals = stepper.pull_back(method.step, saved, cotangent, totals, k)
+    if not resume:
+        cotangent, totals = stepper.pull_back(method.finish, state, {}, totals, at)
+    saved = stepper.record(state, at, wanted)[1]
+    for _ in range(count):
+        cotangent, totals = stepper.pull_back(method.step, saved, cotangent, totals, at)
     found: Values = {("added", name): total for name, total in totals.items()}
     if goes_on:
-        found |= {seed_name(key): x for key, x in cotangent.items()} | ({} if resume else state)
+        found |= {seed_name(key): x for key, x in cotangent.items()} | (state if lands else {})
     return stepper.results(found)
 
 

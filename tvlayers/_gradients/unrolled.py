@@ -1,55 +1,66 @@
 """The exact derivative of the iterations that ran, by reverse mode with checkpoints.
 
 The forward pass keeps nothing. The backward pass runs the iterations again, keeps about √n states,
-and recomputes one stretch between two of them at a time (Griewank 1992).
+and recomputes one segment between two of them at a time (Griewank 1992).
 """
 
 import math
+from itertools import accumulate
 from typing import Any
-
-from torch import Tensor
 
 from .._ir.expr import Name
 from .._problem.keys import F
-from .._solvers.driver import by_count
-from .._solvers.executor import Block
-from .._solvers.method import STOP
+from .._solvers.course import Course, Stretch
+from .._solvers.driver import blocks_of, settings
+from .._solvers.monitor import STOP, Goal
+from .._solvers.planes import Planes
 from .._solvers.solver import Solver
 from .._solvers.steppers.stepper import Stepper, Values
-from .._support.tensors import Tensors, per_sample
+from .._support import torch_private
+from .._support.tensors import Tensors
 
 # The CPU kernels hold the states of one small image at a time. Up to this many values they keep
 # them all, which saves the recomputation.
 CACHED_TAPE = 1 << 20
 
 
-def gradients(
-    solver: Solver, tensors: Tensors, counts: Tensor, wanted: tuple[Name, ...]
-) -> Tensors:
-    """Return the gradients per pixel. `tensors` holds the inputs, and the unknowns' seeds."""
-    method, executor, f = solver.method, solver.executor, tensors[F]
+def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Tensors:
+    """Return the gradients per pixel, or per plane for uniform inputs.
+
+    `tensors` holds the inputs, the seeds of the unknowns, and any monitor's STOP. Steps that
+    balance themselves are found again on the way.
+    """
+    executor, f, goal = solver.executor, tensors[F], solver.method.goal
+    method = solver.method.variant(goal=None if solver.method.schedule else Goal.COUNT)
     on_cpu = executor.backend == "cpu"
 
-    def through(count: int, given: Tensors, stops: bool = False) -> Tensors:
-        keep_all = on_cpu and count * len(method.state_keys) * f[0, 0].numel() <= CACHED_TAPE
-        block = Block(count, resume=method.warm, finish=True)
-        return executor.run(
-            backward, method.variant(stops=stops), given, 0, block, wanted, keep_all
-        )
+    def through(count: int, given: Tensors, holds: bool = False) -> Tensors:
+        keep_all = on_cpu and count * len(method.state_keys) * math.prod(f.shape[2:]) <= CACHED_TAPE
+        stretch = Stretch(tuple(blocks_of(method, count, count)), finishes=True)
+        if method.monitor:
+            given = given | settings(f, given[STOP] if holds else count)
+        own = method.variant(holds=holds)
+        found = executor.run(backward, own, given, 0, stretch, wanted, keep_all)
+        return {name: x[(..., *[None] * (f.ndim - x.ndim))] for name, x in found.items()}
 
-    if solver.budget.tol is None:
+    if goal in (None, Goal.COUNT):
         return through(solver.budget.limit, tensors)
-    if not on_cpu:  # launches cost more than idle samples, so all go back together
-        return through(int(counts.max()), tensors | {STOP: per_sample(counts.to(f), f)}, stops=True)
-    totals = {name: f.new_empty(f.shape) for name in wanted}
-    for count, samples, part in by_count(tensors, counts):
-        for name, found in through(count, part).items():
-            totals[name][samples] = found
+    if not torch_private.can_look(f):
+        return through(executor.limit(solver.budget.limit, f), tensors, holds=True)
+    counts = tensors[STOP].unique().long().tolist()
+    if len(counts) == 1 or not on_cpu:  # launches cost more than idle planes, so all go together
+        return through(counts[-1], tensors, holds=not on_cpu)
+    totals: Tensors = {}
+    for count in counts:
+        planes = Planes(tensors[STOP] == count, method.problem.norm.looped)
+        part = through(count, planes.take(tensors))
+        totals = totals or {n: f.new_empty(*f.shape[:2], *x.shape[2:]) for n, x in part.items()}
+        planes.put(totals, part)
     return totals
 
 
-def stretches(count: int) -> list[range]:
-    """Cut ever shorter stretches, so that about √(2 count) states are kept at any time."""
+def segments(count: int) -> list[range]:
+    """Cut ever shorter segments, so that about √(2 count) states are kept at any time."""
     length = math.ceil((math.sqrt(8 * count + 1) - 1) / 2)
     found, start = [], 0
     while start < count:
@@ -58,36 +69,43 @@ def stretches(count: int) -> list[range]:
     return found
 
 
-def backward(stepper: Stepper, block: Block, wanted: tuple[Name, ...], keep_all: bool) -> Any:
-    """Pull the seeds of a block's unknowns, or else of its last state, back to its inputs."""
-    method, count = stepper.method, block.iterations
-    summed = tuple(name for name in wanted if name not in method.state_keys)
+def backward(stepper: Stepper, stretch: Stretch, wanted: tuple[Name, ...], keep_all: bool) -> Any:
+    """Pull the seeds of a stretch's unknowns, or else of its last state, back to its inputs."""
+    method, course = stepper.method, Course(stepper, stretch.resumes)
+    ends = list(accumulate(block.length for block in stretch.blocks))
+    checks = {end for end, block in zip(ends, stretch.blocks, strict=True) if block.checked}
+    count, summed = max(ends, default=0), tuple(x for x in wanted if x not in method.state_keys)
 
-    def taped(state: Values, stretch: range) -> tuple[list[Values], Values]:
-        tape = []
-        for k in stretch:
-            state, saved = stepper.record(state, k, summed)
+    # Forward, with a tape of the last segment, and the first state of each other one.
+    *earlier, last = [range(count)] if keep_all or not count else segments(count)
+    checkpoints: dict[int, Values] = {segment.start: {} for segment in earlier}
+    controls, tape = [], []
+    for k in range(count):
+        if k in checks:
+            course.check(k)
+        if k in checkpoints:
+            checkpoints[k] = course.state
+        controls.append(course.control)
+        if k in last:
+            course.state, saved = stepper.record(course.state | course.control, k, summed)
             tape.append(saved)
-        return tape, state
-
-    state = stepper.start(block.resume)
-    *earlier, last = [range(count)] if keep_all or not count else stretches(count)
-    checkpoints = []
-    for stretch in earlier:
-        checkpoints.append((stretch, state))
-        for k in stretch:
-            state = stepper.call(method.step, state, k)
-    tape, state = taped(state, last)
+        else:
+            course.step(k)
 
     totals = stepper.zeros(summed)
     cotangent: Values = {}  # so that the first backward step reads the seeds among the tensors
-    if block.finish:
-        cotangent, totals = stepper.pull_back(method.finish, state, {}, totals, count)
+    if stretch.finishes and stretch.is_last:
+        given = course.state | course.control
+        cotangent, totals = stepper.pull_back(method.finish, given, {}, totals, count)
     for k in reversed(range(count)):
         if not tape:
-            stretch, checkpoint = checkpoints.pop()
-            tape = taped(checkpoint, stretch)[0]
+            segment = earlier.pop()
+            state = checkpoints.pop(segment.start)
+            for again in segment:
+                state, saved = stepper.record(state | controls[again], again, summed)
+                tape.append(saved)
         cotangent, totals = stepper.pull_back(method.step, tape.pop(), cotangent, totals, k)
     if method.guessed:
         totals = stepper.pull_back(method.enter, {}, cotangent, totals)[1]
-    return stepper.results(totals | {key: x for key, x in cotangent.items() if key in wanted})
+    sums = {key: totals.pop(key) for key in method.problem.uniform_keys if key in totals}
+    return stepper.results(totals | {key: x for key, x in cotangent.items() if key in wanted}, sums)

@@ -7,23 +7,43 @@ import torch
 from torch import Tensor
 
 from .._linops.adapters import measurement_of, reflected_blur
+from .._problem.convolution import is_symmetric
+from .._solvers.choice import is_adaptive
 from .._support.checks import check_axes, in_precision, working_dtype
+from .._support.tensors import needs_grad
 from . import shapes, slips
 from .options import CALL_ARGUMENTS, Options, data_term_of
 from .statement import Data
 from .weights import guarded
 
 
-def on_pixels(f: Tensor, tensors: Mapping[str, Tensor], options: Options) -> Data:
+def on_pixels(
+    f: Tensor, tensors: Mapping[str, Tensor], options: Options, state: Sequence[Tensor]
+) -> Data:
     shape, dims, mask, kernel = f.shape, options.dims, tensors.get("mask"), tensors.get("kernel")
     check_axes(f, dims)
     f = shapes.canonical(in_precision(f, working_dtype(f)), shape, dims)
     weights, direction = _on_image(tensors, shape, options)
     mask = None if mask is None else shapes.shape_mask(mask, shape, dims)
     kernel = None if kernel is None else shapes.shape_kernel(kernel, shape, dims)
-    if kernel is not None and options.kernel_boundary == "reflect" and f.numel():
+    mirrors = options.kernel_boundary == "reflect" and f.numel()
+    if kernel is not None and mirrors and not _is_fused(kernel, options, state):
         return Data(f, weights, mask, operator=reflected_blur(kernel, f), direction=direction)
     return Data(f, weights, mask, kernel, direction=direction)
+
+
+def _is_fused(kernel: Tensor, options: Options, state: Sequence[Tensor]) -> bool:
+    """Tell whether a mirrored blur can run in the cosine basis. Or else it is an operator.
+
+    There a kernel would get only the symmetric part of its gradient. A fixed count keeps the
+    iterates that it has with an operator, and a warm start the path of the solve that it resumes.
+    """
+    if options.boundary == "periodic" or options.solver == "multigrid" or not is_symmetric(kernel):
+        return False
+    if state:  # with an operator a state starts with a matrix
+        return state[0].ndim > 2
+    adaptive = is_adaptive(options.solver, options.iterations, options.tol, measured=True)
+    return adaptive and not needs_grad([kernel])
 
 
 def measured(

@@ -23,7 +23,7 @@ from .model import REVISION, Model, model_named
 from .options import CALL_ARGUMENTS
 from .solution import Certificate, Solution
 from .statement import Data, Minimiser
-from .warm import misfit_start
+from .warm import is_same, misfit_start
 from .weights import as_tensor, spread_axes
 
 
@@ -62,6 +62,8 @@ def call(
         state, origin = list(init._state), init._origin
         if torch_private.has_values(state):  # autograd cannot save what inference mode made
             state = [each.clone() if each.is_inference() else each for each in state]
+        if operator is None and init.u.shape == init.residual.shape == f.shape:
+            tensors["init"] = (init.u + init.residual).detach()  # the data that it belongs to
     if torch.compiler.is_compiling():
         if operator is not None or "'reflect'" in model.literal:  # a loop in Python
             eagerly = torch.compiler.disable(_eagerly)
@@ -100,11 +102,12 @@ def _run(
 
     # Shape.
     if operator is None:
-        image, data = f, on_pixels(f, tensors, options)
+        image, data = f, on_pixels(f, tensors, options, state)
     else:
         image, data = measured(f, tensors, operator, options)
     if state:
-        data = data._replace(start=iter(state))
+        same = is_same(f, tensors["init"], dims) if "init" in tensors and f.numel() else None
+        data = data._replace(start=iter(state), same=same)
 
     # Solve.
     if f.numel() == 0:
@@ -123,7 +126,7 @@ def _run(
         return [shapes.like_input(u, image, dims)]
     assert found.certificate is not None
     certificate, batch = found.certificate, image.shape[: max(0, image.ndim - dims - 1)]
-    residual = data.f - u if operator is None else data.f - seen(data, u)
+    residual = data.f - u if operator is None else data.f - seen(model, data, u)
     if data.mask is not None:
         residual = residual.masked_fill((data.mask == 0) & ~data.f.isfinite(), 0.0)
     if image.dtype != u.dtype:
@@ -134,9 +137,10 @@ def _run(
     return [
         shapes.like_input(u, image, dims),
         residual.reshape(f.shape).to(f.dtype),
-        *(figure.reshape(batch) for figure in certificate),
+        *(figure.reshape(batch) for figure in certificate[:-1]),
         *(shapes.like_input(part, image, dims) for part in parts.values()),
         *found.state,
+        certificate.error_estimate.reshape(batch),  # last, as exported programs count the others
     ]
 
 
@@ -170,7 +174,7 @@ def _nothing(data: Data) -> Minimiser:
         if each is not None
     )
     zero = data.f.real.new_zeros(data.f.shape[:1])
-    certificate = Certificate(zero, zero, zero, zero.long(), zero == 0)
+    certificate = Certificate(zero, zero, zero, zero.long(), zero == 0, zero)
     return Minimiser(data.f + 0 * sum(each.sum() for each in others), {}, certificate, [zero])
 
 

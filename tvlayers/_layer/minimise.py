@@ -8,21 +8,23 @@ import torch
 from torch import Tensor
 
 from .._backends import choose
+from .._linops.adapters import reflected_blur
 from .._problem.convolution import convolve
 from .._problem.fields import Input, as_fields, join_fields
 from .._problem.keys import OFFSET, WEIGHT, F, Key, Numbers
 from .._problem.problem import Problem
 from .._problem.units import Units
 from .._solvers.certificate.gap import ENERGY
-from .._solvers.driver import Budget, counts_of
+from .._solvers.choice import Choice, adjoint_budget
 from .._solvers.executor import Executor
 from .._solvers.method import method_for
+from .._solvers.monitor import PROMISE, STOP
 from .._solvers.preparation import prepared
 from .._solvers.quality import error_bound
 from .._solvers.solver import Solver
 from .._solvers.state import RESULT
-from .._solvers.steps import schedules
-from .._solvers.steps.balancing import DISTANCES, FIRST_DISTANCES
+from .._solvers.steps.frozen.balancing import DISTANCES, FIRST_DISTANCES, first_distances
+from .._solvers.steps.frozen.schedules import OLDEST_START, schedule_for
 from .._support.tensors import Tensors, per_sample
 from .._torch import autograd, direct, onnx
 from . import slips, warm
@@ -35,7 +37,7 @@ def with_bregman(model: Model, data: Data, certify: bool) -> Minimiser:
     """Minimise, and then `bregman` times add the residual back and solve again (Osher 2005)."""
     found, f = minimise(model, data, certify), data.f
     for _ in range(model.options.bregman):
-        f, before = f + (data.f - seen(data, found.u)), found.certificate
+        f, before = f + (data.f - seen(model, data, found.u)), found.certificate
         numbers = {key: x for key, x in data.numbers.items() if key != OFFSET}
         found = minimise(model, data._replace(f=f, numbers=numbers), certify)
         if before and found.certificate:  # one minus a proximal map is nonexpansive
@@ -43,11 +45,14 @@ def with_bregman(model: Model, data: Data, certify: bool) -> Minimiser:
     return found
 
 
-def seen(data: Data, u: Tensor) -> Tensor:
+def seen(model: Model, data: Data, u: Tensor) -> Tensor:
     """Return what the data term compares with f."""
     if data.operator is not None:
         return data.operator(u)
-    return u if data.kernel is None else convolve(u, data.kernel)
+    if data.kernel is None:
+        return u
+    mirrored = model.options.kernel_boundary == "reflect" and u.numel()
+    return reflected_blur(data.kernel, u)(u) if mirrored else convolve(u, data.kernel)
 
 
 def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
@@ -55,47 +60,51 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
     options, f, operator, exporting = model.options, data.f, data.operator, onnx.is_exporting()
 
     # State the problem.
-    problem, name, numbers = stated(model, data, on_cpu=f.is_cpu and not exporting)
+    problem, choice, numbers = stated(model, data, on_cpu=f.is_cpu and not exporting)
     slips.idle_weights(problem, numbers)
-    if name == "direct":
+    if choice.algorithm == "direct":
         return _directly(problem, numbers, data.start, certify)
 
     # Prepare it.
+    if data.strictness != 1:
+        choice = choice._replace(budget=choice.budget._replace(miss=PROMISE / data.strictness))
     implicit = options.backward == "implicit"
-    problem, numbers, units = prepared(problem, name, numbers, data.kernel, operator, implicit)
+    problem, numbers, units = prepared(problem, choice, numbers, data.kernel, operator, implicit)
     inputs, fields = as_fields(numbers, problem.norm.splits_channels)
     backend = "torch" if exporting else choose(options.backend, f.device)
     solver = _solver(
-        problem, inputs, name, model, backend, data.start is not None, certify, exporting
+        problem, inputs, choice, model, backend, data.start is not None, certify, exporting
     )
     method = solver.method
     tensors: Tensors = dict(zip(method.problem.keys, fields, strict=True))
-    if operator is not None and method.balance:
+    if operator is not None:
         solver = replace(solver, executor=Executor(backend, operator))
         tensors = {key: x.contiguous() for key, x in tensors.items()} | dict(operator.tensors)
-        tensors |= dict.fromkeys((DISTANCES, FIRST_DISTANCES), method.balance.guess(numbers))
+        tensors |= dict.fromkeys(
+            (DISTANCES, FIRST_DISTANCES), first_distances(method.variables, numbers)
+        )
     if data.start is not None:
-        tensors |= warm.restored(method, tensors, data.start, units)
+        tensors |= warm.restored(method, tensors, data.start, data.same, units)
 
     # Solve it.
-    outcome = autograd.solve(solver, tensors)
-    tensors |= outcome.tensors
+    tensors |= autograd.solve(solver, tensors)
     u = _unknown(method.problem, tensors, units, 0)
     u = u.clamp(*options.bounds) if options.bounds else u  # units can round it past a bound
     if not certify:
         return Minimiser(u, {}, None, [])
 
     # Certify it.
-    counts = counts_of(outcome, f)
-    quality = autograd.certify(solver, tensors, counts)
+    counts = f.new_full(f.shape[:1], choice.budget.limit, dtype=torch.int64)
+    counts = tensors[STOP].flatten(1).amax(1).long() if method.monitor else counts
+    quality = autograd.certify(solver, tensors)
     bound = error_bound(problem, numbers, units.to_solver(F, u), quality.gap + quality.noise)
 
     def figure(key: Key, x: Tensor) -> Tensor:
         return units.to_user(key, per_sample(x, f)).flatten().detach()
 
-    converged = quality.criterion <= (options.tol or schedules.UNSTATED_TOL)
+    converged = quality.criterion <= (options.tol or PROMISE**2)
     energy, gap = figure(ENERGY, quality.energy), figure(ENERGY, quality.gap)
-    certificate = Certificate(energy, gap, figure(F, bound), counts, converged)
+    certificate = Certificate(energy, gap, figure(F, bound), counts, converged, quality.miss)
     unknowns = _auxiliary_unknowns(method.problem, tensors, units)
     return Minimiser(u, unknowns, certificate, warm.stored(method, tensors, counts, units))
 
@@ -104,7 +113,7 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
 def _solver(
     problem: Problem,
     inputs: tuple[Input, ...],
-    name: str,
+    choice: Choice,
     model: Model,
     backend: str,
     is_warm: bool,
@@ -113,21 +122,17 @@ def _solver(
 ) -> Solver:
     options, problem = model.options, replace(problem, inputs=inputs)
     if exporting and options.tol is not None:
-        raise ValueError("ONNX export needs a fixed number of iterations: leave out tol")
-    schedule, adjoint = schedules.schedule_for(problem, name), None
-    limit = options.iterations or (schedules.MOST_ITERATIONS if options.tol else schedule.count)
+        raise ValueError("ONNX export needs the default or a fixed count: leave out tol")
+    schedule, adjoint = None if choice.adaptive else schedule_for(problem, choice.algorithm), None
     if options.backward == "implicit" and not exporting:
-        most, tol = schedules.adjoint_budget(
-            options.tol, options.backward_iterations, options.backward_tol
-        )
-        adjoint = Budget(most or 0, tol)
+        adjoint = adjoint_budget(choice, options.backward_iterations, options.backward_tol)
     return Solver(
-        method_for(problem, schedules.iteration_of(problem, name), schedule, is_warm),
+        method_for(problem, choice.algorithm, schedule, goal=choice.goal, warm=is_warm),
         Executor(backend),
-        Budget(limit, options.tol),
+        choice.budget,
         adjoint,
         keep_state=certify or adjoint is not None,
-        by_default=not (options.iterations or options.tol),
+        nested=options.solver == "multigrid",
     )
 
 
@@ -160,6 +165,8 @@ def _directly(
     energy, gap, dual = (each.to(f.dtype) for each in direct.certify(f, weight, u))
     bound = error_bound(problem, numbers, u, gap + 16 * torch.finfo(gap.dtype).eps * energy)
     counts = torch.zeros_like(energy, dtype=torch.int64)
-    age = torch.full_like(energy, schedules.OLDEST_START).reshape(-1, 1, 1)
+    age = torch.full_like(energy, OLDEST_START).reshape(-1, 1, 1)
     state = [age, (u - f).detach(), dual * problem.grid.spacing[0]]  # as "pdhg" would hold it
-    return Minimiser(u, {}, Certificate(energy, gap, bound, counts, energy.isfinite()), state)
+    return Minimiser(
+        u, {}, Certificate(energy, gap, bound, counts, energy.isfinite(), 0 * energy), state
+    )

@@ -19,7 +19,7 @@ from .._problem.grid.spectra import basis_of
 from .._problem.grid.terms import Form, Grid, Term, axes_of, is_gradient, merged, unknowns_of
 from .._problem.keys import MASK
 from .._problem.problem import Problem
-from .._solvers.steps import schedules
+from .._solvers.choice import Choice, choose, usable_solvers
 from .options import CALL_ARGUMENTS, NAMES, Options, data_term_of, is_least_squares, listing, parse
 from .terms import checked_terms
 from .weights import axis_name
@@ -55,9 +55,9 @@ class Model:
         self.revision = zlib.crc32(repr(self.terms).encode(), REVISION)
 
         setting = Setting(sobolev=kind._sobolev)
-        self.plain_problem, _ = problem_and_solver(self, self.weight_names, setting)
+        self.plain_problem, choice = problem_and_solver(self, self.weight_names, setting)
         # What two solves must share for their states to mean the same.
-        method = schedules.iteration_of(self.plain_problem, self.options.solver)
+        method = choice.algorithm
         self.origin = f"{kind.__name__}(solver={method!r}, boundary={self.options.boundary!r})"
 
     def refuse(self, given: Iterable[str]) -> None:
@@ -123,10 +123,12 @@ class Setting(NamedTuple):
 
     masked: bool = False
     blurred: bool = False
+    mirrored: bool = False
     measured: bool = False
     complex: bool = False  # whether u is
     complex_data: bool = False  # and whether f is
     sobolev: bool = False
+    potential: bool = False
     directed: bool = False
     looped: bool = False
     on_cpu: bool = False
@@ -135,8 +137,8 @@ class Setting(NamedTuple):
 @lru_cache(maxsize=1024)
 def problem_and_solver(
     model: Model, names: tuple[str, ...], setting: Setting
-) -> tuple[Problem, str]:
-    """State the problem of the terms whose weights are named, and name the solver for it."""
+) -> tuple[Problem, Choice]:
+    """State the problem of the terms whose weights are named, and choose the solver for it."""
     options, terms, directed = model.options, [], setting.directed
     for term in model.terms:
         if term.weight in names:
@@ -159,9 +161,11 @@ def problem_and_solver(
         Sobolev(basis=basis_of(options.grid)) if setting.sobolev else data,
         options.bounds and Box(None if low is None else LOW, None if high is None else HIGH),
         setting.blurred,
+        setting.mirrored,
         setting.measured,
         directed,
         setting.complex,
+        setting.potential,
     )
     if directed and not any(
         is_gradient(term, options.grid) for term in terms if term.weight in model.weight_names
@@ -171,23 +175,18 @@ def problem_and_solver(
             f"{model.kind.__name__} has none"
         )
 
-    usable = schedules.usable_methods(problem)
-    method = options.solver
-    if method == "auto" and (options.iterations or problem.measured):
-        method = schedules.iteration_of(problem, method)
-    elif method == "auto":
-        exact = setting.on_cpu and "direct" in usable and not _against_direct(options)
-        method = "direct" if exact else "multigrid"
-    if method not in usable:
+    usable, name = usable_solvers(problem), options.solver
+    if name == "auto" and setting.on_cpu and "direct" in usable and not _against_direct(options):
+        name = "direct"
+    if name not in ("auto", *usable):
         plain = problem.denoises and problem.quadratic and not (problem.bounds or problem.complex)
         raise ValueError(
-            f"solver={method!r} does not work with this model and these options"
-            f"{'' if plain else ' and data'}; "
-            f"these do: {listing(['auto', *usable])}"
+            f"solver={name!r} does not work with this model and these options"
+            f"{'' if plain else ' and data'}; these do: {listing(['auto', *usable])}"
         )
-    if method == "direct" and (fault := _against_direct(options)):
+    if name == "direct" and (fault := _against_direct(options)):
         raise ValueError(fault)
-    return problem, method
+    return problem, choose(problem, name, options.iterations, options.tol)
 
 
 def _per_axis(term: Term, grid: Grid) -> list[Term]:

@@ -23,7 +23,7 @@ CHOICES: dict[str, Collection[str]] = {
     "fidelity": DATA_TERMS,
     "kernel_boundary": ("periodic", "reflect"),
     "mode": ("smooth", "sharpen"),
-    "solver": ("auto", "chambolle", "fista", "pdhg", "admm", "multigrid", "direct"),
+    "solver": ("auto", "adaptive", "chambolle", "fista", "pdhg", "admm", "multigrid", "direct"),
     "backward": ("unrolled", "implicit"),
     "backend": ("auto", "torch", "cpu", "numba", "triton"),
 }
@@ -70,9 +70,12 @@ class Options:
         kernel_boundary: How a kernel sees past the border: "periodic", or "reflect" for a mirror.
         mode: "smooth" returns the minimiser u, "sharpen" returns 2f - u.
         bregman: How many times to add the residual back to the data and solve again.
-        solver: "auto", "multigrid", "pdhg", "admm", "fista", "chambolle", or for 1-D ROF "direct".
-        iterations: Exactly this many; with `tol`, at most this many.
-        tol: Stop each sample at this relative duality gap, or relative residual if it has no gap.
+        solver: "auto", "adaptive", "multigrid", "pdhg", "admm", "fista", "chambolle", or for 1-D
+            ROF "direct".
+        iterations: Exactly this many; with `tol`, at most this many. Without either, a solve stops
+            when it is within 1% of its minimiser.
+        tol: Stop at this relative duality gap, or relative residual if there is no gap, and at an
+            estimated miss of its square root.
         backward: "unrolled" differentiates the iterations that ran, "implicit" the minimiser.
         backward_iterations: Like `iterations`, for the adjoint solve of "implicit".
         backward_tol: Stop the adjoint solve at this relative change of the gradient.

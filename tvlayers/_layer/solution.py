@@ -18,6 +18,7 @@ class Certificate(NamedTuple):
     error_bound: Tensor
     iterations: Tensor
     converged: Tensor
+    error_estimate: Tensor
 
     def after(self, earlier: "Certificate", carried: Tensor) -> "Certificate":
         """Combine with the certificate of the solve that gave this one its data.
@@ -28,6 +29,7 @@ class Certificate(NamedTuple):
             error_bound=self.error_bound + carried,
             iterations=self.iterations.maximum(earlier.iterations),
             converged=self.converged & earlier.converged,
+            error_estimate=self.error_estimate.hypot(earlier.error_estimate),
         )
 
 
@@ -45,8 +47,11 @@ class Solution:
         gap: The duality gap: the minimum is at least `energy - gap`. Infinite if there is none.
         error_bound: A proven bound on the root-mean-square distance from `u` to the minimiser.
             Infinite where there is no proof.
-        iterations: How many ran.
-        converged: Whether `tol` was met; without `tol`, whether 1e-4 was.
+        error_estimate: An estimate of the miss ‖u - u*‖ / ‖f - u*‖, where u* is the minimiser.
+            It is None in a solution that a release before 0.3 has stored.
+        iterations: How many ran on the finest grid, for the channel that took the most.
+        converged: Whether `tol` was met. For a default call it is whether the estimate is 1% at
+            most, and for a fixed count whether a `tol` of 1e-4 would have been met.
         cartoon: InfConv's piecewise constant part, with zero mean.
         smooth: InfConv's smooth part.
         slope: TGV's vector field, of shape (..., C, dims, *spatial).
@@ -68,26 +73,34 @@ class Solution:
     _state: tuple[Tensor, ...] = field(default=(), repr=False)
     _origin: str = field(default="", repr=False)
     parts: dict[str, Tensor] | None = field(default=None, repr=False)
+    error_estimate: Tensor | None = None
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Solution":
         """Move to another device. Lightning calls this on what `predict_step` returns."""
-        return torch_private.tree_map_only(
-            Tensor, lambda x: x.to(device, non_blocking=non_blocking), self
+        fields = torch_private.tree_map_only(
+            Tensor, lambda x: x.to(device, non_blocking=non_blocking), vars(self)
         )
+        return Solution(**fields)
 
 
 def assembled(results: Sequence[Tensor], part_names: Sequence[str], origin: str) -> Solution:
-    """Build a `Solution` from u, the residual, the certificate, the parts and the state."""
-    names = "u", "residual", *Certificate._fields
+    """Build a `Solution` from the tensors that `call` returns."""
+    names = "u", "residual", *Certificate._fields[:-1]
     fields: dict[str, Any] = dict(zip(names, results, strict=False))
     parts = dict(zip(part_names, results[len(names) :], strict=False))
     fields |= {n: parts.pop(n) for n in ("cartoon", "smooth", "slope", "normal") if n in parts}
-    state = tuple(results[len(names) + len(part_names) :])
-    return Solution(**fields, _state=state, _origin=origin, parts=parts or None)
+    state = tuple(results[len(names) + len(part_names) : -1])
+    return Solution(
+        **fields, _state=state, _origin=origin, parts=parts or None, error_estimate=results[-1]
+    )
 
 
 def _flatten_with_keys(solution: Solution) -> tuple[list[tuple[Any, Any]], list[str]]:
     names = [name for name, v in vars(solution).items() if v is not None and name != "_origin"]
+    # Programs that release 0.2 exported refuse an input with one more leaf. So the estimate is one
+    # only on its way out of a tracer or a transform.
+    if torch_private.is_plain(solution.error_estimate):
+        names.remove("error_estimate")
     leaves = [(torch_private.GetAttrKey(name), getattr(solution, name)) for name in names]
     return leaves, [solution._origin, *names]
 

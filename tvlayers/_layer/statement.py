@@ -11,6 +11,7 @@ from .._problem.functionals.norms import CHANNEL_SHARE, MOST_SPLIT_CHANNELS, THR
 from .._problem.functionals.squared import VARIANCE
 from .._problem.keys import DIRECTION, MASK, WEIGHT, F, Key, Numbers
 from .._problem.problem import Problem
+from .._solvers.choice import Choice
 from .model import Model, Setting, problem_and_solver
 from .solution import Certificate
 from .weights import weight_named
@@ -26,7 +27,10 @@ class Data(NamedTuple):
     operator: Measurement | None = None  # with it, f and the mask have a shape of their own
     direction: tuple[Tensor, ...] = ()  # per axis
     start: Iterator[Tensor] | None = None  # an earlier state, of which each solve takes its share
+    same: Tensor | None = None  # per sample, whether that state belongs to this very f
     numbers: Mapping[Key, Tensor] = {}  # further ones, for a model with a data term of its own
+    potential: bool = False  # whether only the gradient of u will be used
+    strictness: float = 1.0  # how many times closer than usual a default call has to come
 
 
 class Minimiser(NamedTuple):
@@ -36,23 +40,25 @@ class Minimiser(NamedTuple):
     state: list[Tensor]
 
 
-def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, str, Numbers]:
-    """Return the problem, the name of its solver, and its numbers."""
+def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, Choice, Numbers]:
+    """Return the problem, the choice of its solver, and its numbers."""
     options, image = model.options, data.operator.image.blank() if data.operator else data.f
     if options.bounds and image.is_complex():
         raise ValueError("bounds apply only to a real image, but this one is complex")
     setting = Setting(
         masked=data.mask is not None,
         blurred=data.kernel is not None,
+        mirrored=data.kernel is not None and options.kernel_boundary == "reflect",
         measured=data.operator is not None,
         complex=image.is_complex(),
         complex_data=data.f.is_complex(),
         sobolev=VARIANCE in data.numbers,
+        potential=data.potential,
         directed=bool(data.direction),
         looped=options.couple_channels and bool(image.shape[1] > MOST_SPLIT_CHANNELS),
         on_cpu=on_cpu,
     )
-    problem, name = problem_and_solver(model, tuple(data.weights), setting)
+    problem, choice = problem_and_solver(model, tuple(data.weights), setting)
 
     numbers, constants = {F: data.f, **data.numbers}, dict(problem.data.constants)
     for place, term in enumerate(problem.terms):
@@ -70,4 +76,4 @@ def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, str, Number
         constants[CHANNEL_SHARE] = 1 / image.shape[1]
     for key, value in constants.items():
         numbers[key] = image.real.new_full([1] * image.ndim, value)
-    return problem, name, numbers
+    return problem, choice, numbers

@@ -13,36 +13,39 @@ from torch import Tensor
 from .._problem.keys import F, Key, Unit
 from .._problem.units import Units
 from .._solvers.method import AGE, Method
-from .._solvers.steps.balancing import DISTANCES
-from .._solvers.steps.cascades import Cascade
-from .._solvers.steps.schedules import OLDEST_START
+from .._solvers.steps.frozen.balancing import DISTANCES
+from .._solvers.steps.frozen.schedules import OLDEST_START
 from .._support.tensors import Tensors, per_sample
+from .shapes import canonical
 
 
 def stored(method: Method, tensors: Tensors, counts: Tensor, units: Units) -> list[Tensor]:
     f = tensors[F]
-    if method.balance:
+    if method.problem.measured:
         state = [tensors[DISTANCES]]
     else:
         state = [(per_sample(counts.to(f), f) + tensors.get(AGE, 0.0)).clamp(max=OLDEST_START)]
-    for key in method.state_keys:
+    for key in method.lasting_keys:
         field = units.to_user(key, tensors[key])
         field = field.flatten(2) if _is_measured(method, key) else field
         state += field.split(1, 1) if _by_channel(method) else [field]
     return [x.detach() for x in state]
 
 
-def restored(method: Method, tensors: Tensors, start: Iterator[Tensor], units: Units) -> Tensors:
+def restored(
+    method: Method, tensors: Tensors, start: Iterator[Tensor], same: Tensor | None, units: Units
+) -> Tensors:
     """Take one solve's share of a stored state out of `start`."""
     origin = tensors[method.problem.origin_key]
-    found: Tensors = {}
-    if method.balance:
+    found: Tensors = dict.fromkeys(method.state_keys, origin.detach())  # for what does not last
+    if method.problem.measured:
         (found[DISTANCES],) = taken(start, 1, tensors[DISTANCES])
+        found[AGE] = origin.new_zeros([1] * origin.ndim)
     else:
         (age,) = taken(start, 1, origin.new_empty(len(origin), *[1] * (origin.ndim - 1)))
-        # A cascade's steps suit a near start as they are.
-        found[AGE] = 0 * age if isinstance(method.schedule, Cascade) else age
-    for key in method.state_keys:
+        # The late steps of a schedule are too short to follow new data.
+        found[AGE] = age if same is None else age * same
+    for key in method.lasting_keys:
         if _is_measured(method, key):
             field = taken(start, 1, tensors[F].flatten(2))[0].reshape(tensors[F].shape)
         elif _by_channel(method):
@@ -51,6 +54,18 @@ def restored(method: Method, tensors: Tensors, start: Iterator[Tensor], units: U
             (field,) = taken(start, 1, origin)
         found[key] = units.to_solver(key, field).detach()
     return found
+
+
+def is_same(f: Tensor, earlier: Tensor, dims: int) -> Tensor:
+    """Tell for each sample whether f is the `earlier` data, u + residual, but for rounding."""
+    coarsest = max(torch.finfo(x.dtype).eps for x in (f, earlier))
+    rounding = max(4 * coarsest, 64 * min(coarsest, torch.finfo(torch.float32).eps))
+
+    def peak(x: Tensor) -> Tensor:  # what a mask hides may be NaN
+        sizes = canonical(x.detach().abs().nan_to_num(0.0, 0.0, 0.0), x.shape, dims)
+        return sizes.amax(tuple(range(1, sizes.ndim)), keepdim=True)
+
+    return peak(f - earlier.to(f.device)) <= rounding * peak(f)
 
 
 def _is_measured(method: Method, key: Key) -> bool:

@@ -68,6 +68,8 @@ class TVStokes(Layer):
 
     @staticmethod
     def _minimise(model: Model, data: Data, certify: bool) -> Minimiser:
+        # The normal magnifies the first step's error, and all but cancels the second's regulariser.
+        data = data._replace(strictness=5.0)
         f, grid, eps = data.f, model.options.grid, model.constants["eps"]
         lam, mu = data.weights["lam"], data.weights["mu"]
         steepest = sum(4 / h**2 for h in grid.spacing)  # ‖D‖²
@@ -80,7 +82,7 @@ class TVStokes(Layer):
         first = data._replace(
             weights={"mu": area * mu}, numbers={VARIANCE: inverse, CURVATURE: curvature}
         )
-        potential = minimise(model, first, certify)
+        potential = minimise(model, first._replace(potential=True), certify)
 
         gradient = grid.gradient(grid.u)
         slope = differences.apply(grid, gradient, potential.u) / eps

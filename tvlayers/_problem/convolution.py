@@ -1,54 +1,97 @@
-"""A circular convolution that the data term sees, which the kernels apply in the Hartley basis."""
+"""A convolution that the data term sees, in the basis that makes it a multiplication.
 
+A circular one is that in the Hartley basis. One that mirrors the image at its border is that in the
+cosine basis, if its kernel is symmetric along each axis (Ng, Chan and Tang 1999).
+"""
+
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._ir.expr import Fields, transform
+from .._ir.transforms import ADJOINT, cosine
 from .._support.tensors import by_parts
 from .keys import Key, Numbers, Sampling
 
 EVEN, ODD = Key("even", sampling=Sampling.WAVES), Key("odd", sampling=Sampling.WAVES)
-MISFIT_GRADIENT = Key("misfit gradient", sampling=Sampling.PIXELS_AS_WAVES)  # kᵀ(k f - f)
+MULTIPLIER = Key("multiplier", sampling=Sampling.FREQUENCIES)
+# The spectrum of kᵀ(k f - f), in either basis.
+MISFIT_WAVES = Key("misfit gradient", sampling=Sampling.PIXELS_AS_WAVES)
+MISFIT_COSINES = Key("misfit gradient", sampling=Sampling.PIXELS_AS_COSINES)
 NORM_BOUND = Key("norm bound")
 
 
 @dataclass(frozen=True)
 class Convolution:
-    """A circular convolution, given by the even and odd parts of its Hartley spectrum."""
+    """A convolution, given by the even and odd parts of its spectrum."""
 
+    basis: str
     even: Fields
     odd: Fields
+    misfit_gradient: Fields
+
+    @classmethod
+    def of(cls, symbols: Mapping[Key, Fields]) -> "Convolution":
+        if MULTIPLIER in symbols:
+            return cls("cosine", symbols[MULTIPLIER], 0.0, symbols[MISFIT_COSINES])
+        return cls("hartley", symbols[EVEN], symbols[ODD], symbols[MISFIT_WAVES])
 
     @property
     def power(self) -> Fields:
         return self.even * self.even + self.odd * self.odd
 
-    def __call__(self, x: Fields) -> Fields:
-        spectrum = transform(x, kind="hartley")
-        product = self.even * spectrum + self.odd * transform(spectrum, kind="mirror")
-        return transform(product, kind="hartley")
+    def __call__(self, x: Fields, sign: int = 1) -> Fields:
+        spectrum = transform(x, kind=self.basis)
+        product = self.even * spectrum + sign * self.odd * transform(spectrum, kind="mirror")
+        return transform(product, kind=ADJOINT[self.basis])
 
     def adjoint(self, x: Fields) -> Fields:
-        return Convolution(self.even, -self.odd)(x)
+        return self(x, sign=-1)
 
 
-def numbers_of(kernel: Tensor, f: Tensor) -> Numbers:
-    """Return what a problem needs to know of its kernel k."""
+def numbers_of(kernel: Tensor, f: Tensor, mirrored: bool) -> Numbers:
+    """Return what a problem needs to know of its kernel."""
     axes = tuple(range(2, f.ndim))
+    bound = {NORM_BOUND: kernel.abs().sum(axes, keepdim=True)}
+    if mirrored:
+        multiplier = _cosine_multiplier(kernel, f)
+        waves = by_parts(lambda x: cosine(x, len(axes)), f)
+        return {
+            MULTIPLIER: multiplier,
+            MISFIT_COSINES: multiplier * (multiplier - 1) * waves,
+        } | bound
     spectrum = kernel_spectrum(kernel, f, len(axes))
 
     def misfit_gradient(f: Tensor) -> Tensor:
         fourier = spectrum.conj() * (spectrum - 1) * torch.fft.fftn(f, dim=axes, norm="ortho")
         return fourier.real - fourier.imag
 
-    return {
-        EVEN: spectrum.real.contiguous(),
-        ODD: -spectrum.imag,
-        MISFIT_GRADIENT: by_parts(misfit_gradient, f),
-        NORM_BOUND: kernel.abs().sum(axes, keepdim=True),
-    }
+    parts = {EVEN: spectrum.real.contiguous(), ODD: -spectrum.imag}
+    return parts | {MISFIT_WAVES: by_parts(misfit_gradient, f)} | bound
+
+
+def is_symmetric(kernel: Tensor) -> bool:
+    """Tell whether a kernel is its own mirror image along each axis, up to rounding."""
+    axes, kernel = range(2, kernel.ndim), kernel.detach()
+    # The centre is at size // 2, so an even side lacks its last entry.
+    padding = [n for axis in reversed(axes) for n in (0, 1 - kernel.shape[axis] % 2)]
+    whole = torch.nn.functional.pad(kernel, padding)
+    rounding = 1e-6 * whole.abs().flatten(2).sum(2)
+    errors = ((whole - whole.flip(axis)).abs().flatten(2).sum(2) for axis in axes)
+    return all((error <= rounding).all() for error in errors)
+
+
+def _cosine_multiplier(kernel: Tensor, like: Tensor) -> Tensor:
+    for axis in range(2, like.ndim):
+        size, n = kernel.shape[axis], like.shape[axis]
+        offsets = torch.arange(size, device=like.device) - size // 2
+        turns = offsets.outer(torch.arange(n, device=like.device)) % (2 * n)
+        cosines = (turns.to(kernel.dtype) * (math.pi / n)).cos()
+        kernel = (kernel.movedim(axis, -1)[..., None] * cosines).sum(-2).movedim(-1, axis)
+    return kernel.contiguous()
 
 
 def gain_of(kernel: Tensor, coupled: bool) -> Tensor:

@@ -17,7 +17,6 @@ class Unit(IntEnum):
     DATA = auto()  # like f
     MASK = auto()
     ENERGY = auto()  # per pixel
-    LENGTH = auto()  # of the grid on which it is solved
     UNKNOWN = auto()  # like the unknown that the key's place counts, of which u is the first
     SLOPE = auto()  # like Kx of the term that the key's place counts
     WEIGHT = auto()  # energy over such a slope, like that term's weight and its dual
@@ -32,6 +31,7 @@ class Sampling(IntEnum):
     MASKED_PIXELS = auto()  # each counts as much as the mask trusts it
     FREQUENCIES = auto()  # a multiplier in the grid's own basis
     WAVES = auto()  # a multiplier in the Hartley basis
+    PIXELS_AS_COSINES = auto()  # an image in the cosine basis
     PIXELS_AS_WAVES = auto()  # an image in the Hartley basis
     EIGENVALUES = auto()  # of DᵀD along the axis that the key's place counts
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._ir.expr import Fields
-from .convolution import EVEN, ODD, Convolution
+from .convolution import Convolution
 from .fields import Input, symbols
 from .functionals.box import Box
 from .functionals.data_term import DataTerm
@@ -38,9 +38,11 @@ class Problem:
     data: DataTerm
     bounds: Box | None = None
     blurred: bool = False  # whether the data term sees u through a circular convolution,
+    mirrored: bool = False  # or, if also this, one that mirrors u at the border,
     measured: bool = False  # or through an operator, which runs between the kernels
     directed: bool = False  # whether the gradient terms see q - ξ⟨ξ, q⟩ in place of q
     complex: bool = False  # whether u is
+    potential: bool = False  # whether only the gradient of u matters, and so only its miss
     inputs: tuple[Input, ...] = ()
 
     def __hash__(self) -> int:
@@ -114,6 +116,11 @@ class Problem:
         return [each for key, _, count in self.inputs for each in key.channels(count)]
 
     @cached_property
+    def uniform_keys(self) -> list[Key]:
+        """The keys of those that have one value per plane."""
+        return [each for key, flat, count in self.inputs if flat for each in key.channels(count)]
+
+    @cached_property
     def symbols(self) -> dict[Key, Fields]:
         return {key: symbols(key, count, uniform) for key, uniform, count in self.inputs}
 
@@ -156,7 +163,7 @@ class Problem:
 
     @cached_property
     def blur(self) -> Convolution | None:
-        return Convolution(self.symbols[EVEN], self.symbols[ODD]) if self.blurred else None
+        return Convolution.of(self.symbols) if self.blurred else None
 
     # Its linear operators.
 

@@ -1,243 +1,142 @@
-"""The driver of every solve: start, advance by a block, check, and stop."""
+"""The driver of every solve: start, advance by a stretch, check, and stop."""
 
-import math
-from collections.abc import Callable, Collection, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._ir.expr import Name
-from .._problem.keys import Key
-from .._support import progress
-from .._support.notices import ConvergenceWarning, warn, warn_once
+from .._support import progress, torch_private
 from .._support.tensors import Tensors
-from .certificate.gap import check_cost
-from .executor import LONGEST_BLOCK, Block, Executor
-from .method import CHANGE, DRIFT, Method
-from .quality import MISS, Quality, assess, estimated_miss
-from .steps.balancing import DISTANCES, MOTION, Balance
-from .steps.schedules import watch_window
+from .certificate.gap import EPSILON, check_cost
+from .course import Block, Stretch
+from .executor import Executor
+from .method import Method
+from .monitor import LIMIT, PIECE, PROMISE, STOP, TOL, Goal, block_lengths
+from .planes import Planes
+from .steps.frozen import balancing
 
-FAR_OFF = 0.2  # an estimated miss. Where the true one is 1% or less, it stays well below this.
-# Per sample: the last residual that halved the one before it, when that was, the best criterion.
-_RECORD, _RECORD_AT, _BEST = Key("record"), Key("record at"), Key("best criterion")
+T = TypeVar("T")
 
 
 class Budget(NamedTuple):
     limit: int
     tol: float | None = None
-
-
-class Check(NamedTuple):
-    """What a block found of each sample."""
-
-    criterion: Tensor
-    stalled: Tensor | bool = False  # whether more iterations are of no use
-
-
-class Outcome(NamedTuple):
-    tensors: Tensors
-    counts: Tensor | int  # each sample's own, if there is a tolerance
-    criterion: Tensor | None = None
-
-
-def counts_of(outcome: Outcome, like: Tensor) -> Tensor:
-    """Return the count of iterations of each sample."""
-    if isinstance(outcome.counts, Tensor):
-        return outcome.counts
-    return like.new_full(like.shape[:1], outcome.counts, dtype=torch.int64)
+    miss: float = PROMISE  # at which a solve without a tolerance or a count stops
 
 
 def solve(
-    executor: Executor,
-    method: Method,
-    inputs: Tensors,
-    budget: Budget,
-    keep_state: bool = False,
-    watch: bool = False,
-) -> Outcome:
-    """Return the unknowns, and the state if asked for. With `watch`, warn if they are far off."""
-    (limit, tol), balance, origin = budget, method.balance, inputs[method.problem.origin_key]
-    window = watch_window(method.schedule, limit) if watch and not balance else 0
+    executor: Executor, method: Method, inputs: Tensors, budget: Budget, keep_state: bool = False
+) -> Tensors:
+    """Return the unknowns, a monitor's last control, and the state if asked for."""
+    origin, limit = inputs[method.problem.origin_key], budget.limit
+    stops = method.goal in (Goal.MISS, Goal.TOL)
+    if stops:
+        method, limit = method.variant(holds=executor.holds), executor.limit(limit, origin)
+    inputs = inputs | (settings(origin, limit, budget.tol or budget.miss) if method.monitor else {})
+    # Where planes cannot leave, the unknowns are worked out once, after the last stretch.
+    late = method.holds or method.problem.measured
+    longest = executor.stretch_length(method, limit)
+    if stops and not (method.holds or torch_private.can_look(origin)):
+        longest = limit
 
-    def block(live: Tensors, steps: range) -> Check | None:
-        last, done = steps.stop == limit, steps.stop
-        plan = Block(
-            iterations=len(steps),
-            resume=method.warm or steps.start > 0,
-            finish=last or tol is not None,
-            keep_state=keep_state or not last or tol is not None,
-            densities=tol is not None and not method.repair,
-            mark=limit - window - steps.start if limit - window in steps else None,
-            progress=window > 0 and last,
-        )
-        if balance:
-            _advance_balanced(executor, method, balance, live, steps, tol is not None or last)
-        else:
-            live |= executor.advance(method, plan, live, steps.start)
-        progress.report(done, limit)
-        if tol is None:
-            return None
-        quality, residual = assess(executor, method, live, done)
-        for key in method.densities.outputs:
-            live.pop(key, None)
-        return Check(quality.criterion, _has_stalled(live, quality, residual, done))
+    def advance(live: Tensors, planned: tuple[range, Stretch]) -> Tensor | None:
+        steps, stretch = planned
+        if _is_balanced_in_python(method):
+            live |= balancing.steps(method.variables, method.algorithm, live, steps.start)
+        found = executor.advance(method, stretch, live, steps.start)
+        if _is_balanced_in_python(method):
+            found[balancing.MOTION] = balancing.motion(method.variables, live, found)
+        live |= found
+        progress.report(steps.stop, limit)
+        checked = any(block.checked for block in stretch.blocks)
+        return live[STOP] > steps.stop if stops and checked and steps.stop < limit else None
 
-    def block_length(done: int) -> int:
-        if balance:
-            return balance.block_length(done)
-        if tol is None:
-            return executor.block_length(limit)
-        return checked_block_length(done, check_cost(method.problem))
-
-    wanted = [*method.state_keys, *method.finish.outputs]
-    if balance:
-        wanted = [*method.state_keys, *balance.step_keys, DISTANCES, MISS]
-    outcome = repeat(block, block_length, dict(inputs), wanted, budget, separable=not balance)
-    found = outcome.tensors
-    if balance:  # once, as it takes a call of the operator
-        outcome = outcome._replace(tensors=(found := {key: found[key] for key in wanted}))
-        found |= executor.advance(method, Block(0, resume=True, finish=True), inputs | found, 0)
-    if tol is not None:
-        warn_if_short(outcome, "the solve", budget)
-    elif watch:
-        _warn_if_far(
-            found[MISS]
-            if balance
-            else estimated_miss(found[DRIFT], found[CHANGE], origin, limit / window)
-        )
-    return outcome
+    wanted = [*(method.monitor.keys if method.monitor else ()), *method.finish.outputs]
+    wanted += method.state_keys if keep_state else ()
+    stretches = _stretches(method, limit, longest, keep_state, late)
+    found = repeat(advance, stretches, inputs, None if late else wanted, method.problem.norm.looped)
+    if late:
+        last = Stretch((), resumes=True, finishes=True)
+        found |= executor.advance(method, last, found, limit)
+    return found
 
 
-def _advance_balanced(
-    executor: Executor, method: Method, balance: Balance, live: Tensors, steps: range, check: bool
-) -> None:
-    """Run a block with steps that follow the last one, and note how far each variable moves."""
-    live |= balance.steps(live, steps.start)
-    block = Block(len(steps), resume=method.warm or steps.start > 0, keep_state=True)
-    state = executor.advance(method, block, live, steps.start)
-    changes = ((key, state[key] - live.get(key, 0.0)) for key in method.state_keys)
-    live |= state | {MOTION: balance.squared_lengths(changes)}
-    if check:
-        # A start near the solution is as slow to improve as one that took the default count.
-        windows = (steps.stop + method.warm * method.schedule.count) / len(steps)
-        change = balance.squared_lengths((key, live[key].detach()) for key in method.state_keys)
-        origin = live[method.problem.origin_key]
-        live[MISS] = estimated_miss(live[MOTION][:, :1], change[:, :1], origin, windows)
-
-
-def checked_block_length(done: int, cost: int = 0) -> int:
-    """Lengthen the blocks so that checks, which `cost` iterations, waste no more than running on.
-
-    The lengths do not depend on the data, so neither does a sample's count on its batch.
-    """
-    length = 10
-    while 2 * length <= max(done / 4, math.sqrt(6 * cost * done)):
-        length *= 2
-    return min(length, LONGEST_BLOCK)
+def settings(like: Tensor, limit: int | Tensor, tol: float | None = None) -> Tensors:
+    """Return what a monitor reads beside the problem's numbers."""
+    point = [1] * like.ndim
+    found = {EPSILON: like.new_full(point, torch.finfo(like.dtype).eps)}
+    found[LIMIT] = limit if isinstance(limit, Tensor) else like.new_full(point, limit)
+    return found | ({TOL: like.new_full(point, tol)} if tol else {})
 
 
 def repeat(
-    block: Callable[[Tensors, range], Check | None],
-    block_length: Callable[[int], int],
+    advance: Callable[[Tensors, T], Tensor | None],
+    stretches: Iterable[T],
     tensors: Tensors,
-    wanted: Collection[Name],
-    budget: Budget,
-    separable: bool = True,
-) -> Outcome:
-    """Run blocks up to the limit, or each sample until its criterion is within the tolerance.
+    wanted: Collection[Name] | None,
+    looped: bool,
+) -> Tensors:
+    """Advance until no plane is left. `advance` updates `tensors`, and may flag those that go on.
 
-    A block updates `tensors`. If the samples are `separable`, those that have stopped are taken
-    out of them. An operator takes whole batches, so there they go along, and are ignored.
+    Given what is `wanted` of them, planes that have stopped are taken out of the batch.
     """
-    stopped: list[tuple[Tensor, Outcome]] = []
-    done, samples = 0, None  # the index of each sample in the batch, or -1 once it has stopped
-    while samples is None or (samples >= 0).any():
-        steps = range(done, min(done + block_length(done), budget.limit))
-        check, done = block(tensors, steps), steps.stop
-        if check is None or budget.tol is None:
-            if done == budget.limit:
-                return Outcome(tensors, done)
+    taken: list[tuple[Planes, Tensors]] = []
+    for stretch in stretches:
+        going = advance(tensors, stretch)
+        if going is None or (flags := torch_private.unwrapped(going)) is None:
             continue
-        if samples is None:
-            samples = torch.arange(len(check.criterion), device=check.criterion.device)
-        going = check.criterion > budget.tol  # a NaN stops too
-        ending = (~going | check.stalled | (done == budget.limit)) & (samples >= 0)
-        if count := int(ending.sum()):
-            rows = slice(None) if count == len(samples) else ending
-            part = {name: tensors[name][rows] for name in wanted}
-            counts = torch.full_like(samples[rows], done)
-            stopped.append((samples[rows], Outcome(part, counts, check.criterion[rows])))
-            samples = samples[~ending] if separable else samples.masked_fill(ending, -1)
-            for name in tensors if separable and len(samples) else ():
-                if len(tensors[name]) > 1:
-                    tensors[name] = tensors[name][~ending]
-    tensors.clear()
-    return _joined(stopped)
+        if not flags.any():
+            break
+        if wanted is not None and not flags.all():
+            taken.append((Planes(going, looped), {name: tensors[name] for name in wanted}))
+            part = taken[-1][0].take(tensors)
+            tensors.clear()
+            tensors |= part
+    found = tensors if wanted is None else {name: tensors[name] for name in wanted}
+    for planes, whole in reversed(taken):
+        planes.put(whole, found)
+        found = whole
+    return found
 
 
-def _joined(stopped: list[tuple[Tensor, Outcome]]) -> Outcome:
-    """Put the samples back in their order."""
-    samples, outcomes = zip(*stopped, strict=True)
-    if len(outcomes) == 1:
-        return outcomes[0]
-    order, (parts, counts, criteria) = torch.cat(samples).argsort(), zip(*outcomes, strict=True)
-    tensors = {name: torch.cat([x.pop(name) for x in parts])[order] for name in list(parts[0])}
-    return Outcome(tensors, torch.cat(counts)[order], torch.cat(criteria)[order])
-
-
-def _has_stalled(live: Tensors, quality: Quality, residual: Tensor, done: int) -> Tensor:
-    """Tell whether rounding has kept the residual from halving for two thirds of a solve.
-
-    Half is enough where rounding alone could account for most of the gap.
-    """
-    record = live.get(_RECORD, torch.full_like(residual, math.inf))
-    gained = residual < 0.5 * record
-    live[_RECORD] = torch.where(gained, residual, record)
-    live[_RECORD_AT] = live.get(_RECORD_AT, record).masked_fill(gained, done)
-    live[_BEST] = quality.criterion.minimum(live.get(_BEST, quality.criterion))
-    near_rounding = live[_BEST] < 2000 * torch.finfo(residual.dtype).eps
-    near_rounding |= quality.gap <= 16 * quality.noise
-    patience = torch.where(quality.gap <= 2 * quality.noise, 2, 3)
-    return near_rounding & (patience * live[_RECORD_AT] <= done)
-
-
-def by_count(tensors: Tensors, counts: Tensor) -> Iterator[tuple[int, Tensor, Tensors]]:
-    """Yield each count of iterations, the samples that stopped there, and their tensors."""
-    for count in counts.unique().tolist():
-        (samples,) = torch.nonzero(counts == count, as_tuple=True)
-        part = {name: x[samples] if len(x) > len(samples) else x for name, x in tensors.items()}
-        yield count, samples, part
-
-
-def _warn_if_far(miss: Tensor) -> None:
-    if (miss > FAR_OFF).any():
-        # The same words every time, so that Python shows them once for each of the user's lines.
-        warn_once(
-            "the default number of iterations leaves this solve far from its minimiser: pass "
-            "tol=1e-4 to run until it is close, or iterations=n to accept a fixed count",
-            ConvergenceWarning,
-        )
-
-
-def warn_if_short(outcome: Outcome, what: str, budget: Budget, prefix: str = "") -> None:
-    """Warn if a sample has missed the tolerance. The options' names start with `prefix`."""
-    _, counts, criterion = outcome
-    assert isinstance(counts, Tensor)
-    assert criterion is not None
-    missed = ~(criterion <= (budget.tol or 0.0))
-    if not missed.any():
+def blocks_of(method: Method, limit: int, longest: int) -> Iterator[Block]:
+    """Cut a count into the blocks of a method. Where it needs none, they are `longest` long."""
+    done = 0
+    if method.monitor is None:
+        while done < limit:
+            length = balancing.block_length(done) if _is_balanced_in_python(method) else longest
+            yield Block(min(length, limit - done))
+            done += length
         return
-    worst, count = criterion[missed].max().item(), int(counts[missed].max())
-    if math.isnan(worst):
-        cure = "the input holds NaN or infinity"
-    elif count < budget.limit:
-        cure = f"{criterion.dtype} cannot resolve more; loosen {prefix}tol"
-    else:
-        cure = f"raise {prefix}iterations or loosen {prefix}tol"
-    warn(
-        f"{what} missed {prefix}tol={budget.tol:g} for {int(missed.sum())} of {len(missed)} "
-        f"samples, reaching {worst:.2g} after {count} iterations: {cure}",
-        ConvergenceWarning,
-    )
+    # Finding the gap may take a sixth of the time. A warm start may be done at once.
+    interval = 6 * check_cost(method.problem)
+    certified_at = -interval if method.warm else 0
+    for length in block_lengths(limit):
+        done += length
+        certified = method.goal is Goal.TOL and (done - certified_at >= interval or done == limit)
+        certified_at = done if certified else certified_at
+        pieces = (length - 1) // PIECE
+        yield from [Block(PIECE)] * pieces
+        yield Block(length - pieces * PIECE, True, certified)
+
+
+def _stretches(
+    method: Method, limit: int, longest: int, keep_state: bool, late: bool
+) -> Iterator[tuple[range, Stretch]]:
+    """Group the blocks, and give each group its iterations."""
+    group: list[Block] = []
+    start = done = 0
+    for block in blocks_of(method, limit, longest):
+        if group and (done + block.length - start > longest or method.problem.measured):
+            yield range(start, done), Stretch(tuple(group), start > 0, True, keep_state, False)
+            group, start = [], done
+        group.append(block)
+        done += block.length
+    yield range(start, done), Stretch(tuple(group), start > 0, True, keep_state, not late)
+
+
+def _is_balanced_in_python(method: Method) -> bool:
+    """Tell whether the frozen rule for an operator finds the steps, between the blocks."""
+    return method.problem.measured and method.schedule is not None

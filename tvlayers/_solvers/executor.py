@@ -3,57 +3,32 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
+
+from torch import Tensor
 
 from .._backends import runner
 from .._ir.routine import Routine
 from .._linops.measurement import Measurement
 from .._problem.keys import F
-from .._support import progress
+from .._support import progress, torch_private
 from .._support.tensors import Tensors
+from .course import Stretch, advance
 from .method import Method
 from .steppers.fused import Fused
 from .steppers.operator import AroundOperator
-from .steppers.stepper import Stepper
 
-LONGEST_BLOCK = 640
-WATCHED_BLOCK = 40  # while someone listens to the progress
+LONGEST_STRETCH = 640  # longer routines take longer to record than they save
+WATCHED_STRETCH = 40  # while someone listens to the progress
+# Where no flag can be read, as in a CUDA graph, every launch up to the limit has to be made.
+BLIND_LIMIT = 1024
 
 Procedure = Callable[..., Any]  # of a stepper, and of arguments that can be hashed
 
 
-class Block(NamedTuple):
-    """A run of iterations, and what it is to return."""
-
-    iterations: int
-    resume: bool  # whether it starts from a state among the tensors
-    finish: bool = False  # whether it returns the unknowns,
-    keep_state: bool = False  # the last state,
-    densities: bool = False  # the sums of the certificate's densities,
-    mark: int | None = None  # the snapshot that it takes before this iteration,
-    progress: bool = False  # or in place of that, the sums that compare with the snapshot
-
-
-def advance(stepper: Stepper, block: Block) -> Any:
-    """Run one block. This is the only loop over the iterations of a solve."""
-    method, count, snapshot = stepper.method, block.iterations, {}
-    state = stepper.start(block.resume)
-    for k in range(count):
-        if k == block.mark:
-            snapshot = stepper.call(method.snapshot, state, k)
-        state = stepper.call(method.step, state, k)
-    found = stepper.call(method.finish, state, count) if block.finish else {}
-    found |= state if block.keep_state else {}
-    if block.densities:
-        return stepper.results(found, stepper.call(method.densities, state, count))
-    if block.progress:
-        return stepper.results(found, stepper.call(method.progress, state | snapshot, count))
-    return stepper.results(found | snapshot)
-
-
 @dataclass(frozen=True)
 class Executor:
-    """Subclasses run the blocks of a solve in ways that autograd or an exporter can follow."""
+    """Subclasses run the stretches of a solve in ways that autograd or an exporter can follow."""
 
     backend: str
     operator: Measurement | None = None
@@ -64,16 +39,27 @@ class Executor:
         """Call `procedure(stepper, *rest)`, with iterations that count from `first`."""
         run = runner(self.backend)
         if self.operator is not None:
-            return procedure(AroundOperator(method, run, self.operator, tensors), *rest)
+            return procedure(AroundOperator(method, run, self.operator, tensors, first), *rest)
         routine = routine_of(procedure, method, self.backend == "cpu", *rest)
         return run(routine, tensors, tensors[F], first)
 
-    def advance(self, method: Method, block: Block, tensors: Tensors, first: int) -> Tensors:
-        return self.run(advance, method, tensors, first, block)
+    def advance(self, method: Method, stretch: Stretch, tensors: Tensors, first: int) -> Tensors:
+        return self.run(advance, method, tensors, first, stretch)
 
-    def block_length(self, count: int) -> int:
-        """Return how many of `count` iterations may run as one block."""
-        return WATCHED_BLOCK if progress.listener.get() else LONGEST_BLOCK
+    @property
+    def holds(self) -> bool:
+        """Whether planes that have stopped must stay in the batch, for an operator or autograd."""
+        return self.operator is not None or self.backend == "torch"
+
+    def stretch_length(self, method: Method, limit: int) -> int:
+        """Return how many iterations may run as one stretch, which has one block at least."""
+        if method.holds:  # only Python can end the loop
+            return 0
+        return WATCHED_STRETCH if progress.listener.get() else LONGEST_STRETCH
+
+    def limit(self, wanted: int, like: Tensor) -> int:
+        """Return the most iterations that a solve may run if it stops on evidence."""
+        return wanted if torch_private.unwrapped(like) is not None else min(wanted, BLIND_LIMIT)
 
 
 @lru_cache(maxsize=512)

@@ -14,15 +14,15 @@ from .._problem.functionals.squared import CURVATURE
 from .._problem.grid.spectra import eigenvalues
 from .._problem.keys import EIGENVALUES, INVERSE_NORM, MASK, START, F, Numbers
 from .._problem.problem import Problem
+from .._problem.statistics import statistics
 from .._problem.units import Units, normalised
-from .multilevel.strengths import cascade_factors
-from .steps.adaptation import step_factors
-from .steps.schedules import iteration_of
+from .choice import Choice
+from .steps.frozen.adaptation import step_factors
 
 
 def prepared(
     problem: Problem,
-    name: str,
+    choice: Choice,
     numbers: Numbers,
     kernel: Tensor | None,
     operator: Measurement | None,
@@ -42,27 +42,36 @@ def prepared(
     problem, numbers, units = normalised(problem, numbers, gain, detached=implicit)
 
     if kernel is not None:
-        numbers |= convolution.numbers_of(kernel / gain, numbers[F])
+        numbers |= convolution.numbers_of(kernel / gain, numbers[F], problem.mirrored)
         if implicit:
             numbers[convolution.NORM_BOUND] = numbers[convolution.NORM_BOUND].detach()
-    with unrolled_only():
-        if operator is not None:
-            assert isinstance(gain, Tensor)
-            start = scaled_backprojection(operator, numbers[F], numbers.get(MASK), 1 / gain)
-            factors = {START: start, INVERSE_NORM: 1 / gain}
-        elif name == "multigrid":
-            factors = cascade_factors(problem, numbers)
-        else:
-            factors = step_factors(problem, name, numbers)
-    numbers |= {key: x.detach() for key, x in factors.items()} if implicit else factors
-    numbers.pop(CURVATURE, None)
-
+    factors: Numbers = {}
     if operator is not None:
+        assert isinstance(gain, Tensor)
+        with unrolled_only():
+            start = scaled_backprojection(operator, numbers[F], numbers.get(MASK), 1 / gain)
+        factors = {START: start, INVERSE_NORM: 1 / gain}
         numbers |= _in_rows(numbers, paired=problem.data.parts == 2)
-    if iteration_of(problem, name) == "admm" or problem.has_auxiliary_image:
+    with unrolled_only():
+        if choice.adaptive:
+            factors |= _curvature(problem, numbers)
+        elif operator is None:
+            factors = step_factors(problem, choice.algorithm, numbers)
+    numbers.pop(CURVATURE, None)
+    numbers |= {key: x.detach() for key, x in factors.items()} if implicit else factors
+
+    if choice.algorithm == "admm" or problem.has_auxiliary_image:
         tables = eigenvalues(problem.grid, numbers[problem.origin_key])
         numbers |= {EIGENVALUES.at(axis): table for axis, table in enumerate(tables)}
     return problem, numbers, units
+
+
+def _curvature(problem: Problem, numbers: Numbers) -> Numbers:
+    """Return the data term's typical curvature, unless that is one."""
+    if problem.quadratic:
+        return {CURVATURE: numbers[CURVATURE]} if problem.sobolev else {}
+    data = statistics(problem, numbers)
+    return {CURVATURE: problem.data.curvature(data) * torch.ones_like(data.spread)}
 
 
 def _in_rows(numbers: Numbers, paired: bool) -> Numbers:

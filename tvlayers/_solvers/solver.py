@@ -1,35 +1,39 @@
 """A method with its budget, which is all that a custom operator needs beside its tensors."""
 
 import hashlib
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+
+import torch
+from torch import Tensor
 
 from .._backends import PROVEN_CPU
 from .._ir.expr import Name
+from .._problem.keys import F
 from .._support import torch_private
 from .._support.tensors import Tensors
-from . import driver
-from .driver import Budget, Outcome
+from . import driver, quality
+from .driver import Budget
 from .executor import Executor
 from .method import AGE, Method
-from .multilevel.levels import Level, climb, levels_for
-from .steps.cascades import Cascade, count_for
+from .monitor import CHANGE, CRITERION, MISS, RESTART, STOP, Goal
+from .multilevel.levels import COARSEST, SMALL, Level, climb, levels_for
+from .planes import Planes
+from .steps.sizes import STEP
 
 _known: dict[str, "Solver"] = {}
 
 
 @dataclass(frozen=True)
 class Solver:
-    """It takes the tensors `input_keys`, and gives `output_keys` and the counts of iterations."""
+    """It takes the tensors `input_keys`, and gives the `field_keys` and the `scalar_keys`."""
 
     method: Method
     executor: Executor
     budget: Budget
-    adjoint: Budget | None  # of an implicit gradient; a limit of zero means as many as forward
+    adjoint: Budget | None  # of an implicit gradient
     keep_state: bool
-    by_default: bool  # whether the count is ours, and so ours to warn about
+    nested: bool = False  # whether it starts from coarser grids without waiting for evidence
 
     @cached_property
     def key(self) -> str:
@@ -53,35 +57,65 @@ class Solver:
         return [*method.problem.keys, *([AGE, *method.state_keys] if method.warm else [])]
 
     @cached_property
-    def output_keys(self) -> list[Name]:
+    def field_keys(self) -> list[Name]:
         return [*self.method.finish.outputs, *(self.method.state_keys if self.keep_state else [])]
 
     @cached_property
-    def coarse_to_fine(self) -> bool:
-        return isinstance(self.method.schedule, Cascade) and not self.method.warm
+    def scalar_keys(self) -> list[Name]:
+        """What the gradient and the certificate need of each plane's control."""
+        if self.method.monitor is None:
+            return []
+        kept = (STOP, MISS, CHANGE, CRITERION, STEP) if self.keep_state else (STOP,)
+        return [*(key for key in self.method.monitor.keys if key.family in kept), RESTART]
 
-    def sized(self, shape: Sequence[int]) -> "Solver":
-        """Put in the default count for a shape. A tracer must not know it, as sizes may change."""
-        schedule = self.method.schedule
-        if not (self.by_default and isinstance(schedule, Cascade)):
-            return self
-        return replace(self, budget=Budget(count_for(schedule, math.prod(shape[2:]))))
+    def has_levels(self, like: Tensor) -> bool:
+        """Tell whether a solve of this shape may start from coarser grids."""
+        method = self.method
+        if method.schedule or method.warm or method.problem.measured:
+            return False
+        least = COARSEST if self.nested else SMALL
+        return (self.nested or method.goal is not Goal.COUNT) and any(
+            n > least for n in like.shape[2:]
+        )
 
-    def levels(self, shape: Sequence[int]) -> list[Level]:
-        count = self.method.schedule.count if self.budget.tol else self.budget.limit
+    def levels(self, like: Tensor) -> list[Level]:
         fused = self.executor.backend == "cpu" and PROVEN_CPU
-        return levels_for(self.method, count, shape[2:], fused)
+        return levels_for(
+            self.method, self.budget, like.shape[2:], fused, torch_private.can_look(like)
+        )
 
-    def solve(self, tensors: Tensors, executor: Executor | None = None) -> Outcome:
-        method, executor = self.method, executor or self.executor
+    def solve(self, tensors: Tensors, executor: Executor | None = None) -> Tensors:
+        """Solve on the given grid, and start again from coarser ones where that proves slow."""
+        method, budget, executor = self.method, self.budget, executor or self.executor
         origin = tensors[method.problem.origin_key]
-        sized = self.sized(origin.shape)
-        if self.coarse_to_fine:
-            levels = sized.levels(origin.shape)
+        can_look = method.monitor is not None and torch_private.can_look(origin)
+        if not self.has_levels(origin):
+            found = driver.solve(executor, method, tensors, budget, self.keep_state)
+            found |= {RESTART: torch.zeros_like(found[STOP])} if method.monitor else {}
+        elif self.nested or not can_look:
+            found = self._from_coarse_grids(tensors, executor)
+        else:
+            found = driver.solve(
+                executor, method.variant(probes=True), tensors, budget, self.keep_state
+            )
+            if (slow := found[RESTART] > 0).any():
+                planes, found = Planes(slow, method.problem.norm.looped), self._own(found)
+                planes.put(found, self._from_coarse_grids(planes.take(tensors), executor))
+        if can_look and method.goal is Goal.TOL:
+            quality.warn_if_short(found[CRITERION], found[STOP], "the solve", budget)
+        elif can_look and method.goal is Goal.MISS:
+            quality.warn_if_far(found, budget.limit)
+        return found
 
-            def solve_level(level: Level, given: Tensors) -> Tensors:
-                return driver.solve(executor, level.method, given, Budget(level.iterations)).tensors
+    def _own(self, found: Tensors) -> Tensors:
+        """Keep the outputs alone, as a solve that holds its planes returns its inputs too."""
+        assert self.method.monitor is not None
+        return {key: found[key] for key in (*self.field_keys, *self.method.monitor.keys, RESTART)}
 
-            method, tensors = levels[0].method, climb(levels, tensors, solve_level)[0]
-        watch = self.by_default and origin.is_cpu and torch_private.has_values(tensors.values())
-        return driver.solve(executor, method, tensors, sized.budget, self.keep_state, watch)
+    def _from_coarse_grids(self, tensors: Tensors, executor: Executor) -> Tensors:
+        def solve(level: Level, given: Tensors, keep_state: bool = False) -> Tensors:
+            return driver.solve(executor, level.method, given, level.budget, keep_state)
+
+        levels = self.levels(tensors[F])
+        found = solve(levels[0], climb(levels, tensors, solve)[0], self.keep_state)
+        return self._own(found | {RESTART: torch.ones_like(found[STOP])})

@@ -1,6 +1,6 @@
 """The variables of an algorithm, and what one of its iterations gives."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,8 @@ class Step(NamedTuple):
     duals: list[Fields]  # feasible ones to go with it
     movement: Fields  # the squared length of the step in the method's metric; zero at a solution
     extrapolated: Fields = None  # the image at which the duals take their step
+    increments: Mapping[Key, Fields] = {}  # how far each variable moves before it is relaxed
+    term_moves: Sequence[Fields] = ()  # in ADMM, the square of K times the unknowns' increment
 
 
 def guess_name(key: Key) -> Name:

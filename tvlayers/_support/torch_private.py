@@ -26,6 +26,8 @@ register_pytree_node = _private("utils._pytree.register_pytree_node")
 GetAttrKey = _private("utils._pytree.GetAttrKey")
 _transforms_active = _private("_C._are_functorch_transforms_active")
 _transforms = _private("_C._functorch.get_interpreter_stack")
+_is_wrapped = _private("_C._functorch.is_functorch_wrapped_tensor")
+_unwrapped = _private("_C._functorch.get_unwrapped")
 _dispatch_modes = _private("_C._len_torch_dispatch_stack")
 _dispatch_mode = _private("_C._get_dispatch_mode")
 _is_zero_tensor = _private("Tensor._is_zerotensor")
@@ -34,14 +36,23 @@ _REAL = (Tensor, torch.nn.Parameter)
 _private("autograd.forward_ad._current_level")
 
 
-def has_values(tensors: Iterable[Tensor]) -> bool:
-    """Whether the tensors are real, so that Python may branch on what they hold."""
-    if (
+def is_tracing() -> bool:
+    """Tell whether a compiler or an exporter is recording the operations."""
+    return bool(
         torch.compiler.is_compiling()
-        or _transforms_active()
         or is_script_tracing()
         or (_dispatch_modes() and any(map(_dispatch_mode, _TRACERS)))
-    ):
+    )
+
+
+def is_plain(tensor: Any) -> bool:
+    """Tell whether a tensor is an ordinary one, and no stand-in of a tracer or a transform."""
+    return type(tensor) in _REAL and not _is_wrapped(tensor)
+
+
+def has_values(tensors: Iterable[Tensor]) -> bool:
+    """Tell whether the tensors are real, so that Python may branch on what they hold."""
+    if is_tracing() or _transforms_active():
         return False
     for tensor in tensors:  # noqa: SIM110 (every call comes here, and a generator is slower)
         if type(tensor) not in _REAL or tensor.is_meta:
@@ -50,28 +61,51 @@ def has_values(tensors: Iterable[Tensor]) -> bool:
 
 
 def is_readable(tensor: Tensor) -> bool:
-    """Whether Python may look at its values without waiting for a device."""
+    """Tell whether Python may look at its values without waiting for a device."""
     return tensor.is_cpu and has_values([tensor])
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Tell whether a CUDA graph is being captured, during which nothing may be read back."""
+    if device.type != "cuda":
+        return False
+    with torch.cuda.device(device):
+        return torch.cuda.is_current_stream_capturing()
+
+
+def can_look(tensor: Tensor) -> bool:
+    """Tell whether Python may look at a tensor's values, if need be by waiting for its device."""
+    return has_values([tensor]) and not is_capturing(tensor.device)
+
+
+def unwrapped(tensor: Tensor) -> Tensor | None:
+    """Return the values behind any transforms of torch.func, or None if there are none to see."""
+    if is_tracing():
+        return None
+    while _is_wrapped(tensor):
+        tensor = _unwrapped(tensor)
+    real = type(tensor) in _REAL and not tensor.is_meta
+    return tensor if real and not is_capturing(tensor.device) else None
+
+
 def is_eager(tensors: Iterable[Tensor]) -> bool:
-    """Whether the tensors are real and nobody needs to see the solve as an operator."""
+    """Tell whether the tensors are real and nobody needs to see the solve as an operator."""
     level = torch.autograd.forward_ad._current_level
     return has_values(tensors) and level < 0 and not _dispatch_modes()
 
 
 def forward_mode_depth() -> int:
-    """How many forward-mode transforms of torch.func are active."""
+    """Count the forward-mode transforms of torch.func that are active."""
     return sum(each.key().name == "Jvp" for each in _transforms() or ())
 
 
 def is_lazy(tensor: Tensor) -> bool:
-    """Whether its memory does not hold its values: it is negated, or zero, by a flag."""
+    """Tell whether its memory does not hold its values: it is negated, or zero, by a flag."""
     return tensor.is_neg() or _is_zero_tensor(tensor)
 
 
 def tensor_tables(module: torch.nn.Module) -> tuple[dict[str, Any], ...]:
-    """Where a module itself keeps tensors."""
+    """Return the tables in which a module itself keeps tensors."""
     return module._parameters, module._buffers, vars(module)
 
 
@@ -80,7 +114,7 @@ def while_loop() -> Callable[..., Any]:
 
 
 def pinned(number: Any) -> Any:
-    """Under Dynamo, the value of a number that it made symbolic."""
+    """Return the value of a number that Dynamo has made symbolic."""
     from torch.fx.experimental.symbolic_shapes import guard_scalar  # slow to import
 
     return guard_scalar(number)

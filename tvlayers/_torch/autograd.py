@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._solvers.driver import Outcome
-from .._solvers.executor import Block, Executor
+from .._solvers.course import Stretch
+from .._solvers.executor import Executor
 from .._solvers.method import Method
+from .._solvers.monitor import Goal
 from .._solvers.quality import Quality, assess
 from .._solvers.solver import Solver
 from .._support import torch_private
@@ -20,51 +21,51 @@ from . import blockwise, onnx, ops
 _PLAIN = 'use backend="torch" with backward="unrolled" and a fixed number of iterations'
 
 
-def solve(solver: Solver, tensors: Tensors) -> Outcome:
+def solve(solver: Solver, tensors: Tensors) -> Tensors:
     """Run a solver, in the cheapest way that autograd and any tracer can follow."""
-    eager = torch_private.is_eager(tensors.values())
+    eager, goal = torch_private.is_eager(tensors.values()), solver.method.goal
     if eager and not needs_grad(tensors.values()):
         return solver.solve(tensors)
     if solver.executor.operator is not None:
         return blockwise.solve(solver, tensors)
     if not eager and onnx.is_wanted():
         return solver.solve({key: x.detach() for key, x in tensors.items()}, onnx.Loop("torch"))
-    # Autograd itself differentiates plain torch; a tracer cannot follow a loop with a tolerance.
+    # Autograd itself differentiates plain torch, but a tracer cannot follow a loop that may stop.
     if solver.executor.backend == "torch" and solver.adjoint is None:
-        if solver.budget.tol is None and eager:
+        if eager:
             return solver.solve(tensors, _Checkpointed("torch"))
-        if solver.budget.tol is None or torch_private.has_values(tensors.values()):
+        has_values = torch_private.has_values(tensors.values())
+        visible = has_values or (goal is Goal.MISS and not torch_private.is_tracing())
+        if goal in (None, Goal.COUNT) or visible:
             return solver.solve(tensors)
     inputs = (tensors[key] for key in solver.input_keys)
-    *outputs, counts = (_EagerIterate if eager else _Iterate).apply(solver, *inputs)
-    return Outcome(dict(zip(solver.output_keys, outputs, strict=True)), counts)
+    outputs = (_EagerIterate if eager else _Iterate).apply(solver, *inputs)
+    return dict(zip((*solver.field_keys, *solver.scalar_keys), outputs, strict=True))
 
 
-def certify(solver: Solver, tensors: Tensors, counts: Tensor) -> Quality:
-    """Assess the final state, which `tensors` holds beside the inputs."""
-    method = solver.method
+def certify(solver: Solver, tensors: Tensors) -> Quality:
+    """Assess a result, which `tensors` holds beside the inputs."""
     if solver.executor.operator is not None:
-        return assess(solver.executor, method, tensors, solver.budget.limit)[0]
-    keys = *solver.input_keys, *method.state_keys
-    given = [*(tensors[key].detach() for key in dict.fromkeys(keys)), counts]
+        return assess(solver.executor, solver.method, tensors, solver.budget.limit)
+    given = [tensors[key].detach() for key in ops.certified_keys(solver)]
     if onnx.is_wanted():
         return Quality(*ops.certify(solver.key, given))
     return Quality(*_Certify.apply(solver, *given))
 
 
 class _Checkpointed(Executor):
-    """Plain torch under autograd, which keeps one state for each block of about √n iterations."""
+    """Plain torch under autograd, which keeps one state for each stretch of about √n iterations."""
 
-    def advance(self, method: Method, block: Block, tensors: Tensors, first: int) -> Tensors:
+    def advance(self, method: Method, stretch: Stretch, tensors: Tensors, first: int) -> Tensors:
         names, plain = list(tensors), super().advance
 
         def run(*values: Tensor) -> Tensors:
-            return plain(method, block, dict(zip(names, values, strict=True)), first)
+            return plain(method, stretch, dict(zip(names, values, strict=True)), first)
 
         return checkpoint(run, *tensors.values(), use_reentrant=False, preserve_rng_state=False)
 
-    def block_length(self, count: int) -> int:
-        return min(max(1, math.isqrt(count // 2)), super().block_length(count))
+    def stretch_length(self, method: Method, limit: int) -> int:
+        return min(max(1, math.isqrt(limit // 2)), super().stretch_length(method, limit))
 
 
 def as_batch(
@@ -111,18 +112,17 @@ class _Iterate(_Opaque):
         rest = output[len(ctx.solver.method.finish.outputs) :]
         ctx.mark_non_differentiable(*rest)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*tensors, *(rest if ctx.solver.adjoint else rest[-1:]))
+        scalars = output[len(ctx.solver.field_keys) :]
+        ctx.save_for_backward(*tensors, *(rest if ctx.solver.adjoint else scalars))
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
-        *saved, counts = ctx.saved_tensors
+        saved = ctx.saved_tensors
         solver, needs = ctx.solver, ctx.needs_input_grad[1:]
         zero = saved[0].new_zeros([1] * saved[0].ndim)
         given = [zero if s is None else s for s in seeds[: len(solver.method.finish.outputs)]]
         wanted = tuple(index for index, needed in enumerate(needs) if needed)
-        found = dict(
-            zip(wanted, _Pullback.apply(solver, wanted, *saved, *given, counts), strict=True)
-        )
+        found = dict(zip(wanted, _Pullback.apply(solver, wanted, *saved, *given), strict=True))
         return None, *(
             found[index].sum_to_size(saved[index].shape) if needed else None
             for index, needed in enumerate(needs)

@@ -1,10 +1,11 @@
 """Connects a solve with an operator to autograd.
 
-The steps of such a solve follow its iterates. So each block of iterations is a node of its own,
-and autograd itself differentiates the rule that finds the steps between them.
+With a fixed count, the steps of such a solve depend smoothly on its iterates. So each block of
+iterations is a node of its own, and autograd itself differentiates the rule between them.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -15,39 +16,34 @@ from .._gradients import implicit, unrolled
 from .._ir.derivative import seed_name
 from .._ir.expr import Name
 from .._linops.measurement import refuse_second_derivatives
-from .._solvers.driver import Outcome, counts_of
-from .._solvers.executor import Block, Executor
+from .._solvers.course import Stretch
+from .._solvers.executor import Executor
 from .._solvers.method import Method
 from .._solvers.solver import Solver
-from .._solvers.steps.balancing import DISTANCES, FIRST_DISTANCES, MOTION
+from .._solvers.steps.frozen.balancing import DISTANCES, FIRST_DISTANCES, MOTION
 from .._support.tensors import Tensors
 
 Pullback = Callable[[Tensors, tuple[Name, ...]], Tensors]  # from inputs and seeds, to those wanted
 
 
-def solve(solver: Solver, tensors: Tensors) -> Outcome:
+def solve(solver: Solver, tensors: Tensors) -> Tensors:
     if solver.adjoint is None:
         return solver.solve(tensors, _Blockwise(solver.executor.backend, solver.executor.operator))
     with torch.no_grad():
-        outcome = solver.solve(tensors)
-    found = outcome.tensors
-    counts = counts_of(outcome, tensors[solver.method.problem.origin_key])
-
-    def pullback(given: Tensors, wanted: tuple[Name, ...]) -> Tensors:
-        return implicit.gradients(solver, given, counts, wanted)
-
+        found = solver.solve(tensors)
     unknowns = {key: found.pop(key) for key in solver.method.finish.outputs}
-    return outcome._replace(tensors=found | _attached(unknowns, tensors | found, pullback))
+    return found | _attached(unknowns, found, partial(implicit.gradients, solver))
 
 
 class _Blockwise(Executor):
-    def advance(self, method: Method, block: Block, tensors: Tensors, first: int) -> Tensors:
+    def advance(self, method: Method, stretch: Stretch, tensors: Tensors, first: int) -> Tensors:
         def pullback(given: Tensors, wanted: tuple[Name, ...]) -> Tensors:
-            return self.run(unrolled.backward, method, given, first, block, wanted, False)
+            return self.run(unrolled.backward, method, given, first, stretch, wanted, False)
 
         with torch.no_grad():
-            found = super().advance(method, block, tensors, first)
-        return found if block.densities else _attached(found, tensors, pullback)
+            found = super().advance(method, stretch, tensors, first)
+        fields = method.finish.outputs if stretch.is_last else method.state_keys
+        return found | _attached({key: found[key] for key in fields}, tensors, pullback)
 
 
 def _attached(outputs: Tensors, inputs: Tensors, pullback: Pullback) -> Tensors:

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -10,11 +11,16 @@ from torch import Tensor
 from .._backends.plain import Machine
 from .._ir.expr import Graph
 from .._ir.transforms import ACROSS
-from .._problem.keys import F
-from .._solvers.executor import Block, Executor
+from .._problem.keys import F, Key
+from .._solvers.course import Stretch
+from .._solvers.executor import Executor
 from .._solvers.method import Method
+from .._solvers.monitor import STOP
+from .._solvers.steps.adaptive import BLOCK_END
 from .._support import torch_private
 from .._support.tensors import Tensors
+
+_COUNT, _END = Key("count"), Key("end")
 
 
 def is_exporting() -> bool:
@@ -56,34 +62,68 @@ def _times(x: Tensor, matrix: Tensor, axis: int) -> Tensor:
 
 
 class Loop(Executor):
-    """Runs all the iterations of a solve as one block, in a loop that the exporter keeps."""
+    """Runs a whole solve as one stretch: a loop over blocks, round a loop over iterations."""
 
-    def block_length(self, count: int) -> int:
-        return count
+    def stretch_length(self, method: Method, limit: int) -> int:
+        return limit
 
-    def advance(self, method: Method, block: Block, tensors: Tensors, first: int) -> Tensors:
-        grid, f, keys = method.problem.grid, tensors[F], method.state_keys
-        read = [key for key in dict.fromkeys((F, *method.step.inputs)) if key not in keys]
+    def limit(self, wanted: int, like: Tensor) -> int:
+        return wanted
 
-        def evaluate(graph: Graph, k: Tensor, named: Tensors) -> Tensors:
-            machine = _WithMatrices(named[F], len(grid.axes), grid.periodic)
-            found = machine.evaluate(graph, named, k.to(named[F].dtype))
-            return {n: x.clone(memory_format=torch.contiguous_format) for n, x in found.items()}
+    def advance(self, method: Method, stretch: Stretch, tensors: Tensors, first: int) -> Tensors:
+        f, monitor, count = tensors[F], method.monitor, sum(x.length for x in stretch.blocks)
+        zero = f.new_zeros(())
 
-        # The loop's functions may not capture tensors: `values` is the state, then the inputs.
-        def goes_on(k: Tensor, *values: Tensor) -> Tensor:
-            return k < block.iterations
+        def through(graphs: Iterable[Graph], values: Tensors) -> Tensors:
+            grid = method.problem.grid
+            machine = _WithMatrices(values[F], len(grid.axes), grid.periodic)
+            for graph in graphs:
+                values = values | machine.evaluate(graph, values, values[_COUNT])
+            return values
 
-        def step(k: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
-            named: Tensors = dict(zip(keys + read, values, strict=True))
-            return k + 1, *evaluate(method.step, k, named).values()
+        def steps(values: Tensors) -> Tensors:
+            def step(values: Tensors) -> Tensors:
+                return through([method.step], values) | {_COUNT: values[_COUNT] + 1}
 
-        zero = f.new_zeros((), dtype=torch.int64)
-        if method.guessed:
-            tensors = tensors | evaluate(method.enter, zero, tensors)
-        start = [tensors[key] if key in tensors else f.new_zeros(f.shape) for key in keys]
-        # Copies: the exporter mixes up the names of a tensor that goes into several loops.
-        inputs = tuple(tensors[key].clone() for key in read)
-        k, *last = torch_private.while_loop()(goes_on, step, (zero, *start), inputs)
-        state: Tensors = dict(zip(keys, last, strict=True))
-        return state | evaluate(method.finish, k, tensors | state)
+            end = values[BLOCK_END].max() if monitor else values[_COUNT] + count
+            carried = [_COUNT, *method.state_keys]
+            return _loop(lambda x: x[_COUNT] < x[_END], step, carried, values | {_END: end})
+
+        values = tensors | {_COUNT: zero + first}
+        if count:
+            values = through([method.enter] if method.guessed else [], values)
+            values = {key: f.new_zeros(f.shape) for key in method.state_keys} | values
+        if count and monitor:
+            values = through([*monitor.start, monitor.snapshot], values)
+            carried = [_COUNT, *method.state_keys, *monitor.keys, *monitor.snapshot.outputs]
+            values = _loop(
+                lambda x: x[_COUNT] < x[STOP].max(),
+                lambda x: through(monitor.check, steps(x)),
+                carried,
+                values,
+            )
+        elif count:
+            values = steps(values)
+        return through([method.finish] if stretch.is_last else [], values)
+
+
+def _loop(
+    goes_on: Callable[[Tensors], Tensor],
+    body: Callable[[Tensors], Tensors],
+    carried: list[Key],
+    values: Tensors,
+) -> Tensors:
+    """Repeat `body` on the `carried` values. torch's loop takes no dict, and captures no tensor."""
+    keys = carried + [key for key in values if key not in carried]
+
+    def copies(values: Tensors, keys: list[Key]) -> tuple[Tensor, ...]:
+        # The exporter mixes up the names of a tensor that goes into several loops.
+        return tuple(values[key].clone(memory_format=torch.contiguous_format) for key in keys)
+
+    last = torch_private.while_loop()(
+        lambda *x: goes_on(dict(zip(keys, x, strict=True))),
+        lambda *x: copies(body(dict(zip(keys, x, strict=True))), carried),
+        copies(values, carried),
+        copies(values, keys[len(carried) :]),
+    )
+    return values | dict(zip(carried, last, strict=True))

@@ -5,23 +5,26 @@ compiler on first use, which takes longer than everything else in a first call.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._gradients import implicit, multilevel, unrolled
 from .._ir.derivative import seed_name
-from .._solvers.driver import by_count, counts_of
-from .._solvers.quality import assess
+from .._ir.expr import Name
+from .._solvers.choice import DEFAULT_ADJOINT_TOL
+from .._solvers.quality import Quality, assess
 from .._solvers.solver import Solver
 
 LIBRARY = torch.library.Library("tvlayers", "DEF")
-OVERLOADS = "", ".watching"  # the second reads values to the host, which no CUDA graph can hold
+OVERLOADS = "", ".watching"  # the second has a tolerance, which no CUDA graph can wait for
 
 
 def operator(name: str, solver: Solver) -> Callable[..., list[Tensor]]:
-    watching = solver.budget.tol or (name == "pullback" and solver.adjoint and solver.adjoint.tol)
+    asked = solver.adjoint and solver.adjoint.tol
+    watching = solver.budget.tol or (
+        name == "pullback" and asked not in (None, DEFAULT_ADJOINT_TOL)
+    )
     packet = getattr(torch.ops.tvlayers, name)
     return packet.watching if watching else packet.default
 
@@ -34,55 +37,62 @@ def define_composite(schema: str, function: Callable[..., object]) -> None:
 
 
 def iterate(key: str, inputs: Sequence[Tensor]) -> list[Tensor]:
-    """Return the solver's outputs, and then each sample's count of iterations."""
+    """Return the solver's fields, and then its scalars."""
     solver = Solver.named(key)
-    outcome = solver.solve(dict(zip(solver.input_keys, inputs, strict=True)))
-    return [*(outcome.tensors[name] for name in solver.output_keys), counts_of(outcome, inputs[0])]
+    found = solver.solve(dict(zip(solver.input_keys, inputs, strict=True)))
+    # The scalars are views of one tensor, which an operator may not return.
+    scalars = (
+        found[name].clone(memory_format=torch.contiguous_format) for name in solver.scalar_keys
+    )
+    return [*(found[name] for name in solver.field_keys), *scalars]
 
 
 def _iterate_fake(key: str, inputs: list[Tensor]) -> list[Tensor]:
-    f = inputs[0]
-    counts = f.new_empty(f.shape[:1], dtype=torch.int64)
-    return [*(f.new_empty(f.shape) for _ in Solver.named(key).output_keys), counts]
+    solver, f = Solver.named(key), inputs[0]
+    return [
+        *(f.new_empty(f.shape) for _ in solver.field_keys),
+        *(_scalar(f) for _ in solver.scalar_keys),
+    ]
 
 
 def pullback(key: str, tensors: list[Tensor], wanted: list[int]) -> list[Tensor]:
-    """Return the gradients of the wanted inputs, per pixel.
+    """Return the gradients of the wanted inputs: per pixel, or per plane for uniform ones.
 
-    `tensors` are the inputs, the final state (if implicit), the unknowns' seeds and the counts.
+    `tensors` are the inputs, the final state (if implicit), the scalars and the unknowns' seeds.
     """
-    solver = Solver.named(key).sized(tensors[0].shape)
+    solver = Solver.named(key)
     names = [*solver.input_keys, *(solver.method.state_keys if solver.adjoint else [])]
-    names += map(seed_name, solver.method.finish.outputs)
+    names += *solver.scalar_keys, *map(seed_name, solver.method.finish.outputs)
     targets = tuple(solver.input_keys[index] for index in wanted)
-    gradients: multilevel.Gradients = implicit.gradients if solver.adjoint else unrolled.gradients
-    if solver.coarse_to_fine:
-        gradients = partial(multilevel.gradients, gradients)
-    found = gradients(solver, dict(zip(names, tensors[:-1], strict=True)), tensors[-1], targets)
+    of_level = implicit.gradients if solver.adjoint else unrolled.gradients
+    found = multilevel.gradients(of_level, solver, dict(zip(names, tensors, strict=True)), targets)
     return [found[name] for name in targets]
 
 
 def _pullback_fake(key: str, tensors: list[Tensor], wanted: list[int]) -> list[Tensor]:
-    return [tensors[0].new_empty(tensors[0].shape) for _ in wanted]
+    solver, f = Solver.named(key), tensors[0]
+    uniform = (solver.input_keys[index] in solver.method.problem.uniform_keys for index in wanted)
+    return [_scalar(f) if each else f.new_empty(f.shape) for each in uniform]
+
+
+def certified_keys(solver: Solver) -> list[Name]:
+    return list(dict.fromkeys((*solver.input_keys, *solver.method.state_keys, *solver.scalar_keys)))
 
 
 def certify(key: str, tensors: list[Tensor]) -> list[Tensor]:
-    """Return the fields of a `Quality`, from the inputs, the final state and the counts."""
-    solver = Solver.named(key).sized(tensors[0].shape)
-    executor, method = solver.executor, solver.method
-    keys = dict.fromkeys((*solver.input_keys, *method.state_keys))
-    named = dict(zip(keys, tensors[:-1], strict=True))
-    if solver.budget.tol is None:
-        return list(assess(executor, method, named, solver.budget.limit)[0])
-    results = _certify_fake(key, tensors)
-    for count, samples, part in by_count(named, tensors[-1]):
-        for result, found in zip(results, assess(executor, method, part, count)[0], strict=True):
-            result[samples] = found
-    return results
+    """Return the fields of a `Quality`, from the tensors of the `certified_keys`."""
+    solver = Solver.named(key)
+    named = dict(zip(certified_keys(solver), tensors, strict=True))
+    found = assess(solver.executor, solver.method, named, solver.budget.limit)
+    return [x.clone(memory_format=torch.contiguous_format) for x in found]
 
 
 def _certify_fake(key: str, tensors: list[Tensor]) -> list[Tensor]:
-    return [tensors[0].new_empty(tensors[0].shape[:1]) for _ in range(4)]
+    return [tensors[0].new_empty(tensors[0].shape[:1]) for _ in Quality._fields]
+
+
+def _scalar(like: Tensor) -> Tensor:
+    return like.new_empty(*like.shape[:2], *[1] * (like.ndim - 2))
 
 
 def _refuse_old_vmap(*arguments: object) -> None:

@@ -6,7 +6,8 @@ import torch
 from tests.backends.gpu.cases import NEEDS_CUDA
 from tests.backends.gpu.driver import Driver
 from tvlayers._backends.gpu import jit
-from tvlayers._solvers.certificate import feasibility
+from tvlayers._solvers import executor
+from tvlayers._solvers.certificate import gap
 from tvlayers._solvers.method import Method
 
 
@@ -16,9 +17,10 @@ def short_repair(monkeypatch):
 
     What the methods have cached stays as it is.
     """
-    count = feasibility.polish_count
-    monkeypatch.setattr(feasibility, "polish_count", lambda problem: min(count(problem), 1))
-    monkeypatch.setattr(Method, "repair", property(cache(Method.repair.func)))
+    count = gap.polish_count
+    monkeypatch.setattr(gap, "polish_count", lambda problem: min(count(problem), 1))
+    monkeypatch.setattr(Method, "certificate", property(cache(Method.certificate.func)))
+    monkeypatch.setattr(executor, "routine_of", cache(executor.routine_of.__wrapped__))
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NEEDS_CUDA)])

@@ -121,7 +121,7 @@ def test_running_out_of_memory_is_not_held_against_a_kernel(device, trials, monk
 
 
 def test_no_check_is_made_during_a_capture(device, trials, monkeypatch):
-    monkeypatch.setattr(checked, "_is_capturing", lambda device: True)
+    monkeypatch.setattr(checked.torch_private, "is_capturing", lambda device: True)
     with pytest.warns(RuntimeWarning, match="run the layer once before the capture"):
         found = Case("ROF").results("auto", device)
     assert_same(found, Case("ROF").results("torch"))

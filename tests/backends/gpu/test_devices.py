@@ -45,10 +45,10 @@ class Watcher(TorchDispatchMode):
     @staticmethod
     def backward(key, inputs, results):
         """As autograd would call it; its engine does not start for CUDA without a GPU."""
-        solver, (*outputs, counts) = Solver.named(key), results
+        solver = Solver.named(key)
         unknowns = len(solver.method.finish.outputs)
-        state = outputs[unknowns:] if solver.adjoint else []
-        tensors = [*inputs, *state, *outputs[:unknowns], counts]
+        saved = results[unknowns if solver.adjoint else len(solver.field_keys) :]
+        tensors = [*inputs, *saved, *results[:unknowns]]
         ops.pullback(key, tensors, list(range(len(inputs))))
 
 

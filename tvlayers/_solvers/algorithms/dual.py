@@ -6,13 +6,12 @@ from ..._problem.grid.terms import IMAGE
 from ..._problem.keys import Key, Unit
 from ..._problem.problem import Problem
 from ..state import Step, dual_variables, keyed_duals
-from ..steps.schedules import AnySchedule
-from ..steps.sizes import ascent_steps
+from ..steps.sizes import StepRule, ascent_steps
 
 EXTRAPOLATED_DUAL = Key("extrapolated p", Unit.WEIGHT)
 
 
-def chambolle(problem: Problem, schedule: AnySchedule, k: Fields) -> Step:
+def chambolle(problem: Problem, rule: StepRule, k: Fields) -> Step:
     """Take the step p ← (p + τq) / (1 + τ|q| / weight) with q = Ku (Chambolle 2004)."""
     p = dual_variables(problem)
     slopes = problem.apply({IMAGE: _image(problem, p)})
@@ -25,7 +24,7 @@ def chambolle(problem: Problem, schedule: AnySchedule, k: Fields) -> Step:
     return _step(problem, keyed_duals(following), p, following)
 
 
-def fista(problem: Problem, schedule: AnySchedule, k: Fields) -> Step:
+def fista(problem: Problem, rule: StepRule, k: Fields) -> Step:
     """Take a step of FISTA (Beck and Teboulle 2009) with Chambolle and Dossal's (2015) momentum."""
     p, y = dual_variables(problem), dual_variables(problem, EXTRAPOLATED_DUAL)
     slopes = problem.apply({IMAGE: _image(problem, y)})

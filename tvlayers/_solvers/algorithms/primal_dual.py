@@ -12,7 +12,6 @@ from collections.abc import Callable
 from functools import partial
 
 from ..._ir.expr import Fields, ratio
-from ..._problem.convolution import MISFIT_GRADIENT
 from ..._problem.functionals.box import Box
 from ..._problem.functionals.data_term import DataTerm
 from ..._problem.functionals.squared import Diagonal, Squared
@@ -22,6 +21,7 @@ from ..._problem.problem import Problem
 from ..state import (
     BOX_DUAL,
     DATA_DUAL,
+    PRIMAL,
     Step,
     dual_variables,
     keyed_duals,
@@ -29,20 +29,19 @@ from ..state import (
     primal_variables,
     variable,
 )
-from ..steps.schedules import AnySchedule
-from ..steps.sizes import Steps, admm_steps, pdhg_steps, squared_blur_bound
+from ..steps.sizes import StepRule, Steps, dot, squared_blur_bound
 
 PerUnknown = dict[Unknown, Fields]
 # From x and Kᵀp, it finds x̃ - x and the squared length of that in the metric.
 PrimalStep = Callable[[PerUnknown, PerUnknown], tuple[PerUnknown, Fields]]
 
 
-def pdhg(problem: Problem, schedule: AnySchedule, k: Fields) -> Step:
+def pdhg(problem: Problem, rule: StepRule, k: Fields) -> Step:
     """Take a step in the diagonal metric."""
     loss: DataTerm | Diagonal | None = None if problem.measured else problem.loss
     if problem.blur:  # bounds keep a proximal step simple only if that works pixel by pixel
         loss = None if problem.box else _blurred_least_squares(problem)
-    steps = pdhg_steps(problem, schedule, k, split=loss is None)
+    steps = rule(problem, False, loss is None, k)
     primal = dict(zip(problem.unknowns, steps.primal, strict=True))
 
     def primal_step(x: PerUnknown, adjoint: PerUnknown) -> tuple[PerUnknown, Fields]:
@@ -53,29 +52,23 @@ def pdhg(problem: Problem, schedule: AnySchedule, k: Fields) -> Step:
             change[IMAGE] = (problem.box - problem.origin - x[IMAGE]).project(change[IMAGE])
         return change, sum(change[j] * change[j] / primal[j] for j in x)
 
-    return _iterate(problem, steps, schedule.relaxation, primal_step, lambda x: x)
+    return _iterate(problem, steps, primal_step, lambda x: x)
 
 
-def admm(problem: Problem, schedule: AnySchedule, k: Fields) -> Step:
+def admm(problem: Problem, rule: StepRule, k: Fields) -> Step:
     """Take a step in the metric σKᵀK. The state holds the spectra of the unknowns."""
     grid, unknowns, found = problem.grid, problem.unknowns, _diagonal_loss(problem)
-    loss = found or Diagonal(basis_of(grid), hessian=0.0)
-    steps = admm_steps(problem, schedule, k, split=found is None)
-    metric = [
-        [
-            sum(
-                step * gram(grid, term, a, b, problem.eigenvalues)
-                for step, term in zip(steps.dual, problem.terms, strict=True)
-            )
-            for b in unknowns
-        ]
-        for a in unknowns
+    loss, steps = found or Diagonal(basis_of(grid), hessian=0.0), rule(problem, True, not found, k)
+    grams = [
+        [[gram(grid, term, a, b, problem.eigenvalues) for b in unknowns] for a in unknowns]
+        for term in problem.terms
     ]
+    places = range(len(unknowns))
+    metric = [[dot(steps.dual, [each[i][j] for each in grams]) for j in places] for i in places]
     if steps.data is not None:
-        # A circular blur is not diagonal in the cosine basis; there its bound stands in for it.
-        power = (
-            problem.blur.power if problem.blur and grid.periodic else squared_blur_bound(problem)
-        )
+        # Where a blur is not diagonal in the grid's basis, its bound stands in for it.
+        blur, bound = problem.blur, squared_blur_bound(problem)
+        power = blur.power if blur and blur.basis == loss.basis else bound
         metric[0][0] = metric[0][0] + steps.data * power
     if steps.box is not None:
         metric[0][0] = metric[0][0] + steps.box
@@ -86,19 +79,15 @@ def admm(problem: Problem, schedule: AnySchedule, k: Fields) -> Step:
         first[0] = first[0] + loss.hessian
         right[0] = loss.variance * right[0] - loss.hessian * x[IMAGE] - loss.linear
         change = _solve([first, *metric[1:]], right)
-        pairs = [(i, j) for i in range(len(change)) for j in range(len(change))]
-        length = sum(change[i] * metric[i][j] * change[j] for i, j in pairs)
-        return dict(zip(unknowns, change, strict=True)), length
+        return dict(zip(unknowns, change, strict=True)), _quadratic_form(metric, change)
 
-    return _iterate(problem, steps, schedule.relaxation, primal_step, partial(from_spectrum, grid))
+    step = _iterate(problem, steps, primal_step, partial(from_spectrum, grid))
+    change = [step.increments[PRIMAL.at(place)] for place in places]
+    return step._replace(term_moves=[_quadratic_form(each, change) for each in grams])
 
 
 def _iterate(
-    problem: Problem,
-    steps: Steps,
-    relaxation: float,
-    primal_step: PrimalStep,
-    to_pixels: Callable[[Fields], Fields],
+    problem: Problem, steps: Steps, primal_step: PrimalStep, to_pixels: Callable[[Fields], Fields]
 ) -> Step:
     """Write down one iteration. The data term or the bounds are split off if they have a step."""
     x, p = primal_variables(problem), dual_variables(problem)
@@ -114,19 +103,17 @@ def _iterate(
         point = {j: to_pixels(x[j] + factor * change[j]) for j in x}
         return point | {IMAGE: problem.origin + point[IMAGE]}
 
-    extrapolated = ahead(2.0)
-    state = keyed_primal(problem, {j: x[j] + relaxation * change[j] for j in x})
-    duals, relaxed = [], []
+    extrapolated, increments = ahead(2.0), keyed_primal(problem, change)
+    duals, shifts = [], []
     for old, slope, weight, norm, step in zip(
         p, problem.apply(extrapolated), problem.weights, problem.norms, steps.dual, strict=True
     ):
         duals.append(norm.dual_prox(old + step * slope, weight, step))
-        shift = duals[-1] - old
-        relaxed.append(old + relaxation * shift)
-        movement = movement + (shift * shift).sum(axis=0) / step
+        shifts.append(duals[-1] - old)
+        movement = movement + (shifts[-1] * shifts[-1]).sum(axis=0) / step
     if steps.data is not None:
-        shift = _dual_increment(problem.loss, problem.residual(extrapolated[IMAGE]), y, steps.data)
-        state[DATA_DUAL] = y + relaxation * shift
+        residual = problem.residual(extrapolated[IMAGE])
+        shift = increments[DATA_DUAL] = _dual_increment(problem.loss, residual, y, steps.data)
         if not problem.measured:  # or else it lives on other pixels
             movement = movement + shift * shift / steps.data
     best = ahead(1.0)
@@ -134,9 +121,14 @@ def _iterate(
         best[IMAGE] = problem.box.project(best[IMAGE])
         if steps.box is not None:
             shift = _dual_increment(problem.box, extrapolated[IMAGE], b, steps.box)
-            state[BOX_DUAL] = b + relaxation * shift
-            movement = movement + shift * shift / steps.box
-    return Step(state | keyed_duals(relaxed), best, duals, movement, extrapolated[IMAGE])
+            increments[BOX_DUAL], movement = shift, movement + shift * shift / steps.box
+    increments |= keyed_duals(shifts)
+    state = {key: variable(problem, key) + steps.relaxation * d for key, d in increments.items()}
+    return Step(state, best, duals, movement, extrapolated[IMAGE], increments)
+
+
+def _quadratic_form(matrix: list[list[Fields]], x: list[Fields]) -> Fields:
+    return dot(x, [dot(row, x) for row in matrix])
 
 
 def _dual_increment(term: DataTerm | Box, argument: Fields, dual: Fields, step: Fields) -> Fields:
@@ -146,15 +138,19 @@ def _dual_increment(term: DataTerm | Box, argument: Fields, dual: Fields, step: 
 
 def _blurred_least_squares(problem: Problem) -> Diagonal | None:
     """Return the data term as a function of u - f, if it is the plain sum of squares."""
-    if not (problem.blur and problem.least_squares):
+    if not ((blur := problem.blur) and problem.least_squares):
         return None
-    return Diagonal("hartley", hessian=problem.blur.power, linear=problem.symbols[MISFIT_GRADIENT])
+    return Diagonal(blur.basis, hessian=blur.power, linear=blur.misfit_gradient)
 
 
 def _diagonal_loss(problem: Problem) -> Diagonal | None:
     """Return the data term as a function of u - f, if that is diagonal in the grid's basis."""
     if problem.blur:
-        return _blurred_least_squares(problem) if problem.grid.periodic else None
+        return (
+            _blurred_least_squares(problem)
+            if problem.blur.basis == basis_of(problem.grid)
+            else None
+        )
     if isinstance(problem.loss, Squared) and not problem.measured:
         return problem.loss.diagonal(basis_of(problem.grid))
     return None

@@ -1,4 +1,4 @@
-"""The energy, the duality gap and what stands in for it, as densities to sum over the pixels.
+"""The graphs that find the energy of a state, its duality gap, and what stands in for that.
 
 The gap is written as a sum of Fenchel-Young terms, none of them negative, so that it does not
 drown in the rounding of two nearly equal energies.
@@ -8,20 +8,76 @@ import math
 
 import numpy as np
 
-from ..._ir.expr import Expr, Fields, less, lift, maximum, ratio, symbol, where
+from ..._ir.expr import (
+    TINY,
+    Expr,
+    Fields,
+    Graph,
+    less,
+    lift,
+    maximum,
+    peak,
+    ratio,
+    scalar,
+    sqrt,
+    transform,
+    where,
+)
+from ..._ir.transforms import ACROSS
 from ..._problem.functionals.squared import Squared
 from ..._problem.grid.terms import IMAGE
 from ..._problem.keys import OFFSET, Key, Unit
 from ..._problem.problem import Problem
-from ..state import Step, dual_variables
+from ..graphs import graph_of, number, scalar_graph, split_graph, summed
+from ..state import Step, dual_variables, keyed_duals
+from . import feasibility
 from .feasibility import FEASIBLE, LEAST_ROOM, is_repairable, polish_count, room
 
-ENERGY = Key("energy", Unit.ENERGY)  # of all but the data term
-MISFIT = Key("misfit", Unit.ENERGY)  # of the data term
-GAP = Key("gap", Unit.ENERGY)
-MOVEMENT = Key("movement", Unit.ENERGY)
-FLOOR = Key("floor", Unit.ENERGY)  # times the machine epsilon, the energy that rounding u can cause
-DUAL_SCALE = Key("dual scale")  # the factor that takes a repaired dual point into its bounds
+ENERGY, GAP = Key("energy", Unit.ENERGY), Key("gap", Unit.ENERGY)
+NOISE = Key("noise", Unit.ENERGY)  # the part of the gap that rounding may account for
+RESIDUAL = Key("residual")  # the gap over the energy, or without one the length of a step over it
+EPSILON = Key("epsilon")  # of the floating-point type
+_MISFIT, _PRIOR, _MOVEMENT = Key("misfit"), Key("prior"), Key("movement")
+_FLOOR = Key("floor")  # times the epsilon, the energy that rounding u alone can cause
+_INFEASIBILITY = Key("infeasibility")  # the factor by which the duals overstep their bounds
+
+
+def graphs(problem: Problem, step: Step) -> list[Graph]:
+    """Return the graphs that lead in turn from a state to its ENERGY, GAP, NOISE and RESIDUAL."""
+    sums = {key: summed(problem, density) for key, density in _densities(problem, step).items()}
+    last = [split_graph(problem, sums, [_MISFIT], step.x[IMAGE]), scalar_graph(_figures(problem))]
+    if not needs_repair(problem):
+        return last
+    duals, count = dual_variables(problem, FEASIBLE), polish_count(problem)
+    polish = feasibility.polish(problem) if count else {}
+    return [
+        graph_of({key: 0 * x for key, x in polish.items()} | keyed_duals(step.duals, FEASIBLE)),
+        *[graph_of(polish)] * count,
+        graph_of(keyed_duals(feasibility.equilibrated(problem, duals), FEASIBLE)),
+        graph_of({_INFEASIBILITY: scalar(peak(_infeasibility(problem, duals)))}),
+        *last,
+    ]
+
+
+def _figures(problem: Problem) -> dict[Key, Expr]:
+    eps, energy = number(EPSILON), number(_MISFIT) + number(_PRIOR)
+    gap = maximum(number(GAP), 0) if has_gap(problem) else lift(math.inf)
+    size, floor = maximum(energy, -energy), eps * number(_FLOOR)
+    residual = gap / size
+    if problem.measured:  # the estimated miss has to do
+        residual = lift(0)
+    elif has_residual(problem):
+        # Duals that must be halved to fit their bounds leave a gap that says next to nothing.
+        fits = less(number(_INFEASIBILITY), 2) if needs_repair(problem) else less(0, 1)
+        usable = less(where(fits, gap, math.inf), math.inf)
+        residual = where(usable, residual, sqrt(maximum(number(_MOVEMENT), 0) / size))
+    exact = less(energy, where(less(floor, math.inf), 16 * floor + TINY, 0))
+    return {
+        ENERGY: energy,
+        GAP: gap,
+        NOISE: 16 * eps * size + floor,
+        RESIDUAL: where(exact, 0, residual),
+    }
 
 
 def has_gap(problem: Problem) -> bool:
@@ -41,29 +97,29 @@ def has_residual(problem: Problem) -> bool:
 
 
 def check_cost(problem: Problem) -> int:
-    """Estimate how many iterations' time it takes to assess an iterate."""
-    return 6 + (polish_count(problem) if needs_repair(problem) else 0)
+    """Estimate how many iterations' time the graphs take."""
+    return 1 + (2 + polish_count(problem) if needs_repair(problem) else 0)
 
 
-def densities(problem: Problem, step: Step) -> dict[Key, Expr]:
-    """Return the densities. If the problem `needs_repair`, they read the FEASIBLE duals."""
+def _densities(problem: Problem, step: Step) -> dict[Key, Expr]:
     loss, u, share = problem.loss, step.x[IMAGE], problem.norms[0].share
     residual, slopes = problem.residual(u), problem.apply(step.x)
     terms = list(zip(problem.weights, problem.norms, slopes, strict=True))
     priors = [_total(share * weight * norm.value(q)) for weight, norm, q in terms]
     found = {
-        MISFIT: _total(loss.energy(residual)),
-        ENERGY: _total(problem.symbols.get(OFFSET, 0.0)) + sum(priors),
-        FLOOR: _total(maximum(u, -u) * sum(problem.weights) + 1e-5 * u * u),
+        _MISFIT: _total(loss.energy(residual)),
+        _PRIOR: _total(problem.symbols.get(OFFSET, 0.0)) + sum(priors),
+        _FLOOR: _total(maximum(u, -u) * sum(problem.weights) + 1e-5 * u * u),
     }
     if has_residual(problem) and not problem.measured:
-        found[MOVEMENT] = _total(step.movement)
+        found[_MOVEMENT] = _total(step.movement)
     if not has_gap(problem):
-        return found | {GAP: lift(math.inf)}
+        return found
 
     duals = step.duals
     if needs_repair(problem):
-        duals = [symbol(DUAL_SCALE, uniform=True) * p for p in dual_variables(problem, FEASIBLE)]
+        scale = 1 / maximum(number(_INFEASIBILITY), 1)
+        duals = [scale * p for p in dual_variables(problem, FEASIBLE)]
     y = -problem.adjoint(duals)[IMAGE]
     if problem.box and isinstance(loss, Squared):
         gap = _total(loss.gap_within(problem.box - problem.f, residual, y))
@@ -76,7 +132,7 @@ def densities(problem: Problem, step: Step) -> dict[Key, Expr]:
     return found | {GAP: gap}
 
 
-def infeasibility(problem: Problem, duals: list[Fields]) -> Expr:
+def _infeasibility(problem: Problem, duals: list[Fields]) -> Expr:
     """Return the factor by which a dual point oversteps its bounds at a pixel."""
     bounded = [(problem.norm.length(p), w) for p, w in zip(duals, problem.weights, strict=True)]
     if (gauge := problem.loss.dual_gauge(-problem.adjoint(duals)[IMAGE])) is not None:
@@ -87,6 +143,8 @@ def infeasibility(problem: Problem, duals: list[Fields]) -> Expr:
     for size, bound in bounded:
         for each in ratio(size, bound, otherwise=where(less(0, size), math.inf, 0)).flat:
             worst = maximum(each, worst)
+    if problem.norm.looped:  # all channels must agree, and their excess is rarely at one pixel
+        return 1 + transform(maximum(worst - 1, 0), kind=ACROSS)
     return worst
 
 

@@ -4,42 +4,54 @@ An iteration carries news one pixel far, and a large weight or a hole ties toget
 far apart. On a coarse grid they are near, so the work does not grow with the weight.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from ..._support import progress
 from ..._support.tensors import Tensors
-from ..method import Method
-from ..steps.cascades import coarse_count, coarsest
+from ..driver import Budget
+from ..method import AGE, Method
+from ..monitor import FAR, MISS, PROBE, STOP, Goal
 from .transfer import Transfer
+
+SMALL = 64  # up to this side a single grid is as fast, since its steps adapt
+COARSEST = 8
+# A coarse level only has to be better than its interpolation, which takes about these counts. What
+# it leaves wrong is slow to mend later, so a level that is smaller than LARGE may run longer.
+COUNTS, LARGE, LONGEST = {"pdhg": 130, "admm": 42}, 256**2, 16
 
 
 class Level(NamedTuple):
     method: Method
-    iterations: int
-    spatial: tuple[int, ...]
+    budget: Budget
     transfer: Transfer | None  # to and from the next finer level
 
 
-def levels_for(method: Method, count: int, spatial: Sequence[int], fused: bool) -> list[Level]:
-    """Plan the levels, with the finest first."""
+def levels_for(
+    method: Method, budget: Budget, spatial: Sequence[int], fused: bool, can_look: bool
+) -> list[Level]:
+    """Plan the levels, with the finest first. They stop on evidence if that one can."""
     exact = all(type(n) is int for n in spatial)  # symbolic sizes do not hash
-    return (_kept_levels if exact else _levels)(method, count, tuple(spatial), fused)
+    return (_kept_levels if exact else _levels)(method, budget, tuple(spatial), fused, can_look)
 
 
-def _levels(method: Method, count: int, spatial: tuple[int, ...], fused: bool) -> list[Level]:
-    levels, problem, transfer, halvings = [], method.problem, None, 0
-    while True:
-        guessed = any(n > coarsest(method.algorithm) for n in spatial)
-        own = method.variant(problem=problem, guessed=guessed, coarse=transfer is not None)
-        iterations = coarse_count(method.algorithm, problem.blurred, count, halvings)
-        levels.append(Level(own, iterations, spatial, transfer))
-        if not guessed:
-            return levels
-        transfer = Transfer(own, spatial, fused)
-        problem, spatial = transfer.problem, transfer.coarse
-        halvings += len(transfer.axes)
+def _levels(
+    method: Method, budget: Budget, spatial: tuple[int, ...], fused: bool, can_look: bool
+) -> list[Level]:
+    levels = [Level(method.variant(guessed=True), budget, None)]
+    goal = Goal.MISS if can_look and method.goal is not Goal.COUNT else Goal.COUNT
+    while levels[-1].method.guessed:
+        transfer = Transfer(levels[-1].method, spatial, fused)
+        spatial, count = transfer.coarse, COUNTS[method.algorithm]
+        if goal is Goal.MISS:
+            count *= min(max(LARGE // math.prod(spatial), 1), LONGEST)
+        guessed = any(n > COARSEST for n in spatial)
+        own = method.variant(problem=transfer.problem, goal=goal, guessed=guessed, coarse=True)
+        limit = budget.limit if method.goal is Goal.COUNT else count
+        levels.append(Level(own, Budget(limit), transfer))
+    return levels
 
 
 _kept_levels = lru_cache(maxsize=64)(_levels)
@@ -63,6 +75,12 @@ def climb(
         for index in range(len(levels) - 1, 0, -1):
             transfer = levels[index].transfer
             assert transfer
-            found = solve(levels[index], inputs[index] if keep else inputs.pop())
-            inputs[index - 1] |= transfer.prolonged(found)
+            level, age = levels[index], inputs[index].get(AGE, PROBE)
+            found = solve(level, inputs[index] if keep else inputs.pop())
+            # What a level has left far from settled, finer ones are as slow to show. Only a
+            # curvature at every pixel makes them forget it.
+            problem = level.method.problem
+            age = PROBE if problem.denoises and problem.quadratic else age
+            age = age + found[STOP] * (found[MISS] > FAR)
+            inputs[index - 1] |= transfer.prolonged(found) | {AGE: age}
     return inputs

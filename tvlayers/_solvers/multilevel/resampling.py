@@ -41,13 +41,6 @@ def low_waves(index: Tensor, n: int, m: int, dtype: torch.dtype) -> Table:
     ]
 
 
-def typical(index: Tensor, n: int, m: int, dtype: torch.dtype, periodic: bool) -> Table:
-    """Pick one frequency, a quarter of the way to the highest."""
-    cycles = 8 if periodic else 4
-    source = (index + (n + cycles - 1) // cycles).clamp(max=n - 1)
-    return [(source, torch.ones_like(index, dtype=dtype))]
-
-
 class Placement(NamedTuple):
     """Where a field lives along one axis."""
 
@@ -101,10 +94,6 @@ class Axis(NamedTuple):
         if like.is_cpu and torch_private.is_eager([like]):
             return _kept(self, like.ndim, like.dtype, like.device)
         return _table(self, like.ndim, like.dtype, like.device)
-
-
-def typical_frequency(spatial: Sequence[int], periodic: bool) -> tuple[Axis, ...]:
-    return tuple(Axis(axis, n, 1, typical, (periodic,)) for axis, n in enumerate(spatial))
 
 
 def _table(along: Axis, ndim: int, dtype: torch.dtype, device: torch.device) -> Table:

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..._ir.expr import Name
-from ..._ir.transforms import hartley
-from ..._problem.functionals.squared import VARIANCE
+from ..._ir.transforms import ADJOINT, TRANSFORMS
 from ..._problem.grid.spectra import eigenvalues
 from ..._problem.grid.stencils import border_of
 from ..._problem.grid.terms import IMAGE, Form, Grid, Unknown, order_of
@@ -19,10 +18,10 @@ from ..._problem.problem import Problem
 from ..._support.tensors import Tensors
 from ..method import Method
 from ..state import guess_name
-from ..steps.cascades import TYPICAL_VARIANCE
 from . import resampling
 from .resampling import Axis, Placement
 
+_BASES = {Sampling.PIXELS_AS_COSINES: "cosine", Sampling.PIXELS_AS_WAVES: "hartley"}
 NO_TRUST = 1e-6  # what a hole counts for in an average
 
 
@@ -32,16 +31,16 @@ class Map(NamedTuple):
     source: Name
     factor: float = 1.0
     axes: tuple[Axis, ...] = ()
-    spectral: bool = False  # whether it is held in the Hartley basis
+    basis: str | None = None  # in which it is held, if not in pixels
 
     def __call__(self, x: Tensor, fused: bool, adjoint: bool = False) -> Tensor:
-        x = hartley(x, x.ndim - 2) if self.spectral else x
+        x = TRANSFORMS[ADJOINT[self.basis]](x, x.ndim - 2) if self.basis else x
         if fused and self.axes:
             x = resampling.by_kernel(x, self.axes, self.factor, adjoint)
         else:
             x = x if self.factor == 1 else x * self.factor
             x = (resampling.transposed if adjoint else resampling.resampled)(x, self.axes)
-        return hartley(x, x.ndim - 2) if self.spectral else x
+        return TRANSFORMS[self.basis](x, x.ndim - 2) if self.basis else x
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +91,7 @@ class Transfer:
                 return self.length ** order_of(problem.terms[key.place])
             case Unit.WEIGHT:
                 return self.length ** -order_of(problem.terms[key.place])
-        return 1 / self.length if key.unit is Unit.LENGTH else 1.0
+        return 1.0
 
     @cached_property
     def _known(self) -> dict[tuple[Key, tuple[bool, ...]], Map]:
@@ -106,16 +105,12 @@ class Transfer:
 
     def _find_restriction(self, key: Key, tensors: Tensors) -> Map:
         periodic, sizes = self.method.problem.grid.periodic, tensors[key].shape[2:]
-        if key.family == TYPICAL_VARIANCE and VARIANCE in tensors:
-            whole = self._restriction(VARIANCE._replace(channel=key.channel), tensors)
-            pick = resampling.typical_frequency(self.coarse, periodic)
-            return whole._replace(axes=whole.axes + pick)
         rule = {
             Sampling.FREQUENCIES: resampling.low_waves if periodic else resampling.low_cosines,
             Sampling.WAVES: resampling.low_waves,
         }.get(key.sampling, resampling.average)
         axes = tuple(Axis(a, self.fine[a], self.coarse[a], rule) for a in self.axes if sizes[a] > 1)
-        return Map(key, self._growth(key), axes, key.sampling is Sampling.PIXELS_AS_WAVES)
+        return Map(key, self._growth(key), axes, _BASES.get(key.sampling))
 
     def restricted(self, tensors: Tensors) -> Tensors:
         """Return the coarse level's inputs."""
@@ -154,7 +149,7 @@ class Transfer:
     def _prolongations(self) -> list[Map]:
         problem, maps = self.method.problem, []
         boundary = "periodic" if problem.grid.periodic else "neumann"
-        for key in self.method.state_keys:
+        for key in self.method.lasting_keys:
             taps, edge, places = 2, boundary, [Placement()] * len(self.fine)
             if key.unit is Unit.UNKNOWN:
                 unknown = problem.unknowns[key.place]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
+from typing import Any
 
 from ..._ir.ball import geometry
 from ..._ir.derivative import pullback, seed_name, total_name, vector_projections
@@ -32,7 +33,7 @@ class Fused(Stepper):
         return self.recorder.call(graph, given, k)
 
     def record(self, state: Values, k: int, wanted: tuple[Name, ...]) -> tuple[Values, Values]:
-        step = _saving_step(self.method, wanted) if self.saves else self.method.step
+        step = _saving_step(self.method.step, wanted) if self.saves else self.method.step
         found = self.call(step, state, k)
         return {key: found.pop(key) for key in self.method.state_keys}, state | found
 
@@ -41,18 +42,23 @@ class Fused(Stepper):
     ) -> tuple[Values, Values]:
         given = saved | {seed_name(name): value for name, value in seeds.items()}
         given |= {total_name(name): value for name, value in totals.items()}
-        found = self.call(_pullback(self.method, graph, tuple(totals), SAVED in saved), given, k)
+        found = self.call(
+            _pullback(graph, tuple(self.method.state_keys), tuple(totals), SAVED in saved), given, k
+        )
         return {key: found.pop(key) for key in self.method.state_keys}, found
+
+    def leave_if(self, flag: Any, outputs: Values) -> None:
+        self.recorder.leave_if(flag, outputs)
 
     def results(self, outputs: Values, sums: Values | None = None) -> Routine:
         return self.recorder.finish(outputs, sums)
 
 
 @lru_cache(maxsize=512)
-def _pullback(method: Method, graph: Graph, wanted: tuple[Name, ...], saved: bool) -> Graph:
+def _pullback(graph: Graph, state: tuple[Key, ...], wanted: tuple[Name, ...], saved: bool) -> Graph:
     if saved:
-        return _reading(_worth_saving(method, wanted), _pullback(method, graph, wanted, False))
-    return pullback(graph, fresh=method.state_keys, summed=wanted)
+        return _reading(_worth_saving(graph, wanted), _pullback(graph, state, wanted, False))
+    return pullback(graph, fresh=state, summed=wanted)
 
 
 def _reading(saved: Mapping[Key, Expr], backward: Graph) -> Graph:
@@ -62,26 +68,25 @@ def _reading(saved: Mapping[Key, Expr], backward: Graph) -> Graph:
 
 
 @lru_cache(maxsize=128)
-def _worth_saving(method: Method, wanted: tuple[Name, ...]) -> dict[Key, Expr]:
+def _worth_saving(step: Graph, wanted: tuple[Name, ...]) -> dict[Key, Expr]:
     """Choose the intermediate values that leave the fewest fields to keep for the backward step.
 
     The geometry of the projections spares the most work, and will do unless the gradient to a step
     size or the like needs more. The inputs of the stencils are free, as the CPU kernels store them.
     """
-    step = method.step
     balls = [
         x for factor, normal in map(geometry, vector_projections(step)) for x in (factor, *normal)
     ]
     held = [item.args[0] for item in step.nodes if item.op == "hold"]
 
     def fields_kept(saved: dict[Key, Expr]) -> int:
-        read = _reading(saved, _pullback(method, step, wanted, False)).inputs
-        return sum(key in read for key in (*saved, *method.state_keys))
+        read = _reading(saved, _pullback(step, tuple(step.outputs), wanted, False)).inputs
+        return sum(key in read for key in (*saved, *step.outputs))
 
     choices = ({SAVED.at(n): x for n, x in enumerate(each)} for each in (balls, held) if each)
     return min(choices, key=fields_kept, default={})
 
 
 @lru_cache(maxsize=128)
-def _saving_step(method: Method, wanted: tuple[Name, ...]) -> Graph:
-    return Graph({**method.step.outputs, **_worth_saving(method, wanted)})
+def _saving_step(step: Graph, wanted: tuple[Name, ...]) -> Graph:
+    return Graph({**step.outputs, **_worth_saving(step, wanted)})

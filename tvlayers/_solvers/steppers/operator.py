@@ -11,14 +11,15 @@ from torch import Tensor
 
 from ..._backends import Runner
 from ..._ir.derivative import pullback, seed_name
-from ..._ir.expr import Graph, Name
+from ..._ir.expr import REDUCTIONS, Graph, Name
 from ..._ir.routine import Recorder, Routine
 from ..._linops.measurement import Measurement
 from ..._problem.fields import in_a_row, join_fields, split_fields
 from ..._problem.grid.terms import Grid
 from ..._problem.keys import BACKPROJECTION, MEASURED, OBSERVED, START, F, Key
 from ..._support.tensors import Tensors
-from ..method import Method, Split
+from ..graphs import Split
+from ..method import Method
 from ..state import DATA_DUAL
 from .stepper import Stepper, Values
 
@@ -27,10 +28,10 @@ class AroundOperator(Stepper):
     """Its values are tensors, like START on the image and like F on the measurement."""
 
     def __init__(
-        self, method: Method, run: Runner, operator: Measurement, tensors: Tensors
+        self, method: Method, run: Runner, operator: Measurement, tensors: Tensors, first: int
     ) -> None:
         super().__init__(method)
-        self.run, self.operator, self.tensors = run, operator, tensors
+        self.run, self.operator, self.tensors, self.first = run, operator, tensors, first
         self.parameters = {name: tensors[name] for name in operator.tensors}
         on_image, on_data = len(method.problem.origin), len(method.problem.f)
         self.keys = {key: key.channels(on_image) for key in (OBSERVED, BACKPROJECTION)}
@@ -44,10 +45,10 @@ class AroundOperator(Stepper):
         return {name: torch.zeros_like(like.get(name, like[START])) for name in names}
 
     def call(self, graph: Graph, given: Values, k: int = 0) -> Values:
-        return self._call(graph, given)[0]
+        return self._call(graph, given, k)[0]
 
     def record(self, state: Values, k: int, wanted: tuple[Name, ...]) -> tuple[Values, Values]:
-        return self._call(self.method.step, state, not self.parameters.keys().isdisjoint(wanted))
+        return self._call(self.method.step, state, k, not self.parameters.keys().isdisjoint(wanted))
 
     def pull_back(
         self, graph: Graph, saved: Values, seeds: Values, totals: Values, k: int = 0
@@ -60,7 +61,7 @@ class AroundOperator(Stepper):
             inputs = tuple(name for name in totals if name in graph.inputs)
             given = saved | {seed_name(name): seed for name, seed in seeds.items()}
             routine = _routine_back(graph, self.method.problem.grid, tuple(fresh), inputs)
-            found = self.run(routine, given, saved[like], 0)
+            found = self.run(routine, given, saved[like], self.first + k)
             for name in inputs:
                 part, total = found.pop(name), totals[name]
                 part = part[(..., *[None] * (total.ndim - part.ndim))]
@@ -87,18 +88,31 @@ class AroundOperator(Stepper):
         return cotangent, totals
 
     def results(self, outputs: Values, sums: Values | None = None) -> Tensors:
-        return outputs | {name: x.flatten(2).sum(2) for name, x in (sums or {}).items()}
+        return outputs | (sums or {})  # `pull_back` has summed those already
 
-    def _call(self, graph: Graph, given: Values, keep_image: bool = False) -> tuple[Values, Values]:
+    def _call(
+        self, graph: Graph, given: Values, k: int, keep_image: bool = False
+    ) -> tuple[Values, Values]:
         """Return a graph's outputs, and all that it read."""
-        grid, values = self.method.problem.grid, self._with_backprojection(given)
-        found = self.run(_routine(graph, grid), values, values[START], 0)
+        needs_adjoint = BACKPROJECTION in graph.inputs
+        values = self._with_backprojection(given) if needs_adjoint else self.tensors | given
+        found = self._kernel(graph, values, values[START], k)
         if isinstance(graph, Split):
             image = {key: found.pop(key) for key in self.keys[OBSERVED]}
             seen = self.operator.apply(self._joined(OBSERVED, image), False, self.parameters)
             values |= self._split(MEASURED, seen) | (image if keep_image else {})
-            found |= self.run(_routine(graph.rest, grid), values, values[F], 0)
+            found |= self._kernel(graph.rest, values, values[F], k)
         return found, values
+
+    def _kernel(self, graph: Graph, values: Values, like: Tensor, k: int) -> Values:
+        """Run one graph. The operator ties a sample's channels together, so they share scalars."""
+        if _has_only_scalars(graph):
+            like = like[:, *[slice(1)] * (like.ndim - 1)]
+        found = self.run(_routine(graph, self.method.problem.grid), values, like, self.first + k)
+        for name, item in graph.outputs.items():
+            if item.op == "scalar" and like.shape[1] > 1:
+                found[name] = found[name].sum(1, keepdim=True)
+        return found
 
     def _with_backprojection(self, given: Values) -> Values:
         values = self.tensors | given
@@ -123,6 +137,11 @@ class AroundOperator(Stepper):
             x = in_a_row(x, paired=len(keys) == 2)
         fields = split_fields(x, problem.norm.splits_channels, problem.complex)
         return dict(zip(keys, fields, strict=True))
+
+
+@lru_cache(maxsize=256)
+def _has_only_scalars(graph: Graph) -> bool:
+    return all(item.uniform and item.op not in REDUCTIONS for item in graph.nodes)
 
 
 @lru_cache(maxsize=256)

@@ -44,6 +44,10 @@ class Stepper(ABC):
         Returns the state's cotangent, and `totals` plus the cotangents of the inputs named in it.
         """
 
+    def leave_if(self, flag: Any, outputs: Values) -> None:
+        """Let the planes whose flag is set end the procedure here, with these results."""
+        raise NotImplementedError("with this stepper, a method must hold the planes that stop")
+
     @abstractmethod
     def results(self, outputs: Values, sums: Values | None = None) -> Any:
         """End a procedure with some fields, and with the sums of others over each plane."""

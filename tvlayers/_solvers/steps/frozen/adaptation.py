@@ -9,16 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._problem.convolution import EVEN
-from ..._problem.functionals.data_term import Statistics
-from ..._problem.functionals.squared import CURVATURE, VARIANCE
-from ..._problem.grid.spectra import eigenvalues, gram
-from ..._problem.grid.terms import IMAGE
-from ..._problem.keys import MASK, WEIGHT, F, Numbers
-from ..._problem.problem import Problem
-from ..._support.tensors import squared
-from .schedules import follows_curvature
-from .sizes import AUXILIARY_RATIO, BALANCE, LIPSCHITZ_FACTOR, MOST_RATIO, lipschitz, unit_steps
+from ...._problem.functionals.squared import CURVATURE, VARIANCE
+from ...._problem.grid.spectra import eigenvalues, gram
+from ...._problem.grid.terms import IMAGE
+from ...._problem.keys import MASK, WEIGHT, F, Numbers
+from ...._problem.problem import Problem
+from ...._problem.statistics import mean_of, statistics
+from ..sizes import LIPSCHITZ_FACTOR, lipschitz, unit_steps
+from .schedules import AUXILIARY_RATIO, BALANCE, MOST_RATIO, follows_curvature
 
 
 def step_factors(problem: Problem, method: str, numbers: Numbers) -> Numbers:
@@ -36,19 +34,6 @@ def step_factors(problem: Problem, method: str, numbers: Numbers) -> Numbers:
     if not all(problem.on_image):
         found[AUXILIARY_RATIO] = _auxiliary_ratio(problem, numbers)
     return found
-
-
-def statistics(problem: Problem, numbers: Numbers) -> Statistics:
-    """Return the mean of f, and its standard deviation where it is known, or one if it is flat."""
-    f, mean = numbers[F], partial(mean_of, problem)
-    level = f.mean(tuple(range(2, f.ndim)), keepdim=True)
-    variance = mean(squared(f - level))
-    if problem.data.masked:  # the holes hold the mean
-        variance = variance / mean((numbers[MASK] > 0).to(variance.dtype)).clamp(min=1e-6)
-    if problem.blurred:  # how far the start is from the right brightness
-        excess = numbers[EVEN][:, :, *[slice(1)] * (f.ndim - 2)] - 1
-        variance = variance + mean(squared(excess * level))
-    return Statistics(mean(level), variance.masked_fill(variance < 1e-24, 1.0).sqrt())
 
 
 def _balance(problem: Problem, numbers: Numbers) -> Tensor:
@@ -99,10 +84,3 @@ def _lipschitz_factor(problem: Problem, numbers: Numbers) -> Tensor:
     )
     peak = (numbers[VARIANCE] * spectrum).amax(tuple(range(2, f.ndim)), keepdim=True)
     return torch.where(peak > 0, peak / lipschitz(problem, units.primal, units.dual), 1.0)
-
-
-def mean_of(problem: Problem, x: Tensor) -> Tensor:
-    """Average over all that one solve couples."""
-    if x.numel() == 1:
-        return x
-    return x.mean(tuple(range(1 if problem.norm.couples_channels else 2, x.ndim)), keepdim=True)

@@ -1,0 +1,70 @@
+"""Which algorithm a solver's name stands for, and with which steps and budget it runs."""
+
+import math
+from typing import NamedTuple
+
+from .._problem.functionals.norms import Norm
+from .._problem.problem import Problem
+from .driver import Budget
+from .monitor import Goal
+
+# The limits of solves that stop on evidence. The slowest ordinary problems, such as a depth map
+# with one known pixel in a hundred, take up to half of the first.
+DEFAULT_LIMIT, TOL_LIMIT, ADJOINT_LIMIT = 12_000, 100_000, 10_000
+DEFAULT_ADJOINT_TOL = 2e-3  # of each block's share, which is about a tenth of what is left to add
+
+
+class Choice(NamedTuple):
+    algorithm: str
+    adaptive: bool  # or else its steps are the frozen ones
+    goal: Goal | None
+    budget: Budget
+
+
+def usable_solvers(problem: Problem) -> list[str]:
+    """Return the names of the solvers that can minimise a problem."""
+    grid, norm = problem.grid, problem.norm
+    names = ["adaptive", "pdhg", "admm", *([] if problem.measured else ["multigrid"])]
+    if problem.denoises and problem.quadratic and not problem.bounds and not problem.unknowns[1:]:
+        names += ["fista", "chambolle"]
+        plain = type(norm) is Norm and not (grid.periodic or norm.couples_channels)
+        real = problem.least_squares and not problem.complex
+        names += ["direct"] if plain and real and problem.is_rof and len(grid.axes) == 1 else []
+    return names
+
+
+def algorithm_for(problem: Problem, name: str) -> str:
+    """Return the algorithm that is named, or else the one that suits the problem.
+
+    ADMM pays for its transforms where the data term needs them anyway, and where two images compete
+    for the low frequencies.
+    """
+    if name not in ("auto", "adaptive", "multigrid"):
+        return name
+    spectral = problem.sobolev or any(j.order == 0 for j in problem.unknowns[1:2])
+    return "admm" if spectral else "pdhg"
+
+
+def is_adaptive(name: str, iterations: int | None, tol: float | None, measured: bool) -> bool:
+    """Tell whether a solver balances its steps. It does unless frozen ones are asked for."""
+    if name in ("fista", "chambolle", "direct"):
+        return False
+    if name in ("adaptive", "multigrid") or (measured and tol):
+        return True
+    return not iterations and (name == "auto" or not tol)
+
+
+def choose(problem: Problem, name: str, iterations: int | None, tol: float | None) -> Choice:
+    adaptive = is_adaptive(name, iterations, tol, problem.measured)
+    goal = Goal.TOL if tol else Goal.MISS if not iterations else Goal.COUNT if adaptive else None
+    limit = iterations or (TOL_LIMIT if tol else DEFAULT_LIMIT)
+    return Choice(algorithm_for(problem, name), adaptive, goal, Budget(limit, tol))
+
+
+def adjoint_budget(forward: Choice, iterations: int | None, tol: float | None) -> Budget:
+    """Fill in the budget of an adjoint solve, which stops on evidence if the forward one does."""
+    if forward.budget.tol:  # the gap is about the square of the error
+        tol = tol or math.sqrt(forward.budget.tol) / 10
+    elif forward.goal is Goal.MISS and not iterations:
+        tol = tol or DEFAULT_ADJOINT_TOL
+    return Budget(iterations or (ADJOINT_LIMIT if tol else forward.budget.limit), tol)

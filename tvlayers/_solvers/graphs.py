@@ -1,0 +1,72 @@
+"""Turns keyed fields into the graphs that steppers run."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from .._ir.expr import Expr, Fields, Graph, lift, scalar, symbol, total, transform
+from .._ir.transforms import ACROSS
+from .._problem.keys import OBSERVED, Key
+from .._problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Split(Graph):
+    """A graph on the image, whose OBSERVED output goes through the operator into a second graph."""
+
+    rest: Graph
+
+
+def graph_of(outputs: Mapping[Key, Fields]) -> Graph:
+    """Return the graph of some fields. Equal fields give the same graph, and share its kernels."""
+    return _graph(_by_channel(outputs))
+
+
+def scalar_graph(outputs: Mapping[Key, Fields]) -> Graph:
+    return graph_of({key: scalar(x) for key, x in outputs.items()})
+
+
+def split_graph(
+    problem: Problem, outputs: Mapping[Key, Fields], measured: Collection[Key], observed: Fields
+) -> Graph:
+    """Return a graph whose `measured` outputs may need what an operator makes of an image."""
+    if not problem.measured:
+        return graph_of(outputs)
+    first = {key: x for key, x in outputs.items() if key not in measured} | {OBSERVED: observed}
+    return _split(graph_of(first), graph_of({key: outputs[key] for key in measured}))
+
+
+def summed(problem: Problem, density: Fields) -> Expr:
+    """Sum a density over all that stops together: a plane, or all the channels that it couples.
+
+    The stepper around an operator adds up the channels itself.
+    """
+    density = lift(np.sum(density))
+    looped = problem.norm.looped and not problem.measured and density.op != "const"
+    return scalar(total(transform(density, kind=ACROSS) if looped else density))
+
+
+def number(key: Key) -> Expr:
+    """Return the symbol of one number per plane."""
+    return symbol(key, uniform=True)
+
+
+def _by_channel(outputs: Mapping[Key, Fields]) -> tuple[tuple[Key, Expr], ...]:
+    arrays = {key: np.atleast_1d(field) for key, field in outputs.items()}
+    return tuple(
+        (each, lift(item))
+        for key, field in arrays.items()
+        for each, item in zip(key.channels(len(field)), field, strict=True)
+    )
+
+
+@lru_cache(maxsize=4096)
+def _graph(outputs: tuple[tuple[Key, Expr], ...]) -> Graph:
+    return Graph(dict(outputs))
+
+
+@lru_cache(maxsize=512)
+def _split(first: Graph, rest: Graph) -> Split:
+    return Split(first.outputs, rest)

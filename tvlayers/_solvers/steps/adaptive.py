@@ -1,0 +1,181 @@
+"""Steps that balance themselves, written as expressions so that the kernels can find them.
+
+After each block of iterations a solve looks at its next step. How far each variable would move
+tells how far it still has to go, and those distances give the steps by Schur's test. That is the
+primal weight of PDLP (Applegate et al. 2021), for each variable. In ADMM each penalty is its dual's
+move over that of Kx, which is residual balancing (He, Yang and Wang 2000).
+
+The distances are powers of √2. So they are constant near almost every input, and the unrolled
+gradient is exact although it does not follow them.
+"""
+
+import math
+from typing import NamedTuple
+
+from ..._ir.expr import (
+    ITERATION,
+    Expr,
+    Fields,
+    exp,
+    floor,
+    less,
+    log,
+    maximum,
+    minimum,
+    sqrt,
+    symbol,
+    where,
+)
+from ..._problem.grid.terms import order_of
+from ..._problem.keys import Key
+from ..._problem.problem import Problem
+from ..state import PRIMAL, Step, variable
+from .sizes import Steps, Variables, curvature_of, dot, given_steps
+
+BLOCK_START, BLOCK_END = Key("block start"), Key("block end")
+RINGING = Key("ringing")  # whether the image swung in the last block, more than it got on
+ANCHOR = Key("anchor")  # the image's state at the start of the block
+EXPONENT = Key("exponent")  # of √2, per variable: its distance over the image's, or ADMM's penalty
+LOWEST = Key("lowest")  # per dual, the least that its exponent may be
+REACH = Key("reach")  # the most that an auxiliary unknown's distance may be
+
+RELAXATION = 1.9  # nearly twice as fast as 1, and short of 2, where the iterates no longer settle
+# In powers of √2. The steps may change by a factor of 4 while the first guess is being corrected.
+# After that they change slowly, as a longer step makes its own variable move further. A block is
+# a third of the count, so the steps can still follow k, and ADMM's penalties k².
+MOST_CHANGE, EARLY = 4, 18
+PULL = 3.0  # over a whole block, which leaves a twentieth of the energy of the ringing
+WIDEST = 40  # keeps the squares of the steps within float32
+# The first distances need only be right to a factor of ten or so, which two blocks correct.
+LEAST_GUESS = 2.0**-10  # a weight of zero needs a finite step too
+AUXILIARY_GUESS = 1 / 8  # of the data's roughness, as such unknowns are smoother than the data
+AUXILIARY_REACH = 4.0  # of that roughness: beyond it they only drift where the energy is flat
+SPLIT_GUESS = 0.3  # of the bound on Kᵀp, which a split-off dual balances
+ADMM_GUESS = 6.0  # Kx moves far less than its norm allows
+RESTING = 64.0  # far more than the distances are ever off, so this acts only on an image at rest
+
+
+class Start(NamedTuple):
+    """Lengths that describe a plane before its first step."""
+
+    roughness: Expr  # of the differences of the start; for white noise, of the noise
+    spread: Expr  # of the start less its mean
+    weights: list[Expr]  # of each term's, over the data term's curvature
+    far: Expr  # of the change that the image is likely to make
+    pixels: Expr  # their count
+
+
+class Moves(NamedTuple):
+    """The lengths of the next step of a plane."""
+
+    of_variables: list[Expr]
+    of_terms: list[Expr]  # of K times the unknowns' step, for ADMM alone
+
+
+def steps(problem: Problem, admm: bool, split: bool, k: Fields) -> Steps:
+    """Return the steps of the current block.
+
+    Its last one is not relaxed, since relaxed iterates swing to and fro, which is no progress.
+    """
+    relaxation = where(less(k + 1, symbol(BLOCK_END, uniform=True)), RELAXATION, 1.0)
+    return given_steps(problem, split, admm and bool(problem.box), relaxation)
+
+
+def damped(problem: Problem, step: Step, k: Fields) -> Step:
+    """Pull the image gently toward where its block began, as a proximal point method does.
+
+    In a hole nothing but the iteration itself damps the image, which can ring for thousands of
+    steps. The pull would also halve the speed of a steady drift, so it acts only on ringing.
+    """
+    start, end, ringing = (symbol(key, uniform=True) for key in (BLOCK_START, BLOCK_END, RINGING))
+    x = variable(problem, PRIMAL)
+    anchor = where(less(k, start + 0.5), x, variable(problem, ANCHOR))
+    pulled = step.state[PRIMAL] - ringing * PULL / (end - start) * (x - anchor)
+    return step._replace(state=step.state | {PRIMAL: pulled, ANCHOR: anchor})
+
+
+class Balance:
+    """Finds the exponents, and the steps from those. The data term's curvature is left out."""
+
+    def __init__(self, problem: Problem, variables: Variables, admm: bool) -> None:
+        self.problem, self.variables, self.admm = problem, variables, admm
+        self.norms, self.primal_count = variables.norms, variables.primal_count
+        self.keys = [EXPONENT.at(n) for n in range(self.primal_count + len(self.norms))]
+        self.exponents = [symbol(key, uniform=True) for key in self.keys]
+
+    def first(self, start: Start) -> dict[Key, Expr]:
+        """Guess the distances, and bound how far they may fall.
+
+        A dual ends near its weight, or at what it takes to flatten the longest wave.
+        """
+        problem, far, roughness = self.problem, start.far, start.roughness
+        log_scale = maximum(log(start.pixels) / len(problem.grid.axes) - math.log(2 * math.pi), 0)
+        most = [exp(log_scale * order_of(term)) for term in problem.terms]
+        dual = [clipped(w / far, LEAST_GUESS, x) for w, x in zip(start.weights, most, strict=True)]
+        on_image = [row[0] for row in self.norms[: len(dual)]]
+        split = [SPLIT_GUESS * dot(dual, on_image)] * (len(self.norms) - len(dual))
+        primal = [1.0, *[AUXILIARY_GUESS * roughness / far] * (self.primal_count - 1)]
+        dual = [x * (ADMM_GUESS if self.admm else 1.0) for x in dual] + split
+        if self.admm:
+            dual = [x / dot(row, primal) for x, row in zip(dual, self.norms, strict=True)]
+        # Duals that rest on their balls would ask for ever longer primal steps, which overshoot.
+        # But the image has no further to go than the data's spread, of which holes may hide most.
+        fall = maximum(start.spread / roughness, 1) * (4 if problem.data.masked else 1)
+        lowest = {LOWEST.at(k): _exponent(x / fall) for k, x in enumerate(dual)}
+        exponents = [_exponent(x) for x in (*primal, *dual)]
+        return self._with_steps(exponents) | lowest | {REACH: AUXILIARY_REACH * roughness / far}
+
+    def rebalanced(self, moves: Moves, rounding: Expr) -> dict[Key, Expr]:
+        """Move the distances toward those of the next step. What `rounding` explains moves none."""
+        count, reach = self.primal_count, symbol(REACH, uniform=True)
+        image, *others = moves.of_variables[:count]
+        # Where the image has come to rest, the unknowns that still move stand in for it.
+        for move, exponent in zip(others, self.exponents[1:], strict=False):
+            image = maximum(image, move / _power(exponent) / RESTING)
+        primal = [image, *(minimum(x, reach * image) for x in others)]
+        dual = [x / curvature_of(self.problem) for x in moves.of_variables[count:]]
+        against = [image] * len(self.exponents)
+        # A potential's long waves have next to no curvature, and a full penalty would stall them.
+        caution = 2 if self.problem.potential else 1
+        for k, move in enumerate(moves.of_terms):
+            against[count + k] = caution * minimum(move, dot(self.norms[k], primal))
+        most = where(less(EARLY, ITERATION), 1 + self.admm, MOST_CHANGE)
+        floors = [-WIDEST] * count + [symbol(LOWEST.at(k), uniform=True) for k in range(len(dual))]
+        exponents = []
+        for old, move, per, low in zip(self.exponents, primal + dual, against, floors, strict=True):
+            new = _exponent((move + _power(old) * rounding) / (per + rounding))
+            exponents.append(clipped(clipped(new, old - most, old + most), low, WIDEST))
+        return self._with_steps([self.exponents[0], *exponents[1:]])
+
+    def sizes(self, exponents: list[Expr]) -> list[Expr]:
+        """Return a step per variable. For ADMM's unknowns it is the shortest step of the metric."""
+        distances = [_power(x) for x in exponents]
+        primal, dual = distances[: self.primal_count], distances[self.primal_count :]
+        if self.admm:
+            columns = zip(*self.norms, strict=True)
+            return [1 / dot([n * n for n in column], dual) for column in columns] + dual
+        # A little short, as a periodic grid attains the bounds on the norms.
+        return [x / 1.001 for x in self.variables.safe_steps(primal, dual)]
+
+    def residual(self, moves: Moves) -> Expr:
+        """Return how far the duals' next step will push the image, once it has reached that."""
+        count, sizes = self.primal_count, self.sizes(self.exponents)
+        duals = zip(moves.of_variables[count:], sizes[count:], self.norms, strict=True)
+        square = sum(move * move / step for move, step, row in duals if row[0])
+        return sqrt(sizes[0] * square) / curvature_of(self.problem)
+
+    def _with_steps(self, exponents: list[Expr]) -> dict[Key, Expr]:
+        found = dict(zip(self.keys, exponents, strict=True))
+        return found | self.variables.keyed(self.sizes(exponents))
+
+
+def _exponent(x: Fields) -> Expr:
+    return floor(log(x) * (2 / math.log(2)) + 0.5)
+
+
+def _power(exponent: Expr) -> Expr:
+    return exp(exponent * (math.log(2) / 2))
+
+
+def clipped(x: Fields, low: Fields, high: Fields) -> Expr:
+    return minimum(maximum(x, low), high)
