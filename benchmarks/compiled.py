@@ -18,8 +18,8 @@ from tvlayers._problem.fields import as_fields
 from tvlayers._problem.keys import WEIGHT, F
 from tvlayers._solvers.method import AGE, method_for
 from tvlayers._solvers.state import RESULT
-from tvlayers._solvers.steps.adaptation import step_factors
-from tvlayers._solvers.steps.schedules import schedule_for
+from tvlayers._solvers.steps.frozen.adaptation import step_factors
+from tvlayers._solvers.steps.frozen.schedules import schedule_for
 from tvlayers._support.tensors import Tensors
 
 from .contenders import OURS, Contender, energy_of

@@ -6,7 +6,7 @@ import numpy as np
 import skimage.data
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import batch_norm, conv2d, interpolate
 
 SIGMA = 0.1
 
@@ -30,6 +30,17 @@ def patches(shape: Sequence[int]) -> Tensor:
     whole = camera(max(512, side))[0, 0]
     tiles = whole.unfold(0, side, side).unfold(1, side, side).reshape(-1, side, side)
     return noisy(tiles[torch.arange(count) % len(tiles)].reshape(*shape))
+
+
+def feature_maps(shape: Sequence[int]) -> Tensor:
+    """Tiles of the astronaut after a random convolution, a normalisation and a ReLU."""
+    side = shape[2]
+    tiles = astronaut(8 * side)[0].unfold(1, side, side).unfold(2, side, side).flatten(1, 2)
+    tiles = tiles.transpose(0, 1)[torch.arange(shape[0]) * 11 % 64]
+    filters = np.random.default_rng(3).standard_normal((shape[1], 3, 3, 3), dtype=np.float32)
+    return batch_norm(
+        conv2d(tiles, torch.from_numpy(filters), padding=1), None, None, training=True
+    ).relu()
 
 
 def volume(side: int) -> Tensor:

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 import tvlayers
-from tvlayers import Layer
-from tvlayers._solvers.steps.schedules import iteration_of, schedule_for
+from tvlayers import Layer, Solution
 
 from .. import inputs, references
 from ..bench import Bench, Row
@@ -16,7 +15,7 @@ from .to_error import MODELS
 
 FACTORS = (0.1, 1.0, 3.0, 10.0, 25.0)
 ROF_FACTORS = (0.01, *FACTORS, 100.0, 1000.0, 10_000.0)
-LONGER = 10  # the reference's count over the default's
+COUNTS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 
 
 def accuracy(bench: Bench) -> Iterator[Row]:
@@ -24,12 +23,12 @@ def accuracy(bench: Bench) -> Iterator[Row]:
     f, clean = inputs.noisy(clean).to(bench.device), clean.to(bench.device)
     for model in bench.pick(MODELS, ("ROF",)):
         usual = getattr(tvlayers, model)(learnable=True).to(bench.device)
-        count = LONGER * int(usual.solve(f).iterations)
         for factor in bench.pick(ROF_FACTORS if model == "ROF" else FACTORS, (1.0, 25.0)):
             layer = usual.replace(
                 **{n: factor * getattr(usual, n).item() for n in usual.weight_names}
             )
-            long = layer.replace(solver="multigrid", iterations=count, backward="implicit")
+            solution = layer.solve(f)
+            long = _longer(layer, solution).replace(backward="implicit")
             exact = references.cached(
                 bench.references, f"result of {long!r}", f, partial(_results, long, f, clean)
             ).to(f)
@@ -37,39 +36,47 @@ def accuracy(bench: Bench) -> Iterator[Row]:
             for backward in ("unrolled", "implicit"):
                 found = _results(layer.replace(backward=backward), f, clean)
                 row[backward] = _errors(found, exact, f)
-            with torch.no_grad():
-                u = _on_one_grid(layer)(f).flatten()
-            yield row | {"one grid": _miss(u, exact[: f.numel()], f)}
+            assert solution.error_estimate is not None
+            yield row | {"estimate": float(solution.error_estimate)}
 
 
 @torch.no_grad()
 def cost(bench: Bench) -> Iterator[Row]:
-    f = inputs.noisy(inputs.camera(bench.pick(512, 8))).to(bench.device)
+    photograph = inputs.noisy(inputs.camera(bench.pick(512, 8)))
+    maps = inputs.feature_maps(bench.pick((2, 16, 56, 56), (1, 2, 8, 8)))
     layers = [getattr(tvlayers, model)() for model in bench.pick(MODELS, ("ROF",))]
-    for layer in (tvlayers.ROF(60.0), *layers):
-        fixed = _on_one_grid(layer.to(bench.device))
+    jobs = [(x, "photograph", photograph) for x in (*layers, tvlayers.ROF(0.8), tvlayers.ROF(60.0))]
+    for layer, name, f in jobs + [(x, "feature maps", maps) for x in layers]:
+        layer, f = layer.to(bench.device), f.to(bench.device)
+        solution = layer.solve(f)
+        long = _longer(layer, solution)
+        exact = references.cached(bench.references, f"u of {long!r}", f, partial(long, f)).to(f)
+        counts = (layer.replace(iterations=count) for count in COUNTS)
+        fixed = next((x for x in counts if _miss(x(f), exact, f) <= 0.01), None)
         # In turns, and the best of each, as the ratio is what counts.
-        turns = [[bench.seconds(partial(x, f), 0.2) for x in (layer, fixed)] for _ in range(3)]
-        default, one_grid = map(min, zip(*turns, strict=True))
-        row = {"layer": repr(layer), "count": fixed.options.iterations}
-        yield row | {"default": default, "one grid": one_grid}
+        calls = [partial(x, f) for x in (layer, fixed or layer)]
+        turns = [[bench.seconds(call, 0.1) for call in calls] for _ in range(3)]
+        default, fewest = map(min, zip(*turns, strict=True))
+        row = {"layer": repr(layer), "input": name, "iterations": int(solution.iterations.max())}
+        count = fixed and fixed.options.iterations
+        yield row | {"default": default, "fewest": count, "ratio": count and default / fewest}
 
 
-def _on_one_grid(layer: Layer) -> Layer:
-    """With the count that suits a photograph at the default weights."""
-    problem = layer._model.plain_problem
-    return layer.replace(iterations=schedule_for(problem, iteration_of(problem, "auto")).count)
+def _longer(layer: Layer, solution: Solution) -> Layer:
+    """Return a layer that runs far longer than the default call did, to give the reference."""
+    count = min(max(8 * int(solution.iterations.max()), 800), 4000)
+    return layer.replace(solver="multigrid", iterations=count)
 
 
 def _results(layer: Layer, f: Tensor, clean: Tensor) -> Tensor:
-    """In a row: u, and the gradients of its squared distance to `clean`, to f and the weights."""
+    """Return in a row u, and the gradients of its squared distance to `clean` to f and weights."""
     u = layer(f := f.detach().requires_grad_())
     gradients = torch.autograd.grad((u - clean).square().sum(), [f, *layer.parameters()])
     return torch.cat([x.detach().flatten() for x in (u, *gradients)])
 
 
 def _miss(u: Tensor, exact: Tensor, f: Tensor) -> float:
-    return float((u - exact).norm() / (f.flatten() - exact).norm())
+    return float((u - exact).norm() / (f.reshape(exact.shape) - exact).norm())
 
 
 def _errors(found: Tensor, exact: Tensor, f: Tensor) -> Row:

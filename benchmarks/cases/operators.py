@@ -37,7 +37,7 @@ def _costs(bench: Bench, scan: scans.Scan) -> Row:
         return abs(long - short) / 80
 
     denoise = tvlayers.functional.rof
-    name = f"{scan.layer!r}, ten times the count"
+    name = f"{scan.layer!r}, a long solve"
     exact = references.cached(bench.references, name, scan.y, partial(solve, bench.pick(3000, 400)))
     return {
         "iteration": per_iteration(solve),

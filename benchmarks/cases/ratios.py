@@ -37,10 +37,10 @@ def in_new_process(device: str, quick: bool) -> list[Row]:
 def rows(device: str, quick: bool) -> list[Row]:
     bench, found = Bench(Path(), Path(), device, quick), []
     vectors = torch.backends.cpu.get_cpu_capability() if device == "cpu" else device
-    for group in (_spectral, _backward, _tolerance, _sizes):
+    for group in (_spectral, _backward, _tolerance, _mirrored, _sizes):
         for what, call, base, factor in group(bench):
             # In turns, and the best of each, as the ratio is what counts.
-            turns = [[bench.seconds(x, 0.1) for x in (call, base)] for _ in range(bench.pick(6, 1))]
+            turns = [[bench.seconds(x, 0.1) for x in (call, base)] for _ in range(bench.pick(3, 1))]
             over, under = map(min, zip(*turns, strict=True))
             found.append({"what": what, "vectors": vectors, "ratio": factor * over / under})
     return found
@@ -81,30 +81,41 @@ def _backward(bench: Bench) -> Iterator[Pair]:
             both, forward = (_call(bench, model, f, x, iterations=50) for x in (gradient, None))
             yield what, both, forward, 1
 
-    maps = inputs.patches(bench.pick((32, 64, 56, 56), (2, 3, 8, 8))).to(bench.device)
-    channels = maps.shape[1]
-    convolution = torch.nn.Conv2d(channels, channels, 3, padding=1).to(bench.device)
+    size = bench.pick((32, 64, 56, 56), (2, 3, 8, 8))
+    tiles, maps = (x(size).to(bench.device) for x in (inputs.patches, inputs.feature_maps))
+    convolution = torch.nn.Conv2d(size[1], size[1], 3, padding=1).to(bench.device)
 
     def convolved() -> object:
-        x = maps.detach().requires_grad_()
+        x = tiles.detach().requires_grad_()
         return torch.autograd.grad(convolution(x).square().sum(), [x, *convolution.parameters()])
 
-    what = "ROF, 32×64×56², 20 iterations, a weight per channel: both passes over a 3×3 Conv2d's"
-    yield (
-        what,
-        _call(bench, "ROF", maps, "unrolled", iterations=20, lam=[0.1] * channels),
-        convolved,
-        1,
-    )
+    for name, x, count in (
+        ("noisy tiles", tiles, 20),
+        ("noisy tiles", tiles, None),
+        ("feature maps", maps, None),
+    ):
+        call = _call(bench, "ROF", x, "unrolled", iterations=count, lam=[0.1] * size[1])
+        how = f"{count} iterations" if count else "default"
+        yield f"ROF, 32×64×56² {name}, {how}: both passes over a 3×3 Conv2d's", call, convolved, 1
 
 
 def _tolerance(bench: Bench) -> Iterator[Pair]:
     f = _photograph(bench)
     for model in bench.pick(("ROF", "TGV"), ("ROF",)):
-        layer = getattr(tvlayers, model)(tol=1e-4, solver="pdhg").to(bench.device)
+        layer = getattr(tvlayers, model)(tol=1e-4, solver="adaptive").to(bench.device)
         fixed = layer.replace(tol=None, iterations=int(layer.solve(f).iterations))
-        what = f"{model}: a solve to tol=1e-4, over as many fixed iterations"
+        what = f"{model}: a solve to tol=1e-4, over the same count without it"
         yield what, partial(layer, f), partial(fixed, f), 1
+
+
+def _mirrored(bench: Bench) -> Iterator[Pair]:
+    row = (-(torch.arange(-3.0, 4.0, device=bench.device) ** 2) / 4.5).exp()
+    kernel, f = row.outer(row) / row.sum() ** 2, _photograph(bench)
+    layers = (
+        tvlayers.ROF(0.02, kernel_boundary=x).to(bench.device) for x in ("reflect", "periodic")
+    )
+    mirrored, wrapped = (partial(layer, f, kernel=kernel) for layer in layers)
+    yield "ROF, 512², default: a mirrored blur over a wrapped one", mirrored, wrapped, 1
 
 
 def _sizes(bench: Bench) -> Iterator[Pair]:

@@ -40,8 +40,8 @@ def miss_against_weight(rows: list[Row]) -> bytes:
         (line,) = axes.loglog(
             factors, [r["unrolled"]["miss"] for r in own], "o-", label=model, ms=4
         )
-        axes.plot(factors, [row["one grid"] for row in own], ":", color=line.get_color())
-    axes.plot([], [], ":", color="grey", label="on one grid")
+        axes.plot(factors, [row["estimate"] for row in own], ":", color=line.get_color())
+    axes.plot([], [], ":", color="grey", label="estimate")
     axes.axhline(0.01, color="black", linewidth=0.8)
     axes.set(xlabel="weights over the default ones", ylabel="miss", ylim=(1e-5, 1))
     axes.grid(alpha=0.3)

@@ -87,13 +87,11 @@ def first_call(rows: list[Row]) -> str:
 
 
 def inference_memory(rows: list[Row]) -> str:
-    return table(
-        ["model", "input", "iterations", "peak over the input's size"],
-        (
-            [r["model"], shape(r["shape"]), r["iterations"] or "default", times(r["times_input"])]
-            for r in rows
-        ),
-    )
+    def line(r: Row) -> list[object]:
+        what = r["model"] + (", forward and backward" if r.get("gradient") else "")
+        return [what, shape(r["shape"]), r["iterations"] or "default", times(r["times_input"])]
+
+    return table(["model", "input", "iterations", "peak over the input's size"], map(line, rows))
 
 
 def gradient_memory(rows: list[Row]) -> str:
@@ -138,10 +136,12 @@ def default_accuracy(rows: list[Row]) -> str:
 
 
 def default_cost(rows: list[Row]) -> str:
-    return table(
-        ["layer", "default call", "iterations on one grid", "their time"],
-        ([r["layer"], duration(r["default"]), r["count"], duration(r["one grid"])] for r in rows),
-    )
+    def line(r: Row) -> list[object]:
+        against = [r["fewest"], times(r["ratio"])] if r["fewest"] else ["over 1024", ""]
+        return [r["layer"], r["input"], duration(r["default"]), r["iterations"], *against]
+
+    header = ["layer", "input", "time", "iterations", "fewest for 1%", "time over theirs"]
+    return table(header, map(line, rows))
 
 
 RACES = ("rof", "rof-strong", "rof-colour", "rof-volume", "tgv", "mri", "signals", "signals-strong")
