@@ -115,7 +115,8 @@ def optimum(energy, u, constraints=()):
 def minimise(
     model, f, lam=0.0, mu=0.0, *, s=1.0, scale=1.0, homogeneous=False, eps=0.01, mask=1.0,
     kernel=None, kernel_boundary="periodic", matrix=None, like=None, fidelity="l2",
-    bounds=(None, None), boundary="neumann", spacing=None, direction=None, **norm,
+    bounds=(None, None), boundary="neumann", spacing=None, direction=None, background=0.0,
+    **norm,
 ):  # fmt: skip
     """The minimiser and the minimum for one sample f, of shape (channels, *spatial).
 
@@ -152,6 +153,7 @@ def minimise(
 
     if matrix is None:
         seen = u if kernel is None else times(u, ops.blur(np.asarray(kernel), kernel_boundary))
+        background = np.broadcast_to(background, f.shape).astype(f.dtype).reshape(len(f), -1)
         f, mask, data_parts = _as_rows(f.reshape(len(f), -1)), field(mask), parts
     else:
         flat, data_parts = (
@@ -160,8 +162,10 @@ def minimise(
         )
         blocks = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]][:data_parts]
         seen = cp.vstack([sum(m @ x for m, x in zip(row, flat, strict=False)) for row in blocks])
+        background = np.broadcast_to(np.ravel(background), f.size).astype(f.dtype)[None]
         f = _as_rows(f.reshape(1, -1))
         mask = np.broadcast_to(np.ravel(mask), f.shape).astype(float)
+    seen = seen + _as_rows(background)
     residual = seen - f
     if model == "TVHs":
         base = scale**2 * ops.laplacian + (0 if homogeneous else np.eye(f.shape[1]))

@@ -38,6 +38,7 @@ def run(model, solver, options, dims, method="forward"):
     values = {"couple_channels": True, "huber": 0.1, "spacing": (2,) * dims, "bregman": 1}
     values |= {"mask": f > 0.2, "kernel": torch.ones([3] * dims) / 3**dims, "bounds": (0.1, 0.9)}
     values |= {"operator": IDENTITY, "direction": torch.full((dims, *f.shape[1:]), 0.5)}
+    values |= {"coefficients": torch.rand(2, 3, *[1] * dims), "background": 0.1}
     if 'kernel_boundary="reflect"' in options:
         options = [*options, "kernel"]
     if "complex" in options:
@@ -92,7 +93,10 @@ def test_options_combine_but_for_the_stated_pairs():
     assert {pair for pair in pairs if not works("TVTV2", "auto", pair, 1)} == {
         ("bregman", 'fidelity="l1"'),
         ("bregman", 'fidelity="poisson"'),
+        ("background", 'mode="sharpen"'),
         ("bounds", "complex"),
+        *(("coefficients", other) for other in ("complex", "kernel", "operator")),
+        *(("coefficients", other) for other in ('kernel_boundary="reflect"', 'mode="sharpen"')),
         ("bounds", 'mode="sharpen"'),
         ("complex", 'fidelity="poisson"'),
         ("kernel", 'mode="sharpen"'),

@@ -157,7 +157,11 @@ def test_warm_start_at_the_minimiser_stays_there_and_changes_no_input(model):
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda f, s: ROF()(f, init=s.u), TypeError, "init must be a Solution"),
+        (lambda f, s: ROF()(f, init=0.5), TypeError, "init must be a tensor or a Solution"),
+        (lambda f, s: ROF()(f, init=s.u[0]), ValueError, r"init must be like .*\(2, 3, 6, 7\)"),
+        (lambda f, s: ROF()(f, init=s.u * 1j), ValueError, "init must be like the result"),
+        (lambda f, s: ROF()(f, init=s.u.long()), TypeError, "init must be floating point"),
+        (lambda f, s: ROF(solver="fista")(f, init=s.u), ValueError, "an image as init does not"),
         (lambda f, s: ROF()(f[:1], init=s), ValueError, "init must .* same shape"),
         (lambda f, s: ROF()(f.mT, init=s), ValueError, "init must .* same shape"),
         (lambda f, s: TGV()(f, init=s), ValueError, "init must come from TGV"),

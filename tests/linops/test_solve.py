@@ -9,7 +9,7 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import matrix_of, matrix_operator, miss, rand, scene, wide_blur
+from tests.cases import matrix_of, matrix_operator, miss, rand, relative_error, scene, wide_blur
 from tvlayers import ROF, TGV, Operator
 from tvlayers._linops.adapters import measurement_of
 from tvlayers._linops.norm import MARGIN, norm_of
@@ -218,3 +218,18 @@ def test_what_does_not_go_with_an_operator():
         torch.func.vmap(lambda y: ROF()(y, operator=identity))(Y)
     with pytest.raises(ValueError, match="norm must be a positive"):
         Operator(same, same, norm=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_preconditioner_speeds_the_solve_up_and_keeps_the_minimiser(dtype):
+    gains = torch.logspace(0, -2.5, 40, dtype=torch.float64)
+    matrix = gains[:, None] * torch.randn(40, 20, dtype=dtype)
+    truth = torch.rand(1, 4, 5, dtype=dtype)
+    y = matrix @ truth.flatten()
+    expected, _ = exact.minimise("ROF", y.numpy(), 1e-4, matrix=matrix.numpy(), like=truth.numpy())
+    plain = matrix_operator(matrix, truth.shape)
+    helped = matrix_operator(matrix, truth.shape, preconditioner=7 / gains**2)
+    few = tvlayers.ROF(1e-4, iterations=100)
+    before, after = (relative_error(few(y, operator=each), expected) for each in (plain, helped))
+    assert after < before / 10
+    assert relative_error(tvlayers.ROF(1e-4, tol=1e-8)(y, operator=helped), expected) < 2e-4

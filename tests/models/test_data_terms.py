@@ -1,4 +1,4 @@
-"""Operators, complex data, counts, bounds, mirrored blurs, axes and directions, in any mixture."""
+"""Operators, complex data, counts, backgrounds, bounds, mirrored blurs, axes and directions."""
 
 import random
 
@@ -63,6 +63,8 @@ def draw(seed):
         options |= {"kernel_boundary": "reflect"} if way == "reflect" else {}
     if rng.random() < 0.3:
         call["mask"] = (0.3 + rand(*f.shape)) * (rand(*f.shape) > rng.choice([0, 0.2]))
+    if rng.random() < 0.4:
+        call["background"] = rng.choice([0.2, 0.3 * torch.rand_like(f)])
     return model, torch.poisson(4 * f) / 4 if fidelity == "poisson" else f, options, call, theirs
 
 

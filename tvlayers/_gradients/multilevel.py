@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from .._ir.derivative import seed_name
 from .._ir.expr import Name
-from .._problem.keys import MASK, F
+from .._problem.keys import COUNTS, MASK, F
 from .._solvers import driver
 from .._solvers.monitor import RESTART
 from .._solvers.multilevel.levels import Level, climb
@@ -58,7 +58,7 @@ def _through_levels(
 ) -> Tensors:
     levels, keys = solver.levels(tensors[F]), solver.method.problem.keys
     if any(key.family == MASK and key in wanted for key in keys):  # it weighs the coarse data
-        wanted += tuple(key for key in keys if key.family == F and key not in wanted)
+        wanted += tuple(key for key in keys if key.family in (F, COUNTS) and key not in wanted)
     implicit = solver.adjoint is not None
 
     def solve(level: Level, given: Tensors) -> Tensors:

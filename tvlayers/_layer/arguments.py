@@ -1,6 +1,6 @@
 """From the tensors of a call to the `Data` that a solve takes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,28 +8,43 @@ from torch import Tensor
 
 from .._linops.adapters import measurement_of, reflected_blur
 from .._problem.convolution import is_symmetric
+from .._problem.keys import COUNTS
 from .._solvers.choice import is_adaptive
+from .._support import torch_private
 from .._support.checks import check_axes, in_precision, working_dtype
-from .._support.tensors import needs_grad
+from .._support.tensors import Tensors, needs_grad
 from . import shapes, slips
-from .options import CALL_ARGUMENTS, Options, data_term_of
+from .options import Options, data_term_of
 from .statement import Data
 from .weights import guarded
 
 
 def on_pixels(
-    f: Tensor, tensors: Mapping[str, Tensor], options: Options, state: Sequence[Tensor]
-) -> Data:
-    shape, dims, mask, kernel = f.shape, options.dims, tensors.get("mask"), tensors.get("kernel")
+    f: Tensor, weights: Tensors, given: Tensors, options: Options, state: Sequence[Tensor]
+) -> tuple[Tensor, Data]:
+    """Return a stand-in with the shape and type of the result, and the data."""
+    image, shape, dims = f, f.shape, options.dims
     check_axes(f, dims)
-    f = shapes.canonical(in_precision(f, working_dtype(f)), shape, dims)
-    weights, direction = _on_image(tensors, shape, options)
-    mask = None if mask is None else shapes.shape_mask(mask, shape, dims)
-    kernel = None if kernel is None else shapes.shape_kernel(kernel, shape, dims)
-    mirrors = options.kernel_boundary == "reflect" and f.numel()
-    if kernel is not None and mirrors and not _is_fused(kernel, options, state):
-        return Data(f, weights, mask, operator=reflected_blur(kernel, f), direction=direction)
-    return Data(f, weights, mask, kernel, direction=direction)
+    data = Data(shapes.canonical(in_precision(f, working_dtype(f)), shape, dims), {})
+    if "mask" in given:
+        data = data._replace(mask=shapes.shape_mask(given["mask"], shape, dims))
+    if "background" in given:
+        background = shapes.shape_like("background", given["background"], shape, "that of f")
+        data = data._replace(background=shapes.canonical(background, shape, dims))
+    if "coefficients" in given:
+        if f.is_complex():
+            raise ValueError("coefficients need a real f: give its two parts a channel each")
+        matrix = shapes.shape_coefficients(given["coefficients"], shape, dims)
+        data = data._replace(coefficients=matrix)
+        image = f.new_empty(()).expand(*shape[: -dims - 1], matrix.shape[2], *shape[-dims:])
+    if "kernel" in given:
+        kernel = shapes.shape_kernel(given["kernel"], shape, dims)
+        mirrors = options.kernel_boundary == "reflect" and f.numel()
+        if mirrors and not _is_fused(kernel, options, state):
+            data = data._replace(operator=reflected_blur(kernel, data.f))
+        else:
+            data = data._replace(kernel=kernel)
+    return image, _on_image(data, weights, given, image, options)
 
 
 def _is_fused(kernel: Tensor, options: Options, state: Sequence[Tensor]) -> bool:
@@ -47,58 +62,87 @@ def _is_fused(kernel: Tensor, options: Options, state: Sequence[Tensor]) -> bool
 
 
 def measured(
-    y: Tensor, tensors: Mapping[str, Tensor], operator: Any, options: Options
+    y: Tensor, weights: Tensors, given: Tensors, operator: Any, options: Options
 ) -> tuple[Tensor, Data]:
-    """Return a stand-in with the shape and type of the result, and the data."""
+    """Do the same for a measurement."""
     measurement = measurement_of(operator, y, options.dims)
-    image, data, mask = measurement.image, measurement.data, tensors.get("mask")
-    dtype = image.working_dtype.to_real()
+    side, dtype = measurement.image, measurement.image.working_dtype.to_real()
+    image = torch.empty(side.shape, dtype=side.dtype, device="meta")
+
+    def like_y(x: Tensor) -> Tensor:
+        return in_precision(x, dtype).expand(y.shape).reshape(measurement.data.working_shape)
 
     def folded(x: Tensor) -> Tensor:
-        return shapes.folded(x.to(dtype), image.shape, image.working_shape, options)
+        return shapes.folded(in_precision(x, dtype), side.shape, side.working_shape, options)
 
-    weights, direction = _on_image(tensors, image.shape, options)
-    if mask is not None:
-        mask = shapes.shape_measured_mask(mask.to(dtype), y.shape).reshape(data.working_shape)
-    return torch.empty(image.shape, dtype=image.dtype, device="meta"), Data(
-        f=y.to(data.working_dtype).reshape(data.working_shape),
-        weights={name: folded(weight) for name, weight in weights.items()},
-        mask=mask,
-        operator=measurement,
-        direction=tuple(map(folded, direction)),
+    data = _on_image(Data(like_y(y), {}, operator=measurement), weights, given, image, options)
+    if "mask" in given:
+        data = data._replace(mask=like_y(shapes.shape_measured_mask(given["mask"], y.shape)))
+    if "background" in given:
+        background = shapes.shape_like("background", given["background"], y.shape, "that of y")
+        data = data._replace(background=like_y(background))
+    return image, data._replace(
+        weights={name: folded(weight) for name, weight in data.weights.items()},
+        direction=tuple(map(folded, data.direction)),
+        guess=None if data.guess is None else folded(data.guess),
     )
 
 
 def _on_image(
-    tensors: Mapping[str, Tensor], shape: Sequence[int], options: Options
-) -> tuple[dict[str, Tensor], tuple[Tensor, ...]]:
-    """Shape the weights and the direction."""
-    weights = {
-        name: shapes.shape_weight(name, weight, shape, options)
-        for name, weight in tensors.items()
-        if name not in CALL_ARGUMENTS
-    }
-    xi = tensors.get("direction")
-    return weights, () if xi is None else shapes.shape_direction(xi, shape, options.dims)
+    data: Data, weights: Tensors, given: Tensors, image: Tensor, options: Options
+) -> Data:
+    """Add the weights, the direction and the image to start from."""
+    shape, dims = image.shape, options.dims
+    shaped = {name: shapes.shape_weight(name, x, shape, options) for name, x in weights.items()}
+    data = data._replace(weights=shaped)
+    if "direction" in given:
+        data = data._replace(direction=shapes.shape_direction(given["direction"], shape, dims))
+    if (guess := given.get("init")) is None:
+        return data
+    if guess.shape != shape or guess.is_complex() > image.is_complex():
+        raise ValueError(
+            f"init must be like the result, a {image.dtype} tensor of shape {tuple(shape)}, but is "
+            f"{guess.dtype} of shape {tuple(guess.shape)}"
+        )
+    guess = shapes.canonical(guess, shape, dims)
+    return data._replace(guess=guess if options.mode == "smooth" else 2 * data.f - guess)
 
 
 def as_known(data: Data, options: Options) -> Data:
-    """Take out what the mask hides, and check the rest."""
-    data = _with_holes_filled(data)
+    """Take out what the mask hides and the background, and check the rest."""
+    f, mask, background = data.f, data.mask, data.background
+    if background is not None and background.is_complex() > f.is_complex():
+        raise ValueError("background is complex, but the data are real")
     if not data_term_of(options).nonnegative:
-        slips.not_finite(data.f)
-        return data
-    if data.f.is_complex():
+        f = _with_holes_filled(f if background is None else f - background, mask)
+        slips.not_finite(f, "f" if background is None else "f - background")
+    elif f.is_complex():
         raise ValueError(f"fidelity={options.fidelity!r} needs real counts, but f is complex")
-    return data._replace(f=guarded(f"with fidelity={options.fidelity!r}, f", data.f))
+    else:
+        f = guarded(f"with fidelity={options.fidelity!r}, f", _with_holes_filled(f, mask))
+        if background is not None:
+            data, f = data._replace(numbers={COUNTS: f}), _with_holes_filled(f - background, mask)
+            slips.not_finite(f, "f - background")
+    # So the mask has no gradient where it is zero.
+    mask = None if mask is None else mask.masked_fill(mask == 0, 0.0)
+    if data.coefficients is not None:
+        data = data._replace(coefficients=_known_coefficients(data.coefficients, mask))
+    return data._replace(f=f, mask=mask, background=None)
 
 
-def _with_holes_filled(data: Data) -> Data:
-    """Give f its image's mean where the mask is zero, and the mask no gradient there."""
-    f, mask = data.f, data.mask
+def _with_holes_filled(f: Tensor, mask: Tensor | None) -> Tensor:
+    """Give f its image's mean where the mask is zero."""
     if mask is None:
-        return data
+        return f
     hole, axes = (mask == 0).expand(f.shape), tuple(range(2, f.ndim))
     known = (~hole).sum(axes, keepdim=True).clamp(min=1)
-    mean = f.masked_fill(hole, 0.0).sum(axes, keepdim=True) / known
-    return data._replace(f=torch.where(hole, mean, f), mask=mask.masked_fill(mask == 0, 0.0))
+    return torch.where(hole, f.masked_fill(hole, 0.0).sum(axes, keepdim=True) / known, f)
+
+
+def _known_coefficients(matrix: Tensor, mask: Tensor | None) -> Tensor:
+    if not torch_private.is_readable(matrix) or matrix.detach().sum().isfinite():
+        return matrix
+    matrix = matrix if mask is None else torch.where(mask.unsqueeze(2) == 0, 0.0, matrix)
+    if not matrix.isfinite().all():
+        raise ValueError("coefficients must be finite wherever the mask is not zero")
+    return matrix

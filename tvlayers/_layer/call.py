@@ -26,6 +26,8 @@ from .statement import Data, Minimiser
 from .warm import is_same, misfit_start
 from .weights import as_tensor, spread_axes
 
+_EARLIER = "_earlier"  # among the tensors, the data that a solution to start from belongs to
+
 
 class ModelName(NamedTuple):
     """A `Model` as its class's key and its keywords in a literal, which Dynamo can build."""
@@ -39,7 +41,7 @@ def call(
     model: Model | ModelName,
     f: Tensor,
     arguments: Mapping[str, Any],
-    init: Solution | None = None,
+    init: Solution | Tensor | None = None,
     certify: bool = False,
 ) -> list[Tensor]:
     """Return [u], or with `certify` all that `Solution` is made of.
@@ -54,16 +56,21 @@ def call(
         if name != "operator" and (value is not None or name not in CALL_ARGUMENTS)
     }
     state, origin = [], ""
-    if init is not None:
+    if isinstance(init, Tensor):
+        working_dtype(init, "init")
+        tensors["init"] = as_tensor("init", init, dtype, device)
+    elif init is not None:
         if not isinstance(init, Solution):
-            raise TypeError(f"init must be a Solution from solve(), got {type(init).__name__}")
+            raise TypeError(
+                f"init must be a tensor or a Solution from solve(), got {type(init).__name__}"
+            )
         if not init._state:
             raise ValueError("init holds no solver's state: it must come from solve()")
         state, origin = list(init._state), init._origin
         if torch_private.has_values(state):  # autograd cannot save what inference mode made
             state = [each.clone() if each.is_inference() else each for each in state]
         if operator is None and init.u.shape == init.residual.shape == f.shape:
-            tensors["init"] = (init.u + init.residual).detach()  # the data that it belongs to
+            tensors[_EARLIER] = (init.u + init.residual).detach()
     if torch.compiler.is_compiling():
         if operator is not None or "'reflect'" in model.literal:  # a loop in Python
             eagerly = torch.compiler.disable(_eagerly)
@@ -92,7 +99,10 @@ def _run(
     options, dims = model.options, model.options.dims
 
     # Check.
-    _check_arguments(model, tensors, operator is not None, origin if state else None)
+    given = {name: x for name, x in tensors.items() if name in model.call_arguments}
+    weights = {name: x for name, x in tensors.items() if name not in given and name != _EARLIER}
+    model.check_per_axis(weights)
+    _check_arguments(model, [*given, *["operator"] * (operator is not None)], origin)
     reflects = options.kernel_boundary == "reflect"
     if (operator is not None or reflects) and not torch_private.is_eager([f, *tensors.values()]):
         raise RuntimeError(
@@ -102,11 +112,13 @@ def _run(
 
     # Shape.
     if operator is None:
-        image, data = f, on_pixels(f, tensors, options, state)
+        image, data = on_pixels(f, weights, given, options, state)
     else:
-        image, data = measured(f, tensors, operator, options)
+        image, data = measured(f, weights, given, operator, options)
+    signal = data.f if data.background is None else data.f - data.background
     if state:
-        same = is_same(f, tensors["init"], dims) if "init" in tensors and f.numel() else None
+        earlier = tensors.get(_EARLIER) if f.numel() else None
+        same = None if earlier is None else is_same(f, signal, earlier, dims)
         data = data._replace(start=iter(state), same=same)
 
     # Solve.
@@ -115,20 +127,21 @@ def _run(
         parts = model.blank_parts(found.u)
     else:
         with one_call():
-            found = model.kind._minimise(model, as_known(data, options), certify)
+            data = as_known(data, options)
+            found = model.kind._minimise(model, data, certify)
         parts = model.kind.parts(found.u, **found.unknowns) if certify else {}
         if data.start is not None and next(data.start, None) is not None:
             raise misfit_start()
-    u = found.u if options.mode == "smooth" else 2 * data.f - found.u
+    u = found.u if options.mode == "smooth" else 2 * signal - found.u
 
     # Restore.
     if not certify:
         return [shapes.like_input(u, image, dims)]
     assert found.certificate is not None
     certificate, batch = found.certificate, image.shape[: max(0, image.ndim - dims - 1)]
-    residual = data.f - u if operator is None else data.f - seen(model, data, u)
+    residual = signal - (seen(model, data, u) if image is not f else u)
     if data.mask is not None:
-        residual = residual.masked_fill((data.mask == 0) & ~data.f.isfinite(), 0.0)
+        residual = residual.masked_fill((data.mask == 0) & ~signal.isfinite(), 0.0)
     if image.dtype != u.dtype:
         rounding = squared(u.to(image.dtype).to(u.dtype) - u).detach().flatten(1).mean(1).sqrt()
         certificate = certificate._replace(error_bound=certificate.error_bound + rounding)
@@ -144,38 +157,48 @@ def _run(
     ]
 
 
-def _check_arguments(
-    model: Model, tensors: Mapping[str, Tensor], with_operator: bool, origin: str | None
-) -> None:
+def _check_arguments(model: Model, given: Sequence[str], origin: str) -> None:
     """Refuse what does not go together. `origin` is that of the solution to start from, if any."""
     options = model.options
-    model.refuse([*tensors, "operator"] if with_operator else tensors)
-    model.check_per_axis(name for name in tensors if name not in CALL_ARGUMENTS)
-    if origin is not None:
-        if origin != model.origin:
-            raise ValueError(f"init must come from {model.origin}, but comes from {origin}")
+    model.refuse(given)
+    if origin and origin != model.origin:
+        raise ValueError(f"init must come from {model.origin}, but comes from {origin}")
+    if origin or "init" in given:
         if options.solver == "direct":
             raise ValueError("init does not apply to solver='direct', which is exact")
         if options.bregman:
             raise ValueError("init does not apply with bregman, whose rounds each have other data")
-    if options.mode == "sharpen" and ("mask" in tensors or "kernel" in tensors or with_operator):
-        raise ValueError("mode='sharpen' does not apply with a mask or a kernel or an operator")
-    if with_operator and "kernel" in tensors:
-        raise ValueError("kernel does not apply with an operator: make the blur a part of that")
-    if options.kernel_boundary == "reflect" and "kernel" not in tensors:
+    if "init" in given and options.solver in ("fista", "chambolle", "multigrid"):
+        start = "coarser grids" if options.solver == "multigrid" else "its dual alone"
+        raise ValueError(
+            f"an image as init does not apply to solver={options.solver!r}, which starts from "
+            f"{start}: use 'auto'"
+        )
+    if options.mode == "sharpen" and {*given} - {"direction", "init"}:
+        raise ValueError(
+            "mode='sharpen' does not apply with a mask or a kernel or an operator, nor with "
+            "coefficients or a background"
+        )
+    maps = [name for name in ("kernel", "coefficients", "operator") if name in given]
+    if maps[1:]:
+        other = "an operator" if maps[1] == "operator" else maps[1]
+        part = "blur" if maps[0] == "kernel" else "mixing"
+        raise ValueError(
+            f"{maps[0]} does not apply with {other}: make the {part} a part of one operator"
+        )
+    if options.kernel_boundary == "reflect" and "kernel" not in given:
         raise ValueError("kernel_boundary applies only to a call with a kernel")
 
 
 def _nothing(data: Data) -> Minimiser:
     """Answer for an empty f. The weights get zero gradients, which DDP waits for."""
+    optional = data.mask, data.kernel, data.coefficients, data.background, data.guess
     others = (
-        each
-        for each in (*data.weights.values(), data.mask, data.kernel, *data.direction)
-        if each is not None
+        each for each in (*data.weights.values(), *data.direction, *optional) if each is not None
     )
     zero = data.f.real.new_zeros(data.f.shape[:1])
     certificate = Certificate(zero, zero, zero, zero.long(), zero == 0, zero)
-    return Minimiser(data.f + 0 * sum(each.sum() for each in others), {}, certificate, [zero])
+    return Minimiser(data.image + 0 * sum(each.sum() for each in others), {}, certificate, [zero])
 
 
 def _solve(

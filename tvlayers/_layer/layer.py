@@ -15,7 +15,7 @@ from . import slips
 from .call import call
 from .minimise import with_bregman
 from .model import Model, model_for, register
-from .options import CALL_ARGUMENTS, NAMES, Options, listing
+from .options import CALL_ARGUMENTS, NAMES, SHARED_NAMES, Options, listing
 from .solution import Solution, assembled
 from .store import WeightStore, read_only
 from .weights import PerAxis, Weight, describe, spread_axes
@@ -110,11 +110,13 @@ class Layer(WeightStore):
         mask: Tensor | None = None,
         kernel: Tensor | None = None,
         operator: Any = None,
+        coefficients: Tensor | None = None,
+        background: Tensor | float | None = None,
         direction: Tensor | None = None,
-        init: Solution | None = None,
+        init: Solution | Tensor | None = None,
         **weights: Weight | PerAxis | None,
     ) -> Tensor:
-        """The minimiser, a tensor like f, or with an operator like its adjoint of f.
+        """Return the minimiser: a tensor like f, or with an operator like its adjoint of f.
 
         Args:
             f: The data, of shape (..., C, *spatial). Each sample is its own problem. It may be
@@ -123,13 +125,19 @@ class Layer(WeightStore):
             kernel: A blur that the data term sees, with its centre at size // 2.
             operator: A linear map that the data term sees: an `Operator`, a deepinv
                 `LinearPhysics` or an mrpro `LinearOperator`.
+            coefficients: A matrix per pixel through which the data term sees the channels, of
+                shape (..., M, C, *spatial). Then f has M channels, and the result has C.
+            background: What is added to all that the data term sees, such as scatter or a camera's
+                offset. It broadcasts to f.
             direction: A field ξ of shape (..., C or 1, dims, *spatial) and length 1 at most. The
                 gradient q in the `lam` term becomes q - ξ⟨ξ, q⟩, so jumps along ξ are cheap.
-            init: An earlier solution to start from. No gradient flows into it.
+            init: An image like the result to start from, into which the unrolled gradient flows.
+                Or an earlier `Solution`, whose whole state is taken up, without a gradient.
             **weights: Weights that replace the layer's own in this call, such as `lam=net(f)`.
         """
-        arguments = self._weights_for(f, weights)
-        arguments |= {"mask": mask, "kernel": kernel, "operator": operator, "direction": direction}
+        given = {"mask": mask, "kernel": kernel, "operator": operator, "direction": direction}
+        given |= {"coefficients": coefficients, "background": background}
+        arguments = self._arguments(f, weights, given)
         return call(self._model, f, arguments, init)[0]
 
     def solve(
@@ -139,29 +147,35 @@ class Layer(WeightStore):
         mask: Tensor | None = None,
         kernel: Tensor | None = None,
         operator: Any = None,
+        coefficients: Tensor | None = None,
+        background: Tensor | float | None = None,
         direction: Tensor | None = None,
-        init: Solution | None = None,
+        init: Solution | Tensor | None = None,
         **weights: Weight | PerAxis | None,
     ) -> Solution:
         """Like calling the layer, but returns the whole `Solution`."""
-        arguments = self._weights_for(f, weights)
-        arguments |= {"mask": mask, "kernel": kernel, "operator": operator, "direction": direction}
+        given = {"mask": mask, "kernel": kernel, "operator": operator, "direction": direction}
+        given |= {"coefficients": coefficients, "background": background}
+        arguments = self._arguments(f, weights, given)
         results = call(self._model, f, arguments, init, certify=True)
         return assembled(results, self._part_names, self._model.origin)
 
-    def _weights_for(self, f: Tensor, given: Mapping[str, Any]) -> dict[str, Any]:
-        for name in given:
+    def _arguments(
+        self, f: Tensor, weights: dict[str, Any], others: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Return the weights of a call, which default to the layer's, and its other arguments."""
+        for name in weights:
             if name not in self._names:
                 raise TypeError(
                     f"a call of {type(self).__name__} takes {listing(self._names + CALL_ARGUMENTS)}"
                     f", not {name!r}; options belong to the constructor"
                 )
         dtype = working_dtype(f)
-        if given:
-            slips.weight_per_sample(f, given, self.options.dims)
-        return {
-            n: self._weight(n, dtype) if given.get(n) is None else given[n] for n in self._names
-        }
+        if weights:
+            slips.weight_per_sample(f, weights, self.options.dims)
+        given = weights | others
+        own = {n: self._weight(n, dtype) if given.get(n) is None else given[n] for n in self._names}
+        return own | {name: x for name, x in others.items() if name not in own}
 
     def replace(self, **changes: Any) -> Self:
         """A new layer with the current weights and keywords, but for `changes`."""
@@ -224,6 +238,7 @@ def _check_names(model: Model, names: Sequence[str]) -> None:
         if name not in (*model.weight_names, *kind._data_weights):
             raise ValueError(f"no term of {kind.__name__} has the weight {name!r}")
         taken = name in ("f", "learnable", "training", *NAMES, *CALL_ARGUMENTS)
+        taken = taken and name not in SHARED_NAMES
         taken = taken or inspect.getattr_static(kind, name, None) is not None
         if taken or name.startswith("_") or not name.isidentifier():
             why = "already means something else in a layer" if taken else "is no public identifier"

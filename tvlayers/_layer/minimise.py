@@ -12,6 +12,7 @@ from .._linops.adapters import reflected_blur
 from .._problem.convolution import convolve
 from .._problem.fields import Input, as_fields, join_fields
 from .._problem.keys import OFFSET, WEIGHT, F, Key, Numbers
+from .._problem.mixing import mix
 from .._problem.problem import Problem
 from .._problem.units import Units
 from .._solvers.certificate.gap import ENERGY
@@ -49,6 +50,8 @@ def seen(model: Model, data: Data, u: Tensor) -> Tensor:
     """Return what the data term compares with f."""
     if data.operator is not None:
         return data.operator(u)
+    if data.coefficients is not None:
+        return mix(data.coefficients, u)
     if data.kernel is None:
         return u
     mirrored = model.options.kernel_boundary == "reflect" and u.numel()
@@ -69,12 +72,12 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
     if data.strictness != 1:
         choice = choice._replace(budget=choice.budget._replace(miss=PROMISE / data.strictness))
     implicit = options.backward == "implicit"
-    problem, numbers, units = prepared(problem, choice, numbers, data.kernel, operator, implicit)
-    inputs, fields = as_fields(numbers, problem.norm.splits_channels)
+    linear = operator or (data.coefficients if problem.mixed else data.kernel)
+    problem, numbers, units = prepared(problem, choice, numbers, linear, implicit)
+    inputs, fields = as_fields(numbers, problem.splits_channels)
     backend = "torch" if exporting else choose(options.backend, f.device)
-    solver = _solver(
-        problem, inputs, choice, model, backend, data.start is not None, certify, exporting
-    )
+    is_warm = data.start is not None or data.guess is not None
+    solver = _solver(problem, inputs, choice, model, backend, is_warm, certify, exporting)
     method = solver.method
     tensors: Tensors = dict(zip(method.problem.keys, fields, strict=True))
     if operator is not None:
@@ -85,6 +88,9 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
         )
     if data.start is not None:
         tensors |= warm.restored(method, tensors, data.start, data.same, units)
+    elif data.guess is not None:
+        start = warm.at_image(method, tensors, data.guess, units)
+        tensors |= {key: x.detach() for key, x in start.items()} if implicit else start
 
     # Solve it.
     tensors |= autograd.solve(solver, tensors)

@@ -50,6 +50,7 @@ class Model:
         self.refuse(self.options.changed())
         self.terms = checked_terms(kind.terms, self.options.grid)
         self.weight_names = tuple(dict.fromkeys(term.weight for term in self.terms))
+        self.call_arguments = tuple(n for n in CALL_ARGUMENTS if n not in self.weight_names)
         # torch.compile caches on disk what an operator decomposed into, under its arguments.
         # With this among them, other code or other terms do not find those entries.
         self.revision = zlib.crc32(repr(self.terms).encode(), REVISION)
@@ -125,6 +126,9 @@ class Setting(NamedTuple):
     blurred: bool = False
     mirrored: bool = False
     measured: bool = False
+    preconditioned: bool = False
+    mixed: bool = False
+    background: bool = False
     complex: bool = False  # whether u is
     complex_data: bool = False  # and whether f is
     sobolev: bool = False
@@ -149,10 +153,12 @@ def problem_and_solver(
         options.norm == "anisotropic",
         options.couple_channels,
         CHANNEL_SHARE if setting.looped else 1.0,
+        by_channel=setting.mixed and not options.couple_channels,
     )
     # A sum of squares takes the two parts of a complex number one by one.
     parts = 2 if setting.complex_data and not is_least_squares(options) else 1
     data = data_term_of(options)(MASK if setting.masked else 1.0, parts)
+    data = data.with_background() if setting.background else data
     low, high = options.bounds or (None, None)
     problem = Problem(
         options.grid,
@@ -163,6 +169,7 @@ def problem_and_solver(
         setting.blurred,
         setting.mirrored,
         setting.measured,
+        setting.mixed,
         directed,
         setting.complex,
         setting.potential,
@@ -186,7 +193,7 @@ def problem_and_solver(
         )
     if name == "direct" and (fault := _against_direct(options)):
         raise ValueError(fault)
-    return problem, choose(problem, name, options.iterations, options.tol)
+    return problem, choose(problem, name, options.iterations, options.tol, setting.preconditioned)
 
 
 def _per_axis(term: Term, grid: Grid) -> list[Term]:

@@ -15,7 +15,9 @@ from .._problem.functionals.poisson import Poisson
 from .._problem.functionals.squared import Squared
 from .._problem.grid.terms import Grid
 
-CALL_ARGUMENTS = ("mask", "kernel", "operator", "direction", "init")
+# Users' own terms could take these names before a call did, and then the name means their weight.
+SHARED_NAMES = ("coefficients", "background")
+CALL_ARGUMENTS = ("mask", "kernel", "operator", *SHARED_NAMES, "direction", "init")
 DATA_TERMS: dict[str, type[DataTerm]] = {"l2": Squared, "l1": Absolute, "poisson": Poisson}
 CHOICES: dict[str, Collection[str]] = {
     "boundary": ("neumann", "periodic", "free"),

@@ -144,6 +144,38 @@ def shape_direction(direction: Tensor, shape: Sequence[int], dims: int) -> tuple
     return tuple(canonical(each, image, dims) for each in direction.unbind(-dims - 1))
 
 
+def shape_like(name: str, x: Tensor, shape: Sequence[int], whose: str) -> Tensor:
+    """Give all the axes of `shape` to a tensor that broadcasts to it."""
+    if not _broadcasts((1,) * (len(shape) - x.ndim) + x.shape, shape):
+        raise ValueError(
+            f"{name} of shape {tuple(x.shape)} does not broadcast to {whose}, {tuple(shape)}"
+        )
+    return x[(None,) * (len(shape) - x.ndim)]
+
+
+def shape_coefficients(matrix: Tensor, shape: Sequence[int], dims: int) -> Tensor:
+    """Check coefficients, and bring them to the shape (batch, rows, columns, *spatial)."""
+    data = (1,) * (len(shape) == dims) + tuple(shape)
+    batch, rows, spatial = data[: -dims - 1], data[-dims - 1], data[-dims:]
+    sizes = (1,) * (len(data) + 1 - matrix.ndim) + matrix.shape
+    partly = matrix.ndim < len(sizes) and math.prod(sizes[: -dims - 2]) != 1
+    if (
+        partly
+        or matrix.ndim < dims + 2
+        or sizes[-dims - 2] != rows
+        or sizes[-dims - 1] == 0
+        or not _broadcasts(sizes[: -dims - 2] + sizes[-dims:], batch + spatial)
+    ):
+        expected = ", ".join(map(str, (*batch, rows, "C", *spatial)))
+        raise ValueError(
+            f"coefficients of shape {tuple(matrix.shape)} do not fit f of shape {tuple(shape)}: "
+            f"for a result with C channels they need the shape ({expected}), with ones in place "
+            "of the batch and spatial sizes along which they do not vary"
+        )
+    flat = matrix.reshape(sizes).flatten(-dims - 2, -dims - 1)
+    return canonical(flat, data, dims).unflatten(1, sizes[-dims - 2 : -dims])
+
+
 def shape_kernel(kernel: Tensor, shape: Sequence[int], dims: int) -> Tensor:
     full = _with_all_axes("kernel", kernel, shape, dims)
     sizes, image = tuple(full.shape[-dims:]), tuple(shape[-dims:])

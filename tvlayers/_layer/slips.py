@@ -46,15 +46,15 @@ def mask_of_bytes(mask: Tensor) -> None:
         )
 
 
-def not_finite(f: Tensor) -> None:
+def not_finite(f: Tensor, name: str) -> None:
     if (
         torch_private.is_readable(f)
         and not math.isfinite(abs(f.detach().sum().item()))
         and not f.isfinite().all()
     ):
         warn(
-            "f holds NaN or infinity, which spreads over its image: pass mask=f.isfinite(), or for "
-            "a model that takes no mask use f.nan_to_num(0, 0, 0)"
+            f"{name} holds NaN or infinity, which spreads over its image: pass mask=f.isfinite(), "
+            "or for a model that takes no mask use f.nan_to_num(0, 0, 0)"
         )
 
 

@@ -42,7 +42,8 @@ class Solution:
 
     Attributes:
         u: What the layer returns.
-        residual: f - u, the noise or texture.
+        residual: f - u, the noise or texture. With an operator or coefficients A it is f - Au, and
+            a background is taken off it.
         energy: The model's energy at the result.
         gap: The duality gap: the minimum is at least `energy - gap`. Infinite if there is none.
         error_bound: A proven bound on the root-mean-square distance from `u` to the minimiser.

@@ -9,7 +9,7 @@ from .._linops.measurement import Measurement
 from .._problem.functionals.box import HIGH, LOW
 from .._problem.functionals.norms import CHANNEL_SHARE, MOST_SPLIT_CHANNELS, THRESHOLD
 from .._problem.functionals.squared import VARIANCE
-from .._problem.keys import DIRECTION, MASK, WEIGHT, F, Key, Numbers
+from .._problem.keys import COUNTS, DIRECTION, MASK, WEIGHT, F, Key, Numbers
 from .._problem.problem import Problem
 from .._solvers.choice import Choice
 from .model import Model, Setting, problem_and_solver
@@ -25,12 +25,24 @@ class Data(NamedTuple):
     mask: Tensor | None = None
     kernel: Tensor | None = None
     operator: Measurement | None = None  # with it, f and the mask have a shape of their own
+    coefficients: Tensor | None = None  # with an axis for the channels of f, then one for u's
+    background: Tensor | None = None  # until `as_known` takes it off f
     direction: tuple[Tensor, ...] = ()  # per axis
+    guess: Tensor | None = None  # an image to start from, or else
     start: Iterator[Tensor] | None = None  # an earlier state, of which each solve takes its share
     same: Tensor | None = None  # per sample, whether that state belongs to this very f
     numbers: Mapping[Key, Tensor] = {}  # further ones, for a model with a data term of its own
     potential: bool = False  # whether only the gradient of u will be used
     strictness: float = 1.0  # how many times closer than usual a default call has to come
+
+    @property
+    def image(self) -> Tensor:
+        """A tensor with the shape and the type of the result."""
+        if self.operator is not None:
+            return self.operator.image.blank()
+        if self.coefficients is None:
+            return self.f
+        return self.f[:, :1].expand(-1, self.coefficients.shape[2], *self.f.shape[2:])
 
 
 class Minimiser(NamedTuple):
@@ -42,7 +54,8 @@ class Minimiser(NamedTuple):
 
 def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, Choice, Numbers]:
     """Return the problem, the choice of its solver, and its numbers."""
-    options, image = model.options, data.operator.image.blank() if data.operator else data.f
+    options, image = model.options, data.image
+    mixed = data.coefficients is not None
     if options.bounds and image.is_complex():
         raise ValueError("bounds apply only to a real image, but this one is complex")
     setting = Setting(
@@ -50,12 +63,15 @@ def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, Choice, Num
         blurred=data.kernel is not None,
         mirrored=data.kernel is not None and options.kernel_boundary == "reflect",
         measured=data.operator is not None,
+        preconditioned=data.operator is not None and data.operator.preconditioner is not None,
+        mixed=mixed,
+        background=COUNTS in data.numbers,
         complex=image.is_complex(),
         complex_data=data.f.is_complex(),
         sobolev=VARIANCE in data.numbers,
         potential=data.potential,
         directed=bool(data.direction),
-        looped=options.couple_channels and bool(image.shape[1] > MOST_SPLIT_CHANNELS),
+        looped=options.couple_channels and not mixed and bool(image.shape[1] > MOST_SPLIT_CHANNELS),
         on_cpu=on_cpu,
     )
     problem, choice = problem_and_solver(model, tuple(data.weights), setting)

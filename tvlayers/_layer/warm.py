@@ -1,4 +1,4 @@
-"""The state that a `Solution` holds, from which a later call can start.
+"""The state from which a call starts: the one that a `Solution` holds, or that of an image.
 
 Stored solutions depend on its layout. First comes what the steps remember: the age of a schedule,
 or with an operator the distances. Then come the method's fields, in the user's units.
@@ -10,9 +10,13 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from .._ir.transforms import TRANSFORMS
+from .._problem.fields import split_fields
+from .._problem.grid.spectra import basis_of
 from .._problem.keys import F, Key, Unit
 from .._problem.units import Units
 from .._solvers.method import AGE, Method
+from .._solvers.state import PRIMAL
 from .._solvers.steps.frozen.balancing import DISTANCES
 from .._solvers.steps.frozen.schedules import OLDEST_START
 from .._support.tensors import Tensors, per_sample
@@ -56,16 +60,33 @@ def restored(
     return found
 
 
-def is_same(f: Tensor, earlier: Tensor, dims: int) -> Tensor:
-    """Tell for each sample whether f is the `earlier` data, u + residual, but for rounding."""
+def at_image(method: Method, tensors: Tensors, guess: Tensor, units: Units) -> Tensors:
+    """Return the state of a cold start, but with another image. Gradients flow into that."""
+    problem = method.problem
+    origin, keys = tensors[problem.origin_key], problem.origin_key.channels(len(problem.origin))
+    found: Tensors = {AGE: origin.new_zeros([1] * origin.ndim)}
+    for key in method.state_keys:
+        found[key] = torch.zeros_like(tensors[F] if _is_measured(method, key) else origin)
+    guess = units.to_solver(PRIMAL, guess + 0j if problem.complex else guess)
+    fields = split_fields(guess, problem.splits_channels, problem.complex)
+    for key, state_key, field in zip(keys, PRIMAL.channels(len(keys)), fields, strict=True):
+        found[state_key] = field - tensors[key]
+        if method.algorithm == "admm":
+            to_spectrum = TRANSFORMS[basis_of(problem.grid)]
+            found[state_key] = to_spectrum(found[state_key], len(problem.grid.axes))
+    return found
+
+
+def is_same(f: Tensor, signal: Tensor, earlier: Tensor, dims: int) -> Tensor:
+    """Tell for each sample whether f's `signal` is the `earlier` u + residual, but for rounding."""
     coarsest = max(torch.finfo(x.dtype).eps for x in (f, earlier))
     rounding = max(4 * coarsest, 64 * min(coarsest, torch.finfo(torch.float32).eps))
 
     def peak(x: Tensor) -> Tensor:  # what a mask hides may be NaN
-        sizes = canonical(x.detach().abs().nan_to_num(0.0, 0.0, 0.0), x.shape, dims)
+        sizes = x.detach().abs().nan_to_num(0.0, 0.0, 0.0)
         return sizes.amax(tuple(range(1, sizes.ndim)), keepdim=True)
 
-    return peak(f - earlier.to(f.device)) <= rounding * peak(f)
+    return peak(signal - canonical(earlier.to(f.device), f.shape, dims)) <= rounding * peak(signal)
 
 
 def _is_measured(method: Method, key: Key) -> bool:

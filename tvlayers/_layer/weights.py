@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from .._support import torch_private
+from .._support.checks import in_precision
 
 Weight = float | Sequence[float] | Tensor
-_SIGNED = ("kernel", "direction")
+_LIKE_DATA = ("background", "init")  # these may be complex
+_SIGNED = ("kernel", "coefficients", "direction", *_LIKE_DATA)
 
 
 class PerAxis:
@@ -70,8 +72,10 @@ def spread_axes(weights: Mapping[str, Weight | PerAxis]) -> dict[str, Weight]:
 
 
 def as_tensor(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Make a real tensor of a weight, a mask or a kernel."""
+    """Make a tensor of a weight, or of another argument of a call."""
     if isinstance(value, Tensor):
+        if value.is_complex() and name in _LIKE_DATA:
+            return in_precision(value, dtype).to(device)
         if value.is_complex():
             raise TypeError(f"{name} must be real, got a {value.dtype} tensor")
         if value.dtype == dtype and value.device == device:
@@ -116,7 +120,7 @@ def _out_of_range(name: str, bad: float) -> ValueError:
     if name == "mask":
         cure = "it is the trust in each pixel, and zero where f is unknown"
     elif name.endswith(", f"):
-        cure = "pass the counts as they were measured, before any background is subtracted"
+        cure = "pass the counts as they were measured, and what you subtracted as background="
     return ValueError(f"{name} must be finite and not negative, got {bad:g}; {cure}")
 
 

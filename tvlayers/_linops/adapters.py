@@ -60,7 +60,9 @@ def measurement_of(given: Any, y: Tensor, dims: int) -> Measurement:
         return Side(x.shape, x.dtype, shape, in_precision(x.new_empty(0), dtype).dtype, x.device)
 
     data = side(y, [*[1] * (dims - 1), y.numel() // samples])
-    return Measurement(bound, _depended_on(bound, u), side(u, u.shape[-dims:]), data)
+    if (factors := bound.operator.preconditioner) is not None:
+        factors = factors.detach().to(y.device, dtype).expand(y.shape).reshape(data.working_shape)
+    return Measurement(bound, _depended_on(bound, u), side(u, u.shape[-dims:]), data, factors)
 
 
 def reflected_blur(kernel: Tensor, f: Tensor) -> Measurement:

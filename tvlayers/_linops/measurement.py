@@ -86,6 +86,7 @@ class Measurement:
     tensors: Mapping[str, Tensor]  # those of the operator's that it depends on
     image: Side
     data: Side
+    preconditioner: Tensor | None = None  # positive and detached; it broadcasts to the data
 
     def __call__(self, x: Tensor, adjoint: bool = False) -> Tensor:
         """Apply the operator or its adjoint, so that autograd can follow."""

@@ -1,5 +1,7 @@
 """Estimates an operator's norm by Lanczos' method, in a fixed count of steps on the device."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,18 +13,29 @@ MARGIN = 1.03  # the estimate lies below the norm, by about 1% if the spectrum h
 
 
 def norm_of(operator: Measurement) -> Tensor:
-    """Return the norm that was given, or an estimate for each sample. A zero operator gets one."""
+    """Return the norm that was given, or an estimate for each sample."""
     like = operator.image.blank()
     if (norm := operator.bound.operator.norm) is not None:
         return like.real.new_full([1] * like.ndim, norm)
-    seen = operator(_top_singular_vector(operator, like))
+    return estimated_norm(operator)
+
+
+def estimated_norm(operator: Measurement, factors: Tensor | None = None) -> Tensor:
+    """Estimate the norm of the operator with its rows times `factors`. A zero one gets one."""
+
+    def scaled(x: Tensor, adjoint: bool = False) -> Tensor:
+        if factors is None:
+            return operator(x, adjoint)
+        return operator(factors * x, adjoint) if adjoint else factors * operator(x)
+
+    seen = scaled(_top_singular_vector(scaled, operator.image.blank()))
     peak = _peak(seen.detach())
     size = length(seen / peak)
     return torch.where(size > 0, MARGIN * peak * size, 1.0)
 
 
 @torch.no_grad()
-def _top_singular_vector(operator: Measurement, like: Tensor) -> Tensor:
+def _top_singular_vector(operator: Callable[..., Tensor], like: Tensor) -> Tensor:
     """Approximate the image of length one that the operator amplifies most."""
     basis, diagonal, beside = [_unit(probe(like, seed=0) + 1)], list[Tensor](), list[Tensor]()
     seen = operator(basis[0])

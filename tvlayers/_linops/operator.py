@@ -21,6 +21,8 @@ class Operator:
         adjoint: Its adjoint. The layer's result has the shape and type of `adjoint(y)`.
         norm: The largest singular value, or a bound on it. Without it, every call spends ten
             iterations on an estimate.
+        preconditioner: A positive factor on the dual step of each measurement, such as the density
+            compensation of MRI. It changes the iterates, and never the minimiser.
 
     Example:
         >>> A = tvlayers.Operator(lambda u: u.sum(-1), lambda y: y[..., None].expand(-1, -1, 4))
@@ -31,6 +33,7 @@ class Operator:
     forward: Callable[[Tensor], Any]
     adjoint: Callable[[Tensor], Any]
     norm: float | None = None
+    preconditioner: Tensor | None = None
 
     def __post_init__(self) -> None:
         for name in ("forward", "adjoint"):

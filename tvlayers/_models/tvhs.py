@@ -40,6 +40,7 @@ class TVHs(Layer):
     _data_weights = ("s",)
     _constants: ClassVar = {"scale": positive, "homogeneous": flag}
     _refused = ("fidelity", "bounds", "kernel_boundary", "mask", "operator")
+    _refused += ("coefficients", "background")
 
     def __init__(
         self,

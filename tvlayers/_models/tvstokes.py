@@ -43,6 +43,7 @@ class TVStokes(Layer):
     _refused = (
         *("boundary", "norm", "couple_channels", "huber"),
         *("fidelity", "bounds", "kernel_boundary", "mask", "kernel", "operator", "direction"),
+        *("coefficients", "background"),
     )
     _vector_parts = ("normal",)
 
@@ -82,7 +83,7 @@ class TVStokes(Layer):
         first = data._replace(
             weights={"mu": area * mu}, numbers={VARIANCE: inverse, CURVATURE: curvature}
         )
-        potential = minimise(model, first._replace(potential=True), certify)
+        potential = minimise(model, first._replace(potential=True, guess=None), certify)
 
         gradient = grid.gradient(grid.u)
         slope = differences.apply(grid, gradient, potential.u) / eps

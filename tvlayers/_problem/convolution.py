@@ -14,14 +14,13 @@ from torch import Tensor
 from .._ir.expr import Fields, transform
 from .._ir.transforms import ADJOINT, cosine
 from .._support.tensors import by_parts
-from .keys import Key, Numbers, Sampling
+from .keys import ROW_BOUND, Key, Numbers, Sampling
 
 EVEN, ODD = Key("even", sampling=Sampling.WAVES), Key("odd", sampling=Sampling.WAVES)
 MULTIPLIER = Key("multiplier", sampling=Sampling.FREQUENCIES)
 # The spectrum of kᵀ(k f - f), in either basis.
 MISFIT_WAVES = Key("misfit gradient", sampling=Sampling.PIXELS_AS_WAVES)
 MISFIT_COSINES = Key("misfit gradient", sampling=Sampling.PIXELS_AS_COSINES)
-NORM_BOUND = Key("norm bound")
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ class Convolution:
 def numbers_of(kernel: Tensor, f: Tensor, mirrored: bool) -> Numbers:
     """Return what a problem needs to know of its kernel."""
     axes = tuple(range(2, f.ndim))
-    bound = {NORM_BOUND: kernel.abs().sum(axes, keepdim=True)}
+    bound = {ROW_BOUND: kernel.abs().sum(axes, keepdim=True)}
     if mirrored:
         multiplier = _cosine_multiplier(kernel, f)
         waves = by_parts(lambda x: cosine(x, len(axes)), f)

@@ -59,13 +59,16 @@ class Key(NamedTuple):
 Numbers = dict[Key, Tensor]
 
 F = Key("f", Unit.DATA, Sampling.MASKED_PIXELS)
+COUNTS = Key("counts", Unit.DATA, Sampling.MASKED_PIXELS)  # f before a background was taken off
 MASK = Key("mask", Unit.MASK)
 WEIGHT = Key("weight", Unit.WEIGHT)
 DIRECTION = Key("direction")
 OFFSET = Key("offset", Unit.ENERGY)  # a constant that is added to the energy at each pixel
 EIGENVALUES = Key("eigenvalues", sampling=Sampling.EIGENVALUES)
+START = Key("start", Unit.UNKNOWN)  # the image from which a solve starts, where f is no such image
+# Where the data term sees Au, each row of A over its bound leaves a norm of one at most.
+ROW_BOUND = Key("row bound")
 # With an operator A, which is scaled to a norm of one:
-START = Key("start", Unit.UNKNOWN)  # the image from which the solve starts, in place of f
 INVERSE_NORM = Key("inverse norm")
 OBSERVED = Key("observed")  # the image that a graph hands to the operator,
 MEASURED = Key("measured")  # what A makes of it,

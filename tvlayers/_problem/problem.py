@@ -21,11 +21,13 @@ from .keys import (
     EIGENVALUES,
     INVERSE_NORM,
     MEASURED,
+    ROW_BOUND,
     START,
     WEIGHT,
     F,
     Key,
 )
+from .mixing import COEFFICIENTS, Mixing
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,8 @@ class Problem:
     bounds: Box | None = None
     blurred: bool = False  # whether the data term sees u through a circular convolution,
     mirrored: bool = False  # or, if also this, one that mirrors u at the border,
-    measured: bool = False  # or through an operator, which runs between the kernels
+    measured: bool = False  # or through an operator, which runs between the kernels,
+    mixed: bool = False  # or through a matrix at each pixel, which mixes the channels
     directed: bool = False  # whether the gradient terms see q - ξ⟨ξ, q⟩ in place of q
     complex: bool = False  # whether u is
     potential: bool = False  # whether only the gradient of u matters, and so only its miss
@@ -73,7 +76,17 @@ class Problem:
     @cached_property
     def denoises(self) -> bool:
         """Whether the data term compares every pixel of u with the same pixel of f."""
-        return not (self.data.masked or self.blurred or self.measured)
+        return not (self.data.masked or self.blurred or self.indirect)
+
+    @cached_property
+    def indirect(self) -> bool:
+        """Whether f is no image like u."""
+        return self.measured or self.mixed
+
+    @cached_property
+    def splits_channels(self) -> bool:
+        """Whether the channels are fields of one plane, so that an expression can read them all."""
+        return self.mixed or (self.norm.couples_channels and not self.norm.looped)
 
     @cached_property
     def quadratic(self) -> bool:
@@ -134,7 +147,7 @@ class Problem:
 
     @cached_property
     def origin_key(self) -> Key:
-        return START if self.measured else F
+        return START if self.indirect else F
 
     @property
     def origin(self) -> Fields:
@@ -165,19 +178,29 @@ class Problem:
     def blur(self) -> Convolution | None:
         return Convolution.of(self.symbols) if self.blurred else None
 
+    @cached_property
+    def mixing(self) -> Mixing | None:
+        return Mixing(self.symbols[COEFFICIENTS].reshape(len(self.f), -1)) if self.mixed else None
+
+    @cached_property
+    def row_bound(self) -> Fields:
+        return self.symbols.get(ROW_BOUND, 1.0)
+
     # Its linear operators.
 
     def residual(self, u: Fields) -> Fields:
         """Return what the data term sees. With an operator, u must be handed to that."""
         if self.measured:
             return self.symbols[INVERSE_NORM] * symbols(MEASURED, len(self.f)) - self.f
-        return (self.blur(u) if self.blur else u) - self.f
+        linear = self.blur or self.mixing
+        return (linear(u) if linear else u) - self.f
 
     def backprojection(self, y: Fields) -> Fields:
-        """Apply the adjoint of the blur or the operator to y, the data term's dual in the state."""
+        """Take y, the data term's dual in the state, back to the image."""
         if self.measured:
             return self.symbols[INVERSE_NORM] * symbols(BACKPROJECTION, len(self.origin))
-        return self.blur.adjoint(y) if self.blur else y
+        linear = self.blur or self.mixing
+        return linear.adjoint(y) if linear else y
 
     def apply(self, x: Mapping[Unknown, Fields]) -> list[Fields]:
         """Return Kₖx for each term, of shape (rows, channels)."""

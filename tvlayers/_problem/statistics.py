@@ -7,7 +7,7 @@ from torch import Tensor
 from .._support.tensors import squared
 from .convolution import EVEN, MULTIPLIER
 from .functionals.data_term import Statistics
-from .keys import MASK, F, Numbers
+from .keys import COUNTS, MASK, F, Numbers
 from .problem import Problem
 
 
@@ -23,11 +23,13 @@ def statistics(problem: Problem, numbers: Numbers) -> Statistics:
             numbers[MULTIPLIER if problem.mirrored else EVEN][:, :, *[slice(1)] * (f.ndim - 2)] - 1
         )
         variance = variance + mean(squared(excess * level))
-    return Statistics(mean(level), variance.masked_fill(variance < 1e-24, 1.0).sqrt())
+    level = mean(numbers.get(COUNTS, level))
+    return Statistics(level, variance.masked_fill(variance < 1e-24, 1.0).sqrt())
 
 
 def mean_of(problem: Problem, x: Tensor) -> Tensor:
     """Average over all that one solve couples."""
     if x.numel() == 1:
         return x
-    return x.mean(tuple(range(1 if problem.norm.couples_channels else 2, x.ndim)), keepdim=True)
+    together = problem.norm.couples_channels or problem.mixed
+    return x.mean(tuple(range(1 if together else 2, x.ndim)), keepdim=True)

@@ -24,7 +24,7 @@ class Choice(NamedTuple):
 def usable_solvers(problem: Problem) -> list[str]:
     """Return the names of the solvers that can minimise a problem."""
     grid, norm = problem.grid, problem.norm
-    names = ["adaptive", "pdhg", "admm", *([] if problem.measured else ["multigrid"])]
+    names = ["adaptive", "pdhg", "admm", *([] if problem.indirect else ["multigrid"])]
     if problem.denoises and problem.quadratic and not problem.bounds and not problem.unknowns[1:]:
         names += ["fista", "chambolle"]
         plain = type(norm) is Norm and not (grid.periodic or norm.couples_channels)
@@ -54,8 +54,12 @@ def is_adaptive(name: str, iterations: int | None, tol: float | None, measured: 
     return not iterations and (name == "auto" or not tol)
 
 
-def choose(problem: Problem, name: str, iterations: int | None, tol: float | None) -> Choice:
-    adaptive = is_adaptive(name, iterations, tol, problem.measured)
+def choose(
+    problem: Problem, name: str, iterations: int | None, tol: float | None, preconditioned: bool
+) -> Choice:
+    # No frozen steps were ever made for coefficients or a preconditioner.
+    adaptive = problem.mixed or preconditioned
+    adaptive = adaptive or is_adaptive(name, iterations, tol, problem.measured)
     goal = Goal.TOL if tol else Goal.MISS if not iterations else Goal.COUNT if adaptive else None
     limit = iterations or (TOL_LIMIT if tol else DEFAULT_LIMIT)
     return Choice(algorithm_for(problem, name), adaptive, goal, Budget(limit, tol))

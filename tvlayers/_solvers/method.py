@@ -65,7 +65,7 @@ class Method:
         k = minimum(ITERATION, number(STOP)) if self.holds else ITERATION
         k = k + number(AGE) if self.warm and self.schedule else k
         step = ALGORITHMS[self.algorithm](problem, rule, k)
-        if problem.data.masked and not (self.schedule or problem.measured):
+        if (problem.data.masked or problem.mixed) and not (self.schedule or problem.measured):
             step = adaptive.damped(problem, step, k)
         if not self.holds:
             return step

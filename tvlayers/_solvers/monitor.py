@@ -28,7 +28,6 @@ from .._ir.expr import (
     sqrt,
     where,
 )
-from .._problem.convolution import NORM_BOUND
 from .._problem.fields import symbols
 from .._problem.grid import stencils
 from .._problem.grid.terms import IMAGE
@@ -115,8 +114,9 @@ class Monitor:
         sums = {_SIZE: origin * origin, _PIXELS: 1.0}
         sums[_ROUGHNESS] = _squared_slope(problem, origin) / (2 * len(problem.grid.axes))
         sums |= {_SUM.at(n): x for n, x in enumerate(origin)}
-        share = problem.norms[0].share
-        sums |= {_WEIGHT.at(k): share * w[0] * w[0] for k, w in enumerate(problem.weights)}
+        share, balls = problem.norms[0].share, len(origin) if problem.norm.by_channel else 1
+        for k, w in enumerate(problem.weights):
+            sums[_WEIGHT.at(k)] = share * np.resize(w * w, balls)
 
         rounding = number(EPSILON) * _length(_SIZE) + TINY
         roughness = far = _length(_ROUGHNESS) + rounding
@@ -178,7 +178,7 @@ class Monitor:
                 _DRIFT: _squared_slope(problem, drift),
                 _CHANGE: _squared_slope(problem, change),
             }
-        elif problem.data.masked and not problem.measured:
+        elif problem.data.masked and not problem.indirect:
             # In a hole f is arbitrary, so there u is compared with its neighbours.
             known = less(0, problem.symbols[MASK])
             sums[_CHANGE] = where(known, sums[_CHANGE], _squared_slope(problem, u))
@@ -186,7 +186,7 @@ class Monitor:
             return graph_of({key: summed(problem, x) for key, x in sums.items()} | {SNAPSHOT: u})
         variables = self.balance.variables
         for key, x in step.increments.items():
-            x = x * problem.symbols.get(NORM_BOUND, 1.0) if key == DATA_DUAL else x
+            x = x * problem.row_bound if key == DATA_DUAL else x
             move = _MOVE.at(variables.index(key))
             sums[move] = sums.get(move, 0) + np.sum(x * x)
         sums |= {_TERM_MOVE.at(k): x for k, x in enumerate(step.term_moves)}

@@ -1,18 +1,19 @@
 """Adds to a problem's numbers all that its solver needs beside them."""
 
 from contextlib import nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._linops.backprojection import scaled_backprojection
 from .._linops.measurement import Measurement
-from .._linops.norm import norm_of
-from .._problem import convolution
+from .._linops.norm import estimated_norm, norm_of
+from .._problem import convolution, mixing
 from .._problem.fields import in_a_row
 from .._problem.functionals.squared import CURVATURE
 from .._problem.grid.spectra import eigenvalues
-from .._problem.keys import EIGENVALUES, INVERSE_NORM, MASK, START, F, Numbers
+from .._problem.keys import COUNTS, EIGENVALUES, INVERSE_NORM, MASK, ROW_BOUND, START, F, Numbers
 from .._problem.problem import Problem
 from .._problem.statistics import statistics
 from .._problem.units import Units, normalised
@@ -24,46 +25,73 @@ def prepared(
     problem: Problem,
     choice: Choice,
     numbers: Numbers,
-    kernel: Tensor | None,
-    operator: Measurement | None,
+    linear: Tensor | Measurement | None,
     implicit: bool,
 ) -> tuple[Problem, Numbers, Units]:
     """Bring a problem to the solver's units, and find its start and what its steps follow.
 
-    The minimiser depends on none of these, so an `implicit` gradient does not follow them.
+    `linear` is its kernel, its coefficients or its operator. The minimiser depends on none of what
+    is found here, so an `implicit` gradient does not follow it.
     """
     unrolled_only = torch.no_grad if implicit else nullcontext
-    gain: Tensor | float = 1.0
     with unrolled_only():
-        if kernel is not None:
-            gain = convolution.gain_of(kernel, problem.norm.couples_channels)
-        elif operator is not None:
-            gain = norm_of(operator)
+        gain = _gain(problem, linear)
     problem, numbers, units = normalised(problem, numbers, gain, detached=implicit)
 
-    if kernel is not None:
-        numbers |= convolution.numbers_of(kernel / gain, numbers[F], problem.mirrored)
-        if implicit:
-            numbers[convolution.NORM_BOUND] = numbers[convolution.NORM_BOUND].detach()
-    factors: Numbers = {}
-    if operator is not None:
+    guides: Numbers = {}
+    if isinstance(linear, Measurement):
         assert isinstance(gain, Tensor)
         with unrolled_only():
-            start = scaled_backprojection(operator, numbers[F], numbers.get(MASK), 1 / gain)
-        factors = {START: start, INVERSE_NORM: 1 / gain}
-        numbers |= _in_rows(numbers, paired=problem.data.parts == 2)
+            guides = _for_operator(linear, numbers, gain)
+        numbers, guides = (_in_rows(problem, each, numbers[F]) for each in (numbers, guides))
+    elif linear is not None and problem.mixed:
+        matrix = (linear.flatten(1, 2) / gain).unflatten(1, linear.shape[1:3])
+        numbers[mixing.COEFFICIENTS] = matrix.flatten(1, 2)
+        with unrolled_only():
+            guides = _for_coefficients(matrix, numbers)
+    elif linear is not None:
+        numbers |= convolution.numbers_of(linear / gain, numbers[F], problem.mirrored)
+        guides = {ROW_BOUND: numbers[ROW_BOUND]}
     with unrolled_only():
         if choice.adaptive:
-            factors |= _curvature(problem, numbers)
-        elif operator is None:
-            factors = step_factors(problem, choice.algorithm, numbers)
+            guides |= _curvature(problem, numbers)
+        elif not problem.measured:
+            guides |= step_factors(problem, choice.algorithm, numbers)
     numbers.pop(CURVATURE, None)
-    numbers |= {key: x.detach() for key, x in factors.items()} if implicit else factors
+    numbers |= {key: x.detach() for key, x in guides.items()} if implicit else guides
 
     if choice.algorithm == "admm" or problem.has_auxiliary_image:
         tables = eigenvalues(problem.grid, numbers[problem.origin_key])
         numbers |= {EIGENVALUES.at(axis): table for axis, table in enumerate(tables)}
     return problem, numbers, units
+
+
+def _gain(problem: Problem, linear: Tensor | Measurement | None) -> Tensor | float:
+    if linear is None:
+        return 1.0
+    if isinstance(linear, Measurement):
+        return norm_of(linear)
+    if problem.mixed:
+        return mixing.gain_of(linear)
+    return convolution.gain_of(linear, problem.norm.couples_channels)
+
+
+def _for_operator(operator: Measurement, numbers: Numbers, norm: Tensor) -> Numbers:
+    found, trust = {INVERSE_NORM: 1 / norm}, numbers.get(MASK, 1.0)
+    if (weights := operator.preconditioner) is not None:
+        found[ROW_BOUND] = estimated_norm(operator, weights.sqrt()) / norm * weights.rsqrt()
+        trust = trust / found[ROW_BOUND].square()
+
+    def scaled(x: Tensor, adjoint: bool = False) -> Tensor:
+        return operator(x, adjoint) * found[INVERSE_NORM]
+
+    stated_norm = operator.bound.operator.norm
+    return found | {START: scaled_backprojection(scaled, numbers[F], trust, stated_norm)}
+
+
+def _for_coefficients(matrix: Tensor, numbers: Numbers) -> Numbers:
+    start = scaled_backprojection(partial(mixing.mix, matrix), numbers[F], numbers.get(MASK, 1.0))
+    return {START: start, ROW_BOUND: mixing.row_bounds(matrix)}
 
 
 def _curvature(problem: Problem, numbers: Numbers) -> Numbers:
@@ -74,11 +102,11 @@ def _curvature(problem: Problem, numbers: Numbers) -> Numbers:
     return {CURVATURE: problem.data.curvature(data) * torch.ones_like(data.spread)}
 
 
-def _in_rows(numbers: Numbers, paired: bool) -> Numbers:
-    """Lay the measurement and its mask out as the kernels on that side of an operator read them."""
-    y, mask = numbers[F], numbers.get(MASK)
-    if mask is None:
-        return {F: in_a_row(y, paired)}
-    mask = in_a_row(mask.expand(y.shape), paired)
-    twice = y.is_complex() and not paired
-    return {F: in_a_row(y, paired), MASK: mask.repeat_interleave(2, 2) if twice else mask}
+def _in_rows(problem: Problem, numbers: Numbers, y: Tensor) -> Numbers:
+    """Lay the numbers of the measurement out as the kernels on that side read them."""
+    paired, found = problem.data.parts == 2, dict(numbers)
+    for key in numbers.keys() & {F, COUNTS, MASK, ROW_BOUND}:
+        row = in_a_row(numbers[key].expand(y.shape), paired)
+        twice = y.is_complex() and not (paired or numbers[key].is_complex())
+        found[key] = row.repeat_interleave(2, 2) if twice else row
+    return found

@@ -72,7 +72,7 @@ def estimated_miss(found: Tensors) -> Tensor:
 
 def error_bound(problem: Problem, numbers: Numbers, u: Tensor, gap: Tensor) -> Tensor:
     """Bound the root-mean-square error: if the data term is c-convex, c/2 ‖u - u*‖² ≤ gap."""
-    if problem.blurred or problem.measured:
+    if problem.blurred or problem.indirect:
         return torch.full_like(gap, math.inf)
     convexity = (torch.ones_like(gap) * problem.data.strong_convexity(numbers)).detach()
     square = torch.where(convexity > 0, 2 * gap / convexity, math.inf)

@@ -71,7 +71,7 @@ class Solver:
     def has_levels(self, like: Tensor) -> bool:
         """Tell whether a solve of this shape may start from coarser grids."""
         method = self.method
-        if method.schedule or method.warm or method.problem.measured:
+        if method.schedule or method.warm or method.problem.indirect:
             return False
         least = COARSEST if self.nested else SMALL
         return (self.nested or method.goal is not Goal.COUNT) and any(

@@ -40,8 +40,10 @@ class _Keywords(Keywords, total=False):
     mask: Tensor | None
     kernel: Tensor | None
     operator: Any
+    coefficients: Tensor | None
+    background: Tensor | float | None
     direction: Tensor | None
-    init: Solution | None
+    init: Solution | Tensor | None
 
 
 def _apply(

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 from torch import Tensor
 
 from ..._ir.expr import TINY, Fields, less, ratio, where
-from ..keys import Key, Numbers
+from ..keys import COUNTS, F, Key, Numbers
 from .functional import Functional
 
 
@@ -58,6 +58,14 @@ class DataTerm(Functional):
     def strong_convexity(self, numbers: Numbers) -> Tensor | float:
         """Return a lower bound on the whole term's curvature, for each sample."""
         return 0.0
+
+    def with_background(self) -> Self:
+        """Return the term for an f from which a background has been taken off.
+
+        The residual is the same. Only a parameter that is f itself needs the original.
+        """
+        originals: dict[str, Any] = {name: COUNTS for name, x in vars(self).items() if x == F}
+        return replace(self, **originals)
 
     @property
     def masked(self) -> bool:

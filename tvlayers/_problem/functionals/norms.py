@@ -1,6 +1,6 @@
 """The pointwise norm of a term, on fields of shape (components, channels)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,18 +27,16 @@ class Norm(Functional):
     anisotropic: bool = False
     couples_channels: bool = False
     share: Fields = 1.0
+    by_channel: bool = False  # whether channels arrive together although it keeps them apart
 
     @property
     def looped(self) -> bool:
         return not isinstance(self.share, float)
 
-    @property
-    def splits_channels(self) -> bool:
-        return self.couples_channels and not self.looped
-
     def inner(self, a: Fields, b: Fields) -> Fields:
         """Return the inner product within each group."""
-        total = (a * b).sum(axis=1 if self.anisotropic else None, keepdims=True)
+        axes = (0,) * (not self.anisotropic) + (1,) * (not self.by_channel)
+        total = (a * b).sum(axis=axes, keepdims=True)
         return transform(total, kind=ACROSS) if self.looped else total
 
     def length(self, q: Fields) -> Fields:
@@ -64,6 +62,9 @@ class Norm(Functional):
         """Return the nearest point in the ball, for each group."""
         if self.looped:
             return p * shrinkage(self.inner(p, p), lift(np.ravel(radius)[0]))
+        if self.by_channel:
+            alone, radii = replace(self, by_channel=False), np.broadcast_to(radius, p.shape[1:])
+            return np.hstack([alone.project(p[:, [c]], x) for c, x in enumerate(radii)])
         groups = p if self.anisotropic else [p]
         return np.vstack([on_ball(group, lift(np.ravel(radius)[0])) for group in groups])
 

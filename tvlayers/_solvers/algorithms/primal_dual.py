@@ -11,10 +11,10 @@ whose linear step is solved in the spectrum.
 from collections.abc import Callable
 from functools import partial
 
-from ..._ir.expr import Fields, ratio
+from ..._ir.expr import Fields
 from ..._problem.functionals.box import Box
 from ..._problem.functionals.data_term import DataTerm
-from ..._problem.functionals.squared import Diagonal, Squared
+from ..._problem.functionals.squared import Diagonal
 from ..._problem.grid.spectra import basis_of, from_spectrum, gram, to_spectrum
 from ..._problem.grid.terms import IMAGE, Unknown
 from ..._problem.problem import Problem
@@ -29,7 +29,8 @@ from ..state import (
     primal_variables,
     variable,
 )
-from ..steps.sizes import StepRule, Steps, dot, squared_blur_bound
+from ..steps.sizes import StepRule, Steps, dot
+from .data_step import diagonal_loss, proximal_step, solve_small
 
 PerUnknown = dict[Unknown, Fields]
 # From x and Kᵀp, it finds x̃ - x and the squared length of that in the metric.
@@ -38,16 +39,14 @@ PrimalStep = Callable[[PerUnknown, PerUnknown], tuple[PerUnknown, Fields]]
 
 def pdhg(problem: Problem, rule: StepRule, k: Fields) -> Step:
     """Take a step in the diagonal metric."""
-    loss: DataTerm | Diagonal | None = None if problem.measured else problem.loss
-    if problem.blur:  # bounds keep a proximal step simple only if that works pixel by pixel
-        loss = None if problem.box else _blurred_least_squares(problem)
-    steps = rule(problem, False, loss is None, k)
+    prox = proximal_step(problem)
+    steps = rule(problem, False, prox is None, k)
     primal = dict(zip(problem.unknowns, steps.primal, strict=True))
 
     def primal_step(x: PerUnknown, adjoint: PerUnknown) -> tuple[PerUnknown, Fields]:
         change = {j: -primal[j] * adjoint[j] for j in x}
-        if loss:
-            change[IMAGE] = loss.prox_increment(x[IMAGE], adjoint[IMAGE], primal[IMAGE])
+        if prox:
+            change[IMAGE] = prox(x[IMAGE], adjoint[IMAGE], primal[IMAGE])
         if problem.box:
             change[IMAGE] = (problem.box - problem.origin - x[IMAGE]).project(change[IMAGE])
         return change, sum(change[j] * change[j] / primal[j] for j in x)
@@ -57,7 +56,7 @@ def pdhg(problem: Problem, rule: StepRule, k: Fields) -> Step:
 
 def admm(problem: Problem, rule: StepRule, k: Fields) -> Step:
     """Take a step in the metric σKᵀK. The state holds the spectra of the unknowns."""
-    grid, unknowns, found = problem.grid, problem.unknowns, _diagonal_loss(problem)
+    grid, unknowns, found = problem.grid, problem.unknowns, diagonal_loss(problem)
     loss, steps = found or Diagonal(basis_of(grid), hessian=0.0), rule(problem, True, not found, k)
     grams = [
         [[gram(grid, term, a, b, problem.eigenvalues) for b in unknowns] for a in unknowns]
@@ -66,9 +65,9 @@ def admm(problem: Problem, rule: StepRule, k: Fields) -> Step:
     places = range(len(unknowns))
     metric = [[dot(steps.dual, [each[i][j] for each in grams]) for j in places] for i in places]
     if steps.data is not None:
-        # Where a blur is not diagonal in the grid's basis, its bound stands in for it.
-        blur, bound = problem.blur, squared_blur_bound(problem)
-        power = blur.power if blur and blur.basis == loss.basis else bound
+        # Where the data term's map is not diagonal in the grid's basis, its bound stands in for it.
+        blur, bound = problem.blur, problem.row_bound
+        power = blur.power / (bound * bound) if blur and blur.basis == loss.basis else 1.0
         metric[0][0] = metric[0][0] + steps.data * power
     if steps.box is not None:
         metric[0][0] = metric[0][0] + steps.box
@@ -78,7 +77,7 @@ def admm(problem: Problem, rule: StepRule, k: Fields) -> Step:
         first = [loss.variance * entry for entry in metric[0]]
         first[0] = first[0] + loss.hessian
         right[0] = loss.variance * right[0] - loss.hessian * x[IMAGE] - loss.linear
-        change = _solve([first, *metric[1:]], right)
+        change = solve_small([first, *metric[1:]], right)
         return dict(zip(unknowns, change, strict=True)), _quadratic_form(metric, change)
 
     step = _iterate(problem, steps, primal_step, partial(from_spectrum, grid))
@@ -113,9 +112,10 @@ def _iterate(
         movement = movement + (shifts[-1] * shifts[-1]).sum(axis=0) / step
     if steps.data is not None:
         residual = problem.residual(extrapolated[IMAGE])
-        shift = increments[DATA_DUAL] = _dual_increment(problem.loss, residual, y, steps.data)
+        step = steps.data / (problem.row_bound * problem.row_bound)
+        shift = increments[DATA_DUAL] = _dual_increment(problem.loss, residual, y, step)
         if not problem.measured:  # or else it lives on other pixels
-            movement = movement + shift * shift / steps.data
+            movement = movement + (shift * shift / step).sum() / len(movement)
     best = ahead(1.0)
     if problem.box:
         best[IMAGE] = problem.box.project(best[IMAGE])
@@ -134,40 +134,3 @@ def _quadratic_form(matrix: list[list[Fields]], x: list[Fields]) -> Fields:
 def _dual_increment(term: DataTerm | Box, argument: Fields, dual: Fields, step: Fields) -> Fields:
     """Return how far a proximal step of the conjugate moves the dual, by Moreau's identity."""
     return -step * term.prox_increment(argument, -dual, 1 / step)
-
-
-def _blurred_least_squares(problem: Problem) -> Diagonal | None:
-    """Return the data term as a function of u - f, if it is the plain sum of squares."""
-    if not ((blur := problem.blur) and problem.least_squares):
-        return None
-    return Diagonal(blur.basis, hessian=blur.power, linear=blur.misfit_gradient)
-
-
-def _diagonal_loss(problem: Problem) -> Diagonal | None:
-    """Return the data term as a function of u - f, if that is diagonal in the grid's basis."""
-    if problem.blur:
-        return (
-            _blurred_least_squares(problem)
-            if problem.blur.basis == basis_of(problem.grid)
-            else None
-        )
-    if isinstance(problem.loss, Squared) and not problem.measured:
-        return problem.loss.diagonal(basis_of(problem.grid))
-    return None
-
-
-def _solve(matrix: list[list[Fields]], right: list[Fields]) -> list[Fields]:
-    """Solve a small system at every frequency. An unknown that nothing determines stays put."""
-    if not right:
-        return []
-    (pivot, *top), *rows = matrix
-    inverse = ratio(1.0, pivot)
-    factors = [row[0] * inverse for row in rows]
-    rest = _solve(
-        [
-            [entry - factor * above for entry, above in zip(row[1:], top, strict=True)]
-            for row, factor in zip(rows, factors, strict=True)
-        ],
-        [entry - factor * right[0] for entry, factor in zip(right[1:], factors, strict=True)],
-    )
-    return [(right[0] - sum(a * x for a, x in zip(top, rest, strict=True))) * inverse, *rest]

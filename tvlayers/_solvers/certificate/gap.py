@@ -81,7 +81,7 @@ def _figures(problem: Problem) -> dict[Key, Expr]:
 
 
 def has_gap(problem: Problem) -> bool:
-    if problem.blurred or problem.measured or (problem.bounds and not problem.quadratic):
+    if problem.blurred or problem.indirect or (problem.bounds and not problem.quadratic):
         return False
     return is_repairable(problem)
 

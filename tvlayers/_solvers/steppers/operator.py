@@ -135,7 +135,7 @@ class AroundOperator(Stepper):
         problem, keys = self.method.problem, self.keys[key]
         if key in (MEASURED, DATA_DUAL):
             x = in_a_row(x, paired=len(keys) == 2)
-        fields = split_fields(x, problem.norm.splits_channels, problem.complex)
+        fields = split_fields(x, problem.splits_channels, problem.complex)
         return dict(zip(keys, fields, strict=True))
 
 

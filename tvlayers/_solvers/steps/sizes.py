@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._ir.expr import Fields
-from ..._problem.convolution import NORM_BOUND
 from ..._problem.fields import symbols
 from ..._problem.functionals.squared import CURVATURE
 from ..._problem.grid.terms import order_of, takes_image
@@ -26,7 +25,7 @@ _AT_RATIO_ONE = {"image": (1.0, 50.0), "slope": (0.028, 27.0)}
 class Steps(NamedTuple):
     primal: list[Fields]  # per unknown
     dual: list[Fields]  # per term
-    data: Fields | None = None  # for the dual of a data term that is split off
+    data: Fields | None = None  # for the dual of a data term that is split off, at a row bound of 1
     box: Fields | None = None  # and of bounds that are
     relaxation: Fields = 1.0
 
@@ -72,13 +71,13 @@ def ascent_steps(problem: Problem) -> list[Fields]:
 def given_steps(problem: Problem, data: bool, box: bool, relaxation: Fields) -> Steps:
     """Return steps that change as the solve goes, from the symbols STEP.
 
-    Those leave out the data term's curvature and a blur's norm, so that autograd can follow these.
+    Those leave out the data term's curvature, so that autograd can follow that.
     """
     given, curvature = (symbols(STEP.at(n), uniform=True) for n in count()), curvature_of(problem)
     return Steps(
         [next(given) / curvature for _ in problem.unknowns],
         [next(given) * curvature for _ in problem.terms],
-        next(given) * curvature / squared_blur_bound(problem) if data else None,
+        next(given) * curvature if data else None,
         next(given) * curvature if box else None,
         relaxation,
     )
@@ -128,8 +127,3 @@ def dot(a: list[Any], b: list[Any]) -> Any:
 
 def curvature_of(problem: Problem) -> Fields:
     return problem.symbols.get(CURVATURE, [1.0])[0]
-
-
-def squared_blur_bound(problem: Problem) -> Fields:
-    bound = problem.symbols.get(NORM_BOUND, 1.0)
-    return bound * bound

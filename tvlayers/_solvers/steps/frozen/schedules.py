@@ -10,7 +10,7 @@ from ...._ir.expr import Fields, minimum, sqrt
 from ...._problem.grid.terms import order_of
 from ...._problem.keys import Key
 from ...._problem.problem import Problem
-from ..sizes import Steps, given_steps, lipschitz, squared_blur_bound, unit_steps
+from ..sizes import Steps, given_steps, lipschitz, unit_steps
 
 BALANCE = Key("balance")  # multiplies the dual steps, and divides the primal ones
 AUXILIARY_RATIO = Key("auxiliary ratio")  # multiplies those unknowns' steps, divides their terms'
@@ -45,7 +45,7 @@ class Schedule:
         return Steps(
             [x * (1 / size) for x in units.primal],
             [x * dual for x in units.dual],
-            share * dual / squared_blur_bound(problem) if share else None,
+            share * dual if share else None,
             units.dual[0] * dual if box else None,
             self.relaxation,
         )

@@ -1,0 +1,44 @@
+"""An image as `init`."""
+
+import pytest
+import torch
+
+import tvlayers
+from tests import exact
+from tests.cases import MODELS, default_weights, layer, matrix_operator, miss, rand, scene
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_f_itself_is_the_usual_start_and_any_other_leads_to_the_minimiser(name):
+    _, f = scene(9, 8)
+    few = layer(name, iterations=4)
+    if name != "TVStokes":  # whose second step starts from other data
+        torch.testing.assert_close(few(f, init=f), few(f))
+    expected, _ = exact.minimise(name, f.numpy(), **default_weights(name))
+    assert miss(layer(name)(f, init=3 * rand(1, 9, 8)), expected, f) < 0.01
+
+
+def test_a_hole_keeps_its_start_until_news_reaches_it():
+    f, guess, mask = rand(1, 1, 20, 20), torch.full((1, 1, 20, 20), 7.0), torch.zeros(20, 20)
+    mask[0] = 1
+    u = tvlayers.ROF(iterations=3)(f, mask=mask, init=guess)
+    torch.testing.assert_close(u[..., 10:, :], guess[..., 10:, :].double())
+
+
+@pytest.mark.parametrize("way", ["pixels", "spectra", "complex", "operator", "coefficients"])
+def test_the_unrolled_gradient_flows_into_the_start(way):
+    f, guess, call = rand(2, 2, 4, 3), rand(2, 2, 4, 3), {}
+    made = layer("InfConv" if way == "spectra" else "ROF", iterations=3, couple_channels=True)
+    if way == "complex":
+        f, guess = f + 1j * guess, guess * (1 - 2j)
+    elif way == "operator":
+        f, call = rand(2, 10), {"operator": matrix_operator(rand(10, 24), (2, 4, 3))}
+    elif way == "coefficients":
+        f, call = f[:, :1], {"coefficients": rand(1, 2, 4, 3)}
+
+    def solve(f, guess):
+        return made(f, init=guess, **call)
+
+    inputs = f.clone().requires_grad_(), guess.requires_grad_()
+    assert torch.autograd.gradcheck(solve, inputs, atol=1e-4, fast_mode=True)
+    assert torch.autograd.grad(solve(*inputs).abs().square().sum(), guess)[0].abs().max() > 1e-3
