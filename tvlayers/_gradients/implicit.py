@@ -17,10 +17,10 @@ from .._ir.derivative import seed_name, total_name
 from .._ir.expr import Name
 from .._problem.keys import F
 from .._solvers.choice import DEFAULT_ADJOINT_TOL
-from .._solvers.driver import Budget, repeat
+from .._solvers.driver import Budget, repeat, solve
 from .._solvers.executor import LONGEST_STRETCH
 from .._solvers.method import AGE
-from .._solvers.monitor import CRITERION, PROMISE, STOP
+from .._solvers.monitor import CRITERION, PROMISE, STOP, Goal
 from .._solvers.quality import warn_if_short
 from .._solvers.solver import Solver
 from .._solvers.state import guess_name
@@ -30,6 +30,8 @@ from .._support import torch_private
 from .._support.tensors import Tensors
 
 LANDING_STEPS = 4
+REFINEMENT = 3  # about twice the iterations of an easy solve
+REFINING_LIMIT = 512  # and so a hard one does not take many times as long as it did
 
 
 def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Tensors:
@@ -38,6 +40,8 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
     executor, f, (limit, tol, _) = solver.executor, tensors[F], solver.adjoint
     if tol and not torch_private.can_look(f):
         limit, tol = executor.limit(limit, f), None
+    if solver.method.goal is Goal.MISS and not solver.method.coarse and torch_private.can_look(f):
+        tensors = _refined(solver, tensors)
     method = solver.method.variant(goal=None, warm=False, guessed=False)
     separable, looped = executor.operator is None, method.problem.norm.looped
     guesses = [guess_name(key) for key in method.lasting_keys if solver.method.guessed]
@@ -88,6 +92,18 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
         return totals
     rest = executor.run(_remainder, solver.method.variant(goal=None), tensors | found, 0, wanted)
     return {name: x.add_(totals[name]) if name in totals else x for name, x in rest.items()}
+
+
+def _refined(solver: Solver, tensors: Tensors) -> Tensors:
+    """Take a default call's state closer to the minimiser.
+
+    The series is the derivative at that state. It is far off while two regions have yet to merge,
+    although the step between them is too small to matter to the result.
+    """
+    method = solver.method.variant(warm=True, guessed=False)
+    given = tensors | {AGE: tensors[STOP] + tensors.get(AGE, 0.0)}
+    budget = Budget(REFINING_LIMIT, miss=solver.budget.miss / REFINEMENT)
+    return tensors | solve(solver.executor, method, given, budget, keep_state=True)
 
 
 def _blocks(limit: int, tol: float | None) -> Iterator[range]:
