@@ -157,3 +157,23 @@ def test_the_estimate_comes_out_of_vmap_and_moves_with_its_solution():
     solution = made.solve(f)
     assert_close(torch.vmap(made.solve)(f).error_estimate, solution.error_estimate)
     assert solution.to("meta").error_estimate.is_meta
+
+
+@pytest.mark.parametrize("mu", [20.0, 200.0])
+def test_signals_that_are_padded_to_one_length_and_masked(mu):
+    random, lengths = np.random.default_rng(0), torch.tensor([40, 150, 300])
+    f = np.cumsum(0.05 * random.standard_normal(300)) + 0.3 * random.standard_normal(300)
+    mask = (torch.arange(300) < lengths[:, None])[:, None]
+    made = tvlayers.TV2(mu, dims=1, boundary="free")
+    solution = made.solve(torch.tensor(f).float() * mask, mask=mask)
+    resumed = made.replace(iterations=2)(torch.tensor(f).float() * mask, mask=mask, init=solution)
+    for n, *results in zip(lengths, solution.u, resumed, strict=True):
+        best = exact.minimise("TV2", f[None, :n], mu=mu, boundary="free")[0]
+        assert all(miss(u[:, :n], best, torch.tensor(f[:n])) < 0.01 for u in results)
+
+
+def test_a_default_call_finishes_a_slow_solve_that_it_resumes():
+    f, made = scene(1, 400)[1], tvlayers.ROF(10.0)
+    best = tvlayers.ROF(10.0, dims=1)(f)
+    early = made.replace(iterations=500).solve(f)
+    assert miss(made(f, init=early), best, f) < 0.01 < miss(early.u, best, f)

@@ -16,7 +16,7 @@ from .._problem.mixing import mix
 from .._problem.problem import Problem
 from .._problem.units import Units
 from .._solvers.certificate.gap import ENERGY
-from .._solvers.choice import Choice, adjoint_budget
+from .._solvers.choice import Choice, adjoint_budget, algorithm_for
 from .._solvers.executor import Executor
 from .._solvers.method import method_for
 from .._solvers.monitor import PROMISE, STOP
@@ -112,7 +112,8 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
     energy, gap = figure(ENERGY, quality.energy), figure(ENERGY, quality.gap)
     certificate = Certificate(energy, gap, figure(F, bound), counts, converged, quality.miss)
     unknowns = _auxiliary_unknowns(method.problem, tensors, units)
-    return Minimiser(u, unknowns, certificate, warm.stored(method, tensors, counts, units))
+    state = warm.stored(method, algorithm_for(problem, options.solver), tensors, counts, units)
+    return Minimiser(u, unknowns, certificate, state)
 
 
 @lru_cache(maxsize=512)

@@ -135,6 +135,7 @@ class Setting(NamedTuple):
     potential: bool = False
     directed: bool = False
     looped: bool = False
+    resumed: bool = False  # whether it starts from a stored state
     on_cpu: bool = False
 
 
@@ -193,7 +194,8 @@ def problem_and_solver(
         )
     if name == "direct" and (fault := _against_direct(options)):
         raise ValueError(fault)
-    return problem, choose(problem, name, options.iterations, options.tol, setting.preconditioned)
+    budget = options.iterations, options.tol
+    return problem, choose(problem, name, *budget, setting.preconditioned, setting.resumed)
 
 
 def _per_axis(term: Term, grid: Grid) -> list[Term]:

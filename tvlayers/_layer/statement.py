@@ -72,6 +72,7 @@ def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, Choice, Num
         potential=data.potential,
         directed=bool(data.direction),
         looped=options.couple_channels and not mixed and bool(image.shape[1] > MOST_SPLIT_CHANNELS),
+        resumed=data.start is not None,
         on_cpu=on_cpu,
     )
     problem, choice = problem_and_solver(model, tuple(data.weights), setting)

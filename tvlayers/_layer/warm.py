@@ -1,6 +1,6 @@
 """The state from which a call starts: the one that a `Solution` holds, or that of an image.
 
-Stored solutions depend on its layout. First comes what the steps remember: the age of a schedule,
+Stored solutions depend on its layout. First comes what the steps remember: the age of the solve,
 or with an operator the distances. Then come the method's fields, in the user's units.
 """
 
@@ -10,7 +10,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from .._ir.transforms import TRANSFORMS
+from .._ir.transforms import ADJOINT, TRANSFORMS
 from .._problem.fields import split_fields
 from .._problem.grid.spectra import basis_of
 from .._problem.keys import F, Key, Unit
@@ -23,12 +23,21 @@ from .._support.tensors import Tensors, per_sample
 from .shapes import canonical
 
 
-def stored(method: Method, tensors: Tensors, counts: Tensor, units: Units) -> list[Tensor]:
-    f = tensors[F]
+def stored(
+    method: Method, algorithm: str, tensors: Tensors, counts: Tensor, units: Units
+) -> list[Tensor]:
+    """Return the state as an `algorithm` holds it, for which ADMM may have stood in."""
+    f, grid = tensors[F], method.problem.grid
+    if algorithm != method.algorithm:
+        method, to_pixels = method.variant(algorithm=algorithm), TRANSFORMS[ADJOINT[basis_of(grid)]]
+        spectra = (key for key in method.lasting_keys if key.family == PRIMAL)
+        tensors = tensors | {key: to_pixels(tensors[key], len(grid.axes)) for key in spectra}
     if method.problem.measured:
         state = [tensors[DISTANCES]]
     else:
-        state = [(per_sample(counts.to(f), f) + tensors.get(AGE, 0.0)).clamp(max=OLDEST_START)]
+        count = per_sample(counts.to(f), f)
+        age = tensors[AGE] if method.warm else 0 * count
+        state = [count + age if method.schedule else count.maximum(age)]
     for key in method.lasting_keys:
         field = units.to_user(key, tensors[key])
         field = field.flatten(2) if _is_measured(method, key) else field
@@ -47,8 +56,11 @@ def restored(
         found[AGE] = origin.new_zeros([1] * origin.ndim)
     else:
         (age,) = taken(start, 1, origin.new_empty(len(origin), *[1] * (origin.ndim - 1)))
-        # The late steps of a schedule are too short to follow new data.
-        found[AGE] = age if same is None else age * same
+        # A monitor takes the age for how slow the problem is, whatever the data. But the late
+        # steps of a schedule are too short to follow new data.
+        if method.schedule:
+            age = age.clamp(max=OLDEST_START) * (True if same is None else same)
+        found[AGE] = age
     for key in method.lasting_keys:
         if _is_measured(method, key):
             field = taken(start, 1, tensors[F].flatten(2))[0].reshape(tensors[F].shape)

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from .._problem.functionals.norms import Norm
+from .._problem.grid.terms import order_of
 from .._problem.problem import Problem
 from .driver import Budget
 from .monitor import Goal
@@ -45,6 +46,16 @@ def algorithm_for(problem: Problem, name: str) -> str:
     return "admm" if spectral else "pdhg"
 
 
+def _bends_across_holes(problem: Problem) -> bool:
+    """Tell whether u spans its holes like a beam, whose longest waves PDHG takes ages to settle.
+
+    A first-order term damps those in an image, but hardly in a signal.
+    """
+    if not problem.data.masked or problem.blurred or problem.indirect or problem.unknowns[1:]:
+        return False
+    return (max if len(problem.grid.axes) == 1 else min)(map(order_of, problem.terms)) > 1
+
+
 def is_adaptive(name: str, iterations: int | None, tol: float | None, measured: bool) -> bool:
     """Tell whether a solver balances its steps. It does unless frozen ones are asked for."""
     if name in ("fista", "chambolle", "direct"):
@@ -55,14 +66,23 @@ def is_adaptive(name: str, iterations: int | None, tol: float | None, measured: 
 
 
 def choose(
-    problem: Problem, name: str, iterations: int | None, tol: float | None, preconditioned: bool
+    problem: Problem,
+    name: str,
+    iterations: int | None,
+    tol: float | None,
+    preconditioned: bool,
+    resumed: bool,
 ) -> Choice:
     # No frozen steps were ever made for coefficients or a preconditioner.
     adaptive = problem.mixed or preconditioned
     adaptive = adaptive or is_adaptive(name, iterations, tol, problem.measured)
     goal = Goal.TOL if tol else Goal.MISS if not iterations else Goal.COUNT if adaptive else None
     limit = iterations or (TOL_LIMIT if tol else DEFAULT_LIMIT)
-    return Choice(algorithm_for(problem, name), adaptive, goal, Budget(limit, tol))
+    algorithm = algorithm_for(problem, name)
+    # A stored state is always that of the algorithm above, whichever one has found it.
+    if adaptive and not resumed and name != algorithm and _bends_across_holes(problem):
+        algorithm = "admm"
+    return Choice(algorithm, adaptive, goal, Budget(limit, tol))
 
 
 def adjoint_budget(forward: Choice, iterations: int | None, tol: float | None) -> Budget:

@@ -21,8 +21,10 @@ from .._ir.expr import (
     Expr,
     Fields,
     Graph,
+    exp,
     floor,
     less,
+    log,
     maximum,
     minimum,
     sqrt,
@@ -50,6 +52,7 @@ SNAPSHOT = Key("snapshot")  # the image at the last check
 _LEAST_CHANGE, _SUM = Key("least change"), Key("sum")
 _ROUNDING, _TIME = Key("rounding"), Key("time")
 _RECORD, _RECORD_AT, _BEST = Key("record"), Key("record at"), Key("best criterion")
+_HOLES, _RIM, _SLOPE, _LEVER = (Key(x) for x in ("holes", "rim", "slope in holes", "lever"))
 # Sums of squares.
 _DRIFT, _CHANGE, _MOVE, _TERM_MOVE = (Key(x) for x in ("drift²", "change²", "move²", "K move²"))
 _SIZE, _ROUGHNESS, _WEIGHT, _PIXELS = (Key(x) for x in ("size²", "roughness²", "weight²", "pixels"))
@@ -117,6 +120,9 @@ class Monitor:
         share, balls = problem.norms[0].share, len(origin) if problem.norm.by_channel else 1
         for k, w in enumerate(problem.weights):
             sums[_WEIGHT.at(k)] = share * np.resize(w * w, balls)
+        if self._has_holes:
+            hole = where(less(0, problem.symbols[MASK]), 0 * origin, 1)
+            sums |= {_HOLES: hole, _RIM: _squared_slope(problem, hole)}
 
         rounding = number(EPSILON) * _length(_SIZE) + TINY
         roughness = far = _length(_ROUGHNESS) + rounding
@@ -140,6 +146,11 @@ class Monitor:
             control |= {_TIME: 0, RINGING: 0}
         if self.goal is Goal.TOL:
             control |= dict.fromkeys((CRITERION, _RECORD, _RECORD_AT, _BEST), math.inf)
+        if self._has_holes:
+            # Their volume over their surface is their depth in a signal, and its square among
+            # scattered pixels of an image.
+            volume, surface = (maximum(number(key), 1) for key in (_HOLES, _RIM))
+            control[_LEVER] = exp(log(volume / surface) / len(problem.grid.axes)) / 2 / sqrt(volume)
         control |= {RESTART: 0} if self.probes else {}
         return [graph_of({k: summed(problem, x) for k, x in sums.items()}), scalar_graph(control)]
 
@@ -178,10 +189,12 @@ class Monitor:
                 _DRIFT: _squared_slope(problem, drift),
                 _CHANGE: _squared_slope(problem, change),
             }
-        elif problem.data.masked and not problem.indirect:
+        elif self._has_holes:
             # In a hole f is arbitrary, so there u is compared with its neighbours.
             known = less(0, problem.symbols[MASK])
-            sums[_CHANGE] = where(known, sums[_CHANGE], _squared_slope(problem, u))
+            slope = where(known, 0, _squared_slope(problem, u))
+            sums[_CHANGE] = where(known, sums[_CHANGE], slope)
+            sums[_SLOPE] = sqrt(slope)
         if not self.balance:
             return graph_of({key: summed(problem, x) for key, x in sums.items()} | {SNAPSHOT: u})
         variables = self.balance.variables
@@ -193,6 +206,10 @@ class Monitor:
         outputs = {key: summed(problem, x) for key, x in sums.items()} | {SNAPSHOT: u}
         measured = [_MOVE.at(variables.index(DATA_DUAL))] if problem.measured else []
         return split_graph(problem, outputs, measured, step.extrapolated)
+
+    @property
+    def _has_holes(self) -> bool:
+        return self.problem.data.masked and not self.problem.indirect
 
     def _margin(self, count: Fields) -> Fields:
         """Return the factor by which the estimate has to stay below the miss that is asked for."""
@@ -214,6 +231,8 @@ class Monitor:
     def _control(self, certified: bool) -> Graph:
         done, count, balance = ITERATION, ITERATION + self.age, self.balance
         change = maximum(_length(_CHANGE), number(_LEAST_CHANGE))
+        if self._has_holes:  # deep in a hole, u is its slope times that depth from what is known
+            change = maximum(change, number(_SLOPE) * number(_LEVER))
         drift = _length(_DRIFT) / (done - number(BLOCK_START)) * count / change
         # The steps of a schedule shrink, so there the drift can show half the true miss.
         control: dict[Key, Fields] = {BLOCK_START: done, CHANGE: change, MISS: 2 * drift}

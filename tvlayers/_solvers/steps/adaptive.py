@@ -29,7 +29,7 @@ from ..._ir.expr import (
 from ..._problem.grid.terms import order_of
 from ..._problem.keys import Key
 from ..._problem.problem import Problem
-from ..state import PRIMAL, Step, variable
+from ..state import DATA_DUAL, PRIMAL, Step, variable
 from .sizes import Steps, Variables, curvature_of, dot, given_steps
 
 BLOCK_START, BLOCK_END = Key("block start"), Key("block end")
@@ -52,6 +52,7 @@ AUXILIARY_GUESS = 1 / 8  # of the data's roughness, as such unknowns are smoothe
 AUXILIARY_REACH = 4.0  # of that roughness: beyond it they only drift where the energy is flat
 SPLIT_GUESS = 0.3  # of the bound on Kᵀp, which a split-off dual balances
 ADMM_GUESS = 6.0  # Kx moves far less than its norm allows
+LEAST_PENALTY = -20  # of the data term: its dual then takes a thousand iterations to follow
 RESTING = 64.0  # far more than the distances are ever off, so this acts only on an image at rest
 
 
@@ -122,6 +123,12 @@ class Balance:
         # But the image has no further to go than the data's spread, of which holes may hide most.
         fall = maximum(start.spread / roughness, 1) * (4 if problem.data.masked else 1)
         lowest = {LOWEST.at(k): _exponent(x / fall) for k, x in enumerate(dual)}
+        if self.admm and problem.data.smooth and DATA_DUAL in self.variables.of:
+            # This dual is the data term's gradient. A penalty above its curvature only adds
+            # inertia, of which a wide hole has too much even at a small one.
+            k = len(problem.terms)
+            dual[k] = minimum(dual[k], 1.0)
+            lowest[LOWEST.at(k)] = minimum(lowest[LOWEST.at(k)], LEAST_PENALTY)
         exponents = [_exponent(x) for x in (*primal, *dual)]
         return self._with_steps(exponents) | lowest | {REACH: AUXILIARY_REACH * roughness / far}
 
