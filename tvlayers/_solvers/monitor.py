@@ -242,11 +242,12 @@ class Monitor:
                 [_length(_MOVE.at(n)) for n in range(len(balance.keys))],
                 [_length(_TERM_MOVE.at(k)) for k in range(len(self.step.term_moves))],
             )
-            control |= _estimate(balance, moves, drift, change, count)
+            rounding = number(_ROUNDING) + number(EPSILON) * change  # u may far exceed f
+            control |= _estimate(balance, moves, drift, change, count, rounding)
             # A steady drift covers nearly twice this path, as its steps are relaxed.
             path = moves.of_variables[0] * (done - number(BLOCK_START))
             steps[RINGING] = where(less(_length(_DRIFT), path), 1, 0)
-            steps |= balance.rebalanced(moves, number(_ROUNDING))
+            steps |= balance.rebalanced(moves, rounding)
 
         stop = number(STOP)
         if self.goal is Goal.MISS:  # a NaN stops too
@@ -275,7 +276,7 @@ class Monitor:
 
 
 def _estimate(
-    balance: Balance, moves: Moves, drift: Expr, change: Expr, count: Fields
+    balance: Balance, moves: Moves, drift: Expr, change: Expr, count: Fields, rounding: Expr
 ) -> dict[Key, Fields]:
     """Estimate the miss of a solve whose steps balance themselves.
 
@@ -283,7 +284,7 @@ def _estimate(
     miss about fourfold. The two roots are empirical, and `tests/solvers/test_hard_cases.py` checks
     the estimate against the truth.
     """
-    push = maximum(balance.residual(moves) - 8 * number(_ROUNDING), 0) * count / change
+    push = maximum(balance.residual(moves) - 8 * rounding, 0) * count / change
     # A step that has shrunk hides some of the way that the image has left to go.
     size = balance.sizes(balance.exponents)[0]
     time = number(_TIME) + size * (ITERATION - number(BLOCK_START))
