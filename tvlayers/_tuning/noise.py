@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .windows import scattered
 
-_SIDES = {1: 8, 2: 7, 3: 4}
+_SIDES = {1: 8, 2: 7, 3: 4, 4: 3}
 _LEAST_SIDE = 3
 _MOST_BLOCKS = 2**15
 _LEAST_VALUES = 32

@@ -13,7 +13,8 @@ from .._layer.weights import PerAxis, Weight
 from .windows import scattered
 
 NOISE = 0.1  # the noise level that the layers' defaults are made for
-_TILES = {1: (4096, 128), 2: (64, 4), 3: (24, 2)}  # a side, and the margin that is not scored
+# By the number of axes: a side, and the margin that is not scored.
+_TILES = {1: (4096, 128), 2: (64, 4), 3: (24, 2), 4: (12, 1)}
 _LEAST_TILES = 8
 _MOST_SEARCHED = 2**23  # values, when looking for tiles that are not blank
 _LEAST_PROBED = 2**14  # smaller data is probed several times over
