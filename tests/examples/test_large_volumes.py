@@ -23,8 +23,7 @@ def test_the_recipe_gives_the_whole_solve(tmp_path, monkeypatch):
     clean = zarr.open_array("clean.zarr", mode="r")[...]
     np.testing.assert_allclose(clean, whole, atol=2e-3, strict=True)
     with dask.config.set(scheduler="synchronous"):
-        wide, none = (
-            recipe["difference"](tvlayers.ROF(0.1, dims=3), noisy, 128, halo) for halo in (16, 0)
-        )
+        learnable = tvlayers.ROF(0.1, dims=3, learnable=True)
+        wide, none = (recipe["difference"](learnable, noisy, 128, halo) for halo in (16, 0))
     assert wide[1] == pytest.approx(np.abs(clean - whole).max(), abs=1e-5)
     assert none[1] > 5e-3
