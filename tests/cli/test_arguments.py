@@ -56,7 +56,18 @@ def test_help_explains_the_weights(command, name):
         ("deblur a.png b.png", "--gaussian"),
         ("deblur a.png b.png --gaussian 1 --disk 1", "not allowed with"),
         ("deblur a.png b.png --gaussian 1 --model tv-hs", "invalid choice"),
+        ("deblur a.png b.png --gaussian 0,0", "above zero"),
         ("inpaint a.png b.png", "--mask"),
+        ("inpaint a.png b.png --nan --background 0", "needs a weight"),
+        ("denoise a.png b.png --bounds 1", "LOW,HIGH"),
+        ("denoise a.png b.png --bounds 1,-1", "rising order"),
+        ("denoise a.png b.png --bounds nan,1", "rising order"),
+        ("denoise a.png b.png --bounds 0,1 --model tv-hs", "has no --bounds"),
+        ("denoise a.png b.png --bounds 0,1 --model learned", "has no --bounds"),
+        ("denoise a.png b.png --background inf", "finite"),
+        ("denoise a.png b.png --fidelity poisson --bounds -inf,0", "above zero"),
+        ("denoise a.png b.png --fidelity poisson --bregman 1", "does not apply"),
+        ("denoise a.png b.png --dtype complex64", "invalid choice"),
     ],
 )
 def test_usage_errors(command, line, cause):

@@ -55,8 +55,18 @@ def test_a_volume_is_sharpened(command, model):
     assert psnr(ball, np.load("out.npy")) > psnr(ball, np.load("in.npy")) + 2
 
 
+def test_a_gaussian_has_a_width_per_axis_and_may_be_deeper_than_the_stack(command, failure):
+    point = np.pad(np.ones((1, 1, 1)), [(2, 2), (6, 6), (6, 6)])
+    np.save("in.npy", ndimage.gaussian_filter(point, (1.5, 0, 1), mode="constant"))
+    command("deblur in.npy out.npy --dims 3 --gaussian 1.5,0,1 --bounds 0,inf --lam 1e-5")
+    np.testing.assert_allclose(np.load("out.npy"), point, atol=0.1)
+    assert "--gaussian has 3" in failure("deblur in.npy other.npy --gaussian 1.5,0,1")
+
+
 def moments(**blur):
-    options = Namespace(**{"gaussian": None, "disk": None, "motion": None} | blur)
+    options = Namespace(
+        **{"gaussian": None, "disk": None, "motion": None, "max_pixels": 10**8} | blur
+    )
     kernel = kernel_for(Path("a"), (99, 99), options, None)
     offsets = np.indices(kernel.shape).reshape(2, -1) - np.array(kernel.shape)[:, None] // 2
     assert kernel.sum() == pytest.approx(1)
@@ -65,20 +75,20 @@ def moments(**blur):
 
 
 def test_kernels_have_the_moments_of_their_shapes():
-    np.testing.assert_allclose(moments(gaussian=3), 9 * np.eye(2), atol=0.02)
+    np.testing.assert_allclose(moments(gaussian=(3,)), 9 * np.eye(2), atol=0.02)
+    np.testing.assert_allclose(moments(gaussian=(3, 0)), np.diag([9, 0]), atol=0.02)
     np.testing.assert_allclose(moments(disk=6), (36 / 4 + 1 / 12) * np.eye(2), atol=0.05)
     np.testing.assert_allclose(moments(motion=(9, 0)), [[0, 0], [0, 80 / 12]], atol=1e-9)
     up_and_right = np.array([-0.5, 0.75**0.5])
     expected = 400 / 12 * np.outer(up_and_right, up_and_right)
     np.testing.assert_allclose(moments(motion=(20, 30)), expected, atol=0.3)
-    for tiny in ({"gaussian": 1e-300}, {"disk": 0.1}, {"motion": (0.1, 45)}):
+    for tiny in ({"gaussian": (1e-300,)}, {"disk": 0.1}, {"motion": (0.1, 45)}):
         assert not moments(**tiny).any()
 
 
 @pytest.mark.parametrize(
     ("kernel", "cause"),
     [
-        (np.ones((99, 3)), "smaller than the blur"),
         (np.ones(3), "the kernel has 1"),
         (np.zeros((3, 3)), "positive sum"),
         (np.full((3, 3), np.nan), "NaN"),

@@ -7,6 +7,7 @@ import nibabel
 import numpy as np
 import pytest
 import torch
+from nibabel import cifti2
 
 import tvlayers
 
@@ -98,3 +99,56 @@ def test_bad_files_are_one_line(failure, monkeypatch):
     assert "NIfTI cannot hold RGB" in failure("denoise rgb.npy out.nii")
     monkeypatch.setitem(sys.modules, "nibabel", None)
     assert "pip install nibabel" in failure("denoise in.nii out.nii")
+
+
+def test_a_mask_in_any_orientation_marks_the_same_voxels(command):
+    hole = np.zeros(VOXELS.shape, "u1")
+    hole[1:3, 2:5, 1] = 1
+    save("in.nii", np.where(hole, 0, VOXELS))
+    mask = nibabel.Nifti1Image(hole, AFFINE)
+    turns = [[(0, 1), (1, 1), (2, 1)], [(0, -1), (1, 1), (2, 1)], [(1, -1), (2, 1), (0, -1)]]
+    masks = [mask.as_reoriented(turn) for turn in turns] + [nibabel.Nifti1Image(hole, None)]
+    for each in masks:
+        each.to_filename("mask.nii")
+        assert not command("inpaint in.nii out.nii --mask mask.nii --model rof --overwrite").err
+        result = nibabel.load("out.nii").get_fdata()
+        np.testing.assert_array_equal(result[hole == 0], VOXELS[hole == 0])
+        assert result[hole == 1].min() > 60
+    nibabel.Nifti1Image(hole, np.eye(4)).to_filename("mask.nii")
+    assert "affine differs" in command("inpaint in.nii new.nii --mask mask.nii --model rof").err
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2"])
+def test_a_result_outside_the_stored_range_gets_a_new_scale(command, dtype):
+    save("in.nii", dtype=dtype)
+    before = nibabel.load("in.nii")
+    assert "new slope" in command("denoise in.nii out.nii --lam 0 --background 500").err
+    after = nibabel.load("out.nii")
+    assert after.get_data_dtype() == dtype
+    np.testing.assert_allclose(
+        after.get_fdata(), before.get_fdata() - 500, atol=before.dataobj.slope
+    )
+    command("denoise in.nii floats.nii --lam 0 --dtype float32")
+    floats = nibabel.load("floats.nii").dataobj
+    assert (floats.dtype, floats.slope, floats.inter) == ("f4", 1, 0)
+    np.testing.assert_allclose(floats, before.get_fdata(), rtol=1e-6)
+
+
+def test_a_series_can_be_solved_as_a_whole(command):
+    series = np.stack([VOXELS, 200 - VOXELS, VOXELS], -1)
+    save("in.nii", series)
+    assert "--spacing 1,4,1,1" in command("denoise in.nii out.nii --lam 10 --dims 4").out
+    layer = tvlayers.ROF(10, dims=4, spacing=(1, 4, 1, 1))
+    expected = layer(torch.from_numpy(series.T.copy())).numpy().T
+    np.testing.assert_allclose(nibabel.load("out.nii").get_fdata(), expected, atol=0.5)
+
+
+def test_what_is_no_grid_of_measurements_is_refused(failure):
+    axes = cifti2.SeriesAxis(0, 1, 4), cifti2.BrainModelAxis.from_mask(np.ones(9), "cortex_left")
+    cifti2.Cifti2Image(np.ones((4, 9), "f4"), axes).to_filename("a.dtseries.nii")
+    assert "is CIFTI" in failure("denoise a.dtseries.nii out.nii")
+    for intent, cause in [("label", "holds classes"), ("pointset", "no grid")]:
+        image = nibabel.Nifti1Image(VOXELS.astype("u1"), AFFINE)
+        image.header.set_intent(intent)
+        image.to_filename("in.nii")
+        assert cause in failure("denoise in.nii out.nii")

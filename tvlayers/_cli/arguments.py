@@ -1,6 +1,8 @@
 """The commands and their options."""
 
 import os
+import re
+import sys
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from pathlib import Path
@@ -24,12 +26,18 @@ examples:
   tvlayers denoise noisy.png clean.png --model learned
   tvlayers denoise photos/ clean/ --model rof --lam 0.1
   tvlayers deblur soft.jpg sharp.jpg --gaussian 2
+  tvlayers deblur cells.tif sharp.tif --dims 3 --gaussian 3,1,1 --fidelity poisson \\
+      --background 100 --bounds 0,inf --dtype float32
   tvlayers inpaint scratched.tif mended.tif --mask scratches.png
   tvlayers decompose cloth.png parts/"""
 
 # Options that only some commands have.
-_ABSENT = dict.fromkeys(("s", "sigma", "method", "bregman", "fidelity"))
+_ABSENT = dict.fromkeys(("s", "sigma", "method", "bregman", "kernel"))
 _WITH_ANY_DATA_TERM = [name for name, model in MODELS.items() if model.any_data_term]
+_DTYPES = (
+    *(f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("u", "")),
+    *(f"float{bits}" for bits in (16, 32, 64)),
+)
 
 
 def parse(argv: Sequence[str] | None) -> Namespace:
@@ -44,10 +52,21 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for add in (_add_denoise, _add_deblur, _add_inpaint, _add_decompose):
         add(commands)
-    arguments, unknown = parser.parse_known_args(argv, Namespace(**_ABSENT))
+    arguments, unknown = parser.parse_known_args(_negatives_joined(argv), Namespace(**_ABSENT))
     if problem := f"unrecognized arguments: {' '.join(unknown)}" if unknown else _clash(arguments):
         commands.choices[arguments.command].error(problem)
     return arguments
+
+
+def _negatives_joined(argv: Sequence[str] | None) -> list[str]:
+    """argparse would take the value in `--bounds -1,1` for an option."""
+    words: list[str] = []
+    for word in sys.argv[1:] if argv is None else argv:
+        if words[-1:] in (["--bounds"], ["--background"]) and re.match(r"-([\d.]|inf)", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
 
 
 def _add_denoise(commands: Any) -> None:
@@ -59,17 +78,12 @@ def _add_denoise(commands: Any) -> None:
         help="rule that chooses the weights when none is given (default: sure)",
     )
     own.add_argument(
-        "--fidelity",
-        choices=("l2", "l1"),
-        help="data term (default: l2); l1 removes salt-and-pepper noise, and its weights have no "
-        "unit: try --lam 0.7",
-    )
-    own.add_argument(
         "--bregman",
         type=values.count,
         metavar="N",
         help="extra rounds that restore contrast; use with a larger weight",
     )
+    _add_mask(own)
 
 
 def _add_deblur(commands: Any) -> None:
@@ -78,9 +92,9 @@ def _add_deblur(commands: Any) -> None:
     blur = own.add_mutually_exclusive_group(required=True)
     blur.add_argument(
         "--gaussian",
-        type=values.positive,
+        type=values.widths,
         metavar="SIGMA",
-        help="Gaussian blur with this standard deviation, in pixels",
+        help="Gaussian blur with this standard deviation in pixels, or with one per axis: Z,Y,X",
     )
     blur.add_argument(
         "--disk", type=values.positive, metavar="RADIUS", help="defocus with this radius, in pixels"
@@ -97,6 +111,7 @@ def _add_deblur(commands: Any) -> None:
         metavar="FILE",
         help="picture or .npy of a blurred point, centred at index size // 2; its sum is set to 1",
     )
+    _add_mask(own)
 
 
 def _add_inpaint(commands: Any) -> None:
@@ -113,13 +128,24 @@ def _add_inpaint(commands: Any) -> None:
 
 
 def _add_decompose(commands: Any) -> None:
-    _command(
+    own = _command(
         commands,
         "decompose",
         "split into cartoon and residual texture; infconv adds smooth shading",
         "rof",
         list(MODELS),
         detail="\nThe name of each part is added to OUT: parts.png gives parts-cartoon.png.",
+    )
+    _add_mask(own)
+
+
+def _add_mask(group: Any) -> None:
+    group.add_argument(
+        "--mask",
+        type=Path,
+        metavar="FILE",
+        help="picture that is white where IN is bad, such as at dead or saturated pixels, and "
+        "black elsewhere; they are left out of the data, and filled",
     )
 
 
@@ -150,6 +176,7 @@ def _command(
     )
     own = parser.add_argument_group(name)
     _add_model_options(parser.add_argument_group("model"), model, models)
+    _add_data_options(parser.add_argument_group("data"))
     _add_file_options(parser.add_argument_group("files"))
     _add_solver_options(parser.add_argument_group("running"))
     return own
@@ -189,8 +216,9 @@ def _add_model_options(group: Any, default: str, names: list[str]) -> None:
     group.add_argument(
         "--dims",
         type=int,
-        choices=(1, 2, 3),
-        help="1: signals or rows; 2: images, a stack slice by slice; 3: a stack as a volume "
+        choices=(1, 2, 3, 4),
+        help="1: signals or rows; 2: images, a stack slice by slice; 3: a stack as a volume; "
+        "4: a series of volumes as a whole "
         "(default: 2, or 1 for a 1-D array, or 3 for a NIfTI volume)",
     )
     group.add_argument(
@@ -198,6 +226,29 @@ def _add_model_options(group: Any, default: str, names: list[str]) -> None:
         type=values.spacing,
         metavar="Z,Y,X",
         help="size of a pixel along each of the --dims axes (default: 1, or from a NIfTI header)",
+    )
+
+
+def _add_data_options(group: Any) -> None:
+    group.add_argument(
+        "--fidelity",
+        choices=("l2", "l1", "poisson"),
+        default="l2",
+        help="data term (default: l2); l1 is for salt-and-pepper noise (try --lam 0.7) and poisson "
+        "for counts; their weights have no unit",
+    )
+    group.add_argument(
+        "--background",
+        type=values.number_or_path,
+        metavar="LEVEL|FILE",
+        help="what was added to the pixel values, such as a camera's offset or a dark frame; the "
+        "result is without it",
+    )
+    group.add_argument(
+        "--bounds",
+        type=values.bounds,
+        metavar="LOW,HIGH",
+        help="solve within these pixel values; 0,inf keeps the result from going negative",
     )
 
 
@@ -209,6 +260,13 @@ def _add_file_options(group: Any) -> None:
         choices=[suffix[1:] for known in FORMATS for suffix in known.suffixes],
         metavar="EXT",
         help="extension of the files written into a folder (default: the format of each input)",
+    )
+    group.add_argument(
+        "--dtype",
+        choices=_DTYPES,
+        metavar="TYPE",
+        help="number type of the output, such as uint16 or float32; the values are not rescaled "
+        "(default: that of the input)",
     )
     group.add_argument(
         "--quality",
@@ -263,10 +321,10 @@ def _clash(arguments: Namespace) -> str | None:
 
 
 def _learned_clash(arguments: Namespace) -> str | None:
-    names = ("lam", "mu", "s", "method", "bregman", "spacing")
+    names = ("lam", "mu", "s", "method", "bregman", "spacing", "bounds")
     given = {name: getattr(arguments, name) is not None for name in names} | {
         "couple-channels": arguments.couple_channels,
-        "fidelity l1": arguments.fidelity == "l1",
+        f"fidelity {arguments.fidelity}": arguments.fidelity != "l2",
         f"dims {arguments.dims}": arguments.dims not in (None, 2),
     }
     if option := next((name for name in given if given[name]), None):
@@ -285,15 +343,27 @@ def _model_clash(arguments: Namespace) -> str | None:
     if given and (arguments.sigma or arguments.method):
         chooser = "--sigma" if arguments.sigma else "--method"
         return f"{chooser} serves to choose the weights, so it cannot go with --{given[0]}"
-    if arguments.fidelity == "l1":
-        if not model.any_data_term:
-            return f"--model {arguments.model} has no --fidelity l1"
-        if not given:
-            return f"--fidelity l1 has no automatic weight; try --{model.weights[0]} 0.7"
-        if arguments.range:
-            return "--range does not apply to --fidelity l1, whose weights have no unit"
     if arguments.spacing and arguments.dims and len(arguments.spacing) != arguments.dims:
         return f"--spacing needs {arguments.dims} numbers for --dims {arguments.dims}"
+    return _data_clash(arguments, weighted=bool(given))
+
+
+def _data_clash(arguments: Namespace, weighted: bool) -> str | None:
+    model = MODELS[arguments.model]
+    fidelity = None if arguments.fidelity == "l2" else f"--fidelity {arguments.fidelity}"
+    if not model.any_data_term and (fidelity or arguments.bounds):
+        return f"--model {arguments.model} has no {fidelity or '--bounds'}"
+    changes_all = fidelity or (arguments.background is not None and "--background")
+    if arguments.command == "inpaint" and changes_all and not weighted:
+        return f"{changes_all} needs a weight here: without one, the good pixels stay as they are"
+    if arguments.fidelity == "l1" and not weighted:
+        return f"{fidelity} has no automatic weight; try --{model.weights[0]} 0.7"
+    if fidelity and arguments.range:
+        return f"--range does not apply to {fidelity}, whose weights have no unit"
+    if fidelity and arguments.bregman:
+        return f"--bregman does not apply to {fidelity}"
+    if arguments.fidelity == "poisson" and arguments.bounds and arguments.bounds[1] <= 0:
+        return f"{fidelity} needs --bounds that reach above zero"
     return None
 
 

@@ -2,15 +2,18 @@
 
 import os
 from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from . import files, report
 from .arguments import writes_folder
 from .blur import read_kernel
 from .files import FileError, Format, Picture, ReadOptions
-from .holes import read_mask
-from .job import CommandError, Job, make_job
+from .job import Aids, CommandError, Job, make_job
 from .models import part_names
+from .overlays import read_background, read_mask
 
 
 def run(arguments: Namespace) -> int:
@@ -58,26 +61,32 @@ def _is_input(path: Path) -> bool:
     return (path.is_file() or not path.exists()) and files.looks_like_image(path)
 
 
+def _aid(read: Callable[[Path, ReadOptions], Any], path: object, how: ReadOptions) -> Any:
+    """What the file holds, if the option names one."""
+    if not isinstance(path, Path):
+        return None
+    with report.warnings_about(path):
+        return read(path, how)
+
+
 class _Batch:
     def __init__(self, arguments: Namespace) -> None:
         self.arguments = arguments
         self.into_folder = writes_folder(arguments)
         self.written: dict[Path, Path] = {}  # target: its source
-        self.kernel = self.mask = None
-        if path := getattr(arguments, "kernel", None):
-            with report.warnings_about(path):
-                self.kernel = read_kernel(path, arguments.max_pixels)
-        if path := getattr(arguments, "mask", None):
-            with report.warnings_about(path):
-                self.mask = read_mask(path, ReadOptions(arguments.max_pixels, arguments.dims))
+        self.how = ReadOptions(arguments.max_pixels, arguments.dims, arguments.channel_axis)
+        self.aids = Aids(
+            _aid(read_kernel, arguments.kernel, replace(self.how, channel_axis="none")),
+            _aid(read_mask, arguments.mask, replace(self.how, channel_axis="auto")),
+            _aid(read_background, arguments.background, self.how),
+        )
 
     def process(self, source: Path) -> None:
         arguments = self.arguments
         with report.warnings_about(source):
-            how = ReadOptions(arguments.max_pixels, arguments.dims, arguments.channel_axis)
-            picture = files.read(source, how)
+            picture = files.read(source, self.how)
             target, kind = self._target(source, picture)
-            job = make_job(source, picture, arguments, kind, self.kernel, self.mask)
+            job = make_job(source, picture, arguments, kind, self.aids)
             targets = self._checked(job, target, kind)
 
             from .commands import solve  # imports torch
@@ -103,10 +112,10 @@ class _Batch:
 
     def _checked(self, job: Job, target: Path, kind: Format) -> list[Path]:
         """The path of each result. Whatever would stop the writing is found before the solve."""
-        arguments, picture = self.arguments, job.picture
+        arguments = self.arguments
         if arguments.quality and not kind.has_quality and not os.path.isdir(arguments.input):
             raise FileError(target, f"--quality applies to JPEG and WebP, not to {kind.name}")
-        files.check_fits(picture, target, kind)
+        files.check_fits(job.output, target, kind)
         if self.into_folder:
             self.make_folder()
         targets = [target]

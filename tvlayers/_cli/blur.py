@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,8 @@ _GAUSSIAN_REACH = 4  # in standard deviations
 _SAMPLES_PER_PIXEL = 32
 
 
-def read_kernel(path: Path, max_pixels: int) -> np.ndarray:
-    picture = read(path, ReadOptions(max_pixels, channel_axis="none"))
+def read_kernel(path: Path, how: ReadOptions) -> np.ndarray:
+    picture = read(path, how)
     channels = picture.pixels.astype(np.float64)
     if not np.isfinite(channels).all():
         raise FileError(path, "has NaN or infinite values, and a kernel must not")
@@ -31,7 +32,10 @@ def kernel_for(
     """The blur that the options describe, with one axis for each of `sides` and a sum of 1."""
 
     def check_fits(shape: tuple[int, ...]) -> None:
-        if any(size > side for size, side in zip(shape, sides, strict=True)):
+        """A blur may be deeper than a thin stack, but one that is larger all round is a slip."""
+        larger = [size > side for size, side in zip(shape, sides, strict=True)]
+        padded = math.prod(size + side for size, side in zip(shape, sides, strict=True))
+        if (all(larger) and from_file is None) or (any(larger) and padded > arguments.max_pixels):
             raise FileError(source, f"has shape {sides}, smaller than the blur's {shape}")
 
     dims = len(sides)
@@ -43,9 +47,14 @@ def kernel_for(
         check_fits(from_file.shape)
         kernel = from_file
     elif arguments.gaussian:
-        reach = math.ceil(_GAUSSIAN_REACH * arguments.gaussian)
-        check_fits((2 * reach + 1,) * dims)
-        kernel = _gaussian(arguments.gaussian, reach, dims)
+        sigmas = arguments.gaussian * (dims if len(arguments.gaussian) == 1 else 1)
+        if len(sigmas) != dims:
+            raise FileError(
+                source, f"is solved along {dims} axes (--dims), but --gaussian has {len(sigmas)}"
+            )
+        reaches = tuple(math.ceil(_GAUSSIAN_REACH * sigma) for sigma in sigmas)
+        check_fits(tuple(2 * reach + 1 for reach in reaches))
+        kernel = reduce(np.multiply.outer, map(_gaussian, sigmas, reaches))
     elif dims != 2:
         raise FileError(source, f"is solved along {dims} axes; --disk and --motion need --dims 2")
     elif arguments.disk:
@@ -64,9 +73,8 @@ def kernel_for(
     return kernel / kernel.sum()
 
 
-def _gaussian(sigma: float, reach: int, dims: int) -> np.ndarray:
-    offsets = np.indices((2 * reach + 1,) * dims) - reach
-    return np.exp(-0.5 * ((offsets / max(sigma, 1e-3)) ** 2).sum(axis=0))
+def _gaussian(sigma: float, reach: int) -> np.ndarray:
+    return np.exp(-0.5 * (np.arange(-reach, reach + 1) / max(sigma, 1e-3)) ** 2)
 
 
 def _disk(radius: float, reach: int) -> np.ndarray:

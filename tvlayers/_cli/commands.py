@@ -1,16 +1,17 @@
 """The four commands, each from a job to its pictures and a line on what was done."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
+from torch.nn.functional import pad
 
-from . import automatic, layers, learned
+from .._problem.convolution import is_symmetric
+from . import automatic, layers, learned, results
 from .files import FileError, Picture
-from .gaps import solve_around_gaps
+from .gaps import FILLING_WEIGHT, solve_around_gaps
 from .job import Job
 from .models import LEARNED, MODELS, part_names
 from .pieces import solve_in_pieces
@@ -18,13 +19,10 @@ from .scaled import Scaled, scale
 
 Result = tuple[list[Picture], str]
 
-# For data that spans 1. So small that the known pixels hardly pull the filling off their values.
-_INPAINTING_WEIGHT = 1e-3
 _CONTEXT = 8  # pixels
 _LEAST_NOISE = 1e-3  # about that of rounding to 8 bits
 _LEAST_NOISE_IF_LOSSY = 5e-3  # compression errs in ways that a noise estimate cannot see
 _USUAL_WEIGHTS = 2e-4, 10.0  # for denoising; beyond these the units were probably mistaken
-_CLIPPED_SHARE = 0.01
 
 
 def solve(job: Job) -> Result:
@@ -44,29 +42,21 @@ def solve(job: Job) -> Result:
 def denoise(job: Job) -> Result:
     if job.arguments.model == LEARNED:
         return learned.denoise(job)
-    data, default = scale(job), layers.default_layer(job)
-    layer, how = layers.with_given_weights(default, job, data), ""
-    if layer is None:
-        layer, how = automatic.tuned(default, job, data)
+    data = scale(job)
+    layer, how = _weighted(job, data, automatic.tuned)
     summary = layers.describe(layer, job, data) + how
     if MODELS[job.arguments.model].is_identity(layers.weights_of(layer)):
-        return [job.picture], summary  # to the last bit, which a solve in floats would not be
+        return [results.unsmoothed(job, data)], summary
     if not how and layers.weights_have_unit(layer):
         _check_plausible(layers.weights_of(layer).values(), data)
     (u,) = solve_around_gaps(job, layer, data)
-    return [job.picture.with_values(data.values(u))], summary
+    return [results.stored(job, data.values(u))], summary
 
 
 def deblur(job: Job) -> Result:
     assert job.kernel is not None
-    data, default = scale(job), layers.default_layer(job)
-    layer, how = layers.with_given_weights(default, job, data), ""
-    if layer is None:
-        least = _LEAST_NOISE_IF_LOSSY if job.picture.lossy else _LEAST_NOISE
-        sigma = automatic.noise(job, data, least)
-        # Fitted on blurred photographs; the best weight hardly depends on the blur.
-        layer = layers.with_strength(default, sigma**1.5)
-        how = f" (chosen for {automatic.stated_noise(job, data, sigma)})"
+    data = scale(job)
+    layer, how = _weighted(job, data, _for_deblurring)
 
     # The border pixels have seen light from outside the frame. A masked margin stands for that
     # scene: a mirror alone would get it wrong, and ring.
@@ -74,34 +64,53 @@ def deblur(job: Job) -> Result:
     sides = zip(margins, data.f.shape[-job.dims :], strict=True)
     frame: Any = (..., *(slice(margin, margin + side) for margin, side in sides))
     widths = [margin for margin in reversed(margins) for _ in range(2)]
-    known = torch.ones_like(data.f) if data.known is None else data.known.expand_as(data.f)
-    padded, mask = (torch.nn.functional.pad(x, widths) for x in (data.f, known.to(data.f)))
-    mirrored, kernel = layer.replace(kernel_boundary="reflect"), torch.from_numpy(job.kernel)
-    (u,) = solve_in_pieces(job, mirrored, padded, mask=mask, kernel=kernel.to(padded))
-    return [job.picture.with_values(data.values(u[frame]))], layers.describe(layer, job, data) + how
+    known = torch.ones_like(data.f) if data.known is None else data.known
+    padded = replace(data, known=known, region=None).each(lambda x: pad(x, widths))
+    kernel = torch.from_numpy(job.kernel).to(data.f)
+    layer = layer.replace(kernel_boundary="reflect" if _mirrors(job, kernel) else "periodic")
+    (u,) = solve_in_pieces(job, layer, padded, kernel=kernel)
+    return [results.stored(job, data.values(u[frame]))], layers.describe(layer, job, data) + how
+
+
+def _mirrors(job: Job, kernel: torch.Tensor) -> bool:
+    """Whether the blur is to mirror the padded image, or else wrap around it.
+
+    No pixel of the frame sees past the margin, so the minimiser is the same. A mirror is fast only
+    for a symmetric kernel and no fixed count. Plain least squares takes it with a fixed count too,
+    since those iterates must stay as they were released.
+    """
+    if job.has_fixed_count:
+        return job.arguments.fidelity == "l2" and not job.arguments.bounds
+    return is_symmetric(kernel[None, None])
+
+
+def _for_deblurring(layer: Any, job: Job, data: Scaled) -> tuple[Any, str]:
+    least = _LEAST_NOISE_IF_LOSSY if job.picture.lossy else _LEAST_NOISE
+    sigma = automatic.noise(job, data, least)
+    # Fitted on blurred photographs; the best weight hardly depends on the blur.
+    chosen = layers.with_strength(layer, sigma**1.5)
+    return chosen, f" (chosen for {automatic.stated_noise(job, data, sigma)})"
 
 
 def inpaint(job: Job) -> Result:
     assert job.holes is not None
-    pixels, default = job.picture.pixels, layers.default_layer(job)
     data = scale(job)
-    given = layers.with_given_weights(default, job, data)
-    layer = layers.with_strength(default, _INPAINTING_WEIGHT) if given is None else given
-    if MODELS[job.arguments.model].is_identity(layers.weights_of(layer)):
-        return [job.picture], "nothing filled: the weight is zero"
-    holes = data.like_f(job.holes)
-    trust, u = (1 if data.known is None else data.known) - holes, data.f.clone()
-    if given is not None or job.holes.any():
-        box = _around(holes, job.dims) if given is None else ...
-        region = None if data.known is None else data.known[box]
-        (u[box],) = solve_in_pieces(job, layer, data.f[box], mask=trust[box], region=region)
-    result = job.picture.with_values(data.values(u), filled=job.holes)
+    default = layers.with_data(layers.default_layer(job), job, data)
     summary = f"{100 * job.holes.mean():.3g}% filled"
-    if given is not None:
-        return [result], f"{layers.describe(layer, job, data)} ({summary})"
-    kept = np.where(job.holes, result.pixels, pixels).astype(pixels.dtype)
+    if (layer := layers.with_given_weights(default, job, data)) is not None:
+        if MODELS[job.arguments.model].is_identity(layers.weights_of(layer)):
+            untouched = replace(job, holes=None, gaps=job.picture.gaps | job.holes)
+            return [results.unsmoothed(untouched, data)], "nothing filled: the weight is zero"
+        (u,) = solve_in_pieces(job, layer, data)
+        options = layers.describe(layer, job, data)
+        return [results.stored(job, data.values(u))], f"{options} ({summary})"
+    u = data.f.clone()
+    if job.holes.any():
+        box = _around(data.like_f(job.holes), job.dims)
+        layer = layers.with_strength(default, FILLING_WEIGHT)
+        (u[box],) = solve_in_pieces(job, layer, data.each(lambda x: x[box]))
     options = f"--model {job.arguments.model}{layers.stated_spacing(job)}"
-    return [replace(result, pixels=kept)], f"{options} ({summary})"
+    return [results.patched(job, data.values(u))], f"{options} ({summary})"
 
 
 def _around(holes: torch.Tensor, dims: int) -> Any:
@@ -112,36 +121,42 @@ def _around(holes: torch.Tensor, dims: int) -> Any:
 
 
 def decompose(job: Job) -> Result:
-    data, default = scale(job), layers.default_layer(job)
-    given = layers.with_given_weights(default, job, data)
-    layer = default if given is None else given
+    data = scale(job)
+    layer, _ = _weighted(job, data, lambda layer, *_: (layer, ""))
     names = part_names(job.arguments.model)
     # One part carries the brightness, and the others swing around zero.
     bright, fields = ("smooth", names) if "smooth" in names else ("cartoon", ("u", "residual"))
+    parts = dict(zip(names, solve_around_gaps(job, layer, data, fields), strict=True))
+    if data.known is not None:
+        parts["residual"] *= data.known
     pictures = [
-        _part(job, name, data.values(part), signed=False)
+        results.part(job, name, data.values(part), signed=False)
         if name == bright
-        else _part(job, name, data.differences(part), signed=True)
-        for name, part in zip(names, solve_around_gaps(job, layer, data, fields), strict=True)
+        else results.part(job, name, data.differences(part), signed=True)
+        for name, part in parts.items()
     ]
     return pictures, layers.describe(layer, job, data)
 
 
-def _part(job: Job, name: str, values: np.ndarray, signed: bool) -> Picture:
-    picture = job.picture
-    if job.as_floats:
-        return picture.as_part(values, "signed" if signed else "bright")
-    if picture.pixels.dtype == bool:  # the parts of a 1-bit picture are grey
-        picture, values = replace(picture, pixels=picture.pixels.astype(np.uint8)), 255 * values
-    low, high = picture.limits
-    if signed:
-        values = values + (high + 1) // 2
-    share = np.mean(((values < low - 0.5) | (values > high + 0.5)) & ~job.gaps)
-    if share > _CLIPPED_SHARE:
-        warnings.warn(
-            f"{share:.0%} of the {name} part is clipped; .tif and .npy hold it whole", stacklevel=1
-        )
-    return picture.with_values(values)
+def _weighted(
+    job: Job, data: Scaled, choose: Callable[[Any, Job, Scaled], tuple[Any, str]]
+) -> tuple[Any, str]:
+    """The layer with the user's weights, or else with chosen ones and how they were chosen.
+
+    `choose` is given a layer with least squares and no bounds, which its rules assume.
+    """
+    plain, level = layers.default_layer(job), 1.0
+    layer = layers.with_data(plain, job, data)
+    if (given := layers.with_given_weights(layer, job, data)) is not None:
+        return given, ""
+    if job.arguments.fidelity == "poisson":
+        # Near a level, this data term is least squares over that level. The level is the mean
+        # that a photon sees, and the root gives its noise to every pixel (Anscombe 1948).
+        counts = data.f if data.known is None else data.f * data.known
+        level = float(counts.square().sum() / counts.sum()) if counts.any() else 1.0
+        data = replace(data, f=2 * (level * data.f).sqrt())
+    chosen, how = choose(plain, job, data)
+    return layer.replace(**{n: w / level for n, w in layers.weights_of(chosen).items()}), how
 
 
 def _check_plausible(weights: Collection[float], data: Scaled) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,20 +14,25 @@ from .models import MODELS
 from .pieces import solve_in_pieces
 from .scaled import Scaled
 
+# For data that spans 1. So small that the known pixels hardly pull the filling off their values.
+FILLING_WEIGHT = 1e-3
+
 
 def solve_around_gaps(
     job: Job, layer: Any, data: Scaled, parts: Sequence[str] = ("u",)
 ) -> list[Tensor]:
     """These parts of the solution. What they hold in the gaps means nothing."""
     if MODELS[job.arguments.model].any_data_term:
-        return solve_in_pieces(job, layer, data.f, parts, mask=data.known, region=data.known)
-    return solve_in_pieces(job, layer, bridged(job, data, float(layer.lam)), parts)
+        return solve_in_pieces(job, layer, data, parts)
+    whole = replace(data, f=bridged(job, data, float(layer.lam)), known=None, region=None)
+    return solve_in_pieces(job, layer, whole, parts)
 
 
 def bridged(job: Job, data: Scaled, lam: float) -> Tensor:
-    """f with its gaps filled from their surroundings, for what takes no mask."""
+    """f with its gaps and holes filled from their surroundings, for what takes no mask."""
     if data.known is None:
         return data.f
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # deep in a gap
-        (u,) = solve_in_pieces(job, ROF(lam, dims=job.dims), data.f, mask=data.known)
+        plain = replace(data, region=None, background=None)
+        (u,) = solve_in_pieces(job, ROF(lam, dims=job.dims), plain)
     return torch.where(data.known > 0, data.f, u)

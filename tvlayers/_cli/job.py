@@ -1,77 +1,148 @@
 """One picture and what to do with it, checked before torch is imported."""
 
+import warnings
 from argparse import Namespace
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from .blur import kernel_for
-from .files import FileError, Format, Picture
-from .holes import holes_in
+from .files import FileError, Format, Picture, Refusal
+from .overlays import Overlay, laid_over
 
 
 class CommandError(Exception):
     """Something that would fail for every file, so that a folder stops at the first."""
 
 
+class Aids(NamedTuple):
+    """What the files hold that the options name. They serve every input."""
+
+    kernel: np.ndarray | None
+    mask: Overlay | None
+    background: Overlay | None
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
     source: Path
     picture: Picture
+    output: Picture  # the same, in the number type of the results
+    target: Format
     arguments: Namespace
     dims: int
     spacing: tuple[float, ...] | None
-    gaps: np.ndarray  # True where the pixels hold no data and stay as they are; of their shape
-    as_floats: bool  # the parts of a decomposition are signed, so floats where the format allows
-    kernel: np.ndarray | None = None  # `dims` axes, sum 1
-    holes: np.ndarray | None = None  # True where the pixels are to be filled; of their shape
+    kernel: np.ndarray | None  # `dims` axes, sum 1
+    # These have the shape of the pixels.
+    gaps: np.ndarray  # True where they hold no data and stay as they are
+    holes: np.ndarray | None  # True where they are bad and are to be filled
+    background: np.ndarray | None
+
+    @property
+    def has_fixed_count(self) -> bool:
+        return bool(self.arguments.iterations and not self.arguments.tol)
 
 
 def make_job(
-    source: Path,
-    picture: Picture,
-    arguments: Namespace,
-    target: Format,
-    kernel: np.ndarray | None,
-    mask: np.ndarray | None,
+    source: Path, picture: Picture, arguments: Namespace, target: Format, aids: Aids
 ) -> Job:
+    _check_classes(source, picture)
+    dims = _dims_of(source, picture, arguments)
+    gaps, holes = picture.gaps, None
+    if aids.mask is not None:
+        holes = laid_over(source, picture, aids.mask)
+    elif arguments.command == "inpaint":
+        holes = ~np.isfinite(picture.pixels)
+    if holes is not None:
+        space = tuple(range(-dims - 1, -1))
+        if (holes.any(axis=space) & (holes | gaps).all(axis=space)).any():
+            raise FileError(source, "has a slice or channel that is all hole: nothing to fill from")
+        gaps = gaps & ~holes
+    _check_values(source, picture.pixels, arguments, gaps, holes)
+
+    background = kernel = None
+    if aids.background is not None:
+        background = laid_over(source, picture, aids.background)
+    elif arguments.background:
+        background = np.broadcast_to(arguments.background, picture.pixels.shape)
+    if arguments.command == "deblur":
+        kernel = kernel_for(source, picture.pixels.shape[-dims - 1 : -1], arguments, aids.kernel)
+    spacing = arguments.spacing or _spacing_of(picture, dims)
+    output = _output_for(source, picture, arguments, target, holes)
+    return Job(
+        source, picture, output, target, arguments, dims, spacing, kernel, gaps, holes, background
+    )
+
+
+def _check_classes(source: Path, picture: Picture) -> None:
+    if picture.labels:
+        raise FileError(
+            source,
+            "holds classes, as its header or the colour table or categories in its .aux.xml file "
+            "say, and they cannot be averaged; if they are measurements, remove that entry",
+        )
+    if picture.is_map and picture.indices is not None:
+        warnings.warn(
+            "its values are the classes of a colour map; their colours are smoothed, so the result "
+            "is a picture and no map of classes; if they are measurements, remove the colour map",
+            stacklevel=1,
+        )
+
+
+def _dims_of(source: Path, picture: Picture, arguments: Namespace) -> int:
     sides = picture.pixels.shape[:-1]
     dims = arguments.dims or len(picture.spacing) or min(2, len(sides))
     if dims > len(sides):
-        what = (
-            "a 1-D signal" if len(sides) == 1 else f"one image with {picture.channels} channel(s)"
+        what = {1: "a 1-D signal", 2: f"one image with {picture.channels} channel(s)"}.get(
+            len(sides), f"one stack of shape {sides}"
         )
         raise FileError(source, f"is {what}, which has too few axes for --dims {dims}")
     if arguments.spacing and len(arguments.spacing) != dims:
         raise FileError(source, f"is solved along {dims} axes, so --spacing needs {dims} numbers")
     if arguments.channel_axis != "auto" and picture.format != "NumPy":
         raise FileError(source, "names its own channels; --channel-axis is for .npy files")
+    return dims
 
-    gaps, holes = picture.gaps, None
-    unusable = np.isinf(picture.pixels) & ~gaps
-    if arguments.command == "inpaint":
-        holes = ~np.isfinite(picture.pixels) if arguments.nan else holes_in(source, picture, mask)
-        space = tuple(range(-dims - 1, -1))
-        if (holes.any(axis=space) & (holes | gaps).all(axis=space)).any():
-            raise FileError(source, "has a slice or channel that is all hole: nothing to fill from")
-        gaps, unusable = gaps & ~holes, unusable & ~holes
-    if count := int(unusable.sum()):
-        where = "" if holes is None else " outside the mask"
+
+def _check_values(
+    source: Path,
+    pixels: np.ndarray,
+    arguments: Namespace,
+    gaps: np.ndarray,
+    holes: np.ndarray | None,
+) -> None:
+    known, where = (~gaps, "") if holes is None else (~gaps & ~holes, " outside the mask")
+    if count := int((np.isinf(pixels) & known).sum()):
         raise FileError(
             source, f"has {count:,} infinite value(s){where}; `tvlayers inpaint --nan` fills them"
         )
-    if arguments.command == "deblur":
-        kernel = kernel_for(source, sides[-dims:], arguments, kernel)
-    as_floats = arguments.command == "decompose" and target.holds_floats
-    spacing = arguments.spacing or _spacing_of(picture, dims)
-    return Job(source, picture, arguments, dims, spacing, gaps, as_floats, kernel, holes)
+    if arguments.fidelity == "poisson" and (count := int(((pixels < 0) & known).sum())):
+        raise FileError(
+            source,
+            f"has {count:,} negative value(s){where}, and --fidelity poisson is for counts; "
+            "if an offset was taken off, leave it in and give it as --background",
+        )
+
+
+def _output_for(
+    source: Path, picture: Picture, arguments: Namespace, target: Format, holes: np.ndarray | None
+) -> Picture:
+    dtype = arguments.dtype
+    if not dtype and arguments.command == "decompose" and target.holds_floats:  # parts are signed
+        dtype = "float64" if picture.pixels.itemsize == 8 else "float32"
+    try:
+        return picture.as_type(np.dtype(dtype), holes) if dtype else picture
+    except Refusal as refusal:
+        raise FileError(source, f"{refusal}; choose another --dtype") from None
 
 
 def _spacing_of(picture: Picture, dims: int) -> tuple[float, ...] | None:
-    """The file's, over its finest step: a weight then means the same in millimetres or metres."""
+    """The file's, over its finest step: a weight then means the same in millimetres or metres.
+
+    An axis that has no size in space, such as time, counts as the finest.
+    """
     sizes = picture.spacing[-dims:]
-    if len(sizes) < dims:
-        return None
     spacing = tuple(float(f"{size / min(sizes):.4g}") for size in sizes)
-    return spacing if max(spacing) > 1 else None
+    return (1.0,) * (dims - len(sizes)) + spacing if max(spacing, default=1) > 1 else None

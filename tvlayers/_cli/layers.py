@@ -9,14 +9,24 @@ from .scaled import Scaled
 
 
 def default_layer(job: Job) -> Any:
-    """The model with the user's options and its own default weights."""
+    """The model with its own default weights, and the user's options but those of `with_data`."""
     arguments = job.arguments
-    names = ("s", "fidelity", "bregman", "iterations", "tol")
+    names = ("s", "bregman", "iterations", "tol")
     options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     layer_class = getattr(import_module("tvlayers"), MODELS[arguments.model].layer)
     return layer_class(
         dims=job.dims, spacing=job.spacing, couple_channels=arguments.couple_channels, **options
     )
+
+
+def with_data(layer: Any, job: Job, data: Scaled) -> Any:
+    """With the user's data term and bounds, which not every model takes."""
+    options: dict[str, Any] = {}
+    if job.arguments.fidelity != "l2":
+        options["fidelity"] = job.arguments.fidelity
+    if job.arguments.bounds:
+        options["bounds"] = [(side - data.offset) / data.unit for side in job.arguments.bounds]
+    return layer.replace(**options)
 
 
 def weights_of(layer: Any) -> dict[str, float]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..nets import DenoisingNet, pretrained
-from . import automatic, report
+from . import automatic, report, results
 from .files import FileError, Picture
 from .gaps import bridged
 from .job import Job
@@ -21,7 +21,7 @@ TILE, _MARGIN = 640, 56
 
 def denoise(job: Job) -> tuple[list[Picture], str]:
     if job.dims != 2:
-        cure = "--dims 2 takes it slice by slice" if job.dims == 3 else "choose another model"
+        cure = "--dims 2 takes it slice by slice" if job.dims > 2 else "choose another model"
         raise FileError(job.source, f"is {job.dims}-D, but --model {LEARNED} is for images; {cure}")
     data = scale(job)
     sigma = automatic.noise(job, data, cure="--sigma")
@@ -31,7 +31,7 @@ def denoise(job: Job) -> tuple[list[Picture], str]:
             stacklevel=1,
         )
     if sigma == 0:
-        return [job.picture], f"--model {LEARNED} (no noise found)"
+        return [results.unsmoothed(job, data)], f"--model {LEARNED} (no noise found)"
 
     net = pretrained(3 if job.picture.colour == "RGB" else 1).to(data.f.device)
     arguments = job.arguments
@@ -41,7 +41,7 @@ def denoise(job: Job) -> tuple[list[Picture], str]:
     if not u.isfinite().all():
         raise FileError(job.source, "cannot be solved: its values are too extreme for its noise")
     summary = f"--model {LEARNED} (for {automatic.stated_noise(job, data, sigma)})"
-    return [job.picture.with_values(data.values(u))], summary
+    return [results.stored(job, data.values(u))], summary
 
 
 def _in_tiles(net: DenoisingNet, f: Tensor, sigma: float, quiet: bool) -> Tensor:

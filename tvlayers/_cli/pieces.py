@@ -11,25 +11,19 @@ from . import report
 from .files import FileError
 from .job import Job
 from .layers import weights_of
+from .scaled import Scaled
 
 VALUES_AT_ONCE = 2**22  # a solve needs many times the memory of its data
 
 
 def solve_in_pieces(
-    job: Job,
-    layer: Any,
-    f: Tensor,
-    parts: Sequence[str] = ("u",),
-    *,
-    mask: Tensor | None = None,
-    kernel: Tensor | None = None,
-    region: Tensor | None = None,
+    job: Job, layer: Any, data: Scaled, parts: Sequence[str] = ("u",), kernel: Tensor | None = None
 ) -> list[Tensor]:
     """These parts of the solution.
 
-    The regulariser counts only where `region` is 1, so that nothing acts across the rest.
+    The regulariser counts only in the data's `region`, so that nothing acts across a gap.
     """
-    arguments = job.arguments
+    arguments, f = job.arguments, data.f
     sample = (f.shape[-job.dims - 1] if arguments.couple_channels else 1, *f.shape[-job.dims :])
 
     def pieces_of(tensor: Tensor) -> Sequence[Tensor]:
@@ -38,13 +32,13 @@ def solve_in_pieces(
 
     results = [torch.empty(f.shape, dtype=f.dtype, device=f.device) for _ in parts]
     pieces = pieces_of(f)
-    masks = [None] * len(pieces) if mask is None else pieces_of(mask)
-    regions = None if region is None else pieces_of(region)
-    fixed = bool(arguments.iterations and not arguments.tol)
-    with report.progress(arguments.quiet, fixed) as meter, reporting(meter.advance):
+    given = {"mask": data.known, "background": data.background}
+    per_piece = {name: pieces_of(x) for name, x in given.items() if x is not None}
+    regions = None if data.region is None else pieces_of(data.region)
+    with report.progress(arguments.quiet, job.has_fixed_count) as meter, reporting(meter.advance):
         for index, piece in enumerate(pieces):
             meter.begin("solving" if len(pieces) == 1 else f"solving {index + 1}/{len(pieces)}")
-            call = {"mask": masks[index], "kernel": kernel}
+            call = {"kernel": kernel} | {name: x[index] for name, x in per_piece.items()}
             if regions is not None:
                 inside = regions[index].amax(1, keepdim=True)
                 call |= {name: weight * inside for name, weight in weights_of(layer).items()}

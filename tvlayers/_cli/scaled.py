@@ -1,7 +1,8 @@
 """Between a file's pixels and the tensor that a layer sees."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -19,10 +20,14 @@ class Scaled:
     """pixels = offset + unit * f, where f spans about 1, as the layers' defaults expect.
 
     So 12 bits in a 16-bit file, or floats in the thousands, are treated like any photograph.
+    Only differences matter to most data terms, so the background is taken off f for them. Counts
+    keep it, and have no offset.
     """
 
     f: Tensor  # (*stack, channels, *space)
-    known: Tensor | None  # 0 in the gaps of f and 1 elsewhere; None if it has no gaps
+    known: Tensor | None  # 0 in the gaps and holes of f and 1 elsewhere; None if it has none
+    region: Tensor | None  # the same for the gaps alone
+    background: Tensor | None  # that which is still in f
     dims: int
     offset: float
     unit: float
@@ -40,6 +45,11 @@ class Scaled:
             return "weights and --sigma are in the units of the data (see --range)"
         return f"weights and --sigma are fractions of {self.full_range:g} levels (see --range)"
 
+    def each(self, change: Callable[[Tensor], Tensor]) -> "Scaled":
+        """With the same crop or margin applied to every tensor."""
+        tensors = {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
+        return replace(self, **{name: change(x) for name, x in tensors.items()})  # type: ignore[arg-type]
+
     def like_f(self, array: np.ndarray) -> Tensor:
         return _channels_first(array, self.dims).to(self.f)
 
@@ -55,19 +65,28 @@ def scale(job: Job) -> Scaled:
     pixels, gaps = job.picture.pixels, job.gaps
     device = _device(job.arguments.device)
     full_range = job.arguments.range or job.picture.full_range
-    values = pixels.astype(np.float64)
+    values, are_counts = pixels.astype(np.float64), job.arguments.fidelity == "poisson"
+    if job.background is not None and not are_counts:
+        values -= job.background
     missing = gaps if job.holes is None else gaps | job.holes
-    offset, span = _centre_and_span(values[~missing] if missing.any() else values)
-    values[missing] = offset
+    centre, span = _centre_and_span(values[~missing] if missing.any() else values)
+    values[missing], offset = centre, 0.0 if are_counts else centre
     # A power of two, so that a photograph which fills its range keeps the layers' own defaults.
     unit = full_range * 2.0 ** round(math.log2(span / full_range)) if span else full_range
     values -= offset
     values /= unit
     wide = pixels.itemsize == 8 or max(values.max(), -values.min()) > _FLOAT32_REACH
     dtype = torch.float64 if wide and device.type != "mps" else torch.float32
-    f = _channels_first(values, job.dims).to(device, dtype).contiguous()
-    known = _channels_first(~gaps, job.dims).to(f).contiguous() if gaps.any() else None
-    return Scaled(f, known, job.dims, offset, unit, full_range)
+
+    def tensor(array: np.ndarray) -> Tensor:
+        return _channels_first(array, job.dims).to(device, dtype).contiguous()
+
+    region = tensor(~gaps) if gaps.any() else None
+    known = tensor(~missing) if (missing != gaps).any() else region
+    background = None
+    if job.background is not None and are_counts:
+        background = tensor(job.background / unit)
+    return Scaled(tensor(values), known, region, background, job.dims, offset, unit, full_range)
 
 
 def _centre_and_span(values: np.ndarray) -> tuple[float, float]:

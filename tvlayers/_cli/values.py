@@ -4,6 +4,7 @@ import math
 import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable
+from pathlib import Path
 
 
 def _number(kind: type, fits: Callable[[float], bool], expected: str) -> Callable[[str], float]:
@@ -33,6 +34,37 @@ def channel_axis(text: str) -> float | str:
 
 def spacing(text: str) -> tuple[float, ...]:
     return tuple(positive(part) for part in text.split(","))
+
+
+def widths(text: str) -> tuple[float, ...]:
+    found = tuple(non_negative(part) for part in text.split(","))
+    if not any(found):
+        raise ArgumentTypeError(f"expected a width above zero along some axis, not {text!r}")
+    return found
+
+
+def bounds(text: str) -> tuple[float, float]:
+    """A side that is left open is infinite."""
+    try:
+        low, high = (
+            open_end if side.strip().lower() in ("", "none") else float(side)
+            for side, open_end in zip(text.split(","), (-math.inf, math.inf), strict=True)
+        )
+        if low < high:
+            return low, high
+    except ValueError:
+        pass
+    raise ArgumentTypeError(
+        f"expected LOW,HIGH in rising order, as in 0,255 or 0,inf, not {text!r}"
+    )
+
+
+def number_or_path(text: str) -> float | Path:
+    try:
+        float(text)
+    except ValueError:
+        return Path(text)
+    return finite(text)
 
 
 def motion(text: str) -> tuple[float, float]:

@@ -108,3 +108,30 @@ def test_a_map_keeps_its_position_and_its_gaps(tmp_path):
     with tifffile.TiffFile(tmp_path / "b.tif") as file:
         assert file.asarray().tolist() == [[2, 3], [-9999, 5]]
         assert file.pages[0].tags.valueof(33550) == (30, 30, 0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "options"),
+    [
+        ((20, 40), "?", {}),
+        ((3, 20, 40), "f4", {"photometric": "minisblack"}),
+        (
+            (3, 20, 40),
+            "u2",
+            {"photometric": "rgb", "planarconfig": "separate", "compression": "lzw"},
+        ),
+        ((20, 40, 3), "u1", {"compression": "jpeg"}),
+    ],
+)
+def test_tiles_keep_their_size(tmp_path, noise, rewritten, shape, dtype, options):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, noise(shape, dtype), tile=(16, 32), **options)
+    with tifffile.TiffFile(rewritten(path)) as file:
+        assert {page.tile for page in file.pages} == {(16, 32)}
+        np.testing.assert_array_equal(file.asarray(), tifffile.imread(path))
+
+
+def test_a_table_that_only_gets_brighter_is_no_palette(tmp_path, noise):
+    array, green = noise((5, 6)), np.outer([0, 257, 0], np.arange(256)).astype("u2")
+    tifffile.imwrite(tmp_path / "a.tif", array, extratags=[(320, "H", 768, green.ravel())])
+    np.testing.assert_array_equal(read(tmp_path / "a.tif").pixels, array[..., None])

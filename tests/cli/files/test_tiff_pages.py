@@ -1,6 +1,7 @@
 """TIFF files with more in them than one plain image."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,7 +17,8 @@ def overwrite_tag(path, code, value):
 
 def as_part(path):
     picture, target = read(path), path.with_name("part.tif")
-    write(picture.as_part(picture.pixels / 2, "signed"), target, format_named("tiff"))
+    part = replace(picture.as_type(np.dtype("f4")), part="signed").with_values(picture.pixels / 2)
+    write(part, target, format_named("tiff"))
     return target
 
 

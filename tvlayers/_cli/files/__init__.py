@@ -12,7 +12,7 @@ from .formats import (
     split_name,
     write,
 )
-from .picture import MAX_PIXELS, FileError, FileWarning, Picture, ReadOptions
+from .picture import MAX_PIXELS, FileError, FileWarning, Picture, ReadOptions, Refusal
 
 __all__ = [
     "FORMATS",
@@ -22,6 +22,7 @@ __all__ = [
     "Format",
     "Picture",
     "ReadOptions",
+    "Refusal",
     "check_fits",
     "check_target",
     "format_named",

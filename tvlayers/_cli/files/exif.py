@@ -39,6 +39,7 @@ def turned(picture: Picture, orientation: int) -> Picture:
         pixels=turn(picture.pixels),
         alpha=None if picture.alpha is None else turn(picture.alpha),
         valid=None if picture.valid is None else turn(picture.valid),
+        affine=None,
         dpi=picture.dpi[::-1] if swap and picture.dpi else picture.dpi,
     )
 

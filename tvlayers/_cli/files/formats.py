@@ -12,6 +12,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from . import bmp, exif, foreign, jpeg, nifti, npy, png, sidecars, tiff, webp
 from .atomic import replacing
 from .picture import FileError, FileWarning, Picture, ReadOptions, Refusal, warn_of_loss
@@ -35,6 +37,8 @@ class Format:
     max_side: int = 2**31 - 1
     has_quality: bool = False
     has_resolution: bool = True
+    has_mask: bool = False  # one for all channels
+    has_no_data: bool = False
     gzipped: bool = False
     needs: str | None = None  # a package that is not always installed
 
@@ -89,6 +93,7 @@ FORMATS = (
         alpha=False,
         max_side=65500,
         has_quality=True,
+        has_mask=True,
     ),
     Format("BMP", (".bmp",), rb"BM.{12}[%b]\0\0\0" % bytes(bmp.HEADER_SIZES), bmp.read, bmp.write),
     Format(
@@ -108,6 +113,8 @@ FORMATS = (
         tiff.write,
         dtypes=None,
         axes=range(2, 64),
+        has_mask=True,
+        has_no_data=True,
     ),
     Format(
         "NumPy",
@@ -139,6 +146,8 @@ def format_named(name: str) -> Format | None:
 def looks_like_image(path: Path) -> bool:
     """Whether the name or the first bytes are those of a format here, or of a photograph."""
     suffix, start = split_name(path)[1], _start_of(path)
+    if suffix.lower() in sidecars.TIFFS:
+        return False
     other = foreign.kind_of(suffix, start)
     return bool(format_named(suffix) or _format_of(start) or other is foreign.PHOTOGRAPH)
 
@@ -165,9 +174,12 @@ def read(path: Path, how: ReadOptions | None = None) -> Picture:
             _check_installed(path, found)
             file.seek(0)
             damaged = f"is a truncated or damaged {found.name} file"
+            how = replace(how or ReadOptions(), no_data=sidecars.no_data(path))
             with _naming(path, damaged), _content(file, found, "rb") as stream:
-                picture = found.read(stream, how or ReadOptions())
-        picture = sidecars.noted(picture, path)
+                picture = found.read(stream, how)
+        if not found.has_no_data:
+            picture = picture.with_no_data(how.no_data)
+        picture = sidecars.applied(picture, path)
     except OSError as error:
         raise FileError(path, f"cannot be read: {error.strerror or error}") from error
     return exif.turned(replace(picture, format=found.name), picture.orientation)
@@ -195,9 +207,18 @@ def write(
         picture = exif.turned_back(picture)
     else:
         lost += picture.own
-        picture = replace(picture, orientation=1, storage=None, no_data=None, valid=None)
+        picture = replace(picture, orientation=1, storage=None)
     if picture.dpi and not target.has_resolution:
         lost += ("the resolution",)
+    if picture.no_data is not None and not target.has_no_data:
+        lost += ("the no-data value",)
+    if picture.valid is not None:
+        valid = np.all(picture.valid, axis=-1, keepdims=True)
+        if not target.has_mask and not _shown_by_alpha(picture):
+            lost += ("the mask",)
+        elif (valid != picture.valid).any():
+            lost += ("the bands' own masks, for one that hides the gaps of all",)
+        picture = replace(picture, valid=valid)
     with (
         replacing(path, overwrite) as file,
         _naming(path, "cannot be written"),
@@ -205,6 +226,10 @@ def write(
     ):
         target.write(picture, stream, quality)
     warn_of_loss(lost)
+
+
+def _shown_by_alpha(picture: Picture) -> bool:
+    return picture.alpha is not None and not (picture.gaps & (picture.alpha != 0)).any()
 
 
 def _start_of(path: Path) -> bytes:

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Literal, Self
@@ -42,6 +42,8 @@ class ReadOptions:
     # Only for bare arrays, whose axes have no names.
     dims: int | None = None
     channel_axis: int | Literal["auto", "none"] = "auto"
+    # By band, from a file beside the image. A TIFF needs them for the tiles that it leaves out.
+    no_data: Mapping[int, float] = field(default_factory=dict)
 
     def check_size(self, pixels: int, channels: int = 1) -> None:
         """Refuse an image that is too large. Readers call this before they decode."""
@@ -66,10 +68,14 @@ class Picture:
     premultiplied: bool = False
     bits: int | None = None  # where fewer than the number type has
     measured: bool = False  # its integers are measurements, not shades up to a white
-    part: Part | None = None  # if it is one, in floats
+    labels: bool = False  # its values name classes, so a mean of them means nothing
+    indices: np.ndarray | None = None  # into the palette that the pixels came from, as stored
+    part: Part | None = None  # if it is one
+    retyped: bool = False  # its number type is no longer the one that `storage` describes
     no_data: float | None = None  # the value that marks pixels off a map
-    valid: np.ndarray | None = None  # a mask page, False off the map; broadcasts to `pixels`
-    alpha_marks_gaps: bool = False  # as in a map, whose transparent pixels hold no data
+    valid: np.ndarray | None = None  # a mask, False off the map; broadcasts to `pixels`
+    is_map: bool = False  # then its transparent pixels hold no data, and a palette shows classes
+    affine: np.ndarray | None = None  # from an index along the last axes, and a 1, to a position
     spacing: tuple[float, ...] = ()  # a voxel's size along the last axes before the channels
     format: str | None = None  # the format it was read from
     lossy: bool = False  # whether that had already changed the pixels
@@ -107,13 +113,18 @@ class Picture:
         low, high = self.limits
         return high - low if self.has_white else 1
 
+    @property
+    def opaque(self) -> float:
+        """The alpha that hides what is behind. Readers of floating-point images take 1 for it."""
+        return self.limits[1] if self.has_white else 1
+
     @cached_property
     def gaps(self) -> np.ndarray:
         """True for each sample that holds no data."""
-        gaps = np.isnan(self.pixels) | self._is_no_data(self.pixels)
+        gaps = np.isnan(self.pixels) | _is_near(self.pixels, self.no_data)
         if self.valid is not None:
             gaps |= ~self.valid
-        if self.alpha is not None and self.alpha_marks_gaps:
+        if self.alpha is not None and self.is_map:
             gaps |= self.alpha == 0
         return gaps
 
@@ -123,33 +134,75 @@ class Picture:
             return self.pixels
         return np.concatenate([self.pixels, self.alpha], axis=-1)
 
+    def with_mask(self, valid: np.ndarray) -> Self:
+        """The same picture with further gaps, where `valid` is False."""
+        return replace(self, valid=valid if self.valid is None else valid & self.valid)
+
+    def with_no_data(self, values: Mapping[int, float]) -> Self:
+        """The same picture with a no-data value for some of its stored bands."""
+        if not values:
+            return self
+        if self.indices is not None:  # the colour of that index may be in use elsewhere
+            return self.with_mask(~_is_near(self.indices, values.get(0)))
+        by_band = [values.get(band) for band in range(self.channels)]
+        if len(set(map(repr, by_band))) == 1:  # as text, NaN equals itself
+            return replace(self, no_data=by_band[0])
+        gaps = [_is_near(self.pixels[..., band], value) for band, value in enumerate(by_band)]
+        return self.with_mask(~np.stack(gaps, axis=-1))
+
+    def clipped(self, values: np.ndarray) -> np.ndarray:
+        """The nearest `values` that the pixels can hold, before any rounding."""
+        low, high = self.limits
+        values = np.clip(values, float(low), float(high))
+        if self.premultiplied and self.alpha is not None and self.has_white:
+            values = np.minimum(values, np.maximum(self.alpha, self.pixels))
+        return values
+
     def with_values(self, values: np.ndarray, filled: np.ndarray | None = None) -> Self:
         """The same picture with `values` rounded and clipped to its number type.
 
         Its gaps stay as they are, except where they are `filled`.
         """
-        values = fitted(values, self.pixels.dtype, self.limits)
-        if self.premultiplied and self.alpha is not None and self.has_white:
-            values = np.minimum(values, np.maximum(self.alpha, self.pixels))
-        gaps, valid = self.gaps, self.valid
+        gaps, valid, alpha = self.gaps, self.valid, self.alpha
         if filled is not None:
-            gaps = gaps & ~filled
+            gaps, whole = gaps & ~filled, filled.all(axis=-1, keepdims=True)
             if valid is not None:
-                valid = valid | filled.all(axis=-1, keepdims=True)
-        pixels = self._around(gaps, values.astype(self.pixels.dtype))
-        return replace(self, pixels=pixels, valid=valid)
+                valid = valid | whole
+            if alpha is not None:
+                was_gap = (alpha == 0) & self.gaps.all(axis=-1, keepdims=True)
+                alpha = np.where(whole & was_gap, alpha.max(), alpha)
+        pixels = self._off_no_data(fitted(self.clipped(values), self.pixels.dtype), gaps)
+        pixels[gaps] = self.pixels[gaps]
+        return replace(self, pixels=pixels, valid=valid, alpha=alpha)
 
-    def as_part(self, values: np.ndarray, part: Part) -> Self:
-        """The same picture with `values` as they are, in a floating-point type."""
-        dtype = np.float64 if self.pixels.itemsize == 8 else np.float32
-        pixels = self._around(self.gaps, values.astype(dtype))
-        # Readers of floating-point images take an alpha of 1 for opaque.
-        alpha = None if self.alpha is None else (self.alpha / self.full_range).astype(dtype)
-        return replace(self, pixels=pixels, alpha=alpha, bits=None, part=part)
+    def as_type(self, dtype: np.dtype, filled: np.ndarray | None = None) -> Self:
+        """The same values in another number type, as far as that holds them, with the same gaps.
 
-    def _around(self, gaps: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-        """`pixels` with the old values in the gaps, and moved off the no-data value elsewhere."""
-        hit = self._is_no_data(pixels) & ~gaps
+        It need not be able to mark the gaps that are to be `filled`.
+        """
+        marked = np.isnan(self.pixels) | _is_near(self.pixels, self.no_data)
+        no_data = self.no_data if _holds(dtype, self.no_data) else None
+        pixels = np.where(marked, 0, self.pixels).astype(np.float64)
+        new = replace(self, pixels=fitted(pixels, dtype), no_data=no_data, bits=None, retyped=True)
+        pixels = new._off_no_data(new.pixels.copy(), marked)
+        if no_data is not None or dtype.kind == "f":
+            pixels[marked] = math.nan if no_data is None else no_data
+        elif (marked if filled is None else marked & ~filled).any():
+            raise Refusal(
+                f"marks no-data with {self.pixels[marked][0]:g}, which {dtype} cannot hold"
+            )
+        if no_data is None and self.no_data is not None:
+            new = replace(new, lost=(*self.lost, f"the no-data value, which {dtype} cannot hold"))
+        if self.alpha is not None:
+            stretch = new.opaque / self.opaque if new.has_white or dtype.kind == "f" else 1
+            new = replace(new, alpha=fitted(self.alpha * float(stretch), dtype))
+            if self.is_map:  # GDAL takes only an alpha of 8 or 16 bits for a mask
+                new = new.with_mask(self.alpha != 0)
+        return replace(new, pixels=pixels)
+
+    def _off_no_data(self, pixels: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """`pixels`, moved just off the no-data value outside the gaps."""
+        hit = _is_near(pixels, self.no_data) & ~gaps
         if hit.any():
             value = pixels[hit][0].item()
             if pixels.dtype.kind == "f":
@@ -160,27 +213,37 @@ class Picture:
             else:
                 upwards = (self.pixels[hit] > value) | (value == self.limits[0])
                 pixels[hit] = np.where(upwards, value + 1, value - 1)
-        pixels[gaps] = self.pixels[gaps]
         return pixels
 
-    def _is_no_data(self, pixels: np.ndarray) -> np.ndarray:
-        if self.no_data is None:
-            return np.zeros(pixels.shape, bool)
-        if pixels.dtype.kind != "f":
-            return pixels == self.no_data
-        near = _NEAR_IF_HUGE if abs(self.no_data) > _HUGE else _NEAR
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.isclose(pixels, pixels.dtype.type(self.no_data), rtol=near, atol=0)
+
+def _is_near(pixels: np.ndarray, no_data: float | None) -> np.ndarray:
+    if no_data is None:
+        return np.zeros(pixels.shape, bool)
+    if pixels.dtype.kind != "f":
+        return pixels == no_data
+    near = _NEAR_IF_HUGE if abs(no_data) > _HUGE else _NEAR
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.isclose(pixels, pixels.dtype.type(no_data), rtol=near, atol=0)
 
 
-def fitted(values: np.ndarray, dtype: np.dtype, limits: tuple[float, float]) -> np.ndarray:
-    """Rounded and clipped, so that a cast to `dtype` neither truncates nor wraps."""
-    low, high = limits
-    if dtype.kind != "f":
-        values = np.rint(values)
-        if float(high) > high:  # 2**63 - 1 rounds up as a float, and would wrap
-            high = math.nextafter(float(high), 0)
-    return np.clip(values, float(low), float(high))
+def _holds(dtype: np.dtype, value: float | None) -> bool:
+    if value is None:
+        return False
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return math.isinf(dtype.type(value)) == math.isinf(value)
+    return np.iinfo(dtype).min <= value <= np.iinfo(dtype).max and value == int(value)
+
+
+def fitted(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Cast to `dtype`, rounded and clipped so that nothing is truncated or wraps."""
+    if dtype.kind == "f":
+        largest = float(np.finfo(dtype).max)
+        return np.clip(values, -largest, largest).astype(dtype)
+    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    # 2**63 - 1 rounds up as a float, and would wrap.
+    highest = math.nextafter(high, 0) if float(high) > high else float(high)
+    return np.clip(np.rint(values), float(low), highest).astype(dtype)
 
 
 def warn_of_loss(names: Sequence[str]) -> None:

@@ -24,6 +24,7 @@ def from_pillow(image: Image.Image) -> Picture:
     image.load()
     info = image.info
     indexed = image.mode == "P"
+    indices = np.asarray(image)[..., None] if indexed else None
     if indexed:
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
     pixels, alpha = split_alpha(np.atleast_3d(np.asarray(image)), image.mode.endswith("A"))
@@ -35,6 +36,7 @@ def from_pillow(image: Image.Image) -> Picture:
         pixels,
         "CMYK" if image.mode == "CMYK" else colour_of(pixels.shape[-1]),
         alpha,
+        indices=indices,
         icc_profile=info.get("icc_profile") or None,
         dpi=checked_dpi(info.get("dpi")),
     )

@@ -47,6 +47,9 @@ def read(stream: BinaryIO, how: ReadOptions) -> Picture:
             icc_profile=image.info.get("icc_profile"),
             dpi=checked_dpi(image.info.get("dpi")),
         )
+    if isinstance(image.info.get("transparency"), int | tuple) and picture.alpha is not None:
+        # A colour key is how GDAL stores a no-data value in a PNG.
+        picture = picture.with_mask(picture.alpha != 0)
     storage = Storage(tuple(c for c in chunks if c[0] in _KEPT), pillow.palette_of(image))
     return exif.with_exif(replace(picture, storage=storage), dict(chunks).get(b"eXIf"))
 

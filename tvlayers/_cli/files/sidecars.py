@@ -1,26 +1,63 @@
-"""The files that GIS programs keep beside a raster. They are neither read nor copied."""
+"""The files that GIS programs keep beside a raster. Its gaps are read from them; none is copied."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from .picture import FileError, Picture
+import numpy as np
+import tifffile
 
-_EMBED = "`gdal_translate --config GDAL_TIFF_INTERNAL_MASK YES IN new.tif` puts that inside"
+from . import gdal
+from .picture import FileError, Picture, Refusal
+
+TIFFS = (".msk", ".ovr")  # a mask and reduced copies, which are no images of their own
 
 
-def noted(picture: Picture, path: Path) -> Picture:
-    """Name them as lost, and refuse a picture whose gaps only they know."""
-    mask, extras = (path.with_name(path.name + suffix) for suffix in (".msk", ".aux.xml"))
-    if os.path.isfile(mask) and picture.valid is None:
-        raise FileError(path, f"has its mask in {mask.name}; {_EMBED}")
-    if (
-        picture.no_data is None
-        and os.path.isfile(extras)
-        and b"<NoDataValue" in extras.read_bytes()
-    ):
-        raise FileError(path, f"has its no-data value in {extras.name}; {_EMBED}")
-    world = f".{path.suffix[1:2]}{path.suffix[-1:]}w"  # .tfw, .pgw, .jgw
-    others = [extras, *(path.with_suffix(suffix) for suffix in (world, ".wld", ".prj"))]
-    names = (f"what is in {other.name}" for other in others if os.path.isfile(other))
-    return replace(picture, lost=(*picture.lost, *names))
+def no_data(path: Path) -> dict[int, float]:
+    """The values that the `.aux.xml` file gives, by band. They overrule the raster's own."""
+    with _xml_beside(path) as xml:
+        return gdal.no_data(xml)
+
+
+def applied(picture: Picture, path: Path) -> Picture:
+    """Add the other gaps that they declare, and name the rest as lost."""
+    with _xml_beside(path) as xml:
+        picture = gdal.applied(picture, xml)
+    masks = (path.with_name(path.name + suffix) for suffix in (".msk", ".MSK"))
+    if mask := next(filter(os.path.isfile, masks), None):
+        picture = picture.with_mask(_read_mask(mask, picture))
+    world = f".{path.suffix[1:2]}{path.suffix[-1:]}w", f"{path.suffix}w", ".wld"  # .tfw, .tifw
+    others = [
+        *(path.with_name(path.name + suffix) for suffix in (".aux.xml", ".aux")),
+        *(path.with_name(path.stem + suffix) for suffix in (*world, ".prj")),
+    ]
+    names = [f"what is in {other.name}" for other in others if os.path.isfile(other)]
+    if gdal.no_data(xml):
+        names[0] += " other than the no-data value"
+    return replace(picture, is_map=picture.is_map or bool(names), lost=(*picture.lost, *names))
+
+
+@contextmanager
+def _xml_beside(path: Path) -> Iterator[str]:
+    beside = path.with_name(path.name + ".aux.xml")
+    try:
+        yield beside.read_text("latin-1") if os.path.isfile(beside) else ""
+    except Refusal as refusal:
+        raise FileError(path, f"{refusal}, in {beside.name}") from None
+
+
+def _read_mask(path: Path, picture: Picture) -> np.ndarray:
+    """It is a TIFF with one band, or with one for each of the raster's."""
+    sides, bands = picture.pixels.shape[-3:-1], picture.channels + (picture.alpha is not None)
+    try:
+        with tifffile.TiffFile(path) as file:
+            page = file.pages.first
+            fits = (page.imagelength, page.imagewidth) == sides
+            if fits and page.samplesperpixel in (1, bands):
+                planes = np.moveaxis(page.asarray(squeeze=False), 0, -1)
+                return planes.reshape(*sides, -1)[..., : picture.channels] != 0
+    except Exception as error:  # the codecs share no base class
+        raise FileError(path, f"is a truncated or damaged mask ({error})") from error
+    raise FileError(path, f"is not a mask for the {sides} pixels of its raster")

@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, FILETYPE, PHOTOMETRIC, TiffFile, TiffPage, TiffWriter
 
-from . import tiff_tags
+from . import gdal, tiff_tags
 from .picture import Colour, Picture, ReadOptions, Refusal, split_alpha, warn_of_loss
 from .tiff_pages import Pages, pages_of
 
@@ -33,9 +33,9 @@ class Storage:
     shape: tuple[int, ...]  # as the file has it
     order: tuple[int, ...]  # the file's axes, in the picture's order
     layout: dict[str, Any]  # arguments of `TiffWriter.write` that say what the samples mean
-    encoding: dict[str, Any] = field(default_factory=dict)  # and those for one number type
+    encoding: dict[str, Any] = field(default_factory=dict)  # those for one number type
+    packing: dict[str, Any] = field(default_factory=dict)  # and those for any
     tags: tiff_tags.Tags = field(default_factory=tiff_tags.Tags)
-    dtype: np.dtype | None = None
     byteorder: Any = None
     places: list[int] = field(default_factory=list)  # of the pages, where they are out of order
 
@@ -52,16 +52,20 @@ def read(stream: BinaryIO, how: ReadOptions) -> Picture:
         if page.dtype is None or page.dtype.kind not in "biuf":
             raise Refusal(f"holds {page.dtype or 'unknown'} samples, not real numbers")
         photometric = _photometric(file, page)
-        samples = pages.samples(tiff_tags.no_data(page)).transpose(order)
+        no_data = tiff_tags.no_data(page) | dict(how.no_data)
+        samples = pages.samples(no_data).transpose(order)
         if axes[order[-1]] == "X":
             samples = samples[..., None]
         indexed = photometric == PHOTOMETRIC.PALETTE
         tags, lost = tiff_tags.read(file, pages, reshaped=indexed)
         if indexed:
-            picture = _through_palette(samples, page)
+            picture = _through_palette(samples, page).with_no_data(no_data)
             storage = _new_storage(picture)
         else:
             picture = _interpreted(samples, page, photometric)
+            if page.samplesperpixel == 1:  # a hyperstack's channels are pages of one band
+                no_data = dict.fromkeys(range(channels), no_data[0]) if 0 in no_data else {}
+            picture = picture.with_no_data(no_data)
             layout: dict[str, Any] = {"photometric": photometric}
             if page.samplesperpixel > 1:
                 layout["planarconfig"] = "contig" if axes[-1] == "S" else "separate"
@@ -69,11 +73,14 @@ def read(stream: BinaryIO, how: ReadOptions) -> Picture:
             places = pages.places()
             shuffled = places != sorted(places) and tags.shaped is None
             storage = Storage(shape, order, layout, places=places if shuffled else [])
+        picture = gdal.applied(picture, tiff_tags.gdal_metadata(page))
+        if photometric == PHOTOMETRIC.MINISWHITE:
+            picture = _inverted(picture)
         storage = replace(
             storage,
             encoding=tiff_tags.encoding(file, page, picture.bits),
+            packing=tiff_tags.packing(page),
             tags=tags,
-            dtype=picture.pixels.dtype,
             byteorder=file.byteorder,
         )
         picture = replace(picture, storage=storage, own=tiff_tags.names(tags, pages), lost=lost)
@@ -83,7 +90,7 @@ def read(stream: BinaryIO, how: ReadOptions) -> Picture:
 def write(picture: Picture, stream: BinaryIO, quality: int | None) -> None:
     storage = picture.storage if isinstance(picture.storage, Storage) else _new_storage(picture)
     layout, encoding = storage.layout, storage.encoding
-    if storage.dtype != picture.pixels.dtype:
+    if picture.retyped:
         encoding = {}
         if layout["photometric"] == PHOTOMETRIC.MINISWHITE:
             layout = {**layout, "photometric": PHOTOMETRIC.MINISBLACK}
@@ -98,13 +105,14 @@ def write(picture: Picture, stream: BinaryIO, quality: int | None) -> None:
     bigtiff = samples.nbytes > _CLASSIC_TIFF_BYTES
     with TiffWriter(stream, bigtiff=bigtiff, byteorder=storage.byteorder, ome=False) as writer:
         try:
-            writer.write(samples, **layout | encoding, **tags)
+            writer.write(samples, **layout | storage.packing | encoding, **tags)
         except NotImplementedError as error:
             raise Refusal(
                 f"needs what this imagecodecs cannot write ({error}): update it, or write a PNG"
             ) from None
         if picture.valid is not None:
-            _write_mask(writer, picture.valid, shaped=tags["metadata"] is not None)
+            tile, shaped = storage.packing.get("tile"), tags["metadata"] is not None
+            _write_mask(writer, picture.valid, tile, shaped)
     warn_of_loss(lost)
 
 
@@ -118,16 +126,16 @@ def _with_mask(picture: Picture, pages: Pages) -> Picture:
     if not fits or (count > 1 and shape[:-3] != (count,)):
         raise Refusal("has mask pages that do not match its image; give it a no-data value instead")
     valid = np.concatenate([part.asarray().reshape(-1, *shape[-3:-1], 1) for part in pages.masks])
-    valid = (valid if count > 1 else valid[0]) != 0
-    return replace(picture, valid=valid if picture.valid is None else valid & picture.valid)
+    return picture.with_mask((valid if count > 1 else valid[0]) != 0)
 
 
-def _write_mask(writer: TiffWriter, valid: np.ndarray, shaped: bool) -> None:
+def _write_mask(writer: TiffWriter, valid: np.ndarray, tile: Any, shaped: bool) -> None:
     writer.write(
         valid[..., 0],
         photometric=PHOTOMETRIC.MASK,
         subfiletype=FILETYPE.MASK,
         compression="zlib",
+        tile=tile,
         metadata={} if shaped else None,
     )
 
@@ -144,10 +152,23 @@ def _photometric(file: TiffFile, page: TiffPage) -> int:
         return PHOTOMETRIC.RGB
     if page.photometric == PHOTOMETRIC.PALETTE and file.is_imagej:
         return PHOTOMETRIC.MINISBLACK  # intensities, with a look-up table for display
+    if page.photometric == PHOTOMETRIC.MINISBLACK and _has_classes(file, page):
+        return PHOTOMETRIC.PALETTE
     if page.photometric not in (*_COLOURS, PHOTOMETRIC.PALETTE):
         name = getattr(page.photometric, "name", page.photometric)
         raise Refusal(f"is in the colour space {name}; save it as grey, RGB or CMYK")
     return page.photometric
+
+
+def _has_classes(file: TiffFile, page: TiffPage) -> bool:
+    """Whether a page that calls itself grey has a palette, as GDAL leaves one that came late.
+
+    A microscope's look-up table is no palette, and nor is any that only gets brighter.
+    """
+    if page.colormap is None or page.colormap.shape != (3, 2**page.bitspersample):
+        return False
+    is_ramp = (np.diff(page.colormap.astype(int)) >= 0).all()
+    return not (is_ramp or file.is_imagej or file.is_ome)
 
 
 def _extra_samples(page: TiffPage) -> list[int]:
@@ -164,15 +185,13 @@ def _interpreted(samples: np.ndarray, page: TiffPage, photometric: int) -> Pictu
     # Unequal depths such as 5-6-5 are a tuple, and tifffile has stretched them to 8 bits.
     whole_numbers = samples.dtype.kind in "iu" and isinstance(page.bitspersample, int)
     packed = whole_numbers and page.bitspersample != 8 * samples.itemsize
-    picture = Picture(
+    return Picture(
         pixels,
         colour if pixels.shape[-1] == channels else "multichannel",
         alpha,
         premultiplied=extra == EXTRASAMPLE.ASSOCALPHA,
         bits=page.bitspersample if packed else None,
-        no_data=tiff_tags.no_data(page),
     )
-    return _inverted(picture) if photometric == PHOTOMETRIC.MINISWHITE else picture
 
 
 def _inverted(picture: Picture) -> Picture:
@@ -200,9 +219,9 @@ def _through_palette(samples: np.ndarray, page: TiffPage) -> Picture:
     if alpha is not None:
         stretch = np.iinfo(colours.dtype).max / (2**page.bitspersample - 1)
         alpha = np.rint(alpha * stretch).astype(colours.dtype)
-    # The no-data value is an index, and its colour may be in use elsewhere.
-    valid = None if (no_data := tiff_tags.no_data(page)) is None else indices != no_data
-    return Picture(colours[indices[..., 0].astype(np.intp)], "RGB", alpha, valid=valid)
+    pixels = colours[indices[..., 0].astype(np.intp)]
+    by_gdal = page.photometric != PHOTOMETRIC.PALETTE
+    return Picture(pixels, "RGB", alpha, indices=indices, is_map=by_gdal)
 
 
 def _plain_layout(picture: Picture) -> dict[str, Any]:

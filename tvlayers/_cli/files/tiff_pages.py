@@ -1,11 +1,12 @@
 """Which pages of a TIFF file are the image, which its mask, and which only previews."""
 
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from tifffile import TiffFile, TiffPageSeries
 
+from . import tiff_segments
 from .picture import Refusal
 
 
@@ -17,12 +18,9 @@ class Pages:
     masks: list[TiffPageSeries]
     has_previews: bool
 
-    def samples(self, no_data: float | None) -> np.ndarray:
-        if no_data is not None:  # the value of the tiles that a sparse file leaves out
-            for part in self.series:
-                with suppress(OverflowError, ValueError):
-                    part.keyframe.nodata = np.array(no_data, part.dtype).item()
-        return np.stack([part.asarray() for part in self.series]).reshape(self.shape)
+    def samples(self, no_data: Mapping[int, float]) -> np.ndarray:
+        parts = [tiff_segments.decoded(part, no_data) for part in self.series]
+        return np.stack(parts).reshape(self.shape)
 
     def places(self) -> list[int]:
         """For each page of the image, its number in the file. OME allows any order."""

@@ -1,15 +1,15 @@
 """The TIFF tags that are carried from the input to the output."""
 
 import json
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from PIL.ExifTags import Base as Tag
 from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC, RESUNIT, TiffFile, TiffPage, TiffTag
 
-from . import tiff_texts
-from .picture import Picture, Refusal, checked_dpi
+from . import gdal, tiff_texts
+from .picture import Picture, checked_dpi
 from .tiff_pages import Pages
 
 JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
@@ -26,9 +26,11 @@ _PER_INCH: dict[int, float] = {RESUNIT.INCH: 1, RESUNIT.CENTIMETER: 2.54}
 
 _CREDITS = (Tag.Make, Tag.Model, Tag.DateTime, Tag.Artist, Tag.Copyright, Tag.HostComputer)
 _PAGE = (Tag.DocumentName, Tag.PageName, 286, 287, Tag.WhitePoint, Tag.PrimaryChromaticities)
-_GEOTIFF = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
+_PIXEL_SCALE, _TIE_POINT, _TRANSFORMATION = 33550, 33922, 34264
+_GEOTIFF = (_PIXEL_SCALE, _TIE_POINT, _TRANSFORMATION, 34735, 34736, 34737, 50844)
 _IMAGEJ = (50838, 50839, Tag.ColorMap)
 _GDAL_METADATA, _GDAL_NO_DATA = 42112, 42113
+_OF_MAPS = (*_GEOTIFF, _GDAL_METADATA, _GDAL_NO_DATA)
 # Only tags that are known to hold no offsets into the file can be copied.
 _COPIED = {*_CREDITS, *_PAGE, *_GEOTIFF, *_IMAGEJ, _GDAL_METADATA}
 # These say how the pixels are stored, or are written anew.
@@ -59,32 +61,37 @@ def with_metadata(picture: Picture, page: TiffPage) -> Picture:
         icc_profile=page.iccprofile,
         dpi=checked_dpi((across, down)),
         lossy=page.compression in JPEG,
-        alpha_marks_gaps=any(code in page.tags for code in _GEOTIFF),
+        is_map=picture.is_map or any(code in page.tags for code in _OF_MAPS),
+        affine=_affine(page),
         orientation=int(page.tags.valueof(Tag.Orientation, 1)),
     )
 
 
-def no_data(page: TiffPage) -> float | None:
-    """Not `page.nodata`, which is zero for values such as -9999.0 or 32767 in an int16 file."""
-    text = str(page.tags.valueof(_GDAL_NO_DATA, "")).strip().replace(",", ".")
-    if not text:
-        return None
-    if "nan" in text.lower():
-        return math.nan
-    try:
-        return int(text) if text.lstrip("-").isdigit() and len(text) <= 20 else float(text)
-    except ValueError:
-        raise Refusal(f"has the no-data value {text!r}, which is not a number") from None
+def no_data(page: TiffPage) -> dict[int, float]:
+    """By band. `page.nodata` is zero for values such as -9999.0 or 32767 in an int16 file."""
+    text = str(page.tags.valueof(_GDAL_NO_DATA, "")).strip()
+    return dict.fromkeys(range(page.samplesperpixel), gdal.number(text)) if text else {}
+
+
+def gdal_metadata(page: TiffPage) -> str:
+    return str(page.tags.valueof(_GDAL_METADATA, ""))
+
+
+def packing(page: TiffPage) -> dict[str, Any]:
+    """The tiles and the compression. Never with a loss, whatever the input had."""
+    tile = page.tilelength, page.tilewidth
+    is_legal = page.is_tiled and not any(side % 16 for side in tile)
+    return {
+        "compression": page.compression if page.compression in _LOSSLESS else "zlib",
+        "tile": tile if is_legal else None,
+    }
 
 
 def encoding(file: TiffFile, page: TiffPage, bits: int | None) -> dict[str, Any]:
-    """How to pack the samples. Never with a loss, whatever the input had."""
-    if bits:
-        return {"bitspersample": bits}  # tifffile packs odd depths only without compression
-    arguments: dict[str, Any] = {
-        "compression": page.compression if page.compression in _LOSSLESS else "zlib",
-        "predictor": page.compression in _LOSSLESS and page.predictor != 1,
-    }
+    """How to pack samples of the input's number type."""
+    if bits:  # tifffile packs odd depths only in plain strips
+        return {"bitspersample": bits, "compression": None, "tile": None}
+    arguments: dict[str, Any] = {"predictor": page.compression in _LOSSLESS and page.predictor != 1}
     if file.is_imagej and page.photometric == PHOTOMETRIC.PALETTE:
         arguments |= {"photometric": page.photometric, "colormap": page.colormap}
     return arguments
@@ -131,8 +138,6 @@ def names(tags: Tags, pages: Pages) -> tuple[str, ...]:
     present = {
         "the map position": any(code in tags.copied for code in _GEOTIFF),
         "the GDAL metadata": _GDAL_METADATA in tags.copied,
-        "the no-data value": _GDAL_NO_DATA in pages.series[0].keyframe.tags,
-        "the mask page": pages.masks,
         "the names of the axes": _has_named_axes(pages),
         "the description": set(tags.shaped or ()) - {"axes"},
     }
@@ -146,6 +151,8 @@ def arguments(picture: Picture, tags: Tags) -> tuple[dict[str, Any], list[str]]:
         items, loss = tiff_texts.gdal_metadata_for(picture, copied[_GDAL_METADATA][1])
         copied[_GDAL_METADATA] = DATATYPE.ASCII, items
         lost.append(loss)
+    if picture.retyped and picture.pixels.dtype != np.uint8:
+        copied.pop(Tag.ColorMap, None)  # it has an entry for each value of the old type
     if picture.no_data is not None:
         copied[_GDAL_NO_DATA] = DATATYPE.ASCII, repr(picture.no_data).encode()
     extratags: list[Any] = [(code, kind, 0, value, True) for code, (kind, value) in copied.items()]
@@ -163,6 +170,22 @@ def arguments(picture: Picture, tags: Tags) -> tuple[dict[str, Any], list[str]]:
     if picture.dpi:
         found |= {"resolution": picture.dpi, "resolutionunit": "inch"}
     return found | tags.resolution | {"extratags": extratags}, [name for name in lost if name]
+
+
+def _affine(page: TiffPage) -> np.ndarray | None:
+    """From (row, column, 1) to the map position of that pixel's centre."""
+    matrix, scale, tie = (
+        np.ravel(page.tags.valueof(code, ()))
+        for code in (_TRANSFORMATION, _PIXEL_SCALE, _TIE_POINT)
+    )
+    if len(matrix) == 16:
+        steps, corner = matrix.reshape(4, 4)[:2, 1::-1], matrix[3:8:4]
+    elif len(scale) == 3 and len(tie) == 6:
+        steps = np.array([[0, scale[0]], [-scale[1], 0]])
+        corner = tie[3:5] - steps @ tie[1::-1]
+    else:
+        return None
+    return np.column_stack([steps, corner + steps.sum(axis=1) / 2])
 
 
 def _bytes(file: TiffFile, tag: TiffTag) -> bytes:

@@ -1,0 +1,99 @@
+"""From the values of a solve to a picture in the output's number type. No clipping is silent."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from .files import Picture
+from .gaps import FILLING_WEIGHT, bridged
+from .job import Job
+from .models import MODELS
+from .scaled import Scaled
+
+_FEW_LEVELS = 16
+
+
+def stored(job: Job, values: np.ndarray) -> Picture:
+    """The result of a command that has only one."""
+    return _fitted(job, job.output, _bounded(job, values))
+
+
+def patched(job: Job, values: np.ndarray) -> Picture:
+    """The input with these values in its holes. The rest keeps every bit that its type holds."""
+    assert job.holes is not None
+    values = np.where(job.holes, _bounded(job, values), job.picture.pixels)
+    result = _fitted(job, job.output, values)
+    kept = np.where(job.holes, result.pixels, job.output.pixels)
+    return replace(result, pixels=kept.astype(result.pixels.dtype))
+
+
+def unsmoothed(job: Job, data: Scaled) -> Picture:
+    """What a weight of zero gives: the input to the last bit, but for what other options ask."""
+    changes = job.arguments.dtype, job.arguments.bounds, job.background, job.holes
+    if all(change is None for change in changes):
+        return job.picture
+    values = job.picture.pixels.astype(np.float64)
+    if job.background is not None:
+        values -= job.background
+    if job.holes is not None:
+        filling = bridged(job, data, FILLING_WEIGHT)
+        if data.background is not None:
+            filling = filling - data.background
+        values = np.where(job.holes, data.values(filling), values)
+    return stored(job, values)
+
+
+def part(job: Job, name: str, values: np.ndarray, signed: bool) -> Picture:
+    """A part of a decomposition. In whole numbers a signed one lies around the middle."""
+    picture = replace(job.output, part="signed" if signed else "bright")
+    if picture.pixels.dtype == bool:  # the parts of a 1-bit picture are grey
+        picture, values = replace(picture, pixels=picture.pixels.astype(np.uint8)), 255 * values
+    if signed and picture.pixels.dtype.kind != "f":
+        values = values + (sum(picture.limits) + 1) // 2
+    return _fitted(job, picture, values, name)
+
+
+def _bounded(job: Job, values: np.ndarray) -> np.ndarray:
+    """A solve keeps the bounds, but the way back from its units rounds."""
+    return values.clip(*job.arguments.bounds) if job.arguments.bounds else values
+
+
+def _fitted(job: Job, picture: Picture, values: np.ndarray, part_name: str = "") -> Picture:
+    """`picture` with these values, and a warning if its number type does them harm."""
+    dtype, counted = picture.pixels.dtype, ~job.gaps
+    values = np.where(counted, values, 0.0)  # a gap may hold NaN
+    change = picture.clipped(values) - values
+    clipped = np.abs(change) > (0 if dtype.kind == "f" else 0.5)  # more than rounding
+    if count := int(clipped.sum()):
+        low, high = picture.limits
+        amount = f"by up to {np.abs(change[clipped]).max():,.5g}"
+        if picture.part != "signed" and (total := values.sum()) > 0:
+            amount += f", which changes the sum by {100 * change[clipped].sum() / total:+.3g}%"
+        warnings.warn(
+            f"{count:,} value(s){f' of the {part_name} part' if part_name else ''}, "
+            f"{100 * count / counted.sum():.3g}% of all, are clipped to the range {low:g} to "
+            f"{high:g}{' or to their alpha' * picture.premultiplied} {amount}; "
+            f"{_cure(job, picture)}",
+            stacklevel=1,
+        )
+    if dtype.kind != "f" and job.picture.pixels.dtype.kind == "f" and counted.any():
+        span = np.ptp(values[counted])
+        if 0 < span < _FEW_LEVELS:
+            warnings.warn(
+                f"the result spans only {span:.3g}, so little is left of it in whole numbers: "
+                "--dtype does not rescale",
+                stacklevel=1,
+            )
+    return picture.with_values(values, filled=job.holes)
+
+
+def _cure(job: Job, picture: Picture) -> str:
+    dtype = picture.pixels.dtype
+    wider = "float64" if dtype.kind == "f" and dtype.itemsize > 2 else "float32"
+    cure = f"--dtype {wider} keeps them{'' if job.target.holds_floats else ' in a .tif or .npy'}"
+    model = MODELS.get(job.arguments.model)
+    if model and model.any_data_term and picture.part is None and not picture.premultiplied:
+        low, high = picture.limits
+        cure += f", and --bounds {low},{high} solves within that range"
+    return cure
