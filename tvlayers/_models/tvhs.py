@@ -39,8 +39,10 @@ class TVHs(Layer):
     _sobolev = True
     _data_weights = ("s",)
     _constants: ClassVar = {"scale": positive, "homogeneous": flag}
-    _refused = ("fidelity", "bounds", "kernel_boundary", "mask", "operator")
-    _refused += ("coefficients", "background")
+    _refused = (
+        *("fidelity", "bounds", "kernel_boundary"),
+        *("mask", "operator", "coefficients", "background"),
+    )
 
     def __init__(
         self,
