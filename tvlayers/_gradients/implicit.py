@@ -20,7 +20,7 @@ from .._solvers.choice import DEFAULT_ADJOINT_TOL
 from .._solvers.driver import Budget, repeat, solve
 from .._solvers.executor import LONGEST_STRETCH
 from .._solvers.method import AGE
-from .._solvers.monitor import CRITERION, PROMISE, STOP, Goal
+from .._solvers.monitor import CRITERION, PROMISE, STOP, USUAL, Goal
 from .._solvers.quality import warn_if_short
 from .._solvers.solver import Solver
 from .._solvers.state import guess_name
@@ -30,8 +30,7 @@ from .._support import torch_private
 from .._support.tensors import Tensors
 
 LANDING_STEPS = 4
-REFINEMENT = 3  # about twice the iterations of an easy solve
-REFINING_LIMIT = 512  # and so a hard one does not take many times as long as it did
+REFINING_LIMIT = 512  # by then the regions have merged, and a hard solve need not run twice
 
 
 def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Tensors:
@@ -95,15 +94,17 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
 
 
 def _refined(solver: Solver, tensors: Tensors) -> Tensors:
-    """Take a default call's state closer to the minimiser.
+    """Run a default call for as long again, with the steps at which it stopped.
 
     The series is the derivative at that state. It is far off while two regions have yet to merge,
     although the step between them is too small to matter to the result.
     """
-    method = solver.method.variant(warm=True, guessed=False)
-    given = tensors | {AGE: tensors[STOP] + tensors.get(AGE, 0.0)}
-    budget = Budget(REFINING_LIMIT, miss=solver.budget.miss / REFINEMENT)
-    return tensors | solve(solver.executor, method, given, budget, keep_state=True)
+    count = tensors[STOP].clamp(USUAL, REFINING_LIMIT)
+    method = solver.method.variant(goal=None, warm=True, guessed=False, holds=True)
+    point = count.new_zeros([1] * count.ndim)
+    given = tensors | {STOP: count, BLOCK_END: count, BLOCK_START: point, RINGING: point}
+    found = solve(solver.executor, method, given, Budget(int(count.max())), keep_state=True)
+    return tensors | {key: found[key] for key in method.state_keys}
 
 
 def _blocks(limit: int, tol: float | None) -> Iterator[range]:

@@ -53,7 +53,7 @@ class Executor:
 
     def stretch_length(self, method: Method, limit: int) -> int:
         """Return how many iterations may run as one stretch, which has one block at least."""
-        if method.holds:  # only Python can end the loop
+        if method.holds and method.monitor:  # only Python can end the loop
             return 0
         return WATCHED_STRETCH if progress.listener.get() else LONGEST_STRETCH
 
