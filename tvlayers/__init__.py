@@ -1,6 +1,5 @@
 """Total-variation models as differentiable PyTorch layers."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._support import forks, old_paths
@@ -39,10 +38,10 @@ old_paths.install()
 def __getattr__(name: str) -> Any:
     # Lazy, so that `tvlayers --help` answers without importing torch.
     if name in _SUBMODULES:
-        return import_module(f"{__name__}.{name}")
+        return forks.import_whole(f"{__name__}.{name}")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = import_module(f"{__name__}.{'_tuning' if name == 'tune' else '_public'}")
+    home = forks.import_whole(f"{__name__}.{'_tuning' if name == 'tune' else '_public'}")
     globals()[name] = getattr(home, name)
     return globals()[name]
 

@@ -5,7 +5,6 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping
 from functools import cache
-from importlib import import_module
 from importlib.util import find_spec
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from .._ir.expr import Name
 from .._ir.routine import Routine
+from .._support.forks import import_whole
 
 # run(routine, tensors, like, first_iteration). `like` has the shape (batch, channels, *spatial),
 # and every tensor has its type and broadcasts to it. The results are new contiguous tensors like
@@ -35,7 +35,7 @@ _RUNNERS = {
 def runner(backend: str) -> Runner:
     """Import a backend on its first use: a compiler takes time to load, and may be missing."""
     module, name = _RUNNERS[backend]
-    return getattr(import_module(module, __name__), name)
+    return getattr(import_whole(module, __name__), name)
 
 
 def choose(backend: str, device: torch.device) -> str:

@@ -10,6 +10,9 @@ from pathlib import Path
 
 import platformdirs
 
+MOST_ENTRIES = 30_000  # of a few kilobytes each
+_ENTRY = "[0-9a-f]" * 64 + ".bin"
+
 
 def folder() -> Path:
     chosen = os.environ.get("TVLAYERS_CACHE_DIR") or platformdirs.user_cache_dir("tvlayers")
@@ -33,7 +36,18 @@ def cached(source: str, build: Callable[[], bytes]) -> bytes:
             "compiles its kernels anew; set TVLAYERS_CACHE_DIR to a writable folder",
             stacklevel=1,
         )
+    if key < "04":  # one write in 64, as a look at the whole folder takes longer than compiling
+        _trim(path.parent)
     return content
+
+
+def _trim(home: Path) -> None:
+    """Delete the entries that were read longest ago, until there are few enough."""
+    with suppress(OSError):  # another process is at it too
+        entries = list(home.glob(_ENTRY))
+        if len(entries) > MOST_ENTRIES:
+            for path in sorted(entries, key=lambda x: x.stat().st_atime)[:-MOST_ENTRIES]:
+                path.unlink()
 
 
 def _checksum(key: str, content: bytes) -> bytes:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._support import torch_private
+from .._support import forks, torch_private
 from .._support.tensors import needs_grad
 from . import onnx
 from .autograd import as_batch
@@ -19,7 +19,8 @@ from .ops import LIBRARY
 
 
 def _direct(f: Tensor, weight: Tensor) -> Tensor:
-    from .._backends.cpu.direct import denoise_rows  # which loads the compiler
+    with forks.postponed():
+        from .._backends.cpu.direct import denoise_rows  # which loads the compiler
 
     rows = f.detach().resolve_neg().contiguous().flatten(0, 1).numpy()
     weights = np.broadcast_to(weight.detach().resolve_neg().numpy(), f.shape).reshape(rows.shape)

@@ -18,6 +18,7 @@ from .merging import merged
 from .transforms import AxisPass, axis_passes
 
 PER_PLANE = "scalars", *scalars.PASSES  # the kinds of pass that visit no pixel
+KEPT_KERNELS = 1024  # each takes a few of the 65,530 memory maps that Linux allows a process
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +30,19 @@ class Compiled:
     cells: int
     reductions: int  # the most in one sweep
     frames: np.ndarray
+    kernels: set[jit.Code]  # kept alive: the frames hold only their addresses
     tensors: list[tuple[str, Name]]  # the kind of pass that uses each, and its name
     axes: list[AxisPass]
     reach: list[int]
     footprint: int  # the most slots that one sweep touches
 
 
-@lru_cache(maxsize=4096)
-def _kernel(stage: Stage, periodic: bool, item_bytes: int) -> int:
-    return jit.load(emit(stage, periodic, item_bytes, jit.VECTOR_BYTES), "sweep")[0]
+@lru_cache(maxsize=KEPT_KERNELS)
+def _kernel(stage: Stage, periodic: bool, item_bytes: int) -> jit.Code:
+    return _by_source(emit(stage, periodic, item_bytes, jit.VECTOR_BYTES), "sweep")
+
+
+_by_source = lru_cache(maxsize=KEPT_KERNELS)(jit.Code)  # different stages may read alike
 
 
 def _with_own_kernels(
@@ -72,7 +77,7 @@ def compile_routine(routine: Routine, item_bytes: int, by_axes: bool) -> Compile
     passes = list(_with_own_kernels(program.passes, routine.dims, axes if by_axes else None))
     axis_kernels = [each.kernel(item_bytes) for each in axes]
     tensors: dict[tuple[str, Name], int] = {}
-    rows = []
+    rows, kernels = [], set[jit.Code]()
     for kind, what, reads, writes, iteration, cell_reads, cell_writes, status in passes:
         operands = [*reads, *writes, *(FIRST_CELL + n for n in (*cell_reads, *cell_writes))]
         if kind in ("import", "export", "import scalar"):
@@ -81,7 +86,8 @@ def compile_routine(routine: Routine, item_bytes: int, by_axes: bool) -> Compile
             iteration = len(what)
             operands += [tensors.setdefault((kind, None), len(tensors)), *what]
         if isinstance(what, Stage):
-            address = _kernel(what, routine.periodic, item_bytes)
+            kernels.add(kernel := _kernel(what, routine.periodic, item_bytes))
+            (address,) = kernel.addresses
         elif kind == "axis":
             address = axis_kernels[iteration]
         elif kind == ACROSS:
@@ -101,6 +107,7 @@ def compile_routine(routine: Routine, item_bytes: int, by_axes: bool) -> Compile
         cells=program.cells,
         reductions=max((len(stage.scalars) for stage in stages), default=0),
         frames=np.array([row + [0] * (width - len(row)) for row in rows], dtype=np.int64),
+        kernels=kernels,
         tensors=list(tensors),
         axes=list(axes),
         reach=[max((s.reach[axis] for s in stages), default=0) for axis in range(routine.dims)],

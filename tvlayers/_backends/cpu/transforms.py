@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..._ir.transforms import TRANSFORMS
+from ..._support.forks import import_whole
 from . import fourier_kernels, mirrors
 from .fourier import FourierPlan
 
@@ -53,9 +54,8 @@ def suits_axis_passes(spatial: tuple[int, ...]) -> bool:
 def by_library(transform: str, source: np.ndarray, target: np.ndarray) -> None:
     """Transform long signals, of shape (planes, *spatial). `target` may be `source` itself."""
     if transform in ("cosine", "uncosine"):
-        import scipy.fft  # slow to import, and most solves never get here
-
-        function = scipy.fft.dctn if transform == "cosine" else scipy.fft.idctn
+        fft = import_whole("scipy.fft")  # slow to import, and most solves never get here
+        function = fft.dctn if transform == "cosine" else fft.idctn
         np.copyto(target, function(source, axes=range(1, source.ndim), norm="ortho"))
     else:
         found = TRANSFORMS[transform](torch.from_numpy(source), source.ndim - 1)

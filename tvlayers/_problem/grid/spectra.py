@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -89,7 +89,7 @@ def _has_spectrum(grid: Grid, chain: Chain) -> bool:
     return True
 
 
-@cache
+@lru_cache(maxsize=256)
 def _stencil_spectrum(taps: Taps) -> dict[tuple[int, ...], float]:
     """Return a stencil's spectrum as a polynomial in the eigenvalues at unit spacing.
 
