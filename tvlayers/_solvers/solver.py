@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
@@ -21,7 +22,8 @@ from .multilevel.levels import COARSEST, SMALL, Level, climb, levels_for
 from .planes import Planes
 from .steps.sizes import STEP
 
-_known: dict[str, "Solver"] = {}
+_known: WeakValueDictionary[str, "Solver"] = WeakValueDictionary()
+_in_programs: dict[str, "Solver"] = {}  # a traced program holds only the name, so these must stay
 
 
 @dataclass(frozen=True)
@@ -36,20 +38,23 @@ class Solver:
     nested: bool = False  # whether it starts from coarser grids without waiting for evidence
 
     @cached_property
+    def _digest(self) -> str:
+        return hashlib.sha256(repr(self).encode()).hexdigest()[:24]
+
+    @property
     def key(self) -> str:
         """The name by which custom operators, which take no objects, find the solver."""
-        key = hashlib.sha256(repr(self).encode()).hexdigest()[:24]
-        _known.setdefault(key, self)
-        return key
+        (_in_programs if torch_private.is_tracing() else _known)[self._digest] = self
+        return self._digest
 
     @staticmethod
     def named(key: str) -> "Solver":
-        if key not in _known:
+        if (solver := _in_programs.get(key) or _known.get(key)) is None:
             raise RuntimeError(
                 "this program holds a tvlayers solve that was decomposed in another process; "
                 "save exported programs before run_decompositions()"
             )
-        return _known[key]
+        return solver
 
     @cached_property
     def input_keys(self) -> list[Name]:
