@@ -17,6 +17,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from .._support.forks import fork_safe_lock
+from .formula import Formula
 
 Fields = Any  # an Expr, a number, or an object array of them
 Name = Any  # of a symbol or an output: anything that can be hashed
@@ -73,7 +74,9 @@ def node(op: str, *args: Expr, attr: Any = None, uniform: bool | None = None) ->
         return _nodes.setdefault((op, args, attr, uniform), Expr(op, args, attr, uniform))
 
 
-def lift(value: Expr | float) -> Expr:
+def lift(value: Expr | Formula | float) -> Expr:
+    if isinstance(value, Formula):
+        return symbol(value, uniform=True)
     return value if isinstance(value, Expr) else node("const", attr=float(value))
 
 

@@ -114,12 +114,12 @@ class Problem:
 
     def norm_bounds(self, term: Term) -> np.ndarray:
         """Bound the norm of each block of a term's K: a row per row, and a column per unknown."""
-        bounds = np.zeros((len(term.rows), len(self.unknowns)))
+        bounds = [[0.0] * len(self.unknowns) for _ in term.rows]  # these may become formulas
         for index, row in enumerate(term.rows):
             for links, unknown, size in row.parts:
                 norm = stencils.norm_bound(self.grid, links)
-                bounds[index, self.unknowns.index(unknown)] += abs(size) * norm
-        return bounds
+                bounds[index][self.unknowns.index(unknown)] += abs(size) * norm
+        return np.array(bounds)
 
     # Its numbers, as symbols.
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._ir.formula import Number, parameter
 from .._support import torch_private
 from .grid.terms import Chain, Form, Grid, Term, Unknown, parts_of
 from .keys import MASK, F, Key, Numbers, Unit
@@ -32,10 +33,17 @@ def at_unit_spacing(problem: Problem) -> tuple[Problem, tuple[float, ...]]:
         )
         terms.append(Term(term.weight, rows))
         growths.append(length**least)
-    # Rounded, so that a spacing in other units finds the same kernels.
+    # Rounded, so that a spacing in other units gives the same iterates.
     spacing = tuple(float(f"{h / length:.14g}") for h in problem.grid.spacing)
     grid = Grid(spacing, problem.grid.boundary)
     return replace(problem, grid=grid, terms=tuple(terms)), tuple(growths)
+
+
+def at_any_spacing(problem: Problem) -> Problem:
+    """Return the problem with a parameter for each spacing but one, which needs no arithmetic."""
+    given = problem.grid.spacing
+    spacing: tuple[Number, ...] = tuple(h if h == 1 else parameter(a) for a, h in enumerate(given))
+    return replace(problem, grid=Grid(spacing, problem.grid.boundary))
 
 
 def _power(chain: Chain, unknown: Unknown) -> int:

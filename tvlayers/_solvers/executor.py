@@ -15,6 +15,7 @@ from .._support import progress, torch_private
 from .._support.tensors import Tensors
 from .course import Stretch, advance
 from .method import Method
+from .spacing import at_spacing
 from .steppers.fused import Fused
 from .steppers.operator import AroundOperator
 
@@ -38,6 +39,8 @@ class Executor:
     ) -> Tensors:
         """Call `procedure(stepper, *rest)`, with iterations that count from `first`."""
         run = runner(self.backend)
+        if method.generic is not method:
+            run, method = at_spacing(run, method.problem.grid.spacing), method.generic
         if self.operator is not None:
             return procedure(AroundOperator(method, run, self.operator, tensors, first), *rest)
         routine = routine_of(procedure, method, self.backend == "cpu", *rest)

@@ -11,6 +11,7 @@ from .._ir.expr import ITERATION, Fields, Graph, less, minimum, symbol, where
 from .._problem.grid.spectra import to_spectrum
 from .._problem.keys import OBSERVED, Key
 from .._problem.problem import Problem
+from .._problem.units import at_any_spacing
 from .algorithms.dual import chambolle, fista
 from .algorithms.primal_dual import admm, pdhg
 from .certificate import gap
@@ -58,7 +59,15 @@ class Method:
         return _method(*(changes.get(x.name, getattr(self, x.name)) for x in fields(self)))
 
     @cached_property
+    def generic(self) -> "Method":
+        """The method at any spacing. Its graphs are this one's too, and take formulas as inputs."""
+        problem = at_any_spacing(self.problem)
+        return self if problem == self.problem else self.variant(problem=problem)
+
+    @cached_property
     def _traced(self) -> Step:
+        if self.generic is not self:
+            return self.generic._traced
         if self.goal or self.probes or self.guessed or self.coarse:  # none changes the step
             return self.variant(goal=None, probes=False, guessed=False, coarse=False)._traced
         problem, rule = self.problem, self.schedule.steps if self.schedule else adaptive.steps
@@ -98,6 +107,8 @@ class Method:
     def monitor(self) -> Monitor | None:
         if self.goal is None:
             return None
+        if self.generic is not self:
+            return self.generic.monitor
         admm = self.algorithm == "admm"
         balance = None if self.schedule else adaptive.Balance(self.problem, self.variables, admm)
         # A start near the solution is as slow to improve as an iterate that has come a long way.

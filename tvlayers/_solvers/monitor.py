@@ -30,6 +30,7 @@ from .._ir.expr import (
     sqrt,
     where,
 )
+from .._ir.formula import spectral_norm
 from .._problem.fields import symbols
 from .._problem.grid import stencils
 from .._problem.grid.terms import IMAGE
@@ -128,8 +129,8 @@ class Monitor:
         roughness = far = _length(_ROUGHNESS) + rounding
         weights = [_length(_WEIGHT.at(k)) / curvature_of(problem) for k in terms]
         if problem.denoises:  # the image moves as far as it is rough, if the weights can push it so
-            norms = [np.linalg.norm(problem.norm_bounds(term)[:, 0]) for term in problem.terms]
-            far = clipped(dot(weights, list(map(float, norms))) / 2, roughness / 4096, roughness)
+            norms = [spectral_norm(problem.norm_bounds(term)[:, 0]) for term in problem.terms]
+            far = clipped(dot(weights, norms) / 2, roughness / 4096, roughness)
         # Where the minimiser is f or nearly so, the miss is a share of this instead.
         least_change = 100 * rounding + PROMISE * far
         control = {

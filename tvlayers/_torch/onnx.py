@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._backends.plain import Machine
 from .._ir.expr import Graph
+from .._ir.formula import values_of
 from .._ir.transforms import ACROSS
 from .._problem.keys import F, Key
 from .._solvers.course import Stretch
@@ -78,7 +79,8 @@ class Loop(Executor):
             grid = method.problem.grid
             machine = _WithMatrices(values[F], len(grid.axes), grid.periodic)
             for graph in graphs:
-                values = values | machine.evaluate(graph, values, values[_COUNT])
+                given: dict[Any, Any] = values | values_of(graph.inputs, grid.spacing)
+                values = values | machine.evaluate(graph, given, values[_COUNT])
             return values
 
         def steps(values: Tensors) -> Tensors:

@@ -38,7 +38,7 @@ def _run(grid: Grid, chain: Chain, x: Fields) -> Fields:
         else:
             x = _dropped(_combined(link, x, 1), border)
         if link.kind in ("D", "B"):
-            x = x / grid.spacing[link.axis]
+            x = x * (1 / grid.spacing[link.axis])
     return x
 
 

@@ -8,6 +8,7 @@ the feasibility problem alone mend it locally first, which tightens the gap ten 
 import numpy as np
 
 from ..._ir.expr import Fields, maximum, ratio
+from ..._ir.formula import spectral_norm
 from ..._problem.grid.spectra import from_spectrum, gram, to_spectrum
 from ..._problem.grid.terms import IMAGE, Link, Term, Unknown, parts_of, takes_image
 from ..._problem.keys import DIRECTION, Key, Unit
@@ -43,9 +44,9 @@ def polish(problem: Problem) -> dict[Key, Fields]:
     """Take one step on the FEASIBLE duals, for the problem with the image and the data left out."""
     grid, others = problem.grid, problem.unknowns[1:]
     x, duals = primal_variables(problem, MULTIPLIER), dual_variables(problem, FEASIBLE)
-    norms = [np.linalg.norm(problem.norm_bounds(term)[:, 1:], 2) or 1.0 for term in problem.terms]
+    norms = [spectral_norm(problem.norm_bounds(term)[:, 1:]) or 1.0 for term in problem.terms]
     steps = [
-        float((1 if own else LATER_SHARE) / n**2)
+        (1 if own else LATER_SHARE) / n**2
         for own, n in zip(problem.on_image, norms, strict=True)
     ]
     adjoint = problem.adjoint(duals)

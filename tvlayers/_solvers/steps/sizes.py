@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._ir.expr import Fields
+from ..._ir.formula import Number, spectral_norm
 from ..._problem.fields import symbols
 from ..._problem.functionals.squared import CURVATURE
 from ..._problem.grid.terms import order_of, takes_image
@@ -39,10 +40,10 @@ def unit_steps(problem: Problem, ratio: Fields = 1.0) -> Steps:
     slope = sum(4 / h**2 for h in problem.grid.spacing)
     scale = np.array([slope ** (unknown.order / 2) for unknown in problem.unknowns])
     own, others = _AT_RATIO_ONE["slope" if problem.unknowns[-1].order else "image"]
-    norms = [float(np.linalg.norm(problem.norm_bounds(t) * scale, 2)) for t in problem.terms]
+    norms = [spectral_norm(problem.norm_bounds(t) * scale) for t in problem.terms]
     first = order_of(problem.terms[0])
     return Steps(
-        [1.0, *(float(size**2 * own) * ratio for size in scale[1:])],
+        [1.0, *(size**2 * own * ratio for size in scale[1:].tolist())],
         [
             1 / norm**2
             if takes_image(term)
@@ -52,11 +53,11 @@ def unit_steps(problem: Problem, ratio: Fields = 1.0) -> Steps:
     )
 
 
-def lipschitz(problem: Problem, primal: Any, dual: Any, data: float | None = None) -> float:
+def lipschitz(problem: Problem, primal: Any, dual: Any, data: float | None = None) -> Number:
     """Bound ‖√dual K √primal‖². `data` is the step of one more row that takes the image."""
-    rows = [np.sqrt(s) * problem.norm_bounds(t) for s, t in zip(dual, problem.terms, strict=True)]
+    rows = [s**0.5 * problem.norm_bounds(t) for s, t in zip(dual, problem.terms, strict=True)]
     rows.append(np.sqrt(data or 0.0) * np.eye(1, len(primal)))
-    return float(np.linalg.norm(np.concatenate(rows) * np.sqrt(primal), 2) ** 2)
+    return spectral_norm(np.concatenate(rows) * [x**0.5 for x in primal]) ** 2
 
 
 def ascent_steps(problem: Problem) -> list[Fields]:
@@ -103,7 +104,7 @@ class Variables:
         self.of |= {key: index for index, key in enumerate(duals, len(groups))}
         # A row per dual and a column per unknown.
         self.norms = [
-            [float(np.linalg.norm(bounds[:, names == name], 2)) for name in groups]
+            [spectral_norm(bounds[:, names == name]) for name in groups]
             for bounds in map(problem.norm_bounds, problem.terms)
         ] + [[1.0] + [0.0] * len(groups[1:])] * len(split)
         self.primal_count = len(groups)
