@@ -157,3 +157,12 @@ def test_a_trained_level_below_zero_acts_as_zero_and_can_come_back():
     u = Denoiser()(x, level)
     torch.testing.assert_close(u, x)
     assert torch.autograd.grad(u.var(), level)[0] < 0
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_real_view_of_a_complex_image_is_noticed():
+    z = torch.rand(1, 1, 8, 8, dtype=torch.complex64)
+    Prior(n_it_max=1).prox(z)
+    Prior(ROF(1.0, dims=3, iterations=1)).prox(torch.view_as_real(z))
+    with pytest.warns(UserWarning, match="view_as_complex"):
+        Prior(n_it_max=1).prox(torch.view_as_real(z))

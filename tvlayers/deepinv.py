@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from . import functional
+from ._layer import slips
 from ._layer.call import call
 from ._layer.model import Model, model_for
 from ._layer.options import is_least_squares
@@ -91,6 +92,8 @@ class Denoiser(deepinv.models.Denoiser):
                 f"x must have a batch axis, a channel axis and the layer's dims={dims} spatial "
                 f"axes, got shape {tuple(x.shape)}"
             )
+        if self._any_dims:
+            slips.real_view(x)
         return model_for(type(self.layer), self.layer._model.keywords | {"dims": dims})
 
 

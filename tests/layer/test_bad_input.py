@@ -108,7 +108,6 @@ def test_equal_value_of_another_type_is_checked_anew(f, good, bad):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"kernel": torch.ones(7, 3)}, "kernel of size .* is larger than the image"),
         ({"kernel": torch.ones(3)}, "kernel .* wrong number of axes"),
         ({"kernel": torch.ones(3, 3, 3)}, "kernel .* wrong number of axes"),
         ({"kernel": torch.ones(1, 1, 1, 3, 3)}, "kernel .* wrong number of axes"),

@@ -194,11 +194,11 @@ Y, LEARNED = torch.rand(2, 1, 6, 6), torch.ones(6, requires_grad=True)
         (Operator(lambda u: u[..., 1:], same), r"shape \(2, 1, 6, 5\), but y is"),
         (Operator(torch.fft.fft2, same), "complex64 measurements"),
         (Operator(same, lambda y: y @ torch.eye(5)), "adjoint does not take y"),
-        (Operator(same, lambda y: y.numpy()), "must return one tensor"),
+        (Operator(same, lambda y: None), "must return one tensor"),
         (Operator(lambda u: u.mul_(2), lambda y: 2 * y), "in place"),
         (Operator(same, same, norm=0.5), "norm is at least 1"),
         (Operator(LEARNED.mul, LEARNED.mul), "parameter or buffer of an nn.Module"),
-        (torch.eye(6), "must be linear and have an adjoint"),
+        (torch.eye, "must be linear and have an adjoint"),
     ],
 )
 def test_a_faulty_operator_is_named(operator, message):

@@ -38,7 +38,7 @@ def on_pixels(
         data = data._replace(coefficients=matrix)
         image = f.new_empty(()).expand(*shape[: -dims - 1], matrix.shape[2], *shape[-dims:])
     if "kernel" in given:
-        kernel = shapes.shape_kernel(given["kernel"], shape, dims)
+        kernel = shapes.shape_kernel(given["kernel"], shape, options)
         mirrors = options.kernel_boundary == "reflect" and f.numel()
         if mirrors and not _is_fused(kernel, options, state):
             data = data._replace(operator=reflected_blur(kernel, data.f))

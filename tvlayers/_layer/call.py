@@ -14,7 +14,7 @@ from torch import Tensor
 from .._support import torch_private
 from .._support.checks import working_dtype
 from .._support.notices import one_call
-from .._support.tensors import squared
+from .._support.tensors import savable, squared
 from .._torch.ops import define_composite
 from . import shapes
 from .arguments import as_known, measured, on_pixels
@@ -67,8 +67,8 @@ def call(
         if not init._state:
             raise ValueError("init holds no solver's state: it must come from solve()")
         state, origin = list(init._state), init._origin
-        if torch_private.has_values(state):  # autograd cannot save what inference mode made
-            state = [each.clone() if each.is_inference() else each for each in state]
+        if torch_private.has_values(state):
+            state = list(map(savable, state))
         if operator is None and init.u.shape == init.residual.shape == f.shape:
             tensors[_EARLIER] = (init.u + init.residual).detach()
     if torch.compiler.is_compiling():
@@ -129,6 +129,8 @@ def _run(
         with one_call():
             data = as_known(data, options)
             found = model.kind._minimise(model, data, certify)
+        if model.constants:
+            _check_overflow(model, data.f, found.u)
         parts = model.kind.parts(found.u, **found.unknowns) if certify else {}
         if data.start is not None and next(data.start, None) is not None:
             raise misfit_start()
@@ -188,6 +190,17 @@ def _check_arguments(model: Model, given: Sequence[str], origin: str) -> None:
         )
     if options.kernel_boundary == "reflect" and "kernel" not in given:
         raise ValueError("kernel_boundary applies only to a call with a kernel")
+
+
+def _check_overflow(model: Model, f: Tensor, u: Tensor) -> None:
+    """Name the numbers of a model's own data term, which no choice of units can keep in range."""
+    if torch_private.is_readable(u) and not u.isfinite().all() and f.isfinite().all():
+        own = [f"{n}={x:g}" for n, x in model.constants.items() if isinstance(x, float)]
+        names = ", ".join([*model.kind._data_weights, *own])
+        raise ValueError(
+            f"{model.kind.__name__} overflows {u.dtype} with its {names} and spacing: choose less "
+            f"extreme values{'' if u.dtype.to_real() is torch.float64 else ', or use float64'}"
+        )
 
 
 def _nothing(data: Data) -> Minimiser:

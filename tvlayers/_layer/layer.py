@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from .._linops.stacks import in_one_piece
 from .._problem.grid.terms import Grid, Term
 from .._support.checks import working_dtype
 from . import slips
@@ -120,7 +121,7 @@ class Layer(WeightStore):
 
         Args:
             f: The data, of shape (..., C, *spatial). Each sample is its own problem. It may be
-                complex. With an operator it is the measurement, of any shape.
+                complex. With an operator it is the measurement, of any shape or in a list of parts.
             mask: The trust in each pixel, zero or more. Where it is zero f is ignored, even if NaN.
             kernel: A blur that the data term sees, with its centre at size // 2.
             operator: A linear map that the data term sees: an `Operator`, a deepinv
@@ -137,6 +138,7 @@ class Layer(WeightStore):
         """
         given = {"mask": mask, "kernel": kernel, "operator": operator, "direction": direction}
         given |= {"coefficients": coefficients, "background": background}
+        f, given = in_one_piece(f, given)
         arguments = self._arguments(f, weights, given)
         return call(self._model, f, arguments, init)[0]
 
@@ -156,6 +158,7 @@ class Layer(WeightStore):
         """Like calling the layer, but returns the whole `Solution`."""
         given = {"mask": mask, "kernel": kernel, "operator": operator, "direction": direction}
         given |= {"coefficients": coefficients, "background": background}
+        f, given = in_one_piece(f, given)
         arguments = self._arguments(f, weights, given)
         results = call(self._model, f, arguments, init, certify=True)
         return assembled(results, self._part_names, self._model.origin)

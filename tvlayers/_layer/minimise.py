@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .._backends import choose
 from .._linops.adapters import reflected_blur
+from .._linops.measurement import Measurement
+from .._linops.stability import Watch
 from .._problem.convolution import convolve
 from .._problem.fields import Input, as_fields, join_fields
 from .._problem.keys import OFFSET, WEIGHT, F, Key, Numbers
@@ -30,6 +32,7 @@ from .._support.tensors import Tensors, per_sample
 from .._torch import autograd, direct, onnx
 from . import slips, warm
 from .model import Model
+from .options import bounds_in
 from .solution import Certificate
 from .statement import Data, Minimiser, stated
 
@@ -81,6 +84,7 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
     method = solver.method
     tensors: Tensors = dict(zip(method.problem.keys, fields, strict=True))
     if operator is not None:
+        operator = _watched(operator, data, units)
         solver = replace(solver, executor=Executor(backend, operator))
         tensors = {key: x.contiguous() for key, x in tensors.items()} | dict(operator.tensors)
         tensors |= dict.fromkeys(
@@ -94,8 +98,11 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
 
     # Solve it.
     tensors |= autograd.solve(solver, tensors)
+    if operator is not None and operator.watch:
+        operator.watch.end()
     u = _unknown(method.problem, tensors, units, 0)
-    u = u.clamp(*options.bounds) if options.bounds else u  # units can round it past a bound
+    if options.bounds:  # units can round it past a bound
+        u = u.clamp(*bounds_in(options.bounds, u.dtype))
     if not certify:
         return Minimiser(u, {}, None, [])
 
@@ -141,6 +148,15 @@ def _solver(
         keep_state=certify or adjoint is not None,
         nested=options.solver == "multigrid",
     )
+
+
+def _watched(operator: Measurement, data: Data, units: Units) -> Measurement:
+    """Have a solve with an approximate adjoint watched, as it may be unstable."""
+    if operator.bound.operator.exact:
+        return operator
+    trust = 1.0 if data.mask is None else data.mask.sqrt()
+    watch = Watch(lambda seen: trust * (units.to_user(RESULT, seen) - data.f))
+    return replace(operator, watch=watch)
 
 
 def _unknown(problem: Problem, tensors: Tensors, units: Units, place: int) -> Tensor:

@@ -16,13 +16,13 @@ from .._problem.functionals.box import HIGH, LOW, Box
 from .._problem.functionals.norms import CHANNEL_SHARE, HuberNorm, Norm
 from .._problem.functionals.squared import Sobolev
 from .._problem.grid.spectra import basis_of
-from .._problem.grid.terms import Form, Grid, Term, axes_of, is_gradient, merged, unknowns_of
+from .._problem.grid.terms import Form, Grid, Term, is_gradient, merged, unknowns_of
 from .._problem.keys import MASK
 from .._problem.problem import Problem
 from .._solvers.choice import Choice, choose, usable_solvers
 from .options import CALL_ARGUMENTS, NAMES, Options, data_term_of, is_least_squares, listing, parse
 from .terms import checked_terms
-from .weights import axis_name
+from .weights import axis_name, check_per_axis, row_weight_name
 
 Kind = Any  # a subclass of `Layer`, which is built on this module
 
@@ -72,16 +72,10 @@ class Model:
         whole = self.weight_names + self.kind._data_weights
         if not (spread := [name for name in names if name not in whole]):
             return
-        if self.options.norm != "anisotropic":
-            raise ValueError("PerAxis weights apply only with norm='anisotropic'")
         for name, count in Counter(each.rpartition("_axis")[0] for each in spread).items():
             if name not in self.weight_names:
                 raise ValueError(f"{name} weighs no differences, so it cannot be a PerAxis")
-            if count != self.options.dims:
-                raise ValueError(
-                    f"PerAxis needs one weight for each of the dims={self.options.dims} spatial "
-                    f"axes, got {count}"
-                )
+            check_per_axis(count, self.options)
 
     def blank_parts(self, u: torch.Tensor) -> dict[str, torch.Tensor]:
         """Return parts of the right shapes, where there is nothing to solve."""
@@ -202,8 +196,7 @@ def _per_axis(term: Term, grid: Grid) -> list[Term]:
     """Make one term for each set of axes along which its rows take differences."""
     groups: dict[str, list[Form]] = {}
     for row in term.rows:
-        name = " ".join(axis_name(term.weight, axis) for axis in axes_of(row, grid))
-        groups.setdefault(name, []).append(row)
+        groups.setdefault(row_weight_name(term.weight, row, grid), []).append(row)
     return [Term(name, rows) for name, rows in groups.items()]
 
 

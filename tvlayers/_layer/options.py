@@ -8,17 +8,21 @@ from numbers import Integral, Real
 from typing import Any, TypedDict
 
 import numpy as np
+import torch
 
 from .._problem.functionals.absolute import Absolute
 from .._problem.functionals.data_term import DataTerm
 from .._problem.functionals.poisson import Poisson
 from .._problem.functionals.squared import Squared
 from .._problem.grid.terms import Grid
+from .._support.checks import fitting
 
 # Users' own terms could take these names before a call did, and then the name means their weight.
 SHARED_NAMES = ("coefficients", "background")
 CALL_ARGUMENTS = ("mask", "kernel", "operator", *SHARED_NAMES, "direction", "init")
 DATA_TERMS: dict[str, type[DataTerm]] = {"l2": Squared, "l1": Absolute, "poisson": Poisson}
+HUGE = 1e18  # a count must fit 64 bits
+LONGEST, MOST_UNEVEN = 1e15, 1e15  # of a spacing, whose square must fit float32
 CHOICES: dict[str, Collection[str]] = {
     "boundary": ("neumann", "periodic", "free"),
     "norm": ("isotropic", "anisotropic"),
@@ -166,20 +170,38 @@ def _checked(name: str, value: Any) -> Any:
         steps = value.tolist() if hasattr(value, "tolist") else value
         if isinstance(steps, str) or not isinstance(steps, Sequence):
             raise TypeError(f"spacing must be a sequence with one size per axis, got {value!r}")
-        return tuple(positive("each spacing", step) for step in steps)
+        return _spacing(tuple(positive("each spacing", step) for step in steps))
     if name == "bounds":
         return _bounds(value)
     if name == "huber" and isinstance(value, Real) and value is not False and value == 0:
         return None
-    if name in ("huber", "tol", "backward_tol"):
+    if name == "huber":
         return positive(name, value)
+    if name in ("tol", "backward_tol"):
+        return _not_huge(name, positive(name, value))
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     least = 0 if name == "bregman" else 1
     if int(value) < least or (name == "dims" and int(value) > 4):
         allowed = "1, 2, 3 or 4" if name == "dims" else f"at least {least}"
         raise ValueError(f"{name} must be {allowed}, got {value}")
-    return int(value)
+    return _not_huge(name, int(value))
+
+
+def _not_huge(name: str, value: Any) -> Any:
+    if value > HUGE:
+        raise ValueError(f"{name} must be {HUGE:g} at most")
+    return value
+
+
+def _spacing(steps: tuple[float, ...]) -> tuple[float, ...]:
+    least, most = min(steps, default=1.0), max(steps, default=1.0)
+    if not (least >= 1 / LONGEST and most <= min(LONGEST, MOST_UNEVEN * least)):
+        raise ValueError(
+            f"each spacing must lie between {1 / LONGEST:g} and {LONGEST:g}, and within a factor "
+            f"of {MOST_UNEVEN:g} of the others, got {steps}"
+        )
+    return steps
 
 
 def _bounds(value: Any) -> tuple[float | None, float | None] | None:
@@ -193,6 +215,15 @@ def _bounds(value: Any) -> tuple[float | None, float | None] | None:
         raise ValueError(f"bounds={value!r} leave no value for u: they need low ≤ high")
     closed = None if math.isinf(low) else low, None if math.isinf(high) else high
     return None if closed == (None, None) else closed
+
+
+def bounds_in(bounds: Sequence[float | None], dtype: torch.dtype) -> list[float | None]:
+    """Return bounds that a type can hold. One that no value of it could pass moves to its end."""
+    (low, high), most = bounds, torch.finfo(dtype).max
+    return [
+        None if low is None else fitting("bounds", max(low, -most), dtype),
+        None if high is None else fitting("bounds", min(high, most), dtype),
+    ]
 
 
 def positive(name: str, value: Any) -> float:

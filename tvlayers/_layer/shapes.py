@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from .._problem.convolution import wrapped
 from .._support import torch_private
 from . import slips
 from .options import Options
@@ -176,20 +177,19 @@ def shape_coefficients(matrix: Tensor, shape: Sequence[int], dims: int) -> Tenso
     return canonical(flat, data, dims).unflatten(1, sizes[-dims - 2 : -dims])
 
 
-def shape_kernel(kernel: Tensor, shape: Sequence[int], dims: int) -> Tensor:
+def shape_kernel(kernel: Tensor, shape: Sequence[int], options: Options) -> Tensor:
+    dims = options.dims
     full = _with_all_axes("kernel", kernel, shape, dims)
-    sizes, image = tuple(full.shape[-dims:]), tuple(shape[-dims:])
+    sizes = tuple(full.shape[-dims:])
     if not _broadcasts(full.shape[:-dims], shape[:-dims]):
         raise ValueError(
             f"the batch and channel axes of kernel, {tuple(full.shape[:-dims])}, do not broadcast "
             f"to those of f, {tuple(shape[:-dims])}"
         )
-    if any(n > most for n, most in zip(sizes, image, strict=True)):
-        raise ValueError(
-            f"kernel of size {sizes} is larger than the image, {image}: crop it, or pad f"
-        )
     if any(n == 0 for n in sizes):
         raise ValueError(f"kernel of size {sizes} is empty")
+    slips.kernel_off_centre(full, dims)
+    full = wrapped(full, shape[-dims:], options.kernel_boundary == "reflect")
     if torch_private.is_readable(full):
         if not full.isfinite().all():
             raise ValueError("kernel must be finite, but holds NaN or infinity")

@@ -46,6 +46,39 @@ def mask_of_bytes(mask: Tensor) -> None:
         )
 
 
+def kernel_off_centre(kernel: Tensor, dims: int) -> None:
+    """Warn of a kernel that is gathered round index 0 of an axis, as FFT code keeps it."""
+    if kernel.requires_grad or not torch_private.is_readable(kernel):
+        return
+    for axis in range(-dims, 0):
+        if (n := kernel.shape[axis]) < 4 or not kernel.numel():
+            continue
+        profile = kernel.abs().movedim(axis, 0).reshape(n, -1).sum(1).tolist()
+        if not 2 * profile[n // 2] < profile[0] >= 0.99 * max(profile):
+            continue
+        round_zero = sum(x * min(i, n - i) ** 2 for i, x in enumerate(profile))
+        if round_zero < 0.8 * sum(x * (i - n // 2) ** 2 for i, x in enumerate(profile)):
+            warn(
+                f"kernel has its peak at index 0 of axis {axis}, but its centre is taken to be at "
+                f"size // 2, which shifts the result by {n // 2} pixels: use torch.fft.fftshift, "
+                "or pad a one-sided kernel at its start"
+            )
+            return
+
+
+def real_view(x: Tensor) -> None:
+    """Warn of a last axis that holds the parts of complex numbers, but will be taken as space."""
+    sizes = x.shape[2:]
+    if torch.compiler.is_compiling() or x.is_complex() or len(sizes) < 3:
+        return
+    if sizes[-1] == 2 and min(sizes[-3:-1]) > 4:
+        warn(
+            f"x of shape {tuple(x.shape)} looks like a real view of complex data, but its last "
+            "axis is taken as space: use torch.view_as_complex(x), or give a layer with "
+            f"dims={len(sizes)}"
+        )
+
+
 def not_finite(f: Tensor, name: str) -> None:
     if (
         torch_private.is_readable(f)

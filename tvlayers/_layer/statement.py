@@ -12,7 +12,9 @@ from .._problem.functionals.squared import VARIANCE
 from .._problem.keys import COUNTS, DIRECTION, MASK, WEIGHT, F, Key, Numbers
 from .._problem.problem import Problem
 from .._solvers.choice import Choice
+from .._support.checks import fitting
 from .model import Model, Setting, problem_and_solver
+from .options import bounds_in
 from .solution import Certificate
 from .weights import weight_named
 
@@ -81,13 +83,13 @@ def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, Choice, Num
     for place, term in enumerate(problem.terms):
         numbers[WEIGHT.at(place)] = weight_named(term.weight, data.weights)
         if options.huber:
-            constants[THRESHOLD.at(place)] = options.huber
+            constants[THRESHOLD.at(place)] = fitting("huber", options.huber, image.dtype)
     for axis, component in enumerate(data.direction):
         numbers[DIRECTION.at(axis)] = component
     if data.mask is not None:
         numbers[MASK] = data.mask
     if options.bounds:
-        sides = zip((LOW, HIGH), options.bounds, strict=True)
+        sides = zip((LOW, HIGH), bounds_in(options.bounds, image.dtype), strict=True)
         constants |= {key: side for key, side in sides if side is not None}
     if setting.looped:
         constants[CHANNEL_SHARE] = 1 / image.shape[1]

@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._problem.grid.terms import Form, Grid, axes_of
 from .._support import torch_private
-from .._support.checks import in_precision
+from .._support.checks import fitting, in_precision
+from .options import Options
 
-Weight = float | Sequence[float] | Tensor
+Weight = float | Sequence[float] | Tensor | np.ndarray
 _LIKE_DATA = ("background", "init")  # these may be complex
 _SIGNED = ("kernel", "coefficients", "direction", *_LIKE_DATA)
 
@@ -47,6 +49,21 @@ class PerAxis:
 
 def axis_name(name: str, axis: int) -> str:
     return f"{name}_axis{axis}"
+
+
+def row_weight_name(name: str, row: Form, grid: Grid) -> str:
+    """Name the axes of a PerAxis along which a row takes differences."""
+    return " ".join(axis_name(name, axis) for axis in axes_of(row, grid))
+
+
+def check_per_axis(count: int, options: Options) -> None:
+    if options.norm != "anisotropic":
+        raise ValueError("PerAxis weights apply only with norm='anisotropic'")
+    if count != options.dims:
+        raise ValueError(
+            f"PerAxis needs one weight for each of the dims={options.dims} spatial axes, "
+            f"got {count}"
+        )
 
 
 def weight_named(name: str, weights: Mapping[str, Tensor]) -> Tensor:
@@ -93,6 +110,7 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype, device: torch.device) -
             return torch.ones((), dtype=dtype, device=device) * number
         if name not in _SIGNED and not 0 <= number <= torch.finfo(dtype).max:
             raise _out_of_range(name, number)
+        number = fitting(name, number, dtype)
         return torch.full((), number, dtype=dtype, device=device)  # no copy from the host
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         host = torch.from_numpy(value.astype(float))

@@ -1,39 +1,63 @@
 """Takes an operator as a user gives it, checks it, and finds the images that it measures."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from .._support.checks import check_axes, in_precision, working_dtype
-from .._support.tensors import probe
+from .._support.checks import check_axes, fitting, in_precision, working_dtype
+from . import preconditioners
 from .blur import ReflectedBlur
-from .measurement import BoundOperator, Measurement, Side
-from .operator import Operator
+from .bound import BoundOperator
+from .checks import Examination, applied
+from .layouts import Layout
+from .matrices import is_matrix
+from .measurement import Measurement, Side
+from .operator import Operator, functions_of
+from .stacks import Stacked
 
-TOLERANCE = 2e-3
+KEPT_SHAPES = 256
+
+
+class _Findings(NamedTuple):
+    layout: Layout | None
+    samples: int  # that the operator keeps apart
+    gain: float  # of an approximate adjoint
+
+
 # The checks read values, which waits for a GPU. So each operator has them once per shape.
-_keeps_apart: WeakKeyDictionary[Any, dict[Any, bool]] = WeakKeyDictionary()
+_findings: WeakKeyDictionary[Any, dict[Hashable, _Findings]] = WeakKeyDictionary()
 
 
-def as_operator(given: Any) -> Operator:
+def as_operator(given: Any, dims: int = 2) -> Operator:
     if isinstance(given, Operator):
         return given
-    if hasattr(given, "A_adjoint"):  # deepinv, whose own call would add noise
-        return Operator(given.A, given.A_adjoint)
-    if callable(given) and hasattr(given, "adjoint") and not isinstance(given, Tensor):
-        return Operator(given, given.adjoint)
-    if hasattr(given, "A"):
+    if is_matrix(given):
+        shape = getattr(given, "dims", given.shape[1:])  # PyLops knows that of its images
+        if len(given.shape) == 2 and len(shape) >= dims:
+            return Operator.from_matrix(given, shape)
+        raise TypeError(
+            "a matrix does not tell the shape of its images: give "
+            "operator=tvlayers.Operator.from_matrix(matrix, shape)"
+        )
+    if isinstance(given, tuple | list) and len(given) == 2 and all(map(callable, given)):
+        if not any(map(functions_of, given)):  # or else they are two operators
+            return Operator(*given)
+    elif functions_of(given):
+        return Operator(given)
+    if hasattr(given, "A") and hasattr(given, "noise_model"):
         raise TypeError(
             f"{type(given).__name__} is a nonlinear physics: it has no A_adjoint, and the layers "
             "need a linear operator"
         )
     raise TypeError(
         f"operator must be linear and have an adjoint, got {type(given).__name__}: give "
-        "tvlayers.Operator(forward, adjoint), a deepinv LinearPhysics or an mrpro LinearOperator"
+        "tvlayers.Operator(forward, adjoint), or tvlayers.Operator(forward, shape=) to have the "
+        "adjoint derived, or a deepinv LinearPhysics or an mrpro LinearOperator"
     )
 
 
@@ -42,27 +66,27 @@ def measurement_of(given: Any, y: Tensor, dims: int) -> Measurement:
 
     The first axis is the batch if y and the image share it, and the operator keeps it apart.
     """
-    bound = BoundOperator(as_operator(given))
+    given, stack = given if isinstance(given, Stacked) else (given, None)
+    bound = BoundOperator(as_operator(given, dims), stack)
     with torch.no_grad():
-        u = _applied(bound, torch.zeros_like(y), adjoint=True)
-        dtype = working_dtype(u, "adjoint(y)")
-        check_axes(u, dims, "adjoint(y)")
-        if y.numel() == 0 or u.numel() == 0:
-            raise ValueError(f"y of shape {tuple(y.shape)} leaves nothing to reconstruct")
-        batched = u.ndim > dims + 1 and y.shape[:1] == u.shape[:1]
-        verdicts, key = _keeps_apart.setdefault(given, {}), (y.shape, y.dtype, batched)
-        if key not in verdicts:
-            verdicts[key] = _check(bound, u, y, len(u) if batched else 1)
-    samples = len(u) if batched and verdicts[key] else 1
+        u, samples = _examined(bound, y, dims, _known_of(given), (y.shape, y.dtype, dims, stack))
+    dtype = working_dtype(u)
+    if norm := bound.operator.norm:
+        fitting("norm or its inverse", max(norm, 1 / norm), dtype)
 
     def side(x: Tensor, last: Sequence[int]) -> Side:
         shape = torch.Size([samples, x.numel() // samples // math.prod(last), *last])
         return Side(x.shape, x.dtype, shape, in_precision(x.new_empty(0), dtype).dtype, x.device)
 
-    data = side(y, [*[1] * (dims - 1), y.numel() // samples])
-    if (factors := bound.operator.preconditioner) is not None:
-        factors = factors.detach().to(y.device, dtype).expand(y.shape).reshape(data.working_shape)
-    return Measurement(bound, _depended_on(bound, u), side(u, u.shape[-dims:]), data, factors)
+    image, data = side(u, u.shape[-dims:]), side(y, [*[1] * (dims - 1), y.numel() // samples])
+    measurement = Measurement(bound, _depended_on(bound, u), image, data)
+    if (factors := bound.operator.preconditioner) is None:
+        return measurement
+    if isinstance(factors, str):
+        factors = preconditioners.from_row_sums(measurement, image.blank())
+    else:
+        factors = preconditioners.fitted(factors, y, stack).to(dtype).reshape(data.working_shape)
+    return replace(measurement, preconditioner=factors)
 
 
 def reflected_blur(kernel: Tensor, f: Tensor) -> Measurement:
@@ -74,71 +98,37 @@ def reflected_blur(kernel: Tensor, f: Tensor) -> Measurement:
     return Measurement(bound, bound.tensors, side, side)
 
 
-def _applied(bound: BoundOperator, x: Tensor, adjoint: bool) -> Tensor:
+def _known_of(given: Any) -> dict[Hashable, _Findings]:
+    """Return what earlier calls found. Of some objects nothing can be remembered."""
     try:
-        return bound.apply(x, adjoint, {})
-    except torch.OutOfMemoryError:
-        raise
-    except (RuntimeError, ValueError, IndexError) as error:
-        name, what = ("adjoint", "y") if adjoint else ("forward", "adjoint(y)")
-        raise ValueError(
-            f"the operator's {name} does not take {what}, a {x.dtype} tensor of shape "
-            f"{tuple(x.shape)}: {error}"
-        ) from error
+        return {} if isinstance(given, Tensor) else _findings.setdefault(given, {})
+    except TypeError:
+        return {}
 
 
-def _check(bound: BoundOperator, u: Tensor, y: Tensor, samples: int) -> bool:
-    """Raise an error for a faulty operator, and tell whether it keeps the samples apart."""
-
-    def applied(x: Tensor, adjoint: bool = False) -> Tensor:
-        found = _applied(bound, copy := x.clone(), adjoint)
-        if not torch.equal(copy, x):
-            raise ValueError("the operator changes its input in place, which it must not")
-        return found
-
-    def wide(x: Tensor) -> Tensor:
-        return in_precision(x.cpu(), torch.float64).flatten()
-
-    x = probe(u[None], seed=1)[0]
-    seen = applied(x)
-    if seen.shape != y.shape or seen.is_complex() != y.is_complex():
-        raise ValueError(
-            f"the operator gives {seen.dtype} measurements of shape {tuple(seen.shape)}, but y is "
-            f"{y.dtype} of shape {tuple(y.shape)}"
-        )
-    size = float(wide(seen).norm())
-    if not math.isfinite(size):
-        raise ValueError(
-            "the operator gives NaN or infinity for an image with negative values: it is not "
-            "linear, or holds such values"
-        )
-    rounding = 30 * torch.finfo(y.dtype).eps
-
-    def scales_by(factors: Tensor) -> bool:
-        def times(z: Tensor) -> Tensor:
-            return (z.reshape(samples, -1) * factors.to(z)[:, None]).reshape(z.shape)
-
-        error = (wide(applied(times(x))) - wide(times(seen))).norm()
-        return bool(error <= (TOLERANCE + rounding) * size)
-
-    apart = scales_by(-torch.linspace(1.5, 3, samples, device="cpu"))
-    if not (apart or scales_by(torch.full((samples,), -1.5, device="cpu"))):
-        raise ValueError(
-            "the operator is not linear: A(c u) differs from c A(u). Leave out any noise, offset, "
-            "modulus or exponential"
-        )
-
-    # A random w finds most faults, and one like A u finds a wrong factor.
-    w = probe(y[None], seed=2)[0] + seen / (size / math.sqrt(y.numel()) or 1.0)
-    there = float(torch.vdot(wide(seen), wide(w)).real)
-    back = float(torch.vdot(wide(x), wide(applied(w.to(y.dtype), adjoint=True))).real)
-    if not abs(there - back) <= size * (TOLERANCE + rounding * math.sqrt(y.numel())):
-        raise ValueError(
-            f"the operator's adjoint is wrong: ⟨Au, w⟩ = {there:.7g} but ⟨u, Aᵀw⟩ = {back:.7g}. "
-            "It must be the exact adjoint, not an inverse: with the same scale and mask, and with "
-            "complex factors conjugated"
-        )
-    return apart
+def _examined(
+    bound: BoundOperator, y: Tensor, dims: int, known: dict[Hashable, _Findings], key: Hashable
+) -> tuple[Tensor, int]:
+    """Make the operator ready for y. Return a blank image, and the count of separate samples."""
+    nothing = ValueError(f"y of shape {tuple(y.shape)} leaves nothing to reconstruct")
+    if y.numel() == 0:
+        raise nothing
+    found = known.get(key)
+    layout = bound.fit(y, found.layout if found else None)
+    u = applied(bound, torch.zeros_like(y), adjoint=True)
+    working_dtype(u, "adjoint(y)")
+    check_axes(u, dims, "adjoint(y)")
+    if u.numel() == 0:
+        raise nothing
+    if found is None:
+        samples = len(u) if u.ndim > dims + 1 and y.shape[:1] == u.shape[:1] else 1
+        examination = Examination(bound, u, y)
+        samples = samples if examination.keeps_apart(samples) else 1
+        if len(known) >= KEPT_SHAPES:
+            known.clear()
+        found = known[key] = _Findings(layout, samples, examination.adjoint_gain())
+    bound.gain = found.gain
+    return u, found.samples
 
 
 def _depended_on(bound: BoundOperator, u: Tensor) -> dict[str, Tensor]:
@@ -146,7 +136,7 @@ def _depended_on(bound: BoundOperator, u: Tensor) -> dict[str, Tensor]:
     if not torch.is_grad_enabled():
         return bound.tensors
     learned = {n: x.detach() for n, x in bound.tensors.items() if x.requires_grad}
-    if bound.apply(u.detach(), False, learned).requires_grad:
+    if bound.apply(u, False, bound.tensors | learned).requires_grad:
         raise ValueError(
             "the operator uses a tensor that requires grad, which its gradient could not reach: "
             "make it a parameter or buffer of an nn.Module whose methods are the operator's "
@@ -155,7 +145,7 @@ def _depended_on(bound: BoundOperator, u: Tensor) -> dict[str, Tensor]:
     if not learned:
         return bound.tensors
     leaves = {name: x.requires_grad_() for name, x in learned.items()}
-    seen = bound.apply(u.detach(), False, leaves)
+    seen = bound.apply(u, False, bound.tensors | leaves)
     found: Sequence[Tensor | None] = [None] * len(leaves)
     if seen.requires_grad:
         found = torch.autograd.grad(seen, [*leaves.values()], seen.detach(), allow_unused=True)

@@ -3,63 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._support.tensors import needs_grad
-from .._support.torch_private import tensor_tables
-from .operator import Operator
-
-
-class BoundOperator:
-    """An operator with the tensors that its modules held when the call began.
-
-    The backward pass must see those again, even if a mask has been replaced since.
-    """
-
-    def __init__(self, operator: Operator) -> None:
-        self.operator = operator
-        owners = (getattr(f, "__self__", f) for f in (operator.forward, operator.adjoint))
-        modules = (m for x in owners if isinstance(x, nn.Module) for m in x.modules())
-        # Their own tables: `functional_call` goes through `__setattr__`, which mrpro overrides.
-        self._places: dict[str, tuple[dict[str, Any], str]] = {
-            f"{index}.{name}": (table, name)
-            for index, module in enumerate(dict.fromkeys(modules))
-            for table in tensor_tables(module)
-            for name, value in table.items()
-            if isinstance(value, Tensor)
-        }
-        self.tensors = {name: table[key] for name, (table, key) in self._places.items()}
-
-    def _swap(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Put tensors in the place of the modules' own, and return what was there."""
-        before = {}
-        for name, tensor in tensors.items():
-            table, key = self._places[name]
-            before[name], table[key] = table[key], tensor
-        return before
-
-    def apply(self, x: Tensor, adjoint: bool, tensors: Mapping[str, Tensor]) -> Tensor:
-        """Apply the operator or its adjoint, with `tensors` in place of the modules' own."""
-        kind, own = x.device.type, self._swap(tensors)
-        casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        try:
-            with torch.autocast(kind, enabled=False) if casting else nullcontext():
-                found = (self.operator.adjoint if adjoint else self.operator.forward)(x)
-        finally:
-            self._swap(own)
-        found = found[0] if isinstance(found, tuple) and len(found) == 1 else found  # as in mrpro
-        if not isinstance(found, Tensor):
-            raise TypeError(
-                f"the operator's {'adjoint' if adjoint else 'forward'} must return one tensor, "
-                f"got {type(found).__name__}"
-            )
-        return found
+from .bound import BoundOperator
+from .stability import Watch
 
 
 @dataclass(frozen=True)
@@ -87,6 +40,7 @@ class Measurement:
     image: Side
     data: Side
     preconditioner: Tensor | None = None  # positive and detached; it broadcasts to the data
+    watch: Watch | None = None  # is shown each image with its measurement
 
     def __call__(self, x: Tensor, adjoint: bool = False) -> Tensor:
         """Apply the operator or its adjoint, so that autograd can follow."""
@@ -97,7 +51,10 @@ class Measurement:
     def apply(self, x: Tensor, adjoint: bool, tensors: Mapping[str, Tensor]) -> Tensor:
         source, target = (self.data, self.image) if adjoint else (self.image, self.data)
         found = self.bound.apply(x.reshape(source.shape).to(source.dtype), adjoint, tensors)
-        return found.reshape(target.working_shape).to(target.working_dtype)
+        found = found.reshape(target.working_shape).to(target.working_dtype)
+        if self.watch and not adjoint:
+            self.watch(x, found)
+        return found
 
     def pull_back(
         self,
@@ -117,7 +74,7 @@ class Measurement:
         image, dual = (seed, x) if adjoint else (x, seed)
         leaves = {name: t.detach().requires_grad_(name in wanted) for name, t in tensors.items()}
         with torch.enable_grad():
-            seen = self.apply(image.detach(), False, leaves)
+            seen = self.apply(image, False, leaves)
         found = torch.autograd.grad(
             seen,
             [leaves[name] for name in wanted],

@@ -60,12 +60,12 @@ class TVHs(Layer):
 
     @staticmethod
     def _minimise(model: Model, data: Data, certify: bool) -> Minimiser:
-        s, grid = data.weights["s"], model.options.grid
+        s, scale, grid = data.weights["s"], model.constants["scale"], model.options.grid
         if any(n != 1 for n in s.shape[2:]):
             raise ValueError("s cannot vary over space: give one value per sample or channel")
 
         def variance(eigenvalues: Tensor) -> Tensor:
-            base = model.constants["scale"] ** 2 * eigenvalues
+            base = scale * scale * eigenvalues
             if not model.constants["homogeneous"]:
                 return ((1 + base).log() * s).exp()
             return (base.masked_fill(base == 0, 1.0).log() * s).exp().masked_fill(base == 0, 0.0)

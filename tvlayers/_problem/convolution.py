@@ -5,7 +5,7 @@ cosine basis, if its kernel is symmetric along each axis (Ng, Chan and Tang 1999
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -70,6 +70,24 @@ def numbers_of(kernel: Tensor, f: Tensor, mirrored: bool) -> Numbers:
 
     parts = {EVEN: spectrum.real.contiguous(), ODD: -spectrum.imag}
     return parts | {MISFIT_WAVES: by_parts(misfit_gradient, f)} | bound
+
+
+def wrapped(kernel: Tensor, spatial: Sequence[int], mirrored: bool) -> Tensor:
+    """Add up the taps of a kernel that meet the same pixel, as it is longer than the image.
+
+    An image that is mirrored repeats after twice its size. Both ends of that period are kept, so
+    that a symmetric kernel stays symmetric.
+    """
+    for axis, n in enumerate(spatial, start=-len(spatial)):
+        period, size = (2 * n, 2 * n + 1) if mirrored else (n, n)
+        if kernel.shape[axis] > size and n > 0:
+            offsets = torch.arange(kernel.shape[axis], device=kernel.device)
+            offsets = offsets - kernel.shape[axis] // 2
+            places = (offsets + size // 2) % period
+            places = places.masked_fill((places == 0) & (offsets > 0), period % size)
+            blank = torch.zeros_like(kernel.narrow(axis, 0, size))
+            kernel = blank.index_add(axis, places, kernel)
+    return kernel
 
 
 def is_symmetric(kernel: Tensor) -> bool:

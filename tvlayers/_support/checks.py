@@ -1,5 +1,7 @@
 """Checks the type and the axes of an image that a user gives."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,14 +12,21 @@ def working_dtype(f: Tensor, name: str = "f") -> torch.dtype:
     """Return the real type in which f is solved."""
     if not isinstance(f, Tensor):
         cure = f"torch.as_tensor(numpy.array({name}))"  # a copy: torch refuses flipped views
-        raise TypeError(f"{name} must be a tensor, got {type(f).__name__}: use {cure}")
+        raise TypeError(
+            f"{name} must be a tensor, got {type(f).__name__}: use {cure}, or a function of "
+            "tvlayers.functional, which takes arrays"
+        )
     if f.layout is not torch.strided or f.is_nested:
         raise TypeError(f"{name} must be dense: use {name}.to_dense(), or pad a nested tensor")
     dtype = f.dtype
     if dtype.is_floating_point or dtype.is_complex:
         return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
-    scale = {torch.uint8: " / 255", torch.uint16: " / 65535"}.get(dtype, "")
-    raise TypeError(f"{name} must be floating point, got {dtype}: use {name}.float(){scale}")
+    raise not_floating(name, str(dtype), "float()")
+
+
+def not_floating(name: str, dtype: str, conversion: str) -> TypeError:
+    scale = {"uint8": " / 255", "uint16": " / 65535"}.get(dtype.removeprefix("torch."), "")
+    return TypeError(f"{name} must be floating point, got {dtype}: use {name}.{conversion}{scale}")
 
 
 def real_working_dtype(f: Tensor, name: str = "f") -> torch.dtype:
@@ -25,6 +34,13 @@ def real_working_dtype(f: Tensor, name: str = "f") -> torch.dtype:
     if f.is_complex():
         raise TypeError(f"{name} must be real, got {f.dtype}: stack its real and imaginary parts")
     return dtype
+
+
+def fitting(name: str, value: float, dtype: torch.dtype) -> float:
+    """Refuse a finite number that would overflow in a type."""
+    if torch.finfo(dtype).max < abs(value) < math.inf:
+        raise ValueError(f"{name} is {value:g}, which is too large for {dtype}")
+    return value
 
 
 def in_precision(f: Tensor, dtype: torch.dtype) -> Tensor:

@@ -13,6 +13,11 @@ def needs_grad(tensors: Iterable[Tensor]) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
+def savable(x: Tensor) -> Tensor:
+    """Copy a tensor that was made in inference mode, as autograd could not save it."""
+    return x.clone() if x.is_inference() and not torch.is_inference_mode_enabled() else x
+
+
 def squared(x: Tensor) -> Tensor:
     """Return the modulus squared, which unlike `abs` is smooth at zero."""
     return x.real.square() + x.imag.square() if x.is_complex() else x.square()

@@ -1,0 +1,55 @@
+"""An extreme option gives a finite result, or an error that names it."""
+
+import sys
+
+import pytest
+import torch
+
+import tvlayers
+from tvlayers import ROF, TVHs, TVStokes
+
+EXTREMES = 1e-300, 1e-40, 1e-15, 1e15, 1e39, 1e300
+
+
+def outcomes(make, name, values):
+    found = set()
+    for value in values:
+        try:
+            found.add(
+                "finite" if make(**{name: value})(torch.rand(6, 7)).isfinite().all() else value
+            )
+        except ValueError as error:
+            found.add("named" if f" {name}" in f" {error}" else str(error))
+    return found
+
+
+def test_the_spacing(model):
+    values = [pair for x in EXTREMES for pair in ((x, x), (1, x))] + [(1e-300, 1e300)]
+    found = outcomes(lambda **x: model(iterations=3, backend="torch", **x), "spacing", values)
+    assert found == {"finite", "named"}
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "values"),
+    [
+        (ROF, "huber", EXTREMES),
+        (ROF, "tol", (1e15, 1e39)),
+        (ROF, "iterations", (3, 10**30)),
+        (ROF, "bounds", [(x, None) for x in EXTREMES]),
+        (TVHs, "scale", EXTREMES),
+        (TVHs, "s", (1e-30, 20, 50, 1e30)),
+        (TVStokes, "eps", EXTREMES),
+    ],
+)
+def test_the_other_numbers(kind, name, values):
+    assert outcomes(lambda **x: kind(**{"iterations": 3} | x), name, values) == {"finite", "named"}
+
+
+def test_bounds_beyond_the_type_are_no_bounds():
+    f, most = torch.rand(6, 7), sys.float_info.max
+    expected = ROF(bounds=(-9, 9), iterations=3)(f)
+    torch.testing.assert_close(ROF(bounds=(-most, most), iterations=3)(f), expected)
+    with pytest.raises(ValueError, match=r"background is 1e\+300, which is too large"):
+        ROF()(f, background=1e300)
+    with pytest.raises(ValueError, match="norm or its inverse"):
+        ROF()(f, operator=tvlayers.Operator(torch.neg, torch.neg, norm=1e300))

@@ -1,0 +1,65 @@
+"""The adjoint of a linear function, by autograd."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .._support.tensors import savable
+from .._support.torch_private import tree_map_only
+from .calling import Function
+from .layouts import Linear, Shape, layout_for
+
+
+@dataclass(frozen=True, eq=False)
+class DerivedAdjoint:
+    """The `adjoint` of an operator that was given none, for users to call."""
+
+    forward: Callable[[Tensor], Any]
+    shape: Shape
+    dtype: torch.dtype | None
+
+    def __call__(self, y: Tensor) -> Tensor:
+        forward, dtype = Function(self.forward, "forward"), self.dtype or y.dtype.to_real()
+        with torch.no_grad():
+            layout = layout_for(forward, None, self.shape, dtype, y)
+        return adjoint_of(layout.forward(forward), layout.image, dtype, y.device)(y)
+
+
+def adjoint_of(forward: Linear, shape: Shape, dtype: torch.dtype, device: torch.device) -> Linear:
+    """Record `forward` once. As it is linear, each use of its adjoint is then one backward pass."""
+    cure = "give its adjoint too, as Operator(forward, adjoint)"
+    saving = _Savable() if torch.is_inference_mode_enabled() else nullcontext()
+    with torch.inference_mode(False), torch.enable_grad(), saving:
+        image = torch.zeros(shape, dtype=dtype, device=device, requires_grad=True)
+        try:
+            seen = forward(image.clone())
+            found = seen.requires_grad and torch.autograd.grad(
+                seen, image, seen.detach(), retain_graph=True
+            )
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:
+            raise ValueError(f"autograd cannot follow forward ({error}): {cure}") from error
+    if not found:
+        raise ValueError(f"autograd cannot follow forward, which leaves torch or detaches: {cure}")
+
+    def adjoint(y: Tensor) -> Tensor:
+        followed = torch.is_grad_enabled() and y.requires_grad
+        seed = (y if seen.is_complex() else y.real).to(seen.dtype)
+        with torch.inference_mode(False):
+            return torch.autograd.grad(seen, image, seed, True, followed)[0]
+
+    return adjoint
+
+
+class _Savable(TorchFunctionMode):
+    """Copies what was made in inference mode, such as a mask from a validation batch."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = tree_map_only(Tensor, savable, (args, kwargs or {}))
+        return func(*args, **kwargs)
