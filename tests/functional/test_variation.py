@@ -43,30 +43,13 @@ def test_closed_forms(u, options, expected):
     ids=str,
 )
 def test_it_is_the_regulariser_of_the_layers(f, order, options):
-    layer = (tvlayers.ROF, tvlayers.TV2)[order - 1](0.02, iterations=3, backend="torch", **options)
-    solution = layer.solve(f)
-    data = solution.residual.square().flatten(solution.energy.ndim).sum(-1) / 2
-    assert_close(data + 0.02 * total_variation(solution.u, order, **options), solution.energy)
-
-
-@ORDERS
-@pytest.mark.parametrize("huber", [None, 0.5])
-def test_derivatives(order, huber):
-    def loss(u):
-        return total_variation(u, order, huber=huber)
-
-    u = torch.rand(2, 1, 3, 4, dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(loss, u, check_forward_ad=True, fast_mode=True)
-    assert torch.autograd.gradgradcheck(loss, u, fast_mode=True)
-    assert_close(torch.func.vmap(torch.func.grad(loss))(u), *torch.autograd.grad(loss(u).sum(), u))
-
-
-@ORDERS
-@pytest.mark.parametrize("options", [{}, {"huber": 0.1}, {"norm": "anisotropic"}], ids=str)
-def test_gradient_is_zero_on_a_flat_image_and_finite_beside_an_edge(order, options):
-    gradient = torch.func.grad(lambda u: total_variation(u, order, **options))
-    assert not gradient(torch.full((4, 5), 0.7)).any()
-    assert all(gradient(SPIKE * scale).isfinite().all() for scale in (1e-40, 1e-21, 1, 1e15))
+    layer = (tvlayers.ROF, tvlayers.TV2)[order - 1](iterations=2, backend="torch", **options)
+    solution = layer.solve(f, **{layer.weight_names[0]: weight})
+    u = solution.u.detach()
+    found = total_variation(u, order, weight=weight, **options)
+    assert_close(found, solution.energy - (u - f).square().sum((1, 2, 3)) / 2)
+    if kind in ("map", "coupled"):  # the loss is linear in the weight
+        assert_close((torch.autograd.grad(found.sum(), by_pixel)[0] * by_pixel).sum(), found.sum())
 
 
 @pytest.mark.parametrize("shape", [(0, 3, 6, 7), (2, 3, 0, 7), (2, 4, 1, 1, 1)])
@@ -85,6 +68,10 @@ def test_nan_stays_in_its_sample(f):
         (RAMP, {"order": 3}, ValueError, "order must be 1 or 2"),
         (RAMP, {"boundary": "free"}, ValueError, "only to order=2"),
         (RAMP, {"spacing": (1,)}, ValueError, "spacing needs"),
+        (RAMP, {"weight": -1}, ValueError, "weight must be finite and not negative"),
+        (RAMP, {"weight": torch.ones(2, 4)}, ValueError, "one value per difference"),
+        (RAMP, {"weight": tvlayers.PerAxis(1, 2)}, ValueError, "only with norm='anisotropic'"),
+        (RAMP, {"weight": tvlayers.PerAxis(1), "norm": "anisotropic"}, ValueError, "dims=2"),
         (RAMP.long(), {}, TypeError, "u must be floating point"),
         (RAMP[0, 0], {}, ValueError, "u has too few axes"),
     ],

@@ -1,10 +1,15 @@
-"""The layers as functions. Each takes its layer's keywords, and those of its call."""
+"""The layers as functions. Each takes its layer's keywords, and those of its call.
+
+A NumPy array gives an array. As in scikit-image, all its axes are space but for `channel_axis`,
+unless `dims` says otherwise.
+"""
 
 from collections.abc import Mapping
 from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,8 +18,10 @@ from .._layer.call import ModelName, call
 from .._layer.model import Model, defaults_of, model_for
 from .._layer.options import CALL_ARGUMENTS, Keywords
 from .._layer.weights import Weight
+from .._linops.stacks import in_one_piece
 from .._public import ROF, TGV, TV2, TVTV2, InfConv, Layer, PerAxis, Solution, TVHs, TVStokes
 from .._support.torch_private import pinned
+from ._arrays import Image, Translation, needs_translation
 from ._direction import direction_from
 from ._variation import total_variation
 
@@ -37,16 +44,32 @@ _ROF, _TV2, _TVTV2, _INFCONV, _TGV, _STOKES, _HS = (
 
 
 class _Keywords(Keywords, total=False):
-    mask: Tensor | None
-    kernel: Tensor | None
+    channel_axis: int | None
+    mask: Tensor | np.ndarray | None
+    kernel: Tensor | np.ndarray | None
     operator: Any
-    coefficients: Tensor | None
-    background: Tensor | float | None
-    direction: Tensor | None
-    init: Solution | Tensor | None
+    coefficients: Tensor | np.ndarray | None
+    background: Tensor | np.ndarray | float | None
+    direction: Tensor | np.ndarray | None
+    init: Solution | Tensor | np.ndarray | None
 
 
-def _apply(
+def _apply(kind: type[Layer], f: Any, weights: dict[str, Any], options: Mapping[str, Any]) -> Any:
+    given = {name: value for name, value in options.items() if name != "channel_axis"}
+    if not needs_translation(f, axis := options.get("channel_axis")):
+        return _on_tensors(kind, f, weights, given)
+    measured = given.get("operator") is not None
+    if measured and axis is not None:
+        raise ValueError("channel_axis does not apply with an operator, which has its own layout")
+    indirect = measured or given.get("coefficients") is not None
+    to = Translation("f", f, axis, given.get("dims"), indirect)
+    given |= to.companions({n: x for n, x in given.items() if n in CALL_ARGUMENTS})
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not to.is_array):
+        u = _on_tensors(kind, to.image, to.companions(weights), given | {"dims": to.dims})
+    return to.result(u)
+
+
+def _on_tensors(
     kind: type[Layer], f: Tensor, weights: dict[str, Any], given: Mapping[str, Any]
 ) -> Tensor:
     if "learnable" in given:
@@ -62,6 +85,7 @@ def _apply(
     else:
         model = model_for(kind, keywords)
     arguments = weights | {name: given.get(name) for name in CALL_ARGUMENTS if name != "init"}
+    f, arguments = in_one_piece(f, arguments)
     if isinstance(model, Model) and isinstance(f, Tensor) and given.get("operator") is None:
         slips.weight_per_sample(f, weights, model.options.dims)
     return call(model, f, arguments, given.get("init"))[0]
@@ -84,65 +108,65 @@ def _literal(value: Any) -> str:
     return repr(pinned(value) if isinstance(value, (int, float)) else value)
 
 
-def rof(f: Tensor, lam: Weight | PerAxis = _ROF.lam, **options: Unpack[_Keywords]) -> Tensor:
+def rof(f: Image, lam: Weight | PerAxis = _ROF.lam, **options: Unpack[_Keywords]) -> Image:
     """Minimises ½‖u - f‖² + lam ‖Du‖. See `tvlayers.ROF`."""
     return _apply(ROF, f, {"lam": lam}, options)
 
 
-def tv2(f: Tensor, mu: Weight | PerAxis = _TV2.mu, **options: Unpack[_Keywords]) -> Tensor:
+def tv2(f: Image, mu: Weight | PerAxis = _TV2.mu, **options: Unpack[_Keywords]) -> Image:
     """Minimises ½‖u - f‖² + mu ‖Hu‖. See `tvlayers.TV2`."""
     return _apply(TV2, f, {"mu": mu}, options)
 
 
 def tvtv2(
-    f: Tensor,
+    f: Image,
     lam: Weight | PerAxis = _TVTV2.lam,
     mu: Weight | PerAxis = _TVTV2.mu,
     **options: Unpack[_Keywords],
-) -> Tensor:
+) -> Image:
     """Minimises ½‖u - f‖² + lam ‖Du‖ + mu ‖Hu‖. See `tvlayers.TVTV2`."""
     return _apply(TVTV2, f, {"lam": lam, "mu": mu}, options)
 
 
 def infconv(
-    f: Tensor,
+    f: Image,
     lam: Weight | PerAxis = _INFCONV.lam,
     mu: Weight | PerAxis = _INFCONV.mu,
     **options: Unpack[_Keywords],
-) -> Tensor:
+) -> Image:
     """Minimises ½‖c + v - f‖² + lam ‖Dc‖ + mu ‖Hv‖ and returns c + v. See `tvlayers.InfConv`."""
     return _apply(InfConv, f, {"lam": lam, "mu": mu}, options)
 
 
 def tgv(
-    f: Tensor,
+    f: Image,
     lam: Weight | PerAxis = _TGV.lam,
     mu: Weight | PerAxis = _TGV.mu,
     **options: Unpack[_Keywords],
-) -> Tensor:
+) -> Image:
     """Minimises ½‖u - f‖² + lam ‖Du - w‖ + mu ‖Ew‖. See `tvlayers.TGV`."""
     return _apply(TGV, f, {"lam": lam, "mu": mu}, options)
 
 
 def tv_stokes(
-    f: Tensor,
+    f: Image,
     lam: Weight = _STOKES.lam,
     mu: Weight = _STOKES.mu,
     eps: float = _STOKES.eps,
     **options: Unpack[_Keywords],
-) -> Tensor:
+) -> Image:
     """Minimises the two energies of TV-Stokes in turn. See `tvlayers.TVStokes`."""
     return _apply(TVStokes, f, {"lam": lam, "mu": mu}, {"eps": eps, **options})
 
 
 def tv_hs(
-    f: Tensor,
+    f: Image,
     lam: Weight | PerAxis = _HS.lam,
     s: Weight = _HS.s,
     scale: float = _HS.scale,
     homogeneous: bool = _HS.homogeneous,
     **options: Unpack[_Keywords],
-) -> Tensor:
+) -> Image:
     """Minimises ½⟨u - f, W(u - f)⟩ + lam ‖Du‖. See `tvlayers.TVHs`."""
     return _apply(
         TVHs,
