@@ -12,7 +12,7 @@ from tests.pytorch.onnx_models import in_onnxruntime
     [
         ("TV2", {"boundary": "free"}),
         ("TVTV2", {"dims": 1}),
-        ("TGV", {}),
+        ("TGV", {"spacing": (1, 1.5)}),
         ("InfConv", {"dims": 1}),
         ("TVStokes", {"dims": 1}),
         ("TVHs", {"boundary": "periodic"}),

@@ -206,3 +206,41 @@ def test_pool_waits_for_its_helpers_through_repeated_interrupts(monkeypatch):
         assert finished == ["job"]
     finally:
         signal.signal(signal.SIGUSR1, before)
+
+
+FORKS = """
+import os, signal, threading, time, torch, tvlayers
+from tvlayers._solvers import method
+
+ROF, f = tvlayers.ROF, torch.rand(8, 8)
+
+
+def child_solves_while_a_thread_is_in(owner, name, **options):
+    def slow(*arguments, **keywords):
+        if threading.current_thread() is thread and not inside.is_set():
+            inside.set()
+            time.sleep(0.2)
+        return original(*arguments, **keywords)
+
+    inside, original = threading.Event(), getattr(owner, name)
+    setattr(owner, name, slow)
+    (thread := threading.Thread(target=ROF(**options), args=(f,))).start()
+    assert inside.wait(60)
+    if not (child := os.fork()):
+        signal.alarm(60)
+        os._exit(not torch.allclose(ROF(**options)(f).mean(), f.mean()))
+    thread.join()
+    print(os.waitpid(child, 0)[1])
+
+
+import llvmlite.binding as llvm
+
+child_solves_while_a_thread_is_in(llvm, "get_host_cpu_name", iterations=2)  # an import
+child_solves_while_a_thread_is_in(llvm, "create_mcjit_compiler", iterations=2, solver="fista")
+child_solves_while_a_thread_is_in(method, "split_graph", iterations=2, solver="chambolle")
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_fork_while_another_thread_imports_compiles_or_traces(run_python):
+    assert run_python(FORKS).split() == ["0"] * 3
