@@ -33,7 +33,7 @@ def _binary(function: Callable[..., float], swap: bool = False) -> Callable[...,
 
 @dataclass(frozen=True)
 class Formula:
-    """A function of numbers. Without a function it is the parameter that its one argument counts."""
+    """A function of numbers. Without one, it is the parameter whose index is its argument."""
 
     function: Callable[..., float] | None
     arguments: tuple[Number, ...]

@@ -46,8 +46,7 @@ def polish(problem: Problem) -> dict[Key, Fields]:
     x, duals = primal_variables(problem, MULTIPLIER), dual_variables(problem, FEASIBLE)
     norms = [spectral_norm(problem.norm_bounds(term)[:, 1:]) or 1.0 for term in problem.terms]
     steps = [
-        (1 if own else LATER_SHARE) / n**2
-        for own, n in zip(problem.on_image, norms, strict=True)
+        (1 if own else LATER_SHARE) / n**2 for own, n in zip(problem.on_image, norms, strict=True)
     ]
     adjoint = problem.adjoint(duals)
     if _is_spectral(problem):
