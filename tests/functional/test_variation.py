@@ -43,13 +43,58 @@ def test_closed_forms(u, options, expected):
     ids=str,
 )
 def test_it_is_the_regulariser_of_the_layers(f, order, options):
+    layer = (tvlayers.ROF, tvlayers.TV2)[order - 1](0.02, iterations=3, backend="torch", **options)
+    solution = layer.solve(f)
+    data = solution.residual.square().flatten(solution.energy.ndim).sum(-1) / 2
+    assert_close(data + 0.02 * total_variation(solution.u, order, **options), solution.energy)
+
+
+@ORDERS
+@pytest.mark.parametrize("kind", ["number", "channels", "map", "coupled", "axes"])
+def test_a_weight_means_what_it_means_to_a_layer(f, order, kind):
+    by_pixel = torch.rand(2, 1, 6, 7, requires_grad=True)
+    weight, options = {
+        "number": (0.3, {"spacing": (1, 2)}),
+        "channels": ([0.1, 0.2, 0.3], {}),
+        "map": (by_pixel, {"huber": 0.1}),
+        "coupled": (by_pixel, {"couple_channels": True}),
+        "axes": (tvlayers.PerAxis(by_pixel, 0.2), {"norm": "anisotropic"}),
+    }[kind]
     layer = (tvlayers.ROF, tvlayers.TV2)[order - 1](iterations=2, backend="torch", **options)
-    solution = layer.solve(f, **{layer.weight_names[0]: weight})
-    u = solution.u.detach()
-    found = total_variation(u, order, weight=weight, **options)
-    assert_close(found, solution.energy - (u - f).square().sum((1, 2, 3)) / 2)
-    if kind in ("map", "coupled"):  # the loss is linear in the weight
-        assert_close((torch.autograd.grad(found.sum(), by_pixel)[0] * by_pixel).sum(), found.sum())
+    with torch.no_grad():
+        solution = layer.solve(f, **{layer.weight_names[0]: weight})
+    found = total_variation(solution.u, order, weight=weight, **options)
+    assert_close(found, solution.energy - solution.residual.square().sum((1, 2, 3)) / 2)
+
+
+def test_weights_per_axis_give_the_edge_aware_smoothness_loss_and_its_gradients():
+    u, down, across = leaves = [torch.rand(2, 1, 4, 5, requires_grad=True) for _ in range(3)]
+    weight = tvlayers.PerAxis(down, across)
+    found = total_variation(u, weight=weight, norm="anisotropic").sum()
+    rows, columns = down[..., :-1, :] * u.diff(dim=-2), across[..., :-1] * u.diff(dim=-1)
+    expected = rows.abs().sum() + columns.abs().sum()
+    assert_close(found, expected)
+    assert_close(torch.autograd.grad(found, leaves), torch.autograd.grad(expected, leaves))
+
+
+@ORDERS
+@pytest.mark.parametrize("huber", [None, 0.5])
+def test_derivatives(order, huber):
+    def loss(u):
+        return total_variation(u, order, huber=huber)
+
+    u = torch.rand(2, 1, 3, 4, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(loss, u, check_forward_ad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(loss, u, fast_mode=True)
+    assert_close(torch.func.vmap(torch.func.grad(loss))(u), *torch.autograd.grad(loss(u).sum(), u))
+
+
+@ORDERS
+@pytest.mark.parametrize("options", [{}, {"huber": 0.1}, {"norm": "anisotropic"}], ids=str)
+def test_gradient_is_zero_on_a_flat_image_and_finite_beside_an_edge(order, options):
+    gradient = torch.func.grad(lambda u: total_variation(u, order, **options))
+    assert not gradient(torch.full((4, 5), 0.7)).any()
+    assert all(gradient(SPIKE * scale).isfinite().all() for scale in (1e-40, 1e-21, 1, 1e15))
 
 
 @pytest.mark.parametrize("shape", [(0, 3, 6, 7), (2, 3, 0, 7), (2, 4, 1, 1, 1)])
