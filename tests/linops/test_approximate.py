@@ -53,6 +53,15 @@ def test_scikit_image_s_pair_needs_exact_false_and_then_nears_the_minimiser(scan
     assert relative_error(u, expected) < 0.02
 
 
+@pytest.mark.filterwarnings("error:Radon transform")
+def test_pixels_that_the_adjoint_never_reaches_are_unmeasured():
+    angles, image = np.arange(0.0, 180, 15), np.pad(np.ones((7, 7)), (4, 5))
+    pair = partial(radon, theta=angles), partial(iradon, theta=angles, filter_name=None)
+    y = torch.from_numpy(radon(image, angles))  # both keep to the circle that fits the image
+    u = ROF(0.01, iterations=150, solver="adaptive")(y, operator=Operator(*pair, exact=False))
+    assert relative_error(u, image) < 0.02
+
+
 def test_an_adjoint_that_is_none_at_all_is_still_refused(scan):
     forward, back, _, y, _ = scan
     with pytest.raises(ValueError, match="nowhere near"):
@@ -85,7 +94,7 @@ def test_row_sums_are_one_over_the_projection_of_ones_and_keep_the_minimiser(sca
     assert sums.min() == 0  # rays that miss the image
     ready = Operator.from_matrix(matrix, (12, 12), preconditioner="row_sums")
     by_hand, few = (
-        replace(ready, preconditioner=1 / sums.clip(sums.max() / 1000)),
+        replace(ready, preconditioner=0j + 1 / sums.clip(sums.max() / 1000)),
         ROF(iterations=9),
     )
     torch.testing.assert_close(few(y, operator=ready), few(y, operator=by_hand))
@@ -97,7 +106,7 @@ def test_row_sums_are_one_over_the_projection_of_ones_and_keep_the_minimiser(sca
     [
         (torch.arange(4.0), "positive and finite, but holds 0"),
         (np.array([1, np.nan, 1, 1]), "positive and finite, but holds nan"),
-        (torch.ones(4) + 0j, "must be real"),
+        (torch.ones(4) + 1j, "must be real"),
         (torch.ones(3), r"\(3,\) does not broadcast to y of shape \(4, 4\)"),
         (torch.ones(4, requires_grad=True), "gets no gradient"),
         ([torch.ones(4)] * 2, "y has no parts"),

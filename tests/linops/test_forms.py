@@ -1,5 +1,6 @@
 """The many ways in which people write one and the same operator."""
 
+import copy
 import gc
 import pickle
 import weakref
@@ -125,6 +126,15 @@ def test_a_matrix_follows_the_type_and_the_batch_axes_of_y(matrix, data, batch):
     torch.testing.assert_close(u, expected)
 
 
+@pytest.mark.parametrize("kind", ["dense", "csr_matrix", "LinearOperator"])
+def test_a_copy_of_a_matrix_s_operator_multiplies_arrays(kind):
+    operator = Operator.from_matrix(MATRICES[kind](ARRAY / 4), np.array(SHAPE), dtype=np.float64)
+    operator, image = copy.deepcopy(operator), np.arange(20).reshape(SHAPE)
+    np.testing.assert_array_equal(y := operator.forward(image), ARRAY @ image.ravel() / 4)
+    np.testing.assert_array_equal(operator.adjoint(y), (y @ ARRAY).reshape(SHAPE) / 4, strict=True)
+    assert operator.dtype is torch.float64
+
+
 def test_a_dense_matrix_can_be_learned():
     def solve(matrix):
         return FEW(y, operator=Operator.from_matrix(matrix, SHAPE, norm=20))
@@ -163,14 +173,16 @@ def test_a_derived_adjoint_can_be_called_and_pickled():
     y = rand(3, 14).requires_grad_()
     operator = pickle.loads(pickle.dumps(Operator(forward, shape=SHAPE)))
     torch.testing.assert_close(operator.adjoint(y), adjoint(y))
+    torch.testing.assert_close(operator.adjoint(y.numpy(force=True)), adjoint(y).numpy(force=True))
     assert torch.autograd.gradcheck(operator.adjoint, [y], fast_mode=True)
 
 
 def test_a_derived_adjoint_takes_a_mask_from_a_validation_batch():
     with torch.inference_mode():
         masks, y = (rand(2, 1, 4, 4) < 0.6).double(), rand(2, 1, 4, 4)
-        derived = FEW(y, operator=Operator(lambda u: masks * u, shape=(1, 4, 4)))
-        torch.testing.assert_close(derived, FEW(y, operator=Operator(masks.mul, masks.mul)))
+        derived, given = Operator(masks.mul, shape=(1, 4, 4)), Operator(masks.mul, masks.mul)
+        torch.testing.assert_close(FEW(y, operator=derived), FEW(y, operator=given))
+    torch.testing.assert_close(result_and_gradient(y, derived), result_and_gradient(y, given))
 
 
 class Blur(torch.nn.Conv2d):
@@ -274,7 +286,7 @@ def in_a_tensor(u, buffer=torch.empty(3, 14, dtype=torch.float64)):  # noqa: B00
         (lambda: Operator(MATRIX, shape=SHAPE), "from_matrix"),
         (lambda: Operator(forward, shape=(1, 4, 4)), r"shape=\(1, 4, 4\) to y of shape \(3, 14\)"),
         (lambda: Operator(forward, shape=(1, -1)), "shape must be the sizes"),
-        (lambda: Operator(forward, shape=SHAPE, dtype=np.complex64), "dtype must be"),
+        (lambda: Operator(forward, shape=SHAPE, dtype=np.int32), "dtype must be"),
         (lambda: Operator(forward, shape=SHAPE, exact=False), "only to an adjoint that you give"),
         (lambda: Operator(into_a_buffer, shape=SHAPE), "autograd cannot follow"),
         (lambda: Operator(lambda u: forward(u).numpy(), shape=SHAPE), "autograd cannot follow"),

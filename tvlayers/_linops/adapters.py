@@ -13,7 +13,7 @@ from .._support.checks import check_axes, fitting, in_precision, working_dtype
 from . import preconditioners
 from .blur import ReflectedBlur
 from .bound import BoundOperator
-from .checks import Examination, applied
+from .checks import Examination, applied, reach_of
 from .layouts import Layout
 from .matrices import is_matrix
 from .measurement import Measurement, Side
@@ -120,6 +120,8 @@ def _examined(
     check_axes(u, dims, "adjoint(y)")
     if u.numel() == 0:
         raise nothing
+    if not bound.operator.exact:
+        bound.reach = reach_of(bound, y)
     if found is None:
         samples = len(u) if u.ndim > dims + 1 and y.shape[:1] == u.shape[:1] else 1
         examination = Examination(bound, u, y)

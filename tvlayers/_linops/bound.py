@@ -25,6 +25,7 @@ class BoundOperator:
 
     def __init__(self, operator: Operator, stack: Stack | None = None) -> None:
         self.operator, self.gain = operator, 1.0  # by which an approximate adjoint is too large
+        self.reach: Tensor | None = None  # the pixels to which an approximate adjoint writes
         self._forward: Linear = Function(operator.forward, "forward", stack)
         self._adjoint: Linear = Function(operator.adjoint, "adjoint", stack)
         owners = map(_owner, (operator.forward, operator.adjoint))
@@ -63,6 +64,8 @@ class BoundOperator:
 
     def apply(self, x: Tensor, adjoint: bool, tensors: Mapping[str, Tensor]) -> Tensor:
         """Apply the operator or its adjoint, with `tensors` in place of the modules' own."""
+        if not adjoint and self.reach is not None:
+            x = x * self.reach
         own = self._swap(tensors)
         try:
             with _without_autocast(x):

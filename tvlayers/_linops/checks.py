@@ -28,6 +28,15 @@ def applied(bound: BoundOperator, x: Tensor, adjoint: bool = False) -> Tensor:
         ) from error
 
 
+def reach_of(bound: BoundOperator, y: Tensor) -> Tensor:
+    """Return the pixels to which the adjoint writes, such as those in a scanner's field of view.
+
+    If `forward` saw any others, nothing would hold them back. One probe might cancel by chance.
+    """
+    first, second = (applied(bound, _noise(y, n).to(y.dtype), adjoint=True) != 0 for n in (1, 2))
+    return first | second
+
+
 class Examination:
     """Raises an error for a faulty operator from images like u to measurements like y."""
 

@@ -1,7 +1,6 @@
 """The adjoint of a linear function, by autograd."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._support.arrays import also_on_arrays
 from .._support.tensors import savable
 from .._support.torch_private import tree_map_only
 from .calling import Function
@@ -23,6 +23,7 @@ class DerivedAdjoint:
     shape: Shape
     dtype: torch.dtype | None
 
+    @also_on_arrays
     def __call__(self, y: Tensor) -> Tensor:
         forward, dtype = Function(self.forward, "forward"), self.dtype or y.dtype.to_real()
         with torch.no_grad():
@@ -33,8 +34,7 @@ class DerivedAdjoint:
 def adjoint_of(forward: Linear, shape: Shape, dtype: torch.dtype, device: torch.device) -> Linear:
     """Record `forward` once. As it is linear, each use of its adjoint is then one backward pass."""
     cure = "give its adjoint too, as Operator(forward, adjoint)"
-    saving = _Savable() if torch.is_inference_mode_enabled() else nullcontext()
-    with torch.inference_mode(False), torch.enable_grad(), saving:
+    with torch.inference_mode(False), torch.enable_grad(), _Savable():
         image = torch.zeros(shape, dtype=dtype, device=device, requires_grad=True)
         try:
             seen = forward(image.clone())

@@ -3,14 +3,15 @@
 import math
 import warnings
 from collections.abc import Callable
+from copy import copy, deepcopy
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.arrays import from_array
+from .._support.arrays import also_on_arrays, from_array
 from .._support.tensors import by_parts
 from .layouts import Shape
 
@@ -44,16 +45,27 @@ class Matrix(nn.Module):
             self.matrix, self.transposed = _tensors(matrix)
             self.is_complex = self.matrix.is_complex()
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Share a sparse matrix, which is constant, and which torch cannot copy."""
+        if self.products is None and self.transposed is not None:
+            memo |= {id(x): x for x in (self.matrix, self.transposed)}
+        twin = memo[id(self)] = copy(self)
+        vars(twin).update(deepcopy(vars(self), memo))
+        return twin
+
+    @also_on_arrays
     def forward(self, u: Tensor) -> Tensor:
         return self._times(u.flatten(-len(self.shape)), adjoint=False)
 
+    @also_on_arrays
     def adjoint(self, y: Tensor) -> Tensor:
         return self._times(y, adjoint=True).unflatten(-1, self.shape)
 
     def _times(self, x: Tensor, adjoint: bool) -> Tensor:
         """Multiply the last axis. The result has the precision and the device of x."""
         product = self.products[adjoint] if self.products else partial(self._by_torch, adjoint)
-        rows = x.reshape(-1, x.shape[-1])
+        rows = _inexact(x) if not (x.is_floating_point() or x.is_complex()) else x
+        rows = rows.reshape(-1, x.shape[-1])
         if self.is_complex:
             rows = rows.to(torch.promote_types(x.dtype, torch.complex64))
         found = product(rows) if self.is_complex else by_parts(product, rows)

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.arrays import from_array
 from . import preconditioners
 from .derived import DerivedAdjoint
 from .matrices import Matrix, is_matrix
@@ -34,6 +37,7 @@ class Operator:
         shape: The shape of one image. With it, the functions may also be written for one image.
         dtype: The type of the images. A derived adjoint gives real ones unless this is complex.
         exact: False accepts an adjoint that is only close to the true one, and corrects its scale.
+            Pixels that it never reaches count as unmeasured.
 
     Example:
         >>> A = tvlayers.Operator(lambda u: u.sum(-1), shape=(1, 4))
@@ -53,12 +57,11 @@ class Operator:
     def __post_init__(self) -> None:
         if not isinstance(self.exact, bool):
             raise TypeError(f"exact must be True or False, got {self.exact!r}")
-        if self.dtype is not None and not _is_inexact(self.dtype):
-            raise TypeError(f"dtype must be a real or complex type of torch, got {self.dtype!r}")
         vars(self).update(
             norm=None if self.norm is None else _norm(self.norm),
             preconditioner=preconditioners.checked(self.preconditioner),
             shape=None if self.shape is None else _shape(self.shape),
+            dtype=None if self.dtype is None else _dtype(self.dtype),
         )
         if is_matrix(self.forward) and self.adjoint is None:
             raise TypeError("forward is a matrix: use Operator.from_matrix(matrix, shape)")
@@ -101,8 +104,13 @@ def functions_of(given: Any) -> tuple[Any, Any] | None:
     return None
 
 
-def _is_inexact(dtype: Any) -> bool:
-    return isinstance(dtype, torch.dtype) and (dtype.is_floating_point or dtype.is_complex)
+def _dtype(given: Any) -> torch.dtype:
+    dtype = given
+    with suppress(TypeError):  # it is no type of NumPy's
+        dtype = from_array(np.empty(0, given)).dtype
+    if not (isinstance(dtype, torch.dtype) and (dtype.is_floating_point or dtype.is_complex)):
+        raise TypeError(f"dtype must be a floating-point or complex type, got {given!r}")
+    return dtype
 
 
 def _norm(norm: Any) -> float:
@@ -113,7 +121,7 @@ def _norm(norm: Any) -> float:
 
 
 def _shape(shape: Any) -> tuple[int, ...]:
-    sizes = [shape] if isinstance(shape, Integral) else shape
+    sizes = np.atleast_1d(shape).tolist() if isinstance(shape, Integral | np.ndarray) else shape
     whole = isinstance(sizes, Sequence) and all(isinstance(n, Integral) for n in sizes)
     if not (whole and sizes and min(sizes) > 0):
         raise ValueError(f"shape must be the sizes of one image, as (1, 64, 64), got {shape!r}")

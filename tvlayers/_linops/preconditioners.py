@@ -27,8 +27,10 @@ def checked(given: Any) -> Any:
             f"preconditioner must be a tensor that broadcasts to y, or {ROW_SUMS!r}, "
             f"got {given!r:.80}"
         )
-    if factors.is_complex():
-        raise TypeError(f"preconditioner must be real, got {factors.dtype}: use its abs()")
+    if factors.is_complex():  # as torchkbnufft's density compensation is
+        if torch_private.can_look(factors) and factors.imag.any():
+            raise ValueError("preconditioner must be real, but has imaginary parts: use its abs()")
+        factors = factors.real
     if factors.requires_grad:
         raise ValueError("preconditioner gets no gradient, as the minimiser ignores it: detach it")
     if torch_private.can_look(factors) and (bad := ~((factors > 0) & factors.isfinite())).any():
