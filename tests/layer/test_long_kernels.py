@@ -47,3 +47,11 @@ def test_a_kernel_that_is_centred_at_index_zero_is_noticed(size, axes):
         layer(f, kernel=usual)
     with pytest.warns(UserWarning, match=f"shifts the result by {size // 2} pixels.*fftshift"):
         layer(f, kernel=torch.fft.ifftshift(kernel, axes))
+
+
+@pytest.mark.parametrize(
+    "taps", [[2, 1, 1], [9, 8, 6, 6, 8], [9, 5, 1, 0, 0, 2, 4], [1, 2, 1, 0, 0, 0, 0, 0]]
+)
+def test_so_is_a_short_a_wide_a_lopsided_or_a_padded_one(taps):
+    with pytest.warns(UserWarning, match="gathered at index 0"):
+        ROF(iterations=1)(torch.rand(8, 8), kernel=torch.tensor([taps]) / sum(taps))

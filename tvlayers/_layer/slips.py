@@ -51,19 +51,30 @@ def kernel_off_centre(kernel: Tensor, dims: int) -> None:
     if kernel.requires_grad or not torch_private.is_readable(kernel):
         return
     for axis in range(-dims, 0):
-        if (n := kernel.shape[axis]) < 4 or not kernel.numel():
+        if (n := kernel.shape[axis]) < 3 or not kernel.numel():
             continue
-        profile = kernel.abs().movedim(axis, 0).reshape(n, -1).sum(1).tolist()
-        if not 2 * profile[n // 2] < profile[0] >= 0.99 * max(profile):
-            continue
-        round_zero = sum(x * min(i, n - i) ** 2 for i, x in enumerate(profile))
-        if round_zero < 0.8 * sum(x * (i - n // 2) ** 2 for i, x in enumerate(profile)):
+        if _is_centred_at_zero(kernel.abs().movedim(axis, 0).reshape(n, -1).sum(1).tolist()):
             warn(
-                f"kernel has its peak at index 0 of axis {axis}, but its centre is taken to be at "
+                f"kernel is gathered at index 0 of axis {axis}, but its centre is taken to be at "
                 f"size // 2, which shifts the result by {n // 2} pixels: use torch.fft.fftshift, "
-                "or pad a one-sided kernel at its start"
+                "or pad it so that its centre lies there"
             )
             return
+
+
+def _is_centred_at_zero(profile: list[float]) -> bool:
+    n, first, peak = len(profile), profile[0], max(profile)
+    middle = profile[n // 2]
+    symmetric = all(abs(x - profile[-i]) <= 1e-3 * peak for i, x in enumerate(profile))
+    if symmetric and first == peak:
+        return middle < 0.95 * peak
+    if n < 4:  # too short to tell a lopsided kernel from a shifted one
+        return False
+    if first > 0 and not any(profile[n // 2 :]):  # padded at its end to the image's size
+        return True
+    round_zero = sum(x * min(i, n - i) ** 2 for i, x in enumerate(profile))
+    round_middle = sum(x * (i - n // 2) ** 2 for i, x in enumerate(profile))
+    return 2 * middle < first >= 0.99 * peak and round_zero < 0.8 * round_middle
 
 
 def real_view(x: Tensor) -> None:
