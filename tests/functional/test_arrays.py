@@ -72,6 +72,15 @@ def test_what_goes_with_an_image_has_its_order_of_axes():
     np.testing.assert_allclose(found, expected.movedim(1, -1))
 
 
+@pytest.mark.parametrize(
+    ("shape", "axis", "along"), [((9, 3), 1, 1), ((3, 3), 1, 1), ((3, 9), 0, 0), ((3, 3), 0, 1)]
+)
+def test_a_background_for_each_channel_or_sample_of_a_signal(shape, axis, along):
+    f, levels = rand(*shape), rand(3)
+    expected = rof(f - np.expand_dims(levels, 1 - along), channel_axis=axis)
+    np.testing.assert_allclose(rof(f, background=levels, channel_axis=axis), expected)
+
+
 def test_an_array_takes_an_operator_and_a_learned_weight():
     matrix, y, lam = rand(9, 12), rand(9), torch.tensor(0.1, requires_grad=True)
     options = {"operator": tvlayers.Operator.from_matrix(matrix, (3, 4)), "iterations": 3}

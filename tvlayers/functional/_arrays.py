@@ -62,10 +62,11 @@ class Translation:
             return x
         if isinstance(x, Tensor) and x.ndim == self.like.ndim:
             return x.movedim(self.axis, -self.dims - 1)
-        if name == "background" and isinstance(x, Tensor | list | tuple) and self.dims > 1:
-            x = x if isinstance(x, Tensor) else from_array(x)
-            per_channel = x.shape == (self.like.shape[self.axis],)
-            return x.reshape(-1, *[1] * self.dims) if per_channel else x
+        if name == "background" and isinstance(x, Tensor | list | tuple):
+            x, shape = x if isinstance(x, Tensor) else from_array(x), self.like.shape
+            along_space = self.axis % len(shape) < len(shape) - 1 and x.shape == shape[-1:]
+            if x.shape == (shape[self.axis],) and not along_space:
+                return x.reshape(-1, *[1] * self.dims)
         return x
 
     def companions(self, given: Mapping[str, Any]) -> dict[str, Any]:
