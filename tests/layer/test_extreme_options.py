@@ -29,6 +29,12 @@ def test_the_spacing(model):
     assert found == {"finite", "named"}
 
 
+def test_a_vast_spacing_parts_the_rows():
+    f = torch.rand(6, 7, dtype=torch.float64)
+    rows = ROF(dims=1)(f)
+    torch.testing.assert_close(ROF(spacing=(1e30, 1), tol=1e-10)(f), rows, atol=1e-4, rtol=0)
+
+
 @pytest.mark.parametrize(
     ("kind", "name", "values"),
     [

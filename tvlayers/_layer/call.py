@@ -26,6 +26,7 @@ from .statement import Data, Minimiser
 from .warm import is_same, misfit_start
 from .weights import as_tensor, spread_axes
 
+_SAFE_SPACING = 1e3  # between this and its inverse, no spacing makes a solve overflow
 _EARLIER = "_earlier"  # among the tensors, the data that a solution to start from belongs to
 
 
@@ -129,8 +130,7 @@ def _run(
         with one_call():
             data = as_known(data, options)
             found = model.kind._minimise(model, data, certify)
-        if model.constants:
-            _check_overflow(model, data.f, found.u)
+        _check_overflow(model, data.f, found.u)
         parts = model.kind.parts(found.u, **found.unknowns) if certify else {}
         if data.start is not None and next(data.start, None) is not None:
             raise misfit_start()
@@ -193,12 +193,15 @@ def _check_arguments(model: Model, given: Sequence[str], origin: str) -> None:
 
 
 def _check_overflow(model: Model, f: Tensor, u: Tensor) -> None:
-    """Name the numbers of a model's own data term, which no choice of units can keep in range."""
+    """Name what no choice of units can keep in range: a model's own numbers, and the spacing."""
+    spacing = model.options.grid.spacing
+    if not model.constants and all(1 / _SAFE_SPACING <= h <= _SAFE_SPACING for h in spacing):
+        return  # which spares the usual call a pass over u
     if torch_private.is_readable(u) and not u.isfinite().all() and f.isfinite().all():
         own = [f"{n}={x:g}" for n, x in model.constants.items() if isinstance(x, float)]
-        names = ", ".join([*model.kind._data_weights, *own])
+        names = ", ".join([*model.kind._data_weights, *own, f"spacing={spacing}"])
         raise ValueError(
-            f"{model.kind.__name__} overflows {u.dtype} with its {names} and spacing: choose less "
+            f"{model.kind.__name__} overflows {u.dtype} with its {names}: choose less "
             f"extreme values{'' if u.dtype.to_real() is torch.float64 else ', or use float64'}"
         )
 

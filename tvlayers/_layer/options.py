@@ -22,7 +22,7 @@ SHARED_NAMES = ("coefficients", "background")
 CALL_ARGUMENTS = ("mask", "kernel", "operator", *SHARED_NAMES, "direction", "init")
 DATA_TERMS: dict[str, type[DataTerm]] = {"l2": Squared, "l1": Absolute, "poisson": Poisson}
 HUGE = 1e18  # a count must fit 64 bits
-LONGEST, MOST_UNEVEN = 1e15, 1e15  # of a spacing, whose square must fit float32
+LONGEST = 1e60  # of a spacing and of a ratio of two, whose fourth power must fit float64
 CHOICES: dict[str, Collection[str]] = {
     "boundary": ("neumann", "periodic", "free"),
     "norm": ("isotropic", "anisotropic"),
@@ -196,10 +196,10 @@ def _not_huge(name: str, value: Any) -> Any:
 
 def _spacing(steps: tuple[float, ...]) -> tuple[float, ...]:
     least, most = min(steps, default=1.0), max(steps, default=1.0)
-    if not (least >= 1 / LONGEST and most <= min(LONGEST, MOST_UNEVEN * least)):
+    if not (least >= 1 / LONGEST and most <= LONGEST * min(1, least)):
         raise ValueError(
             f"each spacing must lie between {1 / LONGEST:g} and {LONGEST:g}, and within a factor "
-            f"of {MOST_UNEVEN:g} of the others, got {steps}"
+            f"of {LONGEST:g} of the others, got {steps}"
         )
     return steps
 

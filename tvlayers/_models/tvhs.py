@@ -12,6 +12,7 @@ from .._layer.weights import PerAxis, Weight
 from .._problem.functionals.squared import CURVATURE, VARIANCE
 from .._problem.grid.spectra import laplacian
 from .._problem.grid.terms import Grid, Term
+from .._support.checks import fitting
 
 
 class TVHs(Layer):
@@ -70,6 +71,7 @@ class TVHs(Layer):
                 return ((1 + base).log() * s).exp()
             return (base.masked_fill(base == 0, 1.0).log() * s).exp().masked_fill(base == 0, 0.0)
 
-        typical = torch.full_like(s, sum(0.5 / h**2 for h in grid.spacing))
+        eigenvalue = sum(0.5 / h**2 for h in grid.spacing)
+        typical = torch.full_like(s, fitting("1 / spacing²", eigenvalue, s.dtype))
         numbers = {VARIANCE: variance(laplacian(grid, data.f)), CURVATURE: 1 / variance(typical)}
         return with_bregman(model, data._replace(numbers=numbers), certify)

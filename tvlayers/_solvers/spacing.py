@@ -9,6 +9,7 @@ from .._backends import Runner
 from .._ir.expr import Name
 from .._ir.formula import Formula, values_of
 from .._ir.routine import Routine
+from .._support.checks import fitting
 
 
 def at_spacing(run: Runner, spacing: tuple[float, ...]) -> Runner:
@@ -20,6 +21,7 @@ def at_spacing(run: Runner, spacing: tuple[float, ...]) -> Runner:
     ) -> dict[Name, Tensor]:
         for name, value in _values(routine, spacing).items():
             if name not in made:
+                value = fitting("a number that follows from the spacing", value, like.dtype)
                 made[name] = like.new_full([1] * like.ndim, value)
         return run(routine, {**tensors, **made}, like, first)
 
