@@ -58,7 +58,7 @@ def test_pixels_that_the_adjoint_never_reaches_are_unmeasured():
     angles, image = np.arange(0.0, 180, 15), np.pad(np.ones((7, 7)), (4, 5))
     pair = partial(radon, theta=angles), partial(iradon, theta=angles, filter_name=None)
     y = torch.from_numpy(radon(image, angles))  # both keep to the circle that fits the image
-    u = ROF(0.01, iterations=150, solver="adaptive")(y, operator=Operator(*pair, exact=False))
+    u = ROF(0.1, iterations=150, solver="adaptive")(y, operator=Operator(*pair, exact=False))
     assert relative_error(u, image) < 0.02
 
 

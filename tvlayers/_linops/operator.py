@@ -121,7 +121,8 @@ def _norm(norm: Any) -> float:
 
 
 def _shape(shape: Any) -> tuple[int, ...]:
-    sizes = np.atleast_1d(shape).tolist() if isinstance(shape, Integral | np.ndarray) else shape
+    sizes: Any = shape.tolist() if isinstance(shape, np.ndarray) else shape
+    sizes = [sizes] if isinstance(sizes, Integral) else sizes
     whole = isinstance(sizes, Sequence) and all(isinstance(n, Integral) for n in sizes)
     if not (whole and sizes and min(sizes) > 0):
         raise ValueError(f"shape must be the sizes of one image, as (1, 64, 64), got {shape!r}")

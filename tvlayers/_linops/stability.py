@@ -30,7 +30,8 @@ class Watch:
     def __call__(self, image: Tensor, seen: Tensor) -> None:
         if self._ended:  # the backward pass runs the iterations again
             return
-        slopes = sum(image.diff(dim=axis).abs().flatten(1).sum(1) for axis in range(2, image.ndim))
+        by_axis = [image.diff(dim=axis).abs().flatten(1).sum(1) for axis in range(2, image.ndim)]
+        slopes = torch.stack(by_axis).sum(0)
         self._sums = self._sums + torch.stack([length(self._residual_of(seen)).flatten(), slopes])
         self._count += 1
         if self._count % WINDOW == 0:

@@ -33,7 +33,7 @@ class Translation:
             f = [_image(name, part) for part in f] if self.is_array else f
         elif not isinstance(f, Tensor | np.ndarray):
             raise TypeError(f"{name} must be a tensor or a NumPy array, got {type(f).__name__}")
-        elif self.is_array:
+        elif isinstance(f, np.ndarray):
             f = _image(name, f)
         if channel_axis is not None:
             if isinstance(channel_axis, bool) or not isinstance(channel_axis, Integral):

@@ -72,7 +72,8 @@ def _on_tensor(u: Any, weight: Any, *settings: Any) -> Any:
     dtype = working_dtype(u, "u")
     given = spread_axes({} if weight is None else {"weight": weight})
     weights = [as_tensor(name, x, dtype, u.device) for name, x in given.items()]
-    arguments = in_precision(u, dtype), *settings, weights, isinstance(weight, PerAxis)
+    per_axis = isinstance(weight, PerAxis)
+    arguments: list[Any] = [in_precision(u, dtype), *settings, weights, per_axis]
     if torch.compiler.is_compiling():
         return torch.ops.tvlayers.variation(*arguments)
     return _variation(*arguments)
