@@ -22,7 +22,7 @@ from tvlayers import ROF, TGV, TVHs, TVStokes, functional
     ],
 )
 def test_bad_data(model, function, bad, error, message):
-    for call in (model(), model().solve, function):
+    for call in (model(), model().solve, *[function] * torch.is_tensor(bad)):  # it takes arrays
         with pytest.raises(error, match=message):
             call(bad)
 

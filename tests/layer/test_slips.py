@@ -37,11 +37,15 @@ BYTES = numpy.arange(0, 240, 8, dtype="u1").reshape(5, 6)
     ],
     ids=["bytes", "flipped", "16 bits", "list", "bool", "Pillow", "sparse"],
 )
-def test_the_advice_for_data_of_the_wrong_type(f, expected):
+@pytest.mark.parametrize("solve", [ROF(), rof], ids=["layer", "function"])
+def test_the_advice_for_data_of_the_wrong_type(solve, f, expected):
     for _ in range(2):
-        if not (torch.is_tensor(f) and f.is_floating_point() and not f.is_sparse):
-            f = eval(advice(lambda f=f: rof(f), "use ([^,]*)"))
-    torch.testing.assert_close(rof(f).float(), rof(torch.tensor(expected.copy()).float()))
+        is_tensor = torch.is_tensor(f) and f.is_floating_point() and not f.is_sparse
+        is_array = isinstance(f, numpy.ndarray) and f.dtype.kind == "f"
+        if not (is_tensor or (is_array and solve is rof)):
+            f = eval(advice(lambda f=f: solve(f), "use ([^,]*)"))
+    found = torch.as_tensor(solve(f)).float()
+    torch.testing.assert_close(found, solve(torch.tensor(expected.copy()).float()))
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ class Stack(NamedTuple):
 
     def joined_like(self, name: str, x: Any, device: torch.device) -> Any:
         """Join what has a value for each part, such as a mask. Anything else stays as it is."""
-        if not isinstance(x, list | tuple) and type(x) is not self.kind:
+        if not issubclass(type(x), (list, tuple, self.kind)):
             return x
         try:
             pairs = zip(x, self.shapes, strict=True)

@@ -32,7 +32,10 @@ class Translation:
         if Stack.is_one(f) and indirect:
             f = [_image(name, part) for part in f] if self.is_array else f
         elif not isinstance(f, Tensor | np.ndarray):
-            raise TypeError(f"{name} must be a tensor or a NumPy array, got {type(f).__name__}")
+            raise TypeError(
+                f"{name} must be a tensor or a NumPy array, got {type(f).__name__}: use "
+                f"numpy.asarray({name})"
+            )
         elif isinstance(f, np.ndarray):
             f = _image(name, f)
         if channel_axis is not None:
