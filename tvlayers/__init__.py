@@ -47,4 +47,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    # The adapters need packages that may be missing, so they show once they are imported.
+    return sorted({*__all__, "nets", "__version__", *globals().keys() & _SUBMODULES})

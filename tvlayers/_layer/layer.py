@@ -37,9 +37,7 @@ class Layer(WeightStore):
 
     Args:
         weights: The value of each weight that the terms name.
-        **options: See `Options`. Also `learnable`: True for all the weights, or the names of some.
-            A learned weight stays positive under any optimiser step, and `layer.lam` reads its
-            current value.
+        **options: The options that the layers share, such as `dims`, `tol` and `learnable`.
 
     Example:
         >>> class Stripes(tvlayers.Layer):

@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict, get_args, get_origin
 
 import numpy as np
 import torch
@@ -23,46 +23,52 @@ CALL_ARGUMENTS = ("mask", "kernel", "operator", *SHARED_NAMES, "direction", "ini
 DATA_TERMS: dict[str, type[DataTerm]] = {"l2": Squared, "l1": Absolute, "poisson": Poisson}
 HUGE = 1e18  # a count must fit 64 bits
 LONGEST = 1e60  # of a spacing and of a ratio of two, whose fourth power must fit float64
-CHOICES: dict[str, Collection[str]] = {
-    "boundary": ("neumann", "periodic", "free"),
-    "norm": ("isotropic", "anisotropic"),
-    "fidelity": DATA_TERMS,
-    "kernel_boundary": ("periodic", "reflect"),
-    "mode": ("smooth", "sharpen"),
-    "solver": ("auto", "adaptive", "chambolle", "fista", "pdhg", "admm", "multigrid", "direct"),
-    "backward": ("unrolled", "implicit"),
-    "backend": ("auto", "torch", "cpu", "numba", "triton"),
-}
 
 
 class Keywords(TypedDict, total=False):
+    """The types of the options, for editors and type checkers."""
+
     dims: int
-    boundary: str
-    norm: str
+    boundary: Literal["neumann", "periodic", "free"]
+    norm: Literal["isotropic", "anisotropic"]
     couple_channels: bool
     huber: float | None
     spacing: Sequence[float] | None
-    fidelity: str
+    fidelity: Literal["l2", "l1", "poisson"]
     bounds: Sequence[float | None] | None
-    kernel_boundary: str
-    mode: str
+    kernel_boundary: Literal["periodic", "reflect"]
+    mode: Literal["smooth", "sharpen"]
     bregman: int
-    solver: str
+    solver: Literal["auto", "adaptive", "chambolle", "fista", "pdhg", "admm", "multigrid", "direct"]
     iterations: int | None
     tol: float | None
-    backward: str
+    backward: Literal["unrolled", "implicit"]
     backward_iterations: int | None
     backward_tol: float | None
-    backend: str
+    backend: Literal["auto", "torch", "cpu", "numba", "triton"]
 
 
 class LayerKeywords(Keywords, total=False):
+    """What a layer takes beside them.
+
+    Attributes:
+        learnable: True to train all the weights, or the names of some. A learned weight stays
+            positive under any optimiser step, and `layer.lam` reads its current value.
+    """
+
     learnable: bool | str | Sequence[str]
+
+
+CHOICES: dict[str, Collection[str]] = {
+    name: get_args(kind)
+    for name, kind in Keywords.__annotations__.items()
+    if get_origin(kind) is Literal
+} | {"fidelity": DATA_TERMS}
 
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of a layer.
+    """The options that the layers share, and their functions too.
 
     Attributes:
         dims: The number of spatial axes, from 1 to 4. They come last, after the channel axis.

@@ -16,14 +16,14 @@ class InfConv(Layer):
     Args:
         lam: The weight of the cartoon's gradient, in the units of f.
         mu: The weight of the smooth part's Hessian, in the units of f.
-        **options: See `Options`, and `learnable`.
+        **options: The options that the layers share, such as `dims`, `tol` and `learnable`.
 
     Example:
         >>> parts = tvlayers.InfConv(lam=0.08, mu=0.12).solve(torch.rand(1, 32, 32))
         >>> torch.allclose(parts.cartoon + parts.smooth, parts.u)
         True
 
-    Bergounioux, "Mathematical analysis of a inf-convolution model for image processing", 2015.
+    The model follows Bergounioux (2015).
     """
 
     def __init__(

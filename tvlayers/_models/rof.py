@@ -13,14 +13,14 @@ class ROF(Layer):
 
     Args:
         lam: The weight, in the units of f. About the noise's standard deviation.
-        **options: See `Options`, and `learnable`.
+        **options: The options that the layers share, such as `dims`, `tol` and `learnable`.
 
     Example:
         >>> step = torch.tensor([0.0, 0.0, 1.0, 1.0])
         >>> tvlayers.ROF(lam=0.2, dims=1)(step)
         tensor([0.1000, 0.1000, 0.9000, 0.9000])
 
-    Rudin, Osher and Fatemi, "Nonlinear total variation based noise removal algorithms", 1992.
+    The model follows Rudin, Osher and Fatemi (1992).
     """
 
     def __init__(self, lam: Weight | PerAxis = 0.08, **options: Unpack[LayerKeywords]) -> None:

@@ -14,14 +14,14 @@ class TGV(Layer):
     Args:
         lam: The weight of jumps, in the units of f.
         mu: The weight of changes in slope, in the units of f. Usually about twice `lam`.
-        **options: See `Options`, and `learnable`.
+        **options: The options that the layers share, such as `dims`, `tol` and `learnable`.
 
     Example:
         >>> solution = tvlayers.TGV(lam=0.08, mu=0.16).solve(torch.rand(3, 32, 32))
         >>> solution.u.shape, solution.slope.shape
         (torch.Size([3, 32, 32]), torch.Size([3, 2, 32, 32]))
 
-    Bredies, Kunisch and Pock, "Total generalized variation", 2010.
+    The model follows Bredies, Kunisch and Pock (2010).
     """
 
     def __init__(

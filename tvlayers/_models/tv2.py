@@ -13,14 +13,14 @@ class TV2(Layer):
 
     Args:
         mu: The weight of the Hessian, in the units of f.
-        **options: See `Options`, and `learnable`.
+        **options: The options that the layers share, such as `dims`, `tol` and `learnable`.
 
     Example:
         >>> ramp = torch.tensor([0.0, 1.0, 2.0, 3.0])
         >>> tvlayers.TV2(mu=0.5, dims=1, boundary="free")(ramp)
         tensor([0., 1., 2., 3.])
 
-    Bergounioux and Piffet, "A second-order model for image denoising", 2010.
+    The model follows Bergounioux and Piffet (2010).
     """
 
     def __init__(self, mu: Weight | PerAxis = 0.04, **options: Unpack[LayerKeywords]) -> None:

@@ -26,15 +26,15 @@ class TVHs(Layer):
             differ between channels and samples.
         scale: The length, in the units of `spacing`, below which oscillations are discounted.
         homogeneous: Use W = (scale² L)^(-s), whose residual has zero mean.
-        **options: See `Options`, and `learnable`. Of the data term's it takes only a `kernel`.
+        **options: The options that the layers share, such as `dims`, `tol` and `learnable`. Of
+            those that change the data term it takes only a `kernel`.
 
     Example:
         >>> layer = tvlayers.TVHs(lam=0.03, s=1.0, learnable=True)
         >>> layer(torch.rand(1, 32, 32)).shape
         torch.Size([1, 32, 32])
 
-    Lieu and Vese, "Image restoration and decomposition via bounded total variation and negative
-    Hilbert-Sobolev spaces", 2008.
+    The model follows Lieu and Vese (2008).
     """
 
     _sobolev = True

@@ -27,15 +27,16 @@ class TVStokes(Layer):
         mu: The weight of the first step, in the units of f.
         eps: Slopes below this, in the units of f, give a short normal. A tiny value makes the
             result and its gradient jump.
-        **options: See `Options`, and `learnable`. Of those that change the energy it takes only
-            `spacing`. `iterations` and `tol` hold for each step.
+        **options: The options that the layers share, such as `dims`, `tol` and `learnable`. Of
+            those that change the energy it takes only `spacing`. `iterations` and `tol` hold for
+            each of the two steps.
 
     Example:
         >>> solution = tvlayers.TVStokes(lam=0.12, mu=0.15).solve(torch.rand(1, 32, 32))
         >>> solution.normal.shape
         torch.Size([1, 2, 32, 32])
 
-    Elo, "Image denoising algorithms based on the dual formulation of total variation", 2009.
+    The model follows Elo (2009).
     """
 
     _sobolev = True

@@ -14,15 +14,14 @@ class TVTV2(Layer):
     Args:
         lam: The weight of the gradient, in the units of f.
         mu: The weight of the Hessian, in the units of f.
-        **options: See `Options`, and `learnable`.
+        **options: The options that the layers share, such as `dims`, `tol` and `learnable`.
 
     Example:
         >>> layer = tvlayers.TVTV2(lam=0.05, mu=0.015, learnable=True)
         >>> layer(torch.rand(2, 3, 32, 32)).shape
         torch.Size([2, 3, 32, 32])
 
-    Papafitsoros and Schönlieb, "A combined first and second order variational approach for image
-    reconstruction", 2014.
+    The model follows Papafitsoros and Schönlieb (2014).
     """
 
     def __init__(

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._layer import slips
 from .._layer.call import ModelName, call
+from .._layer.docstrings import complete_function
 from .._layer.model import Model, defaults_of, model_for
 from .._layer.options import CALL_ARGUMENTS, Keywords
 from .._layer.weights import Weight
@@ -44,6 +45,12 @@ _ROF, _TV2, _TVTV2, _INFCONV, _TGV, _STOKES, _HS = (
 
 
 class _Keywords(Keywords, total=False):
+    """What a function takes beside the options of its layer.
+
+    Attributes:
+        channel_axis: The axis of f that holds the channels, as in scikit-image.
+    """
+
     channel_axis: int | None
     mask: Tensor | np.ndarray | None
     kernel: Tensor | np.ndarray | None
@@ -174,3 +181,16 @@ def tv_hs(
         {"lam": lam, "s": s},
         {"scale": scale, "homogeneous": homogeneous, **options},
     )
+
+
+complete_function(rof, ROF, _Keywords)
+complete_function(tv2, TV2, _Keywords)
+complete_function(tvtv2, TVTV2, _Keywords)
+complete_function(infconv, InfConv, _Keywords)
+complete_function(tgv, TGV, _Keywords)
+complete_function(tv_stokes, TVStokes, _Keywords)
+complete_function(tv_hs, TVHs, _Keywords)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -39,8 +39,7 @@ def direction_from(
         >>> tvlayers.functional.direction_from(torch.tensor([0.0, 0.0, 9.0]), gamma=1, dims=1)
         tensor([[[0.0000, 1.0000, 0.0000]]])
 
-    Ehrhardt and Betcke, "Multicontrast MRI reconstruction with structure-guided total variation",
-    2016.
+    The method follows Ehrhardt and Betcke (2016).
     """
     if not needs_translation(guide, channel_axis):
         return _direction(guide, eta, gamma, 2 if dims is None else dims, boundary, spacing)

@@ -36,8 +36,7 @@ class WeightMapNet(nn.Module):
         >>> net.maps(torch.rand(4, 1, 33, 48))["mu"].shape
         torch.Size([4, 1, 33, 48])
 
-    Kofler et al., "Learning Regularization Parameter-Maps for Variational Image Reconstruction
-    Using Deep Neural Networks and Algorithm Unrolling", 2023.
+    The method follows Kofler et al. (2023).
     """
 
     def __init__(self, layer: Any, channels: int = 1, width: int = 32, blocks: int = 3):
