@@ -39,3 +39,4 @@ nav:
   - Published results: published.md
   - Architecture: architecture.md
   - API reference: reference.md
+  - Bibliography: bibliography.md

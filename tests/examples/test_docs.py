@@ -1,4 +1,5 @@
 import doctest
+import re
 
 import pytest
 import torch
@@ -30,3 +31,15 @@ def test_the_docstrings_of_the_public_names(name):
     )
     assert found.docstring
     assert not doctest.DocTestRunner().run(found).failed
+
+
+def test_the_bibliography_has_every_work_that_the_package_cites():
+    name = r"[A-Z][a-z][\w-]*"
+    citation = re.compile(
+        rf"({name})(?:, {name})*(?: and {name}| et al\.)?(?:'s)? \(?((?:19|20)\d\d)\)"
+    )
+    sources = [path.read_text(encoding="utf-8") for path in ROOT.glob("tvlayers/**/*.py")]
+    cited = {found for text in sources for found in citation.findall(" ".join(text.split()))}
+    page = (ROOT / "docs/bibliography.md").read_text(encoding="utf-8")
+    assert ("Rudin", "1992") in cited
+    assert cited - set(re.findall(rf"^- ({name}).*? \((\d+)\)\.", page, re.M)) == set()
