@@ -58,17 +58,6 @@ class Gather:
         self._kernel = _kernel(taps, weights.itemsize)
         self._tables = self.indices.ctypes.data, self.weights.ctypes.data
 
-    def transposed(self) -> "Gather":
-        results, taps = np.nonzero(self.weights)
-        order = np.argsort(self.indices[results, taps], kind="stable")
-        results, taps = results[order], taps[order]
-        sources = self.indices[results, taps]
-        places = np.arange(len(sources)) - np.searchsorted(sources, sources)
-        indices = np.zeros((self.n, places.max(initial=0) + 1), np.int64)
-        weights = np.zeros(indices.shape, self.weights.dtype)
-        indices[sources, places], weights[sources, places] = results, self.weights[results, taps]
-        return Gather(indices, weights, self.m)
-
     def __call__(self, x: Tensor, axis: int, factor: float) -> Tensor:
         shape, x = x.shape, x.resolve_neg().contiguous()
         # The kernel trusts addresses, so this is the last check.
