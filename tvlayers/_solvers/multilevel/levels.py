@@ -7,7 +7,7 @@ far apart. On a coarse grid they are near, so the work does not grow with the we
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._support import progress
 from ..._support.tensors import Tensors
@@ -30,20 +30,20 @@ class Level(NamedTuple):
 
 
 def levels_for(
-    method: Method, budget: Budget, spatial: Sequence[int], fused: bool, can_look: bool
+    method: Method, budget: Budget, spatial: Sequence[int], gather: Any, can_look: bool
 ) -> list[Level]:
     """Plan the levels, with the finest first. They stop on evidence if that one can."""
     exact = all(type(n) is int for n in spatial)  # symbolic sizes do not hash
-    return (_kept_levels if exact else _levels)(method, budget, tuple(spatial), fused, can_look)
+    return (_kept_levels if exact else _levels)(method, budget, tuple(spatial), gather, can_look)
 
 
 def _levels(
-    method: Method, budget: Budget, spatial: tuple[int, ...], fused: bool, can_look: bool
+    method: Method, budget: Budget, spatial: tuple[int, ...], gather: Any, can_look: bool
 ) -> list[Level]:
     levels = [Level(method.variant(guessed=True), budget, None)]
     goal = Goal.MISS if can_look and method.goal is not Goal.COUNT else Goal.COUNT
     while levels[-1].method.guessed:
-        transfer = Transfer(levels[-1].method, spatial, fused)
+        transfer = Transfer(levels[-1].method, spatial, gather)
         spatial, count = transfer.coarse, COUNTS[method.algorithm]
         if goal is Goal.MISS:
             count *= min(max(LARGE // math.prod(spatial), 1), LONGEST)
