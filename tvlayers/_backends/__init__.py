@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from functools import cache
 from importlib.util import find_spec
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,6 +37,19 @@ def runner(backend: str) -> Runner:
     """Import a backend on its first use: a compiler takes time to load, and may be missing."""
     module, name = _RUNNERS[backend]
     return getattr(import_whole(module, __name__), name)
+
+
+def gather_of(backend: str, like: Tensor) -> Any:
+    """Return the class whose kernels resample tensors like one, or None if plain torch has to."""
+    if backend == "cpu" and PROVEN_CPU:
+        return import_module(".cpu.gather", __name__).Gather
+    if backend not in ("triton", "checked triton"):
+        return None
+    from .checked import is_sound
+    from .gpu import gather
+
+    sound = backend == "triton" or is_sound("Triton", gather.Gather, like, gather.error_of)
+    return gather.Gather if sound else None
 
 
 def choose(backend: str, device: torch.device) -> str:

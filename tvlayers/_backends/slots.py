@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -28,12 +28,13 @@ class Pass(NamedTuple):
     Its `kind` says what `what` is:
 
     - "sweep" or "scalars": a stage that runs at each pixel, or once per plane;
+    - "repeat": whatever the backend has put in a `Repeat`;
     - "transform": the name of the transform;
     - "import", "import scalar" or "export": the name of the tensor;
     - "export scalars": the places of the outputs in `Routine.scalar_names`;
     - "leave": None. The pass reads a flag, and its `iteration` is the number of the exit.
 
-    No sweep writes a slot whose neighbours it reads.
+    No sweep writes a slot whose neighbours it reads, and no repeat one that it reads at all.
     """
 
     kind: str
@@ -44,6 +45,19 @@ class Pass(NamedTuple):
     cell_reads: Sequence[int] = ()
     cell_writes: Sequence[int] = ()
     status: int = ANY_STATUS
+
+
+class Repeat(NamedTuple):
+    """These are several calls that a backend runs as one pass, with the values that it touches."""
+
+    what: Any
+    reads: list[Value]
+    writes: list[Value]
+    uniforms: list[Value]
+    iteration: int
+
+
+Join = Callable[[list[Call]], Sequence[Call | Repeat]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +71,17 @@ def lower(
     routine: Routine,
     depth: int | Callable[[Graph], int],
     rewrite: Callable[[list[Pass]], list[Pass]] = list,
+    join: Join = list,
 ) -> Program:
     """Return the passes of a routine, with a slot or a cell for each buffer.
 
     `depth` is how many levels of stencils share a sweep: in all graphs, or in each.
 
-    `rewrite` sees the passes while each buffer is still written only once.
+    `rewrite` sees the passes while each buffer is still written only once, and `join` the calls
+    between two exits.
     """
     depth_of = depth if callable(depth) else lambda graph: depth
-    passes = rewrite(_prune(_passes(routine, depth_of)))
+    passes = rewrite(_prune(_passes(routine, depth_of, join)))
     in_slots, slots = _allocate([(p.reads, p.writes, _read_at_neighbours(p)) for p in passes])
     in_cells, cells = _allocate([(p.cell_reads, p.cell_writes, set()) for p in passes])
     placed = [
@@ -87,12 +103,13 @@ def named_scalars(routine: Routine, table: Tensor) -> dict[Name, Tensor]:
     return found | {name: found[name].flatten(1).clone() for name in routine.sums}
 
 
-@cache
-def _totals(fields: int) -> Graph:
+@lru_cache(maxsize=64)
+def totals(fields: int) -> Graph:
+    """Return the graph that finds a routine's sums."""
     return Graph({n: scalar(total(symbol(n))) for n in range(fields)})
 
 
-def _passes(routine: Routine, depth_of: Callable[[Graph], int]) -> list[Pass]:
+def _passes(routine: Routine, depth_of: Callable[[Graph], int], join: Join) -> list[Pass]:
     """Return passes in which every buffer is written once. Those that import scalars are first."""
     names = {value: name for name, value in routine.inputs.items()}
     places = {name: place for place, name in enumerate(routine.scalar_names)}
@@ -117,28 +134,38 @@ def _passes(routine: Routine, depth_of: Callable[[Graph], int]) -> list[Pass]:
         return cells[value]
 
     def run(calls: list[Call]) -> None:
-        for graph, arguments, results, iteration in calls:
-            fields: dict[Expr, int] = {}
-            scalars: dict[Expr, int] = {}
-            for name, item in graph.inputs.items():
-                local, find = (scalars, cell) if item.uniform else (fields, buffer)
-                local[item] = find(arguments[name])
-            for part in split(graph, routine.dims, depth_of(graph)):
-                if isinstance(part, Stage):
-                    reads = [fields[x] for x in part.reads]
-                    uniforms = [scalars[x] for x in part.uniforms]
-                    writes = [fields.setdefault(x, next(new)) for x in part.writes]
-                    found = [scalars.setdefault(x, next(new)) for x in part.scalars]
-                    kind = "scalars" if part.per_plane else "sweep"
-                    add(Pass(kind, part, reads, writes, iteration, uniforms, found))
-                else:
-                    fields[part] = next(new)
-                    add(Pass("transform", part.attr, [fields[part.args[0]]], [fields[part]]))
-            for name, item in graph.outputs.items():
-                if item.op == "scalar":
-                    cells[results[name]] = scalars[item.args[0] if in_cell(item.args[0]) else item]
-                else:
-                    buffers[results[name]] = fields[item]
+        for each in join(calls):
+            if isinstance(each, Call):
+                call(*each)
+                continue
+            reads, uniforms = [*map(buffer, each.reads)], [*map(cell, each.uniforms)]
+            writes = [buffers.setdefault(value, next(new)) for value in each.writes]
+            add(Pass("repeat", each.what, reads, writes, each.iteration, uniforms))
+
+    def call(
+        graph: Graph, arguments: dict[Name, Value], results: dict[Name, Value], iteration: int
+    ) -> None:
+        fields: dict[Expr, int] = {}
+        scalars: dict[Expr, int] = {}
+        for name, item in graph.inputs.items():
+            local, find = (scalars, cell) if item.uniform else (fields, buffer)
+            local[item] = find(arguments[name])
+        for part in split(graph, routine.dims, depth_of(graph)):
+            if isinstance(part, Stage):
+                reads = [fields[x] for x in part.reads]
+                uniforms = [scalars[x] for x in part.uniforms]
+                writes = [fields.setdefault(x, next(new)) for x in part.writes]
+                found = [scalars.setdefault(x, next(new)) for x in part.scalars]
+                kind = "scalars" if part.per_plane else "sweep"
+                add(Pass(kind, part, reads, writes, iteration, uniforms, found))
+            else:
+                fields[part] = next(new)
+                add(Pass("transform", part.attr, [fields[part.args[0]]], [fields[part]]))
+        for name, item in graph.outputs.items():
+            if item.op == "scalar":
+                cells[results[name]] = scalars[item.args[0] if in_cell(item.args[0]) else item]
+            else:
+                buffers[results[name]] = fields[item]
 
     def export(outputs: dict[Name, Value]) -> None:
         for each in [Pass("export", x, [buffer(v)]) for x, v in outputs.items() if x not in places]:
@@ -156,7 +183,7 @@ def _passes(routine: Routine, depth_of: Callable[[Graph], int]) -> list[Pass]:
             status, buffers = RUNNING, shared  # the others lack what was imported meanwhile
     sums: dict[Name, Value] = {n: -1 - n for n in range(len(routine.sums))}  # unused values
     if sums:
-        run([Call(_totals(len(sums)), dict(enumerate(routine.sums.values())), sums, 0)])
+        run([Call(totals(len(sums)), dict(enumerate(routine.sums.values())), sums, 0)])
     export(routine.outputs | dict(zip(routine.sums, sums.values(), strict=True)))
     return passes
 
@@ -173,6 +200,8 @@ def _prune(passes: list[Pass]) -> list[Pass]:
 
 
 def _read_at_neighbours(each: Pass) -> set[int]:
+    if each.kind == "repeat":
+        return set(each.reads)
     return {each.reads[n] for n in each.what.shifted} if each.kind == "sweep" else set()
 
 

@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor
 
-from .._backends import PROVEN_CPU
+from .._backends import gather_of
 from .._ir.expr import Name
 from .._problem.keys import F
 from .._support import torch_private
@@ -84,9 +84,9 @@ class Solver:
         )
 
     def levels(self, like: Tensor) -> list[Level]:
-        fused = self.executor.backend == "cpu" and PROVEN_CPU
+        gather = gather_of(self.executor.backend, like)
         return levels_for(
-            self.method, self.budget, like.shape[2:], fused, torch_private.can_look(like)
+            self.method, self.budget, like.shape[2:], gather, torch_private.can_look(like)
         )
 
     def solve(self, tensors: Tensors, executor: Executor | None = None) -> Tensors:

@@ -7,6 +7,7 @@ from itertools import count
 from typing import NamedTuple
 
 TARGETS = {"sm_80": ("cuda", 80, 32), "sm_90": ("cuda", 90, 32), "gfx942": ("hip", "gfx942", 64)}
+SHARED_BYTES = 48 << 10  # what all of them give a program; a kernel that wants more fails to load
 _devices = count(100)  # Triton keeps its binaries by device, so each driver is a new one
 
 
@@ -32,7 +33,7 @@ class Driver:
         return f"current stream of {device}"
 
     def get_device_properties(self, device):
-        return {"max_shared_mem": 0}  # so a kernel that wants any fails to load
+        return {"max_shared_mem": SHARED_BYTES}
 
     def load_binary(self, name, image, shared, device):
         self.images.append(image)

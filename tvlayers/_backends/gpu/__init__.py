@@ -1,4 +1,8 @@
-"""The fused GPU backend: each stage becomes a Triton kernel, and transforms go to torch.fft.
+"""The fused GPU backend, whose kernels are written in Triton.
+
+`plan.py` decides how a routine runs, and `engine.py` runs it. There are three kinds of kernel: a
+sweep makes one pass over the pixels (`sweeps.py`), a tile stays in registers for many iterations
+(`tiles.py`), and the sequencer does a whole list of such passes in one launch (`sequencer.py`).
 
 Importing it does not import Triton, which may be missing; loading the first kernel does.
 """

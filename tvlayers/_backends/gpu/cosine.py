@@ -8,44 +8,56 @@ linear over the complex numbers, so two fields go through as one complex field.
 from functools import lru_cache
 from itertools import product
 
-from .emit import Source, Variant
+import numpy as np
+from torch import Tensor
+
+from . import tables
 from .jit import Kernel
+from .operands import Signature, from_arguments
+from .source import Chunks, Source, Variant
+
+
+def twiddles(n: int, like: Tensor) -> Tensor:
+    """Return the real and imaginary parts of the factors for an axis of length n, in turn."""
+
+    def build() -> np.ndarray:
+        index = np.arange(n)
+        factors = np.sqrt((1 + (index > 0)) / n) * np.exp(-0.5j * np.pi * index / n)
+        return factors.view(np.float64).astype(f"f{like.element_size()}")
+
+    return tables.on_device(("twiddles", n), like, build)
 
 
 @lru_cache(maxsize=64)
 def mix_kernel(dims: int, inverse: bool, fields: int, variant: Variant) -> Kernel:
     """Return the kernel that mixes a spectrum into fields, or the reverse if `inverse`.
 
-    Its signature is `sweep(spectrum, *fields, *twiddles, pixels, *spatial)`.
-
-
-    The spectrum and each axis's twiddle factors are complex.
+    The spectrum is two of its operands, and it ends with the `twiddles` of each axis.
     """
     source = Source(dims, variant)
-    body = source.body
+    operands = from_arguments(source, Signature(fields=2 + fields)).fields
+    factors = [source.pointer() for _ in range(dims)]
+    count = fields if inverse else 2
+    reads, writes, chunks = operands[:count], operands[count:], Chunks(source.body)
+    point, let, constant = chunks.point(), chunks.body.let, source.body.constant
 
     def times(a: tuple[str, str], b: tuple[str, str]) -> tuple[str, str]:
-        real = body.let(f"{a[0]} * {b[0]} - {a[1]} * {b[1]}")
-        return real, body.let(f"{a[0]} * {b[1]} + {a[1]} * {b[0]}")
+        return let(f"{a[0]} * {b[0]} - {a[1]} * {b[1]}"), let(f"{a[0]} * {b[1]} + {a[1]} * {b[0]}")
 
-    total = zero = source.constant(0.0), source.constant(0.0)
+    total = zero = constant(0.0), constant(0.0)
     for mirrored in product((False, True), repeat=dims):
-        place, weight = "pixel", (source.constant(0.5**dims), zero[1])
-        for axis in range(dims):
-            here = there = body.centre[axis]
-            if mirrored[axis]:
-                there = body.let(f"tl.where({here} == 0, 0, {source.sizes[axis]} - {here})")
-            place = body.moved(place, axis, here, there)
-            at = f"twiddle{axis} + {there if inverse else here} + {there if inverse else here}"
-            sine = body.let(f"{'-' * mirrored[axis]}tl.load({at} + 1)")
-            weight = times(weight, (body.let(f"tl.load({at})"), sine))
-        cells = [f"spectrum + {place} + {place}", f"spectrum + {place} + {place} + 1"]
-        cells = [f"field{n} + {place}" for n in range(fields)] if inverse else cells
-        real, imag, *_ = *(body.let(f"tl.load({cell})") for cell in cells), zero[1]
+        coordinates, weight = [], (constant(0.5**dims), zero[1])
+        for axis, here in enumerate(point.centre):
+            opposite = f"tl.where({here} == 0, 0, {source.sizes[axis]} - {here})"
+            coordinates.append(let(opposite) if mirrored[axis] else here)
+            at = let(f"{factors[axis]} + 2 * {coordinates[-1] if inverse else here}")
+            sine = let(f"{'-' * mirrored[axis]}tl.load({at} + 1)")
+            weight = times(weight, (let(f"tl.load({at})"), sine))
+        place = point.at(coordinates)
+        real, imag, *_ = *(let(f"tl.load({field.at(place)})") for field in reads), zero[1]
         term = times(weight, (real, imag))
-        total = body.let(f"{total[0]} + {term[0]}"), body.let(f"{total[1]} + {term[1]}")
-    targets = ["spectrum + pixel + pixel", "spectrum + pixel + pixel + 1"]
-    targets = targets if inverse else [f"field{n} + pixel" for n in range(fields)]
-    body.lines += [f"tl.store({at}, {x}, inside)" for at, x in zip(targets, total, strict=False)]
-    pointers = ["spectrum", *(f"field{n}" for n in range(fields))]
-    return Kernel(source.function([*pointers, *(f"twiddle{axis}" for axis in range(dims))]))
+        total = let(f"{total[0]} + {term[0]}"), let(f"{total[1]} + {term[1]}")
+    for field, value in zip(writes, total, strict=False):
+        chunks.store(field.at(point.place), value)
+    chunks.close()
+    return Kernel(source.text())

@@ -1,283 +1,295 @@
 """Runs a routine as kernel launches.
 
-Which launches there are depends on the routine and the shape alone, all memory comes from torch's
-allocator, and nothing is read back. So a CUDA graph can capture a run. An exit is a masked
-copy, and the programs of planes that have left return at once.
+All memory comes from torch's allocator, and the programs of planes that have left return at once.
+Where a routine takes many launches, the host reads the planes' statuses at each exit and leaves out
+what none of them needs. During a capture it reads nothing, and makes every launch.
 """
 
-import math
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
-from functools import cached_property, lru_cache
-from itertools import groupby
+from functools import cached_property, lru_cache, partial
+from itertools import chain, zip_longest
+from math import prod
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._ir.expr import Name, symbol
 from ..._ir.routine import Routine
-from ..._ir.transforms import TRANSFORMS, CosineBasis
+from ..._ir.transforms import TRANSFORMS
 from ..._support.torch_private import is_lazy
-from ..slots import ANY_STATUS, RUNNING, Pass, Program, lower, named_scalars, scalar_table
+from ..slots import ANY_STATUS, Pass, named_scalars, scalar_table
 from ..stages import Stage, flatten
-from .cosine import mix_kernel
-from .emit import BLOCK, Variant
-from .fusion import depth_for
-from .jit import Kernel, kernel_for
-
-NARROW_PIXELS = 2**31 - BLOCK  # up to here 32 bits hold every index, and save registers
-# A launch takes 2³¹ - 1 programs on NVIDIA's GPUs, and fewer than 2³² threads on AMD's.
-MOST_PIXELS = 2**32 - BLOCK if torch.version.hip else (2**31 - 1) * BLOCK
+from ..trials import disagreement
+from . import cosine, sequencer, sweeps, tables, tiles
+from .jit import Kernel, Launcher, on_device_of, variant_for
+from .loops import Tiling, slots_of
+from .operands import as_field, as_uniform
+from .plan import Plan, Recipe, Rows, plan_for, planned
+from .residency import trial_shape, windows
+from .source import Variant
 
 
 def run(
     routine: Routine, tensors: Mapping[Name, Tensor], like: Tensor, first: int
 ) -> dict[Name, Tensor]:
-    return run_as(variant_for(like), routine, tensors, like, first)
+    plan = plan_for(routine, like.shape[2:], 8 * like.element_size())
+    return run_plan(plan, tensors, like, first)
 
 
-def variant_for(like: Tensor) -> Variant:
-    pixels = like.numel()
-    if pixels > MOST_PIXELS:
-        raise ValueError(
-            f"f has {pixels} values, but one launch on this kind of GPU takes at most "
-            f"{MOST_PIXELS}: split the batch, or use backend='torch'"
-        )
-    return Variant(8 * like.element_size(), 32 if pixels <= NARROW_PIXELS else 64)
+def run_plan(
+    plan: Plan,
+    tensors: Mapping[Name, Tensor],
+    like: Tensor,
+    first: int,
+    variant: Variant | None = None,
+) -> dict[Name, Tensor]:
+    with on_device_of(like):
+        state, present = _Run(plan, tensors, Launcher(like, variant), first), None
+        for step, following in zip_longest(plan.steps, plan.steps[1:]):
+            if present is None or step.status in present:
+                state.do(step, following)
+                if isinstance(step, Rows) and step.leaves and following and state.launch.can_look:
+                    present = statuses_in(state.statuses)
+    routine = plan.routine
+    return state.results | (named_scalars(routine, state.scalars) if routine.scalar_names else {})
 
 
-@lru_cache(maxsize=128)
-def program_for(routine: Routine) -> Program:
-    """Lower a routine, and join neighbouring cosine transforms of one kind in pairs."""
-    program, passes = lower(routine, lambda graph: depth_for(graph, routine.dims)), list[Pass]()
-    for each in program.passes:
-        last = passes[-1] if passes else each._replace(kind="")
-        alike = _is_cosine(last) and _is_cosine(each) and last.what == each.what
-        if alike and len(last.reads) == 1 and each.reads[0] not in (*last.reads, *last.writes):
-            passes[-1] = last._replace(
-                reads=[*last.reads, *each.reads], writes=[*last.writes, *each.writes]
-            )
-        else:
-            passes.append(each)
-    return Program(passes, program.slots, program.cells)
+def error_of(recipe: Recipe, like: Tensor) -> float:
+    """Return the largest error of a recipe's trials, over its tolerance."""
+    errors = []
+    for piece, trial in zip(recipe.pieces, recipe.trials, strict=True):
+        run = partial(run_plan, planned(trial, recipe), variant=variant_for(like))
+        spatial = trial_shape(piece, recipe.dims) if isinstance(piece, Tiling) else ()
+        errors.append(disagreement(trial, run, like, spatial))
+    return float(np.max(errors, initial=0.0))  # which keeps a NaN
 
 
-def _is_cosine(each: Pass) -> bool:
-    return each.kind == "transform" and each.what in ("cosine", "uncosine")
+def statuses_in(statuses: Tensor) -> list[int]:
+    """Wait for the device, and return the statuses that some plane has."""
+    return np.unique(statuses.cpu().numpy()).tolist()
 
 
-@lru_cache(maxsize=16)
+class _Buffer(NamedTuple):
+    """This is where a slot's field lies."""
+
+    arguments: tuple[Any, ...]  # the tensor and its strides
+    owned: bool  # whether it is contiguous, in the usual order, and held by nobody else
+    # If it is in Makhoul's order: the real or complex tensor that holds it, and its part of that.
+    reordered: tuple[Tensor, int] | None = None
+
+
+@lru_cache(maxsize=64)
 def _copy_stage(dims: int, fields: int) -> Stage:
     sources = [symbol(str(n)) for n in range(fields)]
     return flatten(sources, sources, dims)
 
 
-def run_as(
-    variant: Variant,
-    routine: Routine,
-    tensors: Mapping[Name, Tensor],
-    like: Tensor,
-    first: int,
-) -> dict[Name, Tensor]:
-    state = _Run(variant, tensors, like, first, leaves=bool(routine.exits))
-    results: dict[Name, Tensor] = {}
-    table = scalar_table(routine, like) if routine.scalar_names else like
-    # Triton launches on the current device, wherever its arguments are.
-    with torch.cuda.device(state.like.device) if state.like.is_cuda else nullcontext():
-        passes = program_for(routine).passes
-        for each, following in zip(passes, [*passes[1:], passes[-1]], strict=True):
-            if each.kind == "scalars":
-                state.scalars(each.what, each)
-            elif each.kind == "sweep":
-                wanted = (
-                    following.reads if following.what == "cosine" and _is_cosine(following) else ()
-                )
-                state.sweep(each.what, each, wanted if {*wanted} <= {*each.writes} else ())
-            elif _is_cosine(each):
-                (state.cosine if each.what == "cosine" else state.uncosine)(each.reads, each.writes)
-            elif each.kind == "transform":
-                state.transform(each.what, each.reads[0], each.writes[0])
-            elif each.kind == "import":
-                state.borrow(each.what, each.writes[0])
-            elif each.kind == "import scalar":
-                state.cells[each.cell_writes[0]] = state.dense(each.what, state.planes)
-            elif each.kind == "leave":
-                state.leave(each.cell_reads[0], each.iteration)
-            elif each.kind == "export scalars":
-                state.export_scalars(each, table)
-            elif each.what in results:
-                field, result = state.plain(each.reads[0]), results[each.what]
-                torch.where(state.having(each.status), field, result, out=result)
-            else:  # the planes of later exits are overwritten there
-                results[each.what] = state.export(each.reads[0], keep=each.status > RUNNING)
-    return results | named_scalars(routine, table) if routine.scalar_names else results
-
-
 class _Run:
-    """Holds the buffers of one run. An input is read where it lies, and never written."""
+    """Holds the buffers of one run. An input is never written."""
 
     def __init__(
-        self,
-        variant: Variant,
-        tensors: Mapping[Name, Tensor],
-        like: Tensor,
-        first: int,
-        leaves: bool,
+        self, plan: Plan, tensors: Mapping[Name, Tensor], launch: Launcher, first: int
     ) -> None:
-        self.variant, self.tensors, self.first = variant, tensors, first
-        self.shape, self.planes = tuple(like.shape), (*like.shape[:2], *[1] * (like.ndim - 2))
-        self.statuses = like.new_zeros(self.planes, dtype=torch.int32) if leaves else None
-        self.like = like
-        self.buffers: dict[int, Tensor] = {}
-        self.owned: set[int] = set()  # the slots whose buffers nobody else holds
-        # Slots in Makhoul's order: the real or complex tensor that holds each, and its part of it.
-        self.reordered: dict[int, tuple[Tensor, int]] = {}
-        self.cells: dict[int, Tensor] = {}
+        self.plan, self.tensors, self.launch, self.first = plan, tensors, launch, first
+        self.like, self.spatial, routine = launch.like, launch.spatial, plan.routine
+        self.statuses = self.like.new_empty(launch.planes, dtype=torch.int32)
+        self.cells = self.like.new_empty(*self.like.shape[:2], max(plan.cells, 1))
+        self.scalars = scalar_table(routine, self.like) if routine.scalar_names else self.cells
+        self.partials = self.cells  # a tensor of the right type stands in for one that is not used
+        # Without exits, the last buffers of a run of many launches become its results.
+        copied = routine.field_names if plan.recipe.whole or routine.exits else ()
+        self.results = {name: self._empty() for name in copied}
+        self.buffers: dict[int, _Buffer] = {}
+        # The scalar inputs are read where they lie, until the sequencer has put them in its cells.
+        self.inputs = {cell: as_uniform(self._input(x)) for x, cell in plan.scalar_inputs.items()}
+        self.uniforms = self.inputs
 
-    def dense(self, name: Name, shape: Sequence[int]) -> Tensor:
+    def do(self, step: Pass | Rows, following: Pass | Rows | None) -> None:
+        if isinstance(step, Rows):
+            self._sequence(step)
+        elif step.kind == "sweep":
+            feeds = isinstance(following, Pass) and following[:2] == ("transform", "cosine")
+            wanted = following.reads if feeds and isinstance(following, Pass) else ()
+            self._sweep(step, wanted if {*wanted} <= {*step.writes} else ())
+        elif step.kind == "repeat":
+            self._repeat(step)
+        elif step.kind == "import":
+            self._set(step.writes[0], self._input(step.what), owned=False)
+        elif step.kind == "export":
+            self._export(step)
+        elif step.what in ("cosine", "uncosine"):
+            (self._cosine if step.what == "cosine" else self._uncosine)(step.reads, step.writes)
+        else:
+            field = TRANSFORMS[step.what](self._dense(step.reads[0]), len(self.spatial))
+            self._set(step.writes[0], field, owned=False)
+
+    # Buffers.
+
+    def _input(self, name: Name) -> Tensor:
         """Return an input as the kernels read it. They trust addresses, so this checks it last."""
-        tensor, like = self.tensors[name], self.like
-        if tensor.dtype != like.dtype or tensor.device != like.device:
+        x, like = self.tensors[name], self.like
+        if x.dtype != like.dtype or x.device != like.device:
             raise RuntimeError(
-                f"{name} is {tensor.dtype} on {tensor.device}, "
-                f"but f is {like.dtype} on {like.device}"
+                f"{name} is {x.dtype} on {x.device}, but f is {like.dtype} on {like.device}"
             )
-        tensor = tensor.detach().expand(shape)
-        if is_lazy(tensor):
-            return like.new_empty(shape).copy_(tensor)
-        return tensor.contiguous()
+        if x.ndim != like.ndim or any(x.shape[a] not in (1, like.shape[a]) for a in (0, 1)):
+            raise RuntimeError(f"{name} of shape {x.shape} does not fit {like.shape}")
+        x = x.detach()
+        return like.new_empty(x.shape).copy_(x) if is_lazy(x) else x
 
-    def borrow(self, name: Name, slot: int) -> None:
-        self._set(slot, self.dense(name, self.shape), owned=False)
+    def _empty(self, paired: bool = False) -> Tensor:
+        dtype = self.like.dtype.to_complex() if paired else None
+        return self.like.new_empty(self.like.shape, dtype=dtype)
 
     def _set(self, slot: int, field: Tensor, owned: bool = True) -> None:
-        self.buffers[slot] = field
-        self.reordered.pop(slot, None)
-        (self.owned.add if owned else self.owned.discard)(slot)
+        self.buffers[slot] = _Buffer(as_field(field, self.spatial), owned)
 
     def _set_reordered(self, slots: Sequence[int], whole: Tensor) -> None:
-        values = (torch.view_as_real(whole) if whole.is_complex() else whole).view(-1)
-        for part, slot in enumerate(slots):
-            self._set(slot, values.narrow(0, part, len(values) - part), owned=False)
-            self.reordered[slot] = whole, part
+        for part, (slot, field) in enumerate(zip(slots, _parts(whole), strict=False)):
+            self.buffers[slot] = _Buffer(as_field(field, self.spatial), False, (whole, part))
 
-    def _layout(self, slot: int) -> int:
-        return 1 + self.reordered[slot][0].is_complex() if slot in self.reordered else 0
+    def _writable(self, slot: int) -> _Buffer:
+        if slot not in self.buffers or not self.buffers[slot].owned:
+            self._set(slot, self._empty())
+        return self.buffers[slot]
 
-    def _copy(self, slots: Sequence[int], reorder: bool) -> None:
-        stage = _copy_stage(len(self.shape) - 2, len(slots))
-        self.sweep(stage, Pass("sweep", stage, slots, slots), slots if reorder else ())
-
-    def plain(self, slot: int) -> Tensor:
-        if slot in self.reordered:
+    def _in_order(self, slot: int) -> _Buffer:
+        if self.buffers[slot].reordered:
             self._copy([slot], reorder=False)
         return self.buffers[slot]
 
-    def having(self, status: int) -> Tensor:
-        assert self.statuses is not None
-        return self.statuses == status
+    def _dense(self, slot: int) -> Tensor:
+        return self._in_order(slot).arguments[0].expand(self.like.shape).contiguous()
 
-    def leave(self, flag: int, status: int) -> None:
-        assert self.statuses is not None
-        self.statuses.masked_fill_(self.having(RUNNING) & (self.cells[flag] > 0), status)
+    # Launches.
 
-    def export_scalars(self, step: Pass, table: Tensor) -> None:
-        """Copy each run of neighbouring rows at once. Indices would have to come from the host."""
-        pairs = sorted(zip(step.what, step.cell_reads, strict=True))
-        for _, group in groupby(enumerate(pairs), lambda x: x[1][0] - x[0]):
-            places, cells = zip(*(pair for _, pair in group), strict=True)
-            rows = table[places[0] : places[-1] + 1]
-            found = torch.stack([self.cells[cell] for cell in cells])
-            rows.copy_(
-                found if step.status == ANY_STATUS else found.where(self.having(step.status), rows)
-            )
+    def _launch(
+        self, kernel: Kernel, parts: int, step: Pass, *operands: Any, numbers: Sequence[int] = ()
+    ) -> None:
+        head = self.statuses, step.status, self.first + step.iteration, *numbers
+        uniforms = chain(*(self.uniforms[cell] for cell in step.cell_reads))
+        self.launch(kernel, parts, *head, *uniforms, *operands)
 
-    def export(self, slot: int, keep: bool) -> Tensor:
-        field = self.plain(slot)
-        if keep or slot not in self.owned:
-            return field.clone()
-        self.owned.remove(slot)
-        return field
-
-    def sweep(self, stage: Stage, step: Pass, reorder: Sequence[int]) -> None:
+    def _sweep(self, step: Pass, reorder: Sequence[int]) -> None:
         """Run a stage. The slots in `reorder` are written as a cosine transform will want them."""
-        sources = [item.args[0] for item in stage.scalars]
-        if not stage.writes and {*sources} <= {*stage.reads}:  # they are in memory already
-            slots = [step.reads[stage.reads.index(item)] for item in sources]
-            return self._reduce(stage, step, [self.plain(slot) for slot in slots])
-        arguments, layouts = (
-            [self.buffers[slot] for slot in step.reads],
-            [*map(self._layout, step.reads)],
-        )
+        fields = [self.buffers[slot] for slot in step.reads]
         if reorder:
             self._set_reordered(reorder, self._empty(paired=len(reorder) == 2))
+        fields += [self.buffers[x] if x in reorder else self._writable(x) for x in step.writes]
+        self._stage(step, fields)
+
+    def _stage(self, step: Pass, fields: Sequence[_Buffer]) -> None:
+        reordered = tuple(n for n, field in enumerate(fields) if field.reordered)
+        kernel = sweeps.kernel_for(step.what, self.launch.variant, reordered)
+        parts, operands = self.launch.chunks, [*chain(*(field.arguments for field in fields))]
+        if step.what.scalars:
+            parts = min(parts, sequencer.MOST_PARTIALS)
+            self.partials = self.like.new_empty(len(step.what.scalars), self.launch.planes, parts)
+            operands.append(self.partials)
+        self._launch(kernel, parts, step, *operands)
+
+    def _copy(self, slots: Sequence[int], reorder: bool) -> None:
+        """Change the order of some fields, in all planes."""
+        stage = _copy_stage(len(self.spatial), len(slots))
+        self._sweep(Pass("sweep", stage, slots, slots), slots if reorder else ())
+
+    def _repeat(self, step: Pass) -> None:
+        (tiling, length, stride), (once, turns) = step.what, slots_of(step)
         for slot in step.writes:
-            if slot not in self.owned and slot not in reorder:
-                self._set(slot, self._empty())
-            arguments.append(self.buffers[slot])
-            layouts.append(self._layout(slot))
-        reduced = [self._empty() for _ in stage.scalars]
-        operands: list[Tensor | int] = [*arguments, *reduced]
-        operands += [*(self.cells[cell] for cell in step.cell_reads), self.first + step.iteration]
-        variant = self.variant
-        if self.statuses is not None and stage.writes != stage.reads:  # a copy serves all planes
-            variant = variant._replace(skips=True)
-            operands += [self.statuses, max(step.status, RUNNING)]
-        self._launch(kernel_for(stage, variant, tuple(layouts)), self.shape, *operands)
-        self._reduce(stage, step, reduced)
+            self._writable(slot)
+        operands = [*chain(*(self._in_order(slot).arguments for slot in once))]
+        rows = [[self._dense(slot) for slot in turn] for turn in turns]
+        operands += chain(*rows, *[rows[0]] * (tiling.most_turns - length))
+        cover = windows(tiling, length, self.spatial)
+        kernel = tiles.kernel_for(tiling, len(self.spatial), self.launch.variant)
+        parts = prod(window.tiles for window in cover)
+        self._launch(kernel, parts, step, *operands, *chain(*cover), numbers=(length, stride))
 
-    def _reduce(self, stage: Stage, step: Pass, fields: Sequence[Tensor]) -> None:
-        for item, cell, field in zip(stage.scalars, step.cell_writes, fields, strict=True):
-            reduce = field.sum if item.op == "total" else field.amax
-            self.cells[cell] = reduce(tuple(range(2, field.ndim)), keepdim=True)
+    def _export(self, step: Pass) -> None:
+        sources, targets = [], []
+        for name, slot in zip(step.what, step.reads, strict=True):
+            buffer = self.buffers[slot]
+            if buffer.owned and name not in self.results:
+                self.results[name] = buffer.arguments[0]
+                self.buffers[slot] = buffer._replace(owned=False)
+                continue
+            if name not in self.results:
+                self.results[name] = self._empty()
+            sources.append(buffer)
+            targets.append(_Buffer(as_field(self.results[name], self.spatial), False))
+        if sources:
+            stage = _copy_stage(len(self.spatial), len(sources))
+            self._stage(Pass("sweep", stage, status=step.status), sources + targets)
 
-    def scalars(self, stage: Stage, step: Pass) -> None:
-        """Run a stage as if each plane had one pixel."""
-        found = self.like.new_empty(len(stage.scalars), *self.planes).unbind()
-        uniforms = [self.cells[cell] for cell in step.cell_reads]
-        kernel = kernel_for(stage, self.variant, ())
-        self._launch(kernel, self.planes, *found, *uniforms, self.first + step.iteration)
-        self.cells.update(zip(step.cell_writes, found, strict=True))
-
-    def _empty(self, paired: bool = False) -> Tensor:
-        return self.like.new_empty(
-            self.shape, dtype=self.like.dtype.to_complex() if paired else None
+    def _sequence(self, rows: Rows) -> None:
+        plan, slots, outputs = self.plan, self.cells, []
+        if plan.recipe.whole:
+            slots = self.like.new_empty(self.launch.planes, max(plan.slots, 1), self.launch.pixels)
+            outputs = [(self.results[name],) for name in plan.routine.field_names]
+        inputs = [as_field(self._input(name), self.spatial) for name in plan.field_inputs]
+        repertoire = plan.recipe.repertoire
+        self.launch(
+            sequencer.kernel_for(repertoire, self.launch.variant),
+            1,
+            *(self._table, self.statuses, self.cells, slots, self.partials, self.scalars),
+            *(rows.start, rows.stop, self.first),
+            *(self.cells.shape[2], plan.slots, self.partials.shape[2]),
+            *_padded([*self.inputs.values()], repertoire.scalar_inputs, (self.cells, 0, 0)),
+            *_padded(inputs, repertoire.field_inputs, (self.cells, 0, 0, 0)),
+            *_padded(outputs, repertoire.field_outputs, (self.cells,)),
         )
-
-    def _launch(self, kernel: Kernel, shape: Sequence[int], *arguments: Tensor | int) -> None:
-        launch = kernel.interpret if self.like.is_cpu else kernel.launch
-        pixels = math.prod(shape)
-        launch(-(-pixels // BLOCK), *arguments, pixels, *shape[2:])
+        if self.uniforms is self.inputs and not plan.recipe.whole:
+            self.uniforms = dict(enumerate(map(as_uniform, self.cells.unbind(2))))
 
     @cached_property
-    def twiddles(self) -> list[Tensor]:
-        """Make the twiddles for this run. Another stream or a CUDA graph could outrun kept ones."""
-        basis = CosineBasis(self.like.expand(self.shape), len(self.shape) - 2)
-        return [torch.view_as_real(twiddle) for *_, twiddle in basis.tables.values()]
+    def _table(self) -> Tensor:
+        table = self.plan.table
+        return tables.on_device(table, self.like, lambda: np.frombuffer(table, np.int32).copy())
 
-    def _fourier(self, x: Tensor) -> Tensor:
-        return torch.fft.fftn(x, dim=tuple(range(2, x.ndim))).contiguous()
+    # Cosine transforms.
 
-    def _mix(self, spectrum: Tensor, fields: Sequence[Tensor], inverse: bool) -> None:
-        kernel = mix_kernel(len(self.shape) - 2, inverse, len(fields), self.variant)
-        self._launch(kernel, self.shape, torch.view_as_real(spectrum), *fields, *self.twiddles)
+    @cached_property
+    def _twiddles(self) -> list[Tensor]:
+        return [cosine.twiddles(n, self.like) for n in self.spatial]
 
-    def cosine(self, sources: Sequence[int], targets: Sequence[int]) -> None:
-        whole = self.reordered.get(sources[0], (self.like, 0))[0]
-        places = (self.reordered.get(slot, (None, 0)) for slot in sources)
-        together = all(x is whole and part == n for n, (x, part) in enumerate(places))
-        if not together or self._layout(sources[0]) != len(sources):
+    def _mix(self, spectrum: Tensor, slots: Sequence[int], inverse: bool) -> None:
+        fields = [self._in_order(slot).arguments for slot in slots]
+        halves = [as_field(part, self.spatial) for part in _parts(spectrum)]
+        operands = chain(*fields, *halves) if inverse else chain(*halves, *fields)
+        kernel = cosine.mix_kernel(len(self.spatial), inverse, len(slots), self.launch.variant)
+        self.launch(kernel, self.launch.chunks, self.statuses, ANY_STATUS, 0, *operands, *self._twiddles)
+
+    def _cosine(self, sources: Sequence[int], targets: Sequence[int]) -> None:
+        if (whole := self._holder(sources)) is None:
             self._copy(sources, reorder=True)
-        spectrum = self._fourier(self.reordered[sources[0]][0])
+            whole = self._holder(sources)
         for slot in targets:
-            self._set(slot, self._empty())
-        self._mix(spectrum, [self.buffers[slot] for slot in targets], inverse=False)
+            self._writable(slot)
+        self._mix(_fourier(whole), targets, inverse=False)
 
-    def uncosine(self, sources: Sequence[int], targets: Sequence[int]) -> None:
+    def _holder(self, slots: Sequence[int]) -> Tensor | None:
+        """Return the tensor whose parts are just these fields in Makhoul's order, if there is one."""
+        places = [self.buffers[slot].reordered or (None, 0) for slot in slots]
+        whole = places[0][0]
+        together = all(x is whole and part == n for n, (x, part) in enumerate(places))
+        return whole if whole is not None and together and len(_parts(whole)) == len(slots) else None
+
+    def _uncosine(self, sources: Sequence[int], targets: Sequence[int]) -> None:
         spectrum = self._empty(paired=True)
-        self._mix(spectrum, [self.plain(slot) for slot in sources], inverse=True)
-        self._set_reordered(targets, self._fourier(spectrum))
+        self._mix(spectrum, sources, inverse=True)
+        self._set_reordered(targets, _fourier(spectrum))
 
-    def transform(self, kind: str, source: int, target: int) -> None:
-        field = TRANSFORMS[kind](self.plain(source), len(self.shape) - 2)
-        self._set(target, field.contiguous())
+
+def _parts(x: Tensor) -> Sequence[Tensor]:
+    return torch.view_as_real(x).unbind(-1) if x.is_complex() else [x]
+
+
+def _fourier(x: Any) -> Tensor:
+    return torch.fft.fftn(x, dim=tuple(range(2, x.ndim))).contiguous()
+
+
+def _padded(groups: Sequence[tuple[Any, ...]], count: int, spare: tuple[Any, ...]) -> list[Any]:
+    """Return the arguments for so many tensors, of which a routine may use fewer."""
+    return [*chain(*groups, *[spare] * (count - len(groups)))]

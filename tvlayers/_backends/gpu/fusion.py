@@ -21,21 +21,28 @@ def loads(stage: Stage) -> list[tuple[int, Offset]]:
 
 
 @lru_cache(maxsize=1024)
-def depth_for(graph: Graph, dims: int) -> int:
-    """Return the deepest fusion that stays small, or else the least within MOST_LAUNCHES."""
+def small_depth(graph: Graph, dims: int) -> int:
+    """Return the deepest fusion that stays small."""
 
     def is_small(depth: int) -> bool:
         stages = [part for part in split(graph, dims, depth) if isinstance(part, Stage)]
         return all(len(loads(stage)) <= MOST_LOADS for stage in stages)
 
-    if is_small(2):  # a forward step has two levels, a backward step four
-        return 4 if is_small(4) else 2
+    # A forward step has two levels, a backward step four.
+    return 1 if not is_small(2) else 4 if is_small(4) else 2
+
+
+@lru_cache(maxsize=1024)
+def depth_for(graph: Graph, dims: int) -> int:
+    """Return the deepest fusion that stays small, or else the least within MOST_LAUNCHES."""
+    if small_depth(graph, dims) > 1:
+        return small_depth(graph, dims)
     if any(item.op in ("transform", "scalar", *REDUCTIONS) for item in graph.nodes):
         return 1
     return next(depth for depth in count(1) if len(split(graph, dims, depth)) <= MOST_LAUNCHES)
 
 
-class Loop(NamedTuple):
+class Nest(NamedTuple):
     """This is a stage whose first level is written once, in a loop over the neighbours.
 
     `inner` has the stage's reads. `outer` has those, followed by the results of `inner`.
@@ -45,8 +52,8 @@ class Loop(NamedTuple):
     outer: Stage
 
 
-def as_loop(stage: Stage) -> Loop | None:
-    """Return a loop for a stage that is too large to write out, if that makes it smaller."""
+def as_nest(stage: Stage) -> Nest | None:
+    """Return a nest for a stage that is too large to write out, if that makes it smaller."""
     if len(loads(stage)) <= MOST_LOADS:
         return None
     reads, dims = set(stage.reads), len(stage.reach)
@@ -58,8 +65,8 @@ def as_loop(stage: Stage) -> Loop | None:
     reached = postorder(roots, lambda x: () if x in reads or x.uniform or is_held(x) else x.args)
     held = [item for item in reached if is_held(item)]
     outer = flatten(stage.writes, [*stage.reads, *held], dims, stage.scalars)
-    loop = Loop(flatten(held, stage.reads, dims), outer)
+    nest = Nest(flatten(held, stage.reads, dims), outer)
     # The loop loads every read of `inner` at neighbours, so none may be updated in place.
-    if any(read not in stage.shifted for read, _ in loads(loop.inner)):
+    if any(read not in stage.shifted for read, _ in loads(nest.inner)):
         return None
-    return loop if len(loads(loop.inner)) + len(loads(loop.outer)) < len(loads(stage)) else None
+    return nest if len(loads(nest.inner)) + len(loads(nest.outer)) < len(loads(stage)) else None

@@ -1,23 +1,34 @@
 """Turns generated source into something to launch: compiled by Triton, or in its interpreter."""
 
-import hashlib
 import inspect
 import linecache
+import math
 import threading
+import weakref
 from collections.abc import Callable
 from functools import cached_property, lru_cache
+from itertools import count
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..stages import Stage
-from .emit import BLOCK, Variant, emit
+from ..._support import torch_private
+from ..checked import MissingCompilerError
+from .operands import LONGEST_STEP
+from .source import THREADS, Variant
 
-OPTIONS = {"num_stages": 1}  # no loop here gains from a pipeline
-# Left to itself, NVIDIA's assembler spills a few doubles to fit one more program on a core.
-FLOAT64_OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
+NARROW_PIXELS = 2**31 // LONGEST_STEP - THREADS  # up to here 32 bits hold every place in a plane
+# A launch takes 2³¹ - 1 programs on NVIDIA's GPUs, and fewer than 2³² threads on AMD's.
+MOST_PROGRAMS = 2**32 // THREADS - 1 if torch.version.hip else 2**31 - 1
+# No loop here gains from a pipeline. Left to itself, NVIDIA's assembler spills a few values to fit
+# one more program on a core.
+OPTIONS = {"num_stages": 1} | ({} if torch.version.hip else {"maxnreg": 255})
+
 _interpreter_lock = threading.Lock()  # the interpreter patches triton.language while it runs
+_file_numbers = count()
+_captured: set["Kernel"] = set()  # a CUDA graph holds their binaries, which must stay loaded
 
 
 class Kernel:
@@ -31,11 +42,12 @@ class Kernel:
         import triton.language as tl
 
         # Triton reads the source back through `inspect`, for which this entry stands in for a file.
-        file = f"<tvlayers kernel {hashlib.sha256(self.source.encode()).hexdigest()[:16]}>"
+        file = f"<tvlayers kernel {next(_file_numbers)}>"
         linecache.cache[file] = len(self.source), None, self.source.splitlines(True), file
+        weakref.finalize(self, linecache.cache.pop, file, None)
         scope: dict[str, Any] = {"__name__": __name__, "tl": tl}
         exec(compile(self.source, file, "exec"), scope)
-        return scope["sweep"]
+        return scope["kernel"]
 
     @cached_property
     def compiled(self) -> Any:
@@ -56,16 +68,62 @@ class Kernel:
 
     def launch(self, programs: int, *arguments: Any) -> None:
         """Launch on the current device and its current stream."""
-        options = FLOAT64_OPTIONS | OPTIONS if arguments[0].dtype == torch.float64 else OPTIONS
-        self.compiled[(programs,)](*arguments, num_warps=_warps(), **options)
+        try:
+            self.compiled[(programs,)](*arguments, num_warps=_warps(), **OPTIONS)
+        except RuntimeError as error:
+            if "find C compiler" not in str(error):
+                raise
+            raise MissingCompilerError(
+                "Triton needs a C compiler at run time, and has found none: install gcc or clang "
+                "with Python's headers, name one in CC, or pass backend='torch'"
+            ) from error
 
     def interpret(self, programs: int, *arguments: Any) -> None:
         with _interpreter_lock, np.errstate(all="ignore"):
             self.interpreted[(programs,)](*arguments)
 
 
+kernel_of = lru_cache(maxsize=1024)(Kernel)  # so that equal sources share a binary
+
+
+class Launcher:
+    """Launches kernels over the planes of tensors like one, whose device must be current."""
+
+    def __init__(self, like: Tensor, variant: Variant | None = None) -> None:
+        self.like, self.spatial = like, tuple(like.shape[2:])
+        self.planes, self.pixels = like.shape[0] * like.shape[1], math.prod(self.spatial)
+        self.variant = variant or variant_for(like)
+        self.can_look = torch_private.can_look(like)
+
+    @property
+    def chunks(self) -> int:
+        """How many programs give each pixel of a plane a thread, as far as a launch has them."""
+        return max(min(-(-self.pixels // THREADS), MOST_PROGRAMS // self.planes), 1)
+
+    def __call__(self, kernel: Kernel, parts: int, *arguments: Any) -> None:
+        """Launch so many programs for each plane."""
+        if (programs := self.planes * parts) > MOST_PROGRAMS:
+            raise ValueError(
+                f"f needs {programs} programs, but one launch on this kind of GPU takes at most "
+                f"{MOST_PROGRAMS}: split the batch, or use backend='torch'"
+            )
+        if not self.can_look:
+            _captured.add(kernel)
+        launch = kernel.interpret if self.like.is_cpu else kernel.launch
+        launch(programs, *arguments, self.like.shape[1], parts, *self.spatial)
+
+
+def variant_for(like: Tensor) -> Variant:
+    narrow = math.prod(like.shape[2:]) <= NARROW_PIXELS
+    return Variant(8 * like.element_size(), 32 if narrow else 64)
+
+
+def on_device_of(like: Tensor) -> Any:
+    """Return a context for launches, as Triton takes the current device whatever its arguments."""
+    return torch.cuda.device(like.device if like.is_cuda else -1)
+
+
 def _warps() -> int:
-    """Count the warps that give each thread one pixel, which leaves it the most registers."""
     from triton.runtime import driver
 
     return _warps_on(driver.active, driver.active.get_current_device())
@@ -73,15 +131,13 @@ def _warps() -> int:
 
 @lru_cache(maxsize=64)
 def _warps_on(driver: Any, device: int) -> int:
-    return BLOCK // driver.get_current_target().warp_size
+    return THREADS // driver.get_current_target().warp_size
 
 
-_by_source = lru_cache(maxsize=4096)(Kernel)
+def has_gather() -> bool:
+    import triton.language as tl
 
-
-@lru_cache(maxsize=4096)
-def kernel_for(stage: Stage, variant: Variant, layouts: tuple[int, ...] = ()) -> Kernel:
-    return _by_source(emit(stage, variant, layouts))
+    return hasattr(tl, "gather")
 
 
 def interpreting() -> bool:

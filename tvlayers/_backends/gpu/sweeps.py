@@ -1,230 +1,122 @@
-"""Writes the Triton source of one stage.
+"""Writes the code of a stage: one pass over the pixels, with the neighbours loaded from memory."""
 
-The pixels of all planes form one flat range, so that small images fill the programs too. A
-neighbour's coordinates wrap round within its plane: that is the periodic boundary, and on any other
-grid the drops discard what wrapped. So no load needs a mask.
-"""
+from collections.abc import Collection, Mapping, Sequence
+from functools import lru_cache
 
-from __future__ import annotations
-
-import math
-from collections.abc import Iterable, Mapping
-from itertools import count
-from typing import NamedTuple
-
-from ..._ir.expr import Expr
-from ..stages import Instruction, Offset, Stage
-from .fusion import Loop, as_loop, loads
-
-BLOCK = 128  # pixels per program
-_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<"}
+from ..stages import Offset, Stage
+from .fusion import Nest, as_nest, loads
+from .jit import Kernel, kernel_of
+from .operands import Operands, Signature, from_arguments
+from .source import NEUTRAL, THREADS, Block, Chunks, Point, Source, Variant
 
 Held = Mapping[tuple[int, Offset], str]  # loads that are variables, not memory
 
 
-class Variant(NamedTuple):
-    """A variant is all that a kernel depends on beside its stage. Sizes are arguments."""
-
-    real_bits: int
-    index_bits: int
-    skips: bool = False  # whether programs return at once if their planes have another status
+def signature(stage: Stage) -> Signature:
+    return Signature(uniforms=len(stage.uniforms), fields=len(stage.reads) + len(stage.writes))
 
 
-def emit(stage: Stage, variant: Variant, layouts: tuple[int, ...] = ()) -> str:
-    """Return a function `sweep(*reads, *writes, *uniforms, iteration, pixels, *spatial)`.
+@lru_cache(maxsize=2048)
+def kernel_for(stage: Stage, variant: Variant, reordered: tuple[int, ...] = ()) -> Kernel:
+    """Return the kernel of a stage. The fields of the `reordered` numbers are in Makhoul's order.
 
-    Reads and writes are fields of `pixels` values, contiguous unless `layouts` has an entry other
-    than zero for them: see `_Block.cell`. There is a write for each of the stage's results, and the
-    caller does the reductions. A uniform has one value per plane. A variant that skips takes the
-    planes' `statuses` and the wanted `status` after the iteration.
+    If the stage has reductions, it ends with a tensor for their partial results, whose shape is
+    (reductions, planes, parts).
     """
-    kernel = Source(len(stage.reach), variant, stage.uniforms, dict(enumerate(layouts)))
-    body, centre = kernel.body, (0,) * kernel.dims
-    if variant.skips:
-        kernel.skip_other_planes()
-    if loop := as_loop(stage):
-        results = body.evaluate(loop.outer, kernel.gather(loop))
+    source = Source(len(stage.reach), variant)
+    found = write(source.body, stage, from_arguments(source, signature(stage)), reordered)
+    partials = source.pointer("partials") if found else None
+    for number, value in enumerate(found):
+        address = f"{partials} + ({number} * tl.num_programs(0).to(tl.int64) + program)"
+        source.body.lines.append(f"tl.store({address}, {value})")
+    return kernel_of(source.text())
+
+
+def write(
+    outer: Block, stage: Stage, operands: Operands, reordered: Collection[int] = ()
+) -> list[str]:
+    """Write a stage for one program's share of a plane, and return the names of its scalars."""
+    writer = _Writer(outer, stage, operands, reordered)
+    if stage.per_plane:
+        return writer.evaluate(stage, None, {})
+    neutrals = [outer.constant(NEUTRAL[item.op], THREADS) for item in stage.scalars]
+    partials = [outer.variable(neutral) for neutral in neutrals]
+    chunks = Chunks(outer)
+    point = chunks.point()
+    if nest := as_nest(stage):
+        results = writer.evaluate(nest.outer, point, writer.at_neighbours(nest, point))
     else:
-        results = body.evaluate(stage, {})
+        results = writer.evaluate(stage, point, {})
     # After all the loads: a write may be the same buffer as an unshifted read.
-    for n, result in enumerate(results):
-        cell = body.cell(len(stage.reads) + n, centre)
-        body.lines.append(f"tl.store(write{n} + {cell}, {result}, inside)")
-
-    groups = {"read": stage.reads, "write": stage.results, "uniform": stage.uniforms}
-    parameters = [f"{kind}{n}" for kind, items in groups.items() for n in range(len(items))]
-    skipping = ["statuses", "status: tl.int32"] if variant.skips else []
-    return kernel.function([*parameters, "iteration: tl.int32", *skipping])
-
-
-def _indented(lines: Iterable[str]) -> list[str]:
-    return [f"    {line}" for line in lines]
+    for number, value in enumerate(results[: len(stage.writes)], start=len(stage.reads)):
+        chunks.store(writer.address(number, point, (0,) * len(stage.reach)), value)
+    ops = [item.op for item in stage.scalars]
+    for op, partial, value in zip(ops, partials, results[len(stage.writes) :], strict=True):
+        both = f"{partial} + {value}" if op == "total" else f"tl.maximum({partial}, {value})"
+        chunks.body.lines.append(f"{partial} = tl.where({chunks.inside}, {both}, {partial})")
+    chunks.close()
+    return [outer.reduced(op, partial) for op, partial in zip(ops, partials, strict=True)]
 
 
-class Source:
-    """Holds the code of a kernel that is the same for a pixel and its neighbours."""
+class _Writer:
+    """Writes instructions: the uniform ones before the loop over the pixels, the others in it."""
 
     def __init__(
-        self,
-        dims: int,
-        variant: Variant,
-        uniforms: tuple[Expr, ...] = (),
-        layouts: Mapping[int, int] | None = None,
+        self, outer: Block, stage: Stage, operands: Operands, reordered: Collection[int]
     ) -> None:
-        self.uniforms, self.dims, self.layouts = uniforms, dims, layouts or {}
-        self.real, self.index = f"tl.float{variant.real_bits}", f"tl.int{variant.index_bits}"
-        self.names = (f"v{number}" for number in count())
-        self.body = body = _Block(self)
-        body.lines += [
-            f"lane = tl.program_id(0).to({self.index}) * {BLOCK} + tl.arange(0, {BLOCK})",
-            "inside = lane < pixels",
-            "pixel = tl.where(inside, lane, pixels - 1)",  # spare lanes repeat the last pixel
-        ]
-        self.sizes = [body.let(f"size{axis}.to({self.index})") for axis in range(self.dims)]
-        self.plane = "pixel"
-        for size in reversed(self.sizes):
-            rest, self.plane = self.plane, body.let(f"{self.plane} // {size}")
-            body.centre.insert(0, body.let(f"{rest} - {self.plane} * {size}"))
+        self.outer, self.operands, self.reordered = outer, operands, reordered
+        self.uniforms = dict(zip(stage.uniforms, operands.uniforms, strict=True))
 
-    def function(self, parameters: list[str]) -> str:
-        sizes = (
-            f"{name}: {self.index}" for name in ("pixels", *(f"size{a}" for a in range(self.dims)))
-        )
-        head = f"def sweep({', '.join([*parameters, *sizes])}):"
-        return "\n".join([head, *_indented(self.body.lines), ""])
+    def address(self, field: int, point: Point, offset: Sequence[int]) -> str:
+        """Return where a field holds a neighbour. Makhoul's order is evens, then odds backwards."""
+        there = [point.coordinate(axis, steps) for axis, steps in enumerate(offset)]
+        if field in self.reordered:
+            there = [
+                point.block.let(f"tl.where(({at} & 1) == 0, {at} >> 1, {size} - 1 - ({at} >> 1))")
+                for at, size in zip(there, point.sizes, strict=True)
+            ]
+        return self.operands.fields[field].at(point.at(there))
 
-    def skip_other_planes(self) -> None:
-        """End a program that lies in one or two planes, if neither has the wanted status."""
-        area = " * ".join(self.sizes)
-        self.body.lines += [
-            f"start = tl.program_id(0).to({self.index}) * {BLOCK}",
-            f"low = start // ({area})",
-            f"high = (tl.minimum(start + {BLOCK}, pixels) - 1) // ({area})",
-            "idle = (tl.load(statuses + low) != status) & (tl.load(statuses + high) != status)",
-            "if idle & (high - low < 2):",
-            "    return",
-        ]
-
-    def constant(self, value: float) -> str:
-        """Return a typed constant, as Triton rounds a bare literal to float32."""
-        literal = repr(value) if math.isfinite(value) else f'float("{value}")'
-        return self.body.let(f"tl.full([{BLOCK}], {literal}, {self.real})")
-
-    def gather(self, loop: Loop) -> Held:
-        """Evaluate the inner stage at each neighbour, and keep what the outer one loads."""
-        first = len(loop.inner.reads)
-        held = {load: next(self.names) for load in loads(loop.outer) if load[0] >= first}
-        offsets = sorted({offset for _, offset in held})
-        body, turn = self.body, _Block(self)
-        for axis in range(self.dims):
-            coordinate = body.centre[axis]
-            for steps in sorted({offset[axis] for offset in offsets} - {0}):
-                turns = [f"(turn == {n})" for n, o in enumerate(offsets) if o[axis] == steps]
-                there = body.coordinate(axis, steps)
-                coordinate = turn.let(f"tl.where({' | '.join(turns)}, {there}, {coordinate})")
-            turn.centre.append(coordinate)
-            turn.pixel = turn.moved(turn.pixel, axis, body.centre[axis], coordinate)
-        results = turn.evaluate(loop.inner, {})
-        zero = self.constant(0.0)
-        for (read, offset), name in held.items():
-            body.lines.append(f"{name} = {zero}")
-            now = f"turn == {offsets.index(offset)}"
-            turn.lines.append(f"{name} = tl.where({now}, {results[read - first]}, {name})")
-        body.lines += [f"for turn in range({len(offsets)}):", *_indented(turn.lines)]
-        return held
-
-
-class _Block:
-    """Holds straight code about the pixel of flat index `pixel` and coordinates `centre`."""
-
-    def __init__(self, kernel: Source) -> None:
-        self.kernel, self.pixel = kernel, "pixel"
-        self.centre: list[str] = []
-        self.lines: list[str] = []
-        self.known: dict[str, str] = {}
-
-    def let(self, code: str) -> str:
-        if code not in self.known:
-            self.known[code] = next(self.kernel.names)
-            self.lines.append(f"{self.known[code]} = {code}")
-        return self.known[code]
-
-    def coordinate(self, axis: int, steps: int) -> str:
-        """Move a coordinate one step at a time, as an axis may be shorter than the stencil."""
-        size, at = self.kernel.sizes[axis], self.centre[axis]
-        for _ in range(steps):
-            ahead = self.let(f"{at} + 1")
-            at = self.let(f"tl.where({ahead} == {size}, 0, {ahead})")
-        for _ in range(-steps):
-            at = self.let(f"tl.where({at} == 0, {size}, {at}) - 1")
-        return at
-
-    def moved(self, place: str, axis: int, start: str, end: str) -> str:
-        """Return the flat index after one coordinate has changed."""
-        if start == end:
-            return place
-        distance = self.let(f"{end} - {start}")
-        if later := self.kernel.sizes[axis + 1 :]:
-            distance = self.let(f"{distance} * {self.kernel.body.let(' * '.join(later))}")
-        return self.let(f"{place} + {distance}")
-
-    def neighbour(self, offset: Offset) -> str:
-        place = self.pixel
-        for axis, steps in enumerate(offset):
-            place = self.moved(place, axis, self.centre[axis], self.coordinate(axis, steps))
-        return place
-
-    def cell(self, operand: int, offset: Offset) -> str:
-        """Return where a field holds that neighbour.
-
-        A layout above zero means Makhoul's order, evens and then odds backwards, with that stride.
-        """
-        if not (stride := self.kernel.layouts.get(operand)):
-            return self.neighbour(offset)
-        place = self.kernel.plane
-        for axis, size in enumerate(self.kernel.sizes):
-            at = self.coordinate(axis, offset[axis])
-            at = self.let(f"tl.where(({at} & 1) == 0, {at} >> 1, {size} - 1 - ({at} >> 1))")
-            place = self.let(f"{place} * {size} + {at}")
-        return " + ".join([place] * stride)  # added to the pointer in turn, which cannot overflow
-
-    def evaluate(self, stage: Stage, held: Held) -> list[str]:
+    def evaluate(self, stage: Stage, point: Point | None, held: Held) -> list[str]:
         """Write the stage's instructions, and return the names of its results."""
         names: list[str] = []
-        for each in stage.instructions:
-            if each.op == "load" and each.attr in held:
-                names.append(held[each.attr])
+        for op, places, attr, uniform in stage.instructions:
+            args = [names[place] for place in places]
+            block = self.outer if uniform or point is None else point.block
+            if op == "const":
+                name = block.constant(attr)
+            elif op == "iteration":
+                name = block.let(f"{self.operands.iteration}.to({block.source.real})")
+            elif op == "uniform":
+                name = self.uniforms[stage.uniforms[attr]]
+            elif op == "load" and point:
+                name = held.get(attr) or block.let(f"tl.load({self.address(attr[0], point, attr[1])})")
+            elif op == "drop" and point:
+                axis, index, offset = attr
+                edge = block.is_at(point.coordinate(axis, offset[axis]), point.sizes[axis], index)
+                name = block.let(f"tl.where({edge}, 0.0, {args[0]})")
             else:
-                block = self.kernel.body if each.uniform else self
-                names.append(block.instruction(stage, each, [names[arg] for arg in each.args]))
+                name = block.operation(op, args)
+            names.append(name)
         return [names[result] for result in stage.results]
 
-    def instruction(self, stage: Stage, instruction: Instruction, args: list[str]) -> str:
-        op, _, attr, _ = instruction
-        kernel = self.kernel
-        match op, args:
-            case "const", []:
-                return kernel.constant(attr)
-            case "iteration", []:
-                return self.let(f"tl.broadcast_to(iteration.to({kernel.real}), [{BLOCK}])")
-            case "uniform", []:
-                number = kernel.uniforms.index(stage.uniforms[attr])
-                return self.let(f"tl.load(uniform{number} + {kernel.plane})")
-            case "load", []:
-                return self.let(f"tl.load(read{attr[0]} + {self.cell(*attr)})")
-            case "drop", [x]:
-                axis, index, offset = attr
-                edge = kernel.body.let(f"{kernel.sizes[axis]} - {-index}") if index < 0 else index
-                at_edge = self.let(f"{self.coordinate(axis, offset[axis])} == {edge}")
-                return self.let(f"tl.where({at_edge}, {kernel.constant(0.0)}, {x})")
-            case "neg", [x]:
-                return self.let(f"-{x}")
-            case (("sqrt" | "log" | "exp" | "floor"), [x]):
-                return self.let(f"tl.{op}({x})")
-            case "rsqrt", [x] if kernel.real == "tl.float32":
-                return self.let(f"tl.rsqrt({x})")
-            case "rsqrt", [x]:
-                return self.let(f"{kernel.constant(1.0)} / tl.sqrt({x})")
-            case "where", [condition, a, b]:  # never tl.maximum, which would lose a NaN
-                return self.let(f"tl.where({condition}, {a}, {b})")
-        return self.let(f"{args[0]} {_INFIX[op]} {args[1]}")
+    def at_neighbours(self, nest: Nest, point: Point) -> Held:
+        """Evaluate the inner stage at each neighbour, and keep what the outer one loads."""
+        first, body = len(nest.inner.reads), point.block
+        wanted = [load for load in loads(nest.outer) if load[0] >= first]
+        held = {load: body.variable(body.constant(0.0, THREADS)) for load in wanted}
+        offsets = sorted({offset for _, offset in held})
+        inner, turn, centre = body.nested(), next(body.source.names), []
+        for axis, coordinate in enumerate(point.centre):
+            for steps in sorted({offset[axis] for offset in offsets} - {0}):
+                turns = [f"({turn} == {n})" for n, o in enumerate(offsets) if o[axis] == steps]
+                there = point.coordinate(axis, steps)
+                coordinate = inner.let(f"tl.where({' | '.join(turns)}, {there}, {coordinate})")
+            centre.append(coordinate)
+        place = Point(inner, point.sizes, point.place, point.centre).at(centre)
+        results = self.evaluate(nest.inner, Point(inner, point.sizes, place, centre), {})
+        for (read, offset), name in held.items():
+            now = f"{turn} == {offsets.index(offset)}"
+            inner.lines.append(f"{name} = tl.where({now}, {results[read - first]}, {name})")
+        body.add(f"for {turn} in range({len(offsets)})", inner)
+        return held

@@ -1,7 +1,7 @@
 """Linear maps between grids of different sizes, with their adjoints.
 
-Along one axis each is a table: every result is a weighted sum of a few samples. The tables are
-made on the tensor's device from its sizes, so nothing is read from the host or to it.
+Along one axis each is a table: every result is a weighted sum of a few samples. The fused backends
+keep their tables. Plain torch makes them on the tensor's device, from its sizes.
 """
 
 import math
@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -120,23 +121,38 @@ def resampled(x: Tensor, axes: Sequence[Axis]) -> Tensor:
     return x
 
 
-def by_kernel(x: Tensor, axes: Sequence[Axis], factor: float, adjoint: bool) -> Tensor:
-    """Scale and apply `resampled` or `transposed` by CPU kernels, which autograd cannot follow."""
+def by_kernel(x: Tensor, axes: Sequence[Axis], factor: float, adjoint: bool, kind: Any) -> Tensor:
+    """Scale and apply `resampled` or `transposed` by kernels, which autograd cannot follow.
+
+    `kind` is the class that a backend has for them.
+    """
     for along in reversed(axes) if adjoint else axes:
-        x, factor = _kernel(along, x.dtype, adjoint)(x, along.axis + 2, factor), 1.0
+        x, factor = _kernel(kind, along, x.dtype, adjoint)(x, along.axis + 2, factor), 1.0
     return x
 
 
 @lru_cache(maxsize=1024)
-def _kernel(along: Axis, dtype: torch.dtype, adjoint: bool) -> Callable[..., Tensor]:
-    from ..._backends.cpu.gather import Gather  # which loads the compiler
-
+def _kernel(kind: Any, along: Axis, dtype: torch.dtype, adjoint: bool) -> Callable[..., Tensor]:
     table = along.rule(
         torch.arange(along.m, device="cpu"), along.n, along.m, dtype, *along.arguments
     )
     indices, weights = (torch.stack(column, 1).numpy() for column in zip(*table, strict=True))
-    gather = Gather(indices, weights, along.n)
-    return gather.transposed() if adjoint else gather
+    if adjoint:
+        return kind(*_adjoint_table(indices, weights, along.n), along.m)
+    return kind(indices, weights, along.n)
+
+
+def _adjoint_table(indices: np.ndarray, weights: np.ndarray, n: int) -> tuple[np.ndarray, ...]:
+    """List for each of the n samples the results that it goes into, and its weights in them."""
+    results, taps = np.nonzero(weights)
+    order = np.argsort(indices[results, taps], kind="stable")
+    results, taps = results[order], taps[order]
+    sources = indices[results, taps]
+    places = np.arange(len(sources)) - np.searchsorted(sources, sources)
+    rows = np.zeros((n, places.max(initial=0) + 1), np.int64)
+    shares = np.zeros(rows.shape, weights.dtype)
+    rows[sources, places], shares[sources, places] = results, weights[results, taps]
+    return rows, shares
 
 
 def _gathered(x: Tensor, axis: int, source: Tensor) -> Tensor:

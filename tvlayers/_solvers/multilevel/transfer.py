@@ -33,10 +33,10 @@ class Map(NamedTuple):
     axes: tuple[Axis, ...] = ()
     basis: str | None = None  # in which it is held, if not in pixels
 
-    def __call__(self, x: Tensor, fused: bool, adjoint: bool = False) -> Tensor:
+    def __call__(self, x: Tensor, gather: Any, adjoint: bool = False) -> Tensor:
         x = TRANSFORMS[ADJOINT[self.basis]](x, x.ndim - 2) if self.basis else x
-        if fused and self.axes:
-            x = resampling.by_kernel(x, self.axes, self.factor, adjoint)
+        if gather and self.axes:
+            x = resampling.by_kernel(x, self.axes, self.factor, adjoint, gather)
         else:
             x = x if self.factor == 1 else x * self.factor
             x = (resampling.transposed if adjoint else resampling.resampled)(x, self.axes)
@@ -52,7 +52,7 @@ class Transfer:
 
     method: Method
     fine: tuple[int, ...]
-    fused: bool  # whether the CPU backend's kernels apply the maps
+    gather: Any  # the class of the backend's kernels for the maps, or None for plain torch
 
     @cached_property
     def axes(self) -> list[int]:
@@ -120,9 +120,9 @@ class Transfer:
                 continue
             down = self._restriction(key, tensors)
             if trust := _trust_in(key, tensors):
-                found[key] = down(trust[1] * tensors[key], self.fused) / down(trust[1], self.fused)
+                found[key] = down(trust[1] * tensors[key], self.gather) / down(trust[1], self.gather)
             else:
-                found[key] = down(tensors[down.source], self.fused)
+                found[key] = down(tensors[down.source], self.gather)
         tables = eigenvalues(self.problem.grid, found[F]) if self.problem.eigenvalues else []
         return found | {EIGENVALUES.at(axis): table for axis, table in enumerate(tables)}
 
@@ -136,13 +136,13 @@ class Transfer:
             seed = seed.sum_to_size(*seed.shape[:2], *coarse[key].shape[2:])
             if trust := _trust_in(key, fine):
                 mask, weight = trust
-                seed = seed / down(weight, self.fused)
-                spread = down(seed, self.fused, adjoint=True)
-                to_mask = fine[key] * spread - down(seed * coarse[key], self.fused, adjoint=True)
+                seed = seed / down(weight, self.gather)
+                spread = down(seed, self.gather, adjoint=True)
+                to_mask = fine[key] * spread - down(seed * coarse[key], self.gather, adjoint=True)
                 to_mask = to_mask.sum_to_size(*seed.shape[:2], *fine[mask].shape[2:])
                 found += [(key, weight * spread), (mask, to_mask)]
             else:
-                found.append((down.source, down(seed, self.fused, adjoint=True)))
+                found.append((down.source, down(seed, self.gather, adjoint=True)))
         return found
 
     @cached_property
@@ -170,12 +170,12 @@ class Transfer:
 
     def prolonged(self, found: Tensors) -> Tensors:
         """Interpolate the coarse level's result, as the fine one's guess."""
-        return {up.source: up(found[up.source], self.fused) for up in self._prolongations}
+        return {up.source: up(found[up.source], self.gather) for up in self._prolongations}
 
     def prolonged_adjoint(self, seeds: Tensors) -> Tensors:
         """Take the gradients to the guess out of `seeds`, and return those to the coarse result."""
         maps = self._prolongations
-        return {up.source: up(seeds.pop(up.source), self.fused, adjoint=True) for up in maps}
+        return {up.source: up(seeds.pop(up.source), self.gather, adjoint=True) for up in maps}
 
 
 def _trust_in(key: Key, tensors: Tensors) -> tuple[Key, Tensor] | None:

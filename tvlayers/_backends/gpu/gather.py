@@ -1,0 +1,61 @@
+"""A sparse linear map along one axis of a tensor, in one launch: the moves between grids."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import tables
+from .jit import Kernel, Launcher, on_device_of
+from .source import Chunks, Source, Variant
+
+
+@lru_cache(maxsize=16)
+def _kernel(variant: Variant) -> Kernel:
+    """Return the kernel whose planes are all that lies from the axis on, as (m, inner)."""
+    source = Source(2, variant)
+    x, result, indices, weights = (source.pointer() for _ in range(4))
+    n, taps = source.integer(kind="tl.int64"), source.integer()
+    chunks = Chunks(source.body)
+    (row, column), inner = chunks.point().centre, source.sizes[1]
+    total = chunks.body.variable(f"tl.full({chunks.lane}.shape, 0.0, {source.real})")
+    tap = chunks.body.nested()
+    entry = tap.let(f"{row}.to(tl.int64) * {taps} + tap")
+    value = tap.let(f"tl.load({x} + (plane * {n} + tl.load({indices} + {entry})) * {inner} + {column})")
+    tap.lines.append(f"{total} = {total} + tl.load({weights} + {entry}) * {value}")
+    chunks.body.add(f"for tap in range({taps})", tap)
+    chunks.store(f"{result} + plane * pixels + {chunks.lane}", total)
+    chunks.close()
+    return Kernel(source.text())
+
+
+class Gather:
+    """Computes result[j] = Σ_t weights[j, t] x[indices[j, t]] along an axis of length n."""
+
+    def __init__(self, indices: np.ndarray, weights: np.ndarray, n: int) -> None:
+        self.indices, self.weights, self.n = indices, weights, n
+
+    def __call__(self, x: Tensor, axis: int, factor: float) -> Tensor:
+        shape, (m, taps), x = x.shape, self.indices.shape, x.resolve_neg().contiguous()
+        # The kernel trusts addresses, so this is the last check.
+        if shape[axis] != self.n or x.element_size() != self.weights.itemsize:
+            raise RuntimeError(f"a {x.dtype} tensor of shape {shape} does not fit this table")
+        result = x.new_empty(*shape[:axis], m, *shape[axis + 1 :])
+        planes = result.view(math.prod(shape[:axis]), 1, m, -1)
+        with on_device_of(x):
+            indices = tables.on_device(self, x, lambda: self.indices.astype(np.int32))
+            weights = tables.on_device((self, factor), x, lambda: self.weights * factor)
+            launch = Launcher(planes)
+            launch(_kernel(launch.variant), launch.chunks, x, result, indices, weights, self.n, taps)
+        return result
+
+
+def error_of(like: Tensor) -> float:
+    """Return the kernel's error on a small table, over its tolerance."""
+    x = torch.arange(2.0 * 5 * 70, dtype=like.dtype, device="cpu").reshape(2, 1, 5, 70)
+    indices, weights = np.array([[4, 0], [1, 2]]), x.new_tensor([[1, 2], [3, 4]])
+    expected = (x[:, :, indices] * weights[..., None]).sum(3) / 2  # exact in any type
+    found = Gather(indices, weights.numpy(), 5)(x.to(like.device), 2, 0.5)
+    return (found.cpu() - expected).abs().max().item() / 1e-3

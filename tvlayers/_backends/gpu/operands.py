@@ -1,0 +1,99 @@
+"""How the code of a pass finds its fields and scalars.
+
+In a launch of its own they are the kernel's arguments, which the host makes with `as_field` and
+`as_uniform`. In the sequencer they come from a table, and the pass's code is the same.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .source import Block, Source
+
+LONGEST_STEP = 2  # between the pixels of a field: that of a complex tensor's real part
+
+
+class Signature(NamedTuple):
+    """Counts the operands of a pass, in the order in which it is given them."""
+
+    numbers: int = 0
+    uniforms: int = 0
+    fields: int = 0  # those that it reads, and then those that it writes
+    fields_per_turn: int = 0  # likewise, of a loop
+
+
+class Field(NamedTuple):
+    """This is one plane of a field, as a kernel sees it."""
+
+    start: str
+    step: str | None = None  # from one pixel to the next, unless that is one
+
+    def at(self, place: str) -> str:
+        return f"{self.start} + {place}" + (f" * {self.step}" if self.step else "")
+
+
+class Operands(NamedTuple):
+    iteration: str
+    numbers: list[str]
+    uniforms: list[str]  # their values
+    fields: list[Field]
+    of_turn: Callable[[Block, str], list[Field]]
+
+
+def from_arguments(source: Source, signature: Signature, turns: int = 0) -> Operands:
+    """Add the parameters `statuses, status, iteration`, the operands, and those of some turns.
+
+    The programs of a plane with another status return at once. A turn's fields are contiguous.
+    """
+    body, statuses, status = source.body, source.pointer("statuses"), source.integer("status")
+    body.lines += [f"if tl.load({statuses} + plane, {status} >= 0, {status}) != {status}:"]
+    body.lines += ["    return"]
+    iteration = source.integer("iteration")
+    numbers = [source.integer() for _ in range(signature.numbers)]
+    uniforms = [in_plane(body, *uniform_parameters(source)) for _ in range(signature.uniforms)]
+    fields = [field_of(body, field_parameters(source)) for _ in range(signature.fields)]
+    rows = [[source.pointer() for _ in range(signature.fields_per_turn)] for _ in range(turns)]
+
+    def of_turn(block: Block, turn: str) -> list[Field]:
+        starts = (block.chosen(turn, column) for column in zip(*rows, strict=True))
+        return [Field(block.let(f"{x} + {body.let('plane * pixels')}")) for x in starts]
+
+    return Operands(iteration, numbers, [body.let(f"tl.load({x})") for x in uniforms], fields, of_turn)
+
+
+def uniform_parameters(source: Source) -> list[str]:
+    return [source.pointer(), *(source.integer(kind="tl.int64") for _ in range(2))]
+
+
+def field_parameters(source: Source) -> list[str]:
+    return [*uniform_parameters(source), source.integer()]
+
+
+def in_plane(block: Block, tensor: str, per_sample: str, per_channel: str) -> str:
+    return block.let(f"{tensor} + (sample * {per_sample} + channel * {per_channel})")
+
+
+def field_of(block: Block, parameters: Sequence[str]) -> Field:
+    return Field(in_plane(block, *parameters[:3]), parameters[3])
+
+
+def as_uniform(x: Tensor) -> tuple[Tensor, int, int]:
+    """Return the arguments for a tensor whose first two axes broadcast to the planes."""
+    sizes, strides = x.shape, x.stride()
+    return x, strides[0] * (sizes[0] > 1), strides[1] * (sizes[1] > 1)
+
+
+def as_field(x: Tensor, spatial: Sequence[int]) -> tuple[Tensor, int, int, int]:
+    """Return the arguments for a field. It is copied if its pixels are not evenly spaced."""
+    if x.shape[2:] != spatial:
+        x = x.expand(*x.shape[:2], *spatial)
+    if x.is_contiguous():
+        return *as_uniform(x), 1
+    axes = [axis for axis in zip(spatial, x.stride()[2:], strict=True) if axis[0] > 1]
+    step = expected = axes[-1][1] if axes else 1
+    for size, stride in reversed(axes):
+        if stride != expected or step > LONGEST_STEP:
+            return *as_uniform(x.contiguous()), 1
+        expected *= size
+    return *as_uniform(x), step

@@ -1,0 +1,231 @@
+"""Decides how a routine runs: which loops have tiles, and which passes share a launch.
+
+Small planes take one launch of the sequencer. For large ones, and around transforms, programs
+would have to wait for each other. There each sweep and each few turns of a loop are a launch.
+"""
+
+import math
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache, partial
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._ir.expr import REDUCTIONS, Graph, Name
+from ..._ir.routine import Routine
+from ..slots import ANY_STATUS, Pass, Repeat, lower, totals
+from ..stages import Stage, split
+from ..trials import trial_of
+from . import jit
+from .fusion import depth_for, small_depth
+from .loops import Joiner, Tiling, loops_in
+from .residency import LARGEST_TILE, tiling_for
+from .sequencer import Repertoire, encoded
+from .source import THREADS
+
+_OF_SCALARS = "scalars", "leave", "export scalars", *REDUCTIONS  # the kinds that touch no field
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """This is all that the kernels of a routine depend on. Its count of iterations is not in it."""
+
+    dims: int
+    periodic: bool
+    whole: bool  # whether one program does all the work of a plane
+    pieces: tuple[Graph | Tiling, ...]
+    trials: tuple[Routine, ...]  # a short routine per piece, which the same kernels can run
+    repertoire: Repertoire
+
+    @cached_property
+    def has_tiles(self) -> bool:
+        return any(isinstance(piece, Tiling) for piece in self.pieces)
+
+
+class Rows(NamedTuple):
+    """This is a launch of the sequencer."""
+
+    start: int
+    stop: int
+    status: int
+    leaves: bool  # whether it ends with an exit
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    routine: Routine
+    recipe: Recipe
+    steps: list[Pass | Rows]  # an "export" among them has several fields
+    table: bytes  # of the sequencer, as 32-bit integers
+    scalar_inputs: dict[Name, int]  # the cell of each
+    field_inputs: list[Name]  # of the sequencer
+    slots: int
+    cells: int
+
+
+def plan_for(routine: Routine, spatial: Sequence[int], real_bits: int, tiles: bool = True) -> Plan:
+    """Plan a routine for planes of some shape. Without `tiles`, every iteration is a sweep."""
+    pixels = math.prod(spatial)
+    plane = max(1 << (pixels - 1).bit_length(), THREADS) if pixels <= LARGEST_TILE else None
+    return _plan_for(routine, plane, real_bits, tiles and _can_gather())
+
+
+@cache
+def _can_gather() -> bool:
+    if not jit.has_gather():
+        warnings.warn(
+            "this Triton has no tl.gather, so tvlayers moves every field through memory in every "
+            "iteration: install Triton 3.4 or later",
+            stacklevel=1,
+        )
+    return jit.has_gather()
+
+
+@lru_cache(maxsize=256)
+def _plan_for(routine: Routine, plane: int | None, real_bits: int, tiles: bool) -> Plan:
+    graphs = dict.fromkeys(call.graph for call in routine.calls)
+    # A single call gains nothing from the sequencer, which copies its inputs and results.
+    if len(routine.calls) < 2 or any(x.op == "transform" for g in graphs for x in g.nodes):
+        plane = None
+    loops = loops_in(routine) if tiles else []
+    tapes = any(loop.streamed for loop in loops)
+    found = (tiling_for(loop, routine.dims, real_bits, plane, tapes) for loop in loops)
+    join = Joiner(routine, {each.loop.graph: each for each in found if each})
+    calls = [x for each in routine.stretches for x in join(each.calls) + join(each.exit_calls)]
+    pieces = [x.what.tiling if isinstance(x, Repeat) else x.graph for x in calls]
+    pieces += [totals(len(routine.sums))] if routine.sums else []
+    scalars, fields = _inputs_of(routine)
+    recipe = _recipe(
+        routine.dims,
+        routine.periodic,
+        plane is not None,
+        tuple(dict.fromkeys(pieces)),
+        bool(routine.exits),
+        (scalars, fields, len(routine.field_names)),
+    )
+    return planned(routine, recipe)
+
+
+def _inputs_of(routine: Routine) -> tuple[int, int]:
+    """Bound how many scalars and how many fields a routine imports."""
+    uses = {
+        (value, call.graph.inputs[name].uniform)
+        for call in routine.calls
+        for name, value in call.arguments.items()
+    }
+    for _, flag, _, outputs in routine.stretches:
+        uses |= {(flag, True), *((v, x in routine.scalar_names) for x, v in outputs.items())}
+    uses |= {(value, False) for value in routine.sums.values()}
+    scalars, fields = (sum((v, x) in uses for v in routine.inputs.values()) for x in (True, False))
+    return scalars, fields
+
+
+@lru_cache(maxsize=256)
+def _recipe(
+    dims: int,
+    periodic: bool,
+    whole: bool,
+    pieces: tuple[Graph | Tiling, ...],
+    leaves: bool,
+    tensors: tuple[int, int, int],
+) -> Recipe:
+    """Make a recipe whose sequencer can run the trials too, so that they check the very binary."""
+    trials, operations = [], list[Hashable](["export scalars", *["leave"] * leaves])
+    operations += ("import", "export") if whole else REDUCTIONS
+    for piece in pieces:
+        if isinstance(piece, Tiling):
+            loop = piece.loop
+            wiring = loop.carried, loop.streamed, piece.taped
+            trials.append(trial_of(loop.graph, dims, periodic, leaves, *wiring))
+            operations += [piece] if whole else []
+        else:
+            trials.append(trial_of(piece, dims, periodic, leaves))
+            stages = split(piece, dims, _depth(whole, dims, piece))
+            operations += [x for x in stages if isinstance(x, Stage) and (whole or x.per_plane)]
+    counts = [(*_inputs_of(trial), len(trial.field_names)) for trial in trials]
+    scalars, inputs, outputs = map(max, zip(tensors, (0, 1, 1), *counts, strict=True))
+    repertoire = Repertoire(dims, tuple(operations), scalars, inputs * whole, outputs * whole)
+    return Recipe(dims, periodic, whole, pieces, tuple(trials), repertoire)
+
+
+def _depth(whole: bool, dims: int, graph: Graph) -> int:
+    """Choose how far to fuse a graph. In the sequencer another stage costs no launch."""
+    return small_depth(graph, dims) if whole else depth_for(graph, dims)
+
+
+def planned(routine: Routine, recipe: Recipe) -> Plan:
+    """Plan a routine with the kernels of a recipe: its own, or one whose trial it is."""
+    tilings = {x.loop.graph: x for x in recipe.pieces if isinstance(x, Tiling)}
+    depth = partial(_depth, recipe.whole, recipe.dims)
+    program = lower(routine, depth, _with_constants_shared, Joiner(routine, tilings))
+    scalars = {x.what: x.cell_writes[0] for x in program.passes if x.kind == "import scalar"}
+    passes = program.passes[len(scalars) :]
+    fields = list(dict.fromkeys(x.what for x in passes if x.kind == "import" and recipe.whole))
+    passes = _numbered(passes, fields, routine) if recipe.whole else _for_launches(passes)
+
+    def is_row(each: Pass) -> bool:
+        return recipe.whole or each.kind in _OF_SCALARS
+
+    table, starts = encoded(recipe.repertoire, [*scalars.values()], [*filter(is_row, passes)])
+    steps: list[Pass | Rows] = []
+    done = 0
+    runs = groupby(passes, lambda x: (is_row(x), ANY_STATUS if recipe.whole else x.status))
+    for (are_rows, status), group in runs:
+        run = list(group)
+        if are_rows:
+            first, done = done, done + len(run)
+            steps.append(Rows(starts[first], starts[done], status, run[-1].kind == "leave"))
+        else:
+            steps += run
+    words = np.array(table, np.int32).tobytes()
+    return Plan(routine, recipe, steps, words, scalars, fields, program.slots, program.cells)
+
+
+def _with_constants_shared(passes: list[Pass]) -> list[Pass]:
+    """Make each constant field once, such as the zeros of a first state."""
+    made: dict[Stage, Sequence[int]] = {}
+    same: dict[int, int] = {}
+    kept = []
+    for each in passes:
+        constant = each.kind == "sweep" and all(x.op == "const" for x in each.what.instructions)
+        if constant and not each.cell_writes and each.status == ANY_STATUS:
+            same |= zip(each.writes, made.setdefault(each.what, each.writes), strict=True)
+            if made[each.what] is not each.writes:
+                continue
+        kept.append(each._replace(reads=[same.get(buffer, buffer) for buffer in each.reads]))
+    return kept
+
+
+def _numbered(passes: Iterable[Pass], inputs: list[Name], routine: Routine) -> list[Pass]:
+    """Name each imported and exported field by its place among the sequencer's arguments."""
+    names: dict[str, Sequence[Name]] = {"import": inputs, "export": routine.field_names}
+    return [x._replace(what=names[x.kind].index(x.what)) if x.kind in names else x for x in passes]
+
+
+def _for_launches(passes: Iterable[Pass]) -> list[Pass]:
+    """Join exports, pair cosine transforms, and let the sequencer finish the reductions."""
+    found: list[Pass] = []
+    for each in passes:
+        each = each._replace(what=(each.what,)) if each.kind == "export" else each
+        last = found[-1] if found and found[-1].status == each.status else Pass("", None)
+        reads, writes = [*last.reads, *each.reads], [*last.writes, *each.writes]
+        if each.kind == last.kind == "export":
+            found[-1] = last._replace(what=last.what + each.what, reads=reads)
+        elif _are_a_pair(last, each):
+            found[-1] = last._replace(reads=reads, writes=writes)
+        else:
+            found.append(each)
+        if each.kind == "sweep":
+            for n, (item, cell) in enumerate(zip(each.what.scalars, each.cell_writes, strict=True)):
+                found.append(Pass(item.op, n, cell_writes=[cell], status=each.status))
+    return found
+
+
+def _are_a_pair(first: Pass, second: Pass) -> bool:
+    alike = first.kind == second.kind == "transform" and first.what == second.what
+    if not (alike and first.what in ("cosine", "uncosine") and len(first.reads) == 1):
+        return False
+    return second.reads[0] not in (*first.reads, *first.writes)

@@ -1,0 +1,203 @@
+"""The kernel that does a list of passes in one launch, with one program per plane.
+
+A small plane has its whole routine done so, stop included. Of a large one the sequencer does the
+scalars. Its code holds each kind of pass once, and a table says which comes when and on which
+buffers. So one binary serves every count of iterations.
+
+The table starts with the cell of each scalar input, or -1. Then each pass has a row: the number of
+its operation, where the next row starts, its status, its iteration, and its operands.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import chain, count
+
+from ..._ir.expr import REDUCTIONS
+from ..slots import Pass
+from ..stages import Stage
+from . import sweeps, tiles
+from .jit import Kernel, kernel_of
+from .loops import Tiling, slots_of
+from .operands import (
+    Field,
+    Operands,
+    Signature,
+    field_of,
+    field_parameters,
+    in_plane,
+    uniform_parameters,
+)
+from .source import BARRIER, NEUTRAL, Block, Chunks, Source, Variant
+
+MOST_PARTIALS = 1024  # of one reduction in one plane
+_HEAD = 4  # the words of a row before its operands
+
+
+@dataclass(frozen=True)
+class Repertoire:
+    """This is what a sequencer can do, and how many tensors of each kind it takes."""
+
+    dims: int
+    operations: tuple[Hashable, ...]  # stages, tilings, and the kinds of the other passes
+    scalar_inputs: int
+    field_inputs: int
+    field_outputs: int
+
+
+def _operation_of(each: Pass) -> Hashable:
+    if each.kind == "repeat":
+        return each.what.tiling
+    return each.what if each.kind in ("sweep", "scalars") else each.kind
+
+
+def encoded(
+    repertoire: Repertoire, input_cells: Sequence[int], passes: Sequence[Pass]
+) -> tuple[list[int], list[int]]:
+    """Return the table of some passes, and where each row starts and the last one ends.
+
+    The `what` of an import, an export or a reduction is the number of its tensor or partial result.
+    """
+    numbers = {operation: number for number, operation in enumerate(repertoire.operations)}
+    table = [*input_cells, *[-1] * (repertoire.scalar_inputs - len(input_cells))]
+    starts = [len(table)]
+    for each in passes:
+        operands = _operands_of(each)
+        starts.append(starts[-1] + _HEAD + len(operands))
+        table += [numbers[_operation_of(each)], starts[-1], each.status, each.iteration, *operands]
+    return table, starts
+
+
+def _operands_of(each: Pass) -> list[int]:
+    if each.kind == "repeat":
+        once, turns = slots_of(each)
+        return [each.what.length, each.what.stride, *each.cell_reads, *once, *chain(*turns)]
+    if each.kind == "export scalars":
+        return [len(each.what), *each.what, *each.cell_reads]
+    numbers = [each.what] if isinstance(each.what, int) else []
+    return [*numbers, *each.cell_reads, *each.reads, *each.writes, *each.cell_writes]
+
+
+@lru_cache(maxsize=256)
+def kernel_for(repertoire: Repertoire, variant: Variant) -> Kernel:
+    """Return the kernel that does the rows from `start` to `stop`.
+
+    Its `cells` have the shape (planes, cell_count), its `slots` (planes, slot_count, pixels), and
+    its `results` are a `scalar_table`. The tensors of the repertoire come last.
+    """
+    source = Source(repertoire.dims, variant)
+    for name in ("table", "statuses", "cells", "slots", "partials", "results"):
+        source.pointer(name)
+    for name in ("start", "stop", "first", "cell_count", "slot_count", "partial_count"):
+        source.integer(name)
+    scalars = [uniform_parameters(source) for _ in range(repertoire.scalar_inputs)]
+    inputs = [field_parameters(source) for _ in range(repertoire.field_inputs)]
+    outputs = [source.pointer() for _ in range(repertoire.field_outputs)]
+
+    body = source.body
+    body.lines += ["own_cells = cells + plane * cell_count", "planes = tl.num_programs(0)"]
+    opening = body.nested()
+    for number, parameters in enumerate(scalars):
+        cell = opening.let(f"tl.load(table + {number})")
+        value = opening.let(f"tl.load({in_plane(opening, *parameters)}, {cell} >= 0)")
+        opening.lines.append(f"tl.store(own_cells + {cell}, {value}, {cell} >= 0)")
+    opening.lines.append(BARRIER)
+    body.add(f"if start == {len(scalars)}", opening)
+
+    body.lines.append("at = start")
+    loop = body.nested()
+    loop.lines += [
+        "row = table + at",
+        "wanted = tl.load(row + 2)",
+        "status = tl.load(statuses + plane, wanted >= 0, wanted)",
+        "operation = tl.where(status == wanted, tl.load(row), -1)",
+    ]
+    for number, operation in enumerate(repertoire.operations):
+        branch = loop.nested()
+        _Row(branch, inputs, outputs).write(operation)
+        loop.add(f"if operation == {number}", branch)
+    # A plane that has left ends at the first row that is not for its exit.
+    loop.lines += [BARRIER, "at = tl.where((status > 0) & (status != wanted), stop, tl.load(row + 1))"]
+    body.add("while at < stop", loop)
+    return kernel_of(source.text())
+
+
+class _Row:
+    """Writes the code of one operation, which reads its operands one after the other."""
+
+    def __init__(self, block: Block, inputs: list[list[str]], outputs: list[str]) -> None:
+        self.block, self.inputs, self.outputs, self.places = block, inputs, outputs, count(_HEAD)
+
+    def write(self, operation: Hashable) -> None:
+        block = self.block
+        if isinstance(operation, Stage):
+            found = sweeps.write(block, operation, self.operands(sweeps.signature(operation)))
+            self.store([(self.cell(), value) for value in found])
+        elif isinstance(operation, Tiling):
+            operands = self.operands(tiles.signature(operation))
+            tiles.write(block, operation, operands, tiles.whole_plane(block, operation.lanes))
+        elif operation in REDUCTIONS:
+            self.collect(str(operation))
+        elif operation == "import":
+            which = self.word()
+            chosen = [block.chosen(which, column) for column in zip(*self.inputs, strict=True)]
+            self.copy(field_of(block, chosen), self.slot(block, self.word()))
+        elif operation == "export":
+            target = block.let(f"{block.chosen(self.word(), self.outputs)} + plane * pixels")
+            self.copy(self.slot(block, self.word()), Field(target))
+        elif operation == "export scalars":
+            self.export_scalars()
+        else:
+            assert operation == "leave"
+            status = block.let(f"tl.where(tl.load({self.cell()}) > 0, tl.load(row + 3), 0)")
+            self.store([("statuses + plane", status)])
+
+    def word(self) -> str:
+        return self.block.let(f"tl.load(row + {next(self.places)})")
+
+    def cell(self) -> str:
+        return f"own_cells + {self.word()}"
+
+    @staticmethod
+    def slot(block: Block, number: str) -> Field:
+        return Field(block.let(f"slots + (plane * slot_count + {number}) * pixels"))
+
+    def operands(self, signature: Signature) -> Operands:
+        numbers = [self.word() for _ in range(signature.numbers)]
+        uniforms = [self.block.let(f"tl.load({self.cell()})") for _ in range(signature.uniforms)]
+        fields = [self.slot(self.block, self.word()) for _ in range(signature.fields)]
+        places = [next(self.places) for _ in range(signature.fields_per_turn)]
+
+        def of_turn(block: Block, turn: str) -> list[Field]:
+            words = (f"tl.load(row + {place} + {turn} * {len(places)})" for place in places)
+            return [self.slot(block, word) for word in words]
+
+        iteration = self.block.let("first + tl.load(row + 3)")
+        return Operands(iteration, numbers, uniforms, fields, of_turn)
+
+    def store(self, scalars: list[tuple[str, str]]) -> None:
+        """Store some scalars, once no thread has yet to load what they replace."""
+        self.block.lines += [BARRIER] * bool(scalars)
+        self.block.lines += [f"tl.store({address}, {value})" for address, value in scalars]
+
+    def copy(self, source: Field, target: Field) -> None:
+        chunks = Chunks(self.block)
+        chunks.store(target.at(chunks.lane), f"tl.load({source.at(chunks.lane)}, {chunks.inside})")
+        chunks.close()
+
+    def collect(self, op: str) -> None:
+        """Finish a reduction of which each program of a sweep has done a part."""
+        let, neutral = self.block.let, self.block.constant(NEUTRAL[op], MOST_PARTIALS)
+        lane = let(f"tl.arange(0, {MOST_PARTIALS})")
+        start = let(f"partials + ({self.word()}.to(tl.int64) * planes + plane) * partial_count")
+        parts = let(f"tl.load({start} + {lane}, {lane} < partial_count, {neutral})")
+        self.store([(self.cell(), self.block.reduced(op, parts))])
+
+    def export_scalars(self) -> None:
+        length = self.word()
+        chunks = Chunks(self.block, length)
+        let, places = chunks.body.let, f"row + {next(self.places)} + {chunks.lane}"
+        place = let(f"tl.load({places}, {chunks.inside}, 0).to(tl.int64)")
+        cell = let(f"tl.load({places} + {length}, {chunks.inside}, 0)")
+        chunks.store(f"results + ({place} * planes + plane)", f"tl.load(own_cells + {cell})")
+        chunks.close()

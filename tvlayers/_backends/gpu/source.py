@@ -1,0 +1,192 @@
+"""What the Triton source of every kernel is written with.
+
+Each program works on one plane, or on one of its `parts`. Sizes and strides are arguments, so a
+binary serves every shape.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import ChainMap
+from collections.abc import Sequence
+from itertools import count
+from typing import NamedTuple
+
+THREADS = 256  # of a program: the most at which each may have all 255 registers
+BARRIER = "tl.debug_barrier()"  # after it, a program's threads see each other's stores
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<"}
+# tl.sum and tl.max are no builtins, and so would not run in an interpreter that is chosen late.
+_COMBINERS = {"total": "tl.standard._sum_combine", "peak": "tl.standard._elementwise_max"}
+NEUTRAL = {"total": 0.0, "peak": -math.inf}
+
+
+class Variant(NamedTuple):
+    """A variant is all that a kernel depends on beside what it computes."""
+
+    real_bits: int
+    index_bits: int  # of a place within a plane
+
+
+class Source:
+    """Holds a function `kernel(*parameters, channels, parts, *spatial)` while it is written."""
+
+    def __init__(self, dims: int, variant: Variant) -> None:
+        self.real, self.index = f"tl.float{variant.real_bits}", f"tl.int{variant.index_bits}"
+        self.names = (f"v{number}" for number in count())
+        self.parameters: list[str] = []
+        self.body = body = Block(self, ChainMap())
+        self.sizes = [body.let(f"size{axis}.to({self.index})") for axis in range(dims)]
+        body.lines += [
+            f"pixels = {' * '.join(self.sizes)}",
+            "program = tl.program_id(0)",
+            "number = program // parts",
+            f"part = (program - number * parts).to({self.index})",
+            "plane = number.to(tl.int64)",
+            "sample = (number // channels).to(tl.int64)",
+            "channel = plane - sample * channels",
+        ]
+
+    def pointer(self, name: str = "") -> str:
+        """Add a parameter that takes a tensor."""
+        self.parameters.append(name or f"p{len(self.parameters)}")
+        return self.parameters[-1]
+
+    def integer(self, name: str = "", kind: str = "tl.int32") -> str:
+        """Add a parameter that takes an integer."""
+        name = name or f"n{len(self.parameters)}"
+        self.parameters.append(f"{name}: {kind}")
+        return name
+
+    def text(self) -> str:
+        sizes = (f"size{axis}: {self.index}" for axis in range(len(self.sizes)))
+        parameters = [*self.parameters, "channels: tl.int32", "parts: tl.int32", *sizes]
+        lines = (f"    {line}" for line in self.body.lines)
+        return "\n".join([f"def kernel({', '.join(parameters)}):", *lines, ""])
+
+
+class Block:
+    """Holds straight code, in which no expression is computed twice.
+
+    What is added to a block while a `nested` one is being written comes before that one.
+    """
+
+    def __init__(self, source: Source, known: ChainMap[str, str]) -> None:
+        self.source, self.known = source, known
+        self.lines: list[str] = []
+
+    def nested(self) -> Block:
+        return Block(self.source, self.known.new_child())
+
+    def add(self, head: str, inner: Block) -> None:
+        """Append a loop or a branch."""
+        self.lines += [f"{head}:", *(f"    {line}" for line in inner.lines)]
+
+    def variable(self, code: str) -> str:
+        """Return a new name, which may be assigned again."""
+        name = next(self.source.names)
+        self.lines.append(f"{name} = {code}")
+        return name
+
+    def let(self, code: str) -> str:
+        if code not in self.known:
+            self.known[code] = self.variable(code)
+        return self.known[code]
+
+    def constant(self, value: float, lanes: int | None = None) -> str:
+        """Return a typed constant, as Triton rounds a bare literal to float32."""
+        literal = repr(value) if math.isfinite(value) else f'float("{value}")'
+        return self.let(f"tl.full([{lanes or ''}], {literal}, {self.source.real})")
+
+    def operation(self, op: str, args: Sequence[str]) -> str:
+        """Write one of a graph's pointwise operations."""
+        match op, args:
+            case "neg", [x]:
+                return self.let(f"-{x}")
+            case (("sqrt" | "log" | "exp" | "floor"), [x]):
+                return self.let(f"tl.{op}({x})")
+            case "rsqrt", [x] if self.source.real == "tl.float32":
+                return self.let(f"tl.rsqrt({x})")
+            case "rsqrt", [x]:
+                return self.let(f"{self.constant(1.0)} / tl.sqrt({x})")
+            case "where", [condition, a, b]:  # never tl.maximum, which would lose a NaN
+                return self.let(f"tl.where({condition}, {a}, {b})")
+        return self.let(f"{args[0]} {_INFIX[op]} {args[1]}")
+
+    def reduced(self, op: str, lanes: str) -> str:
+        """Return the total or the peak of all lanes."""
+        return self.let(f"tl.reduce({lanes}, 0, {_COMBINERS[op]})")
+
+    def chosen(self, which: str, options: Sequence[str]) -> str:
+        """Return the option of that number."""
+        found = options[0]
+        for number, option in enumerate(options[1:], start=1):
+            found = self.let(f"tl.where({self.let(f'{which} == {number}')}, {option}, {found})")
+        return found
+
+    def is_at(self, coordinate: str, size: str, index: int) -> str:
+        """Return whether a coordinate is that index of an axis. A negative one is from the end."""
+        edge = self.source.body.let(f"{size} - {-index}") if index < 0 else index
+        return self.let(f"{coordinate} == {edge}")
+
+
+class Point:
+    """Holds the flat index of a pixel on a grid, and finds its neighbours.
+
+    Coordinates wrap round. That is the periodic boundary, and on any other grid the drops discard
+    what wrapped. So no load needs a mask.
+    """
+
+    def __init__(
+        self, block: Block, sizes: Sequence[str], place: str, centre: Sequence[str] = ()
+    ) -> None:
+        self.block, self.sizes, self.place, self.centre = block, sizes, place, list(centre)
+        if not centre:
+            for size in reversed(sizes[1:]):
+                rest, place = place, block.let(f"{place} // {size}")
+                self.centre.insert(0, block.let(f"{rest} - {place} * {size}"))
+            self.centre.insert(0, place)
+
+    def coordinate(self, axis: int, steps: int) -> str:
+        """Move a coordinate one step at a time, as an axis may be shorter than the stencil."""
+        let, size, at = self.block.let, self.sizes[axis], self.centre[axis]
+        for _ in range(steps):
+            ahead = let(f"{at} + 1")
+            at = let(f"tl.where({ahead} == {size}, 0, {ahead})")
+        for _ in range(-steps):
+            at = let(f"tl.where({at} == 0, {size}, {at}) - 1")
+        return at
+
+    def at(self, coordinates: Sequence[str]) -> str:
+        """Return the flat index of the pixel with these coordinates."""
+        let, place = self.block.let, self.place
+        for axis, (start, end) in enumerate(zip(self.centre, coordinates, strict=True)):
+            if start != end:
+                distance = let(" * ".join([f"({end} - {start})", *self.sizes[axis + 1 :]]))
+                place = let(f"{place} + {distance}")
+        return place
+
+    def neighbour(self, offset: Sequence[int]) -> str:
+        return self.at([self.coordinate(axis, steps) for axis, steps in enumerate(offset)])
+
+
+class Chunks:
+    """Holds a loop in which a program takes its share of some `count` items, one per thread."""
+
+    def __init__(self, outer: Block, count: str = "pixels") -> None:
+        self.outer, self.body, self.count = outer, outer.nested(), count
+        self._start = next(outer.source.names)
+        threads = outer.let(f"tl.arange(0, {THREADS}).to({outer.source.index})")
+        self.lane = self.body.let(f"{threads} + {self._start}")
+        self.inside = self.body.let(f"{self.lane} < {count}")
+
+    def point(self) -> Point:
+        """Return each thread's pixel. Spare threads repeat the last one."""
+        place = self.body.let(f"tl.minimum({self.lane}, pixels - 1)")
+        return Point(self.body, self.outer.source.sizes, place)
+
+    def store(self, address: str, value: str) -> None:
+        self.body.lines.append(f"tl.store({address}, {value}, {self.inside})")
+
+    def close(self) -> None:
+        steps = f"part * {THREADS}, {self.count}, parts.to(part.dtype) * {THREADS}"
+        self.outer.add(f"for {self._start} in range({steps})", self.body)

@@ -1,0 +1,41 @@
+"""Puts the small tables that kernels read on their device, without a copy in a steady call."""
+
+from collections.abc import Callable, Hashable
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.constants import constant, may_keep
+from .jit import Kernel, Launcher
+from .source import Source, Variant
+
+WORDS = 128  # of 64 bits, which one launch carries as its arguments
+
+
+def on_device(key: Hashable, like: Tensor, build: Callable[[], np.ndarray]) -> Tensor:
+    """Return the flat array that `build` makes, on the device of `like`.
+
+    Where it cannot be kept, launches write it. Unlike a copy from the host those can be captured,
+    and then the CUDA graph owns the table.
+    """
+    if may_keep(like):
+        return constant(key, like, lambda: torch.from_numpy(build().ravel()).to(like.device))
+    array = build()
+    launches = -(-array.nbytes // (8 * WORDS))
+    words = np.frombuffer(array.tobytes().ljust(8 * WORDS * launches, b"\0"), np.int64)
+    table = like.new_empty((launches, 1, 1, WORDS), dtype=torch.int64)
+    for number, values in enumerate(words.reshape(launches, WORDS).tolist()):
+        target = table.narrow(0, number, 1)
+        Launcher(target)(_writer(), 1, target, *values)
+    return table.view(-1).view(getattr(torch, array.dtype.name)).narrow(0, 0, array.size)
+
+
+@cache
+def _writer() -> Kernel:
+    source = Source(2, Variant(64, 32))
+    target = source.pointer()
+    for place in range(WORDS):
+        source.body.lines.append(f"tl.store({target} + {place}, {source.integer(kind='tl.int64')})")
+    return Kernel(source.text())
