@@ -93,6 +93,9 @@ def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, Choice, Num
         constants |= {key: side for key, side in sides if side is not None}
     if setting.looped:
         constants[CHANNEL_SHARE] = 1 / image.shape[1]
+    made: dict[float, Tensor] = {}  # each costs a GPU a launch, and all terms have one threshold
     for key, value in constants.items():
-        numbers[key] = image.real.new_full([1] * image.ndim, value)
+        if value not in made:
+            made[value] = image.real.new_full([1] * image.ndim, value)
+        numbers[key] = made[value]
     return problem, choice, numbers

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._problem.grid.terms import Form, Grid, axes_of
 from .._support import torch_private
 from .._support.checks import fitting, in_precision
+from .._support.vouching import is_vouched
 from .options import Options
 
 Weight = float | Sequence[float] | Tensor | np.ndarray
@@ -147,6 +148,11 @@ def guarded(name: str, value: Tensor) -> Tensor:
     if torch_private.is_readable(value):
         check_values(name, value)
         return value
+    if torch_private.has_values([value]):  # in two launches, which not every exporter knows
+        if is_vouched():
+            return value
+        signed = torch.threshold(value, -torch.finfo(value.dtype).tiny, math.nan)
+        return signed.nan_to_num(math.nan, posinf=math.nan)
     return value.masked_fill((value < 0) | (value == math.inf), math.nan)
 
 

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from .._ir.formula import Number, parameter
 from .._support import torch_private
+from .._support.constants import constant
+from .._support.vouching import is_vouched
 from .grid.terms import Chain, Form, Grid, Term, Unknown, parts_of
 from .keys import MASK, F, Key, Numbers, Unit
 from .problem import Problem
@@ -101,7 +103,7 @@ def normalised(
     length, (problem, growths) = min(problem.grid.spacing), at_unit_spacing(problem)
     data, mask = _size(numbers[F]), numbers.get(MASK)
     trust = 1.0 if mask is None else _trust(mask.detach() if detached else mask)
-    data_dual = _times(trust, data) if problem.data.degree == 2 else trust
+    data_dual = _times(data, trust) if problem.data.degree == 2 else trust
     lengths = tuple([length**unknown.order for unknown in problem.unknowns])
     units = Units(data, trust, data_dual, gain, lengths, growths)
     if length == 1 and type(data) is type(trust) is type(gain) is float:
@@ -123,9 +125,18 @@ def _size(f: Tensor) -> Factor:
             sizes = torch.linalg.vector_norm(f.detach(), dim=tuple(range(1, f.ndim))).tolist()
         if min(sizes) > _SAFE_SIZES[0] and sum(sizes) < _SAFE_SIZES[1]:
             return 1.0
+    elif f.device.type in ("cpu", "cuda") and torch_private.has_values([f]):
+        return 1.0 if is_vouched() else _size_in_three_launches(f.detach())
     peak = f.detach().abs().amax(tuple(range(1, f.ndim)), keepdim=True)
     peak = torch.where((peak > 0) & peak.isfinite(), peak, 1.0)
     return peak.clamp(min=torch.finfo(f.dtype).tiny).log2().floor().exp2()
+
+
+def _size_in_three_launches(f: Tensor) -> Tensor:
+    """Return the power of two below each sample's peak. Zero, infinity and NaN give a half."""
+    peak = torch.linalg.vector_norm(f, torch.inf, tuple(range(1, f.ndim)), keepdim=True)
+    half = constant("half", peak, lambda: peak.new_full((), 0.5))
+    return half.expand_as(peak).ldexp(peak.frexp().exponent)
 
 
 def _trust(mask: Tensor) -> Tensor:
