@@ -15,6 +15,8 @@ from torch.nn import functional as F
 from .._layer.weights import as_tensor, guarded
 from .._public import TVTV2
 from .._support.checks import real_working_dtype
+from .._support.constants import constant
+from .._support.vouching import vouched
 from ._neighbours import USUAL_WEIGHTS, Neighbours
 from ._unet import UNet
 
@@ -23,8 +25,10 @@ Level = float | Sequence[float] | Tensor
 _FILES = {1: "grey.npz", 3: "colour.npz"}
 # A map stays below this multiple of its usual weight: larger ones need more iterations.
 _MAX_GAIN = 16.0
+_MOST_WEIGHTS = tuple(_MAX_GAIN * weight for weight in USUAL_WEIGHTS.values())
 # Brightness and two colour differences. Orthonormal, so the data term and the noise stay the same.
-_OPPONENT = [[x / math.hypot(*row) for x in row] for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))]
+_COLOURS = (1, 1, 1), (1, 0, -1), (1, -2, 1)
+_OPPONENT = tuple(x / math.hypot(*row) for row in _COLOURS for x in row)
 
 
 class DenoisingNet(nn.Module):
@@ -62,9 +66,10 @@ class DenoisingNet(nn.Module):
         """
         level = self._level(f, sigma)
         g = self._standardised(f, level)
-        noise = g - self.layer(g, **self._predict(g))
+        with vouched():
+            noise = g - self.layer(g, **self._predict(g))
         if self.channels == 3:
-            noise = _mixed(g.new_tensor(_OPPONENT).T, noise)
+            noise = _mixed(_like(g, _OPPONENT).view(3, 3).T, noise)
         return (f - level * noise.reshape(f.shape)).to(f.dtype)
 
     def maps(self, f: Tensor, sigma: Level) -> dict[str, Tensor]:
@@ -100,7 +105,7 @@ class DenoisingNet(nn.Module):
     def _standardised(self, f: Tensor, level: Tensor) -> Tensor:
         """With one batch axis, noise of variance 1, and opponent colours."""
         g = (f / level.masked_fill(level == 0, 1.0)).reshape(-1, *f.shape[-3:])
-        return g if self.channels == 1 else _mixed(g.new_tensor(_OPPONENT), g)
+        return g if self.channels == 1 else _mixed(_like(g, _OPPONENT).view(3, 3), g)
 
     def _predict(self, g: Tensor) -> dict[str, Tensor]:
         rough = self.pilot(g)
@@ -111,11 +116,16 @@ class DenoisingNet(nn.Module):
         found = self.cnn(features.to(self.cnn.stem.weight.dtype)).to(g.dtype)
         turn, logits = found.unflatten(1, (self.channels, -1)).split([2, len(USUAL_WEIGHTS)], 2)
 
-        most = g.new_tensor([_MAX_GAIN * w for w in USUAL_WEIGHTS.values()]).view(-1, 1, 1)
+        most = _like(g, _MOST_WEIGHTS).view(-1, 1, 1)
         weights = most * torch.sigmoid(logits - math.log(_MAX_GAIN - 1))
         normal = slope + turn
         direction = normal * (1 + normal.square().sum(2, keepdim=True)).rsqrt()
         return dict(zip(USUAL_WEIGHTS, weights.unbind(2), strict=True)) | {"direction": direction}
+
+
+def _like(g: Tensor, numbers: tuple[float, ...]) -> Tensor:
+    """Return some constants on the device of g, with no copy from the host."""
+    return constant(numbers, g, lambda: torch.stack([g.new_full((), x) for x in numbers]))
 
 
 def _mixed(matrix: Tensor, image: Tensor) -> Tensor:
