@@ -11,9 +11,13 @@ _INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Return 0, or 1 if a file failed. A usage error exits with status 2."""
+    """Return 0, or 1 if a file or a check failed. A usage error exits with status 2."""
     arguments = parse(argv)
     try:
+        if arguments.command == "check":
+            from . import check
+
+            return check.run(arguments.device, arguments.model)
         return run(arguments)
     except KeyboardInterrupt:
         return _INTERRUPTED

@@ -50,7 +50,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     )
     parser.add_argument("--version", action="version", version=f"tvlayers {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_add_denoise, _add_deblur, _add_inpaint, _add_decompose):
+    for add in (_add_denoise, _add_deblur, _add_inpaint, _add_decompose, _add_check):
         add(commands)
     arguments, unknown = parser.parse_known_args(_negatives_joined(argv), Namespace(**_ABSENT))
     if problem := f"unrecognized arguments: {' '.join(unknown)}" if unknown else _clash(arguments):
@@ -146,6 +146,27 @@ def _add_mask(group: Any) -> None:
         metavar="FILE",
         help="picture that is white where IN is bad, such as at dead or saturated pixels, and "
         "black elsewhere; they are left out of the data, and filled",
+    )
+
+
+def _add_check(commands: Any) -> None:
+    purpose = "compare each model's kernels with plain torch, and time both"
+    parser = commands.add_parser(
+        "check",
+        help=purpose,
+        description=f"{purpose.capitalize()}. Exits with status 1 if any differ.",
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "--device", type=values.device, help="cpu, cuda, cuda:1, ... (default: a GPU, or else cpu)"
+    )
+    parser.add_argument(
+        "--model",
+        type=model_name,
+        choices=[*MODELS, LEARNED],
+        action="append",
+        metavar="NAME",
+        help=f"{', '.join(MODELS)} or {LEARNED}; may be repeated (default: all)",
     )
 
 
@@ -316,6 +337,8 @@ def writes_folder(arguments: Namespace) -> bool:
 
 def _clash(arguments: Namespace) -> str | None:
     """Why these options cannot go together, if they cannot."""
+    if arguments.command == "check":
+        return None
     model_clash = _learned_clash if arguments.model == LEARNED else _model_clash
     return model_clash(arguments) or _file_clash(arguments)
 
