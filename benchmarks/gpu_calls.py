@@ -17,6 +17,7 @@ from torch import Tensor
 import tvlayers
 
 from .gpu_tally import counting
+from .report.text import table
 
 
 Make = Callable[[str], Callable[[Tensor], Tensor]]  # from a backend's name to a function of f
@@ -50,7 +51,7 @@ CASES = [
     Case("ROF, 20 iterations", layer("ROF", iterations=20), (32, 64, 56, 56), backward=True),
     Case("ROF, default", layer("ROF"), SMALL, backward=True),
     Case("ROF, default", layer("ROF"), LARGE, backward=True),
-    Case("ROF, default, `lam=2`", layer("ROF", lam=2.0), LARGE),
+    Case("ROF, default, lam=2", layer("ROF", lam=2.0), LARGE),
     Case("TGV, default", layer("TGV"), LARGE),
     Case("InfConv, default", layer("InfConv"), LARGE),
     Case("the pretrained net", net, LARGE),

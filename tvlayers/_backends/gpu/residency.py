@@ -6,7 +6,6 @@ overlap by a halo. One that holds a whole plane has no rim, and may take any num
 
 import math
 from functools import lru_cache
-from itertools import takewhile
 from typing import NamedTuple
 
 from ..._ir.expr import Expr
@@ -26,19 +25,17 @@ def tiling_for(loop: Loop, dims: int, real_bits: int, plane: int | None, tapes: 
     """Return the tile of a loop, or None if sweeps serve it better.
 
     `plane` is the power of two that holds a whole plane, if one program is to do that. Or else a
-    launch takes as many turns as leave half of each tile unspoilt, which must be two at least.
+    launch takes as many turns as leave half of each tile unspoilt, and two if they leave a third.
     """
     lanes = most_lanes(loop, real_bits)
-    if plane is not None:
-        return Tiling(loop, plane, None) if plane <= lanes else None
+    if plane is not None or not lanes:
+        return Tiling(loop, plane, None) if plane and plane <= lanes else None
     side = _root(lanes, dims)
-
-    def leaves_half(halo: tuple[Rim, ...]) -> bool:
-        return lanes and 2 * math.prod(max(side - sum(rim), 0) for rim in halo) >= lanes
-
-    turns = len(list(takewhile(leaves_half, _halos(loop, dims))))
-    turns = min(turns, MOST_TAPED_TURNS) if tapes else turns
-    return Tiling(loop, lanes, turns) if turns > 1 else None
+    shares = [math.prod(max(side - sum(x), 0) for x in halo) / lanes for halo in _halos(loop, dims)]
+    if shares[1] < 1 / 3:
+        return None
+    turns = max(sum(share >= 1 / 2 for share in shares), 2)
+    return Tiling(loop, lanes, min(turns, MOST_TAPED_TURNS) if tapes else turns)
 
 
 @lru_cache(maxsize=512)
