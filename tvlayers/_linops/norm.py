@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._support.constants import constant
 from .._support.tensors import inner, length, probe
 from .measurement import Measurement
 
@@ -37,7 +38,12 @@ def estimated_norm(operator: Measurement, factors: Tensor | None = None) -> Tens
 @torch.no_grad()
 def _top_singular_vector(operator: Callable[..., Tensor], like: Tensor) -> Tensor:
     """Approximate the image of length one that the operator amplifies most."""
-    basis, diagonal, beside = [_unit(probe(like, seed=0) + 1)], list[Tensor](), list[Tensor]()
+    start = constant(("start vector", like.shape[1:]), like, lambda: probe(like[:1], seed=0) + 1)
+    basis, diagonal, beside = (
+        [_unit(start.expand(like.shape).contiguous())],
+        list[Tensor](),
+        list[Tensor](),
+    )
     seen = operator(basis[0])
     scale = _peak(seen)  # keeps the squares within float32
     for step in range(STEPS):
