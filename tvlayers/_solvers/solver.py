@@ -11,7 +11,8 @@ from torch import Tensor
 from .._backends import gather_of
 from .._ir.expr import Name
 from .._problem.keys import F
-from .._support import torch_private
+from .._support import progress, torch_private
+from .._support.constants import Recent, is_on_side_stream
 from .._support.tensors import Tensors
 from . import driver, quality
 from .driver import Budget
@@ -24,6 +25,7 @@ from .steps.sizes import STEP
 
 _known: WeakValueDictionary[str, "Solver"] = WeakValueDictionary()
 _in_programs: dict[str, "Solver"] = {}  # a traced program holds only the name, so these must stay
+_rehearsed = Recent(256)
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,7 @@ class Solver:
         elif self.nested or not can_look:
             found = self._from_coarse_grids(tensors, executor)
         else:
+            self._rehearse(tensors, executor)
             found = driver.solve(
                 executor, method.variant(probes=True), tensors, budget, self.keep_state
             )
@@ -111,6 +114,21 @@ class Solver:
         elif can_look and method.goal is Goal.MISS:
             quality.warn_if_far(found, budget.limit)
         return found
+
+    def _rehearse(self, tensors: Tensors, executor: Executor) -> None:
+        """In what may be the warm-up of a capture, go through the coarse grids once.
+
+        The capture will, and cannot plan the Fourier transforms of new sizes.
+        """
+        f = tensors[F]
+        if not is_on_side_stream(f) or _rehearsed.get(
+            case := (self.key, f.shape, f.dtype, f.device)
+        ):
+            return
+        _rehearsed.put(case, True)
+        if any(item.op == "transform" for item in self.method.step.nodes):
+            with torch.no_grad(), progress.reporting(None):
+                self._from_coarse_grids(tensors, executor)
 
     def _own(self, found: Tensors) -> Tensors:
         """Keep the outputs alone, as a solve that holds its planes returns its inputs too."""

@@ -42,16 +42,19 @@ class Recent:
 _constants = Recent(MOST_BYTES)
 
 
+def is_on_side_stream(like: Tensor) -> bool:
+    """Tell whether the work goes to a stream that may be captured, or warming up for a capture."""
+    if not like.is_cuda:
+        return False
+    return torch.cuda.current_stream(like.device) != torch.cuda.default_stream(like.device)
+
+
 def may_keep(like: Tensor) -> bool:
     """Tell whether a tensor that is made now for the device of `like` may outlive the call.
 
-    On CUDA that holds for the default stream alone. Another stream may be captured or warming up
-    for a capture, and then its memory belongs to a CUDA graph.
+    On a side stream its memory could belong to a CUDA graph.
     """
-    if not torch_private.can_look(like):
-        return False
-    device = like.device
-    return not like.is_cuda or torch.cuda.current_stream(device) == torch.cuda.default_stream(device)
+    return torch_private.can_look(like) and not is_on_side_stream(like)
 
 
 def constant(key: Hashable, like: Tensor, build: Callable[[], Tensor]) -> Tensor:
