@@ -19,7 +19,7 @@ ITERATIONS = 12
 # The errors that are allowed, as shares of what the layer changes, and of the gradient. Rounding
 # may move a pixel across a kink, or a stop by a block. A capture may start from other grids.
 FIXED_ERRORS, DEFAULT_ERRORS = (1e-3, 1e-2), (2e-2, 2e-1)
-TIMED_RUNS = 3
+TIMED_SECONDS = 0.1  # for which a call is repeated
 
 Function = Callable[[Tensor], Tensor]
 Results = tuple[Tensor, Tensor]  # what the layer changes, and the gradient to f
@@ -35,16 +35,19 @@ class Case(NamedTuple):
             kind = getattr(_public, MODELS[self.model].layer)
             return kind(iterations=self.iterations, backend=backend).to(device)
         net = nets.pretrained()
-        net.pilot, net.layer = net.pilot.replace(backend=backend), net.layer.replace(backend=backend)
+        net.pilot, net.layer = (
+            net.pilot.replace(backend=backend),
+            net.layer.replace(backend=backend),
+        )
         return partial(net.to(device), sigma=0.1)
 
 
 def cases(model: str) -> list[Case]:
-    """List what takes a model through each kind of kernel. ROF stands for all on coarse grids."""
+    """List what takes a model through each kind of kernel. Two stand for all on coarse grids."""
     if model == LEARNED:
         return [Case(model, LARGE, None)]
     found = [Case(model, SMALL, None), Case(model, LARGE, ITERATIONS)]
-    return [*found, Case(model, LARGE, None)] if model == "rof" else found
+    return [*found, Case(model, LARGE, None)] if model in ("rof", "tv-hs") else found
 
 
 def run(device_name: str | None, models: Sequence[str] | None) -> int:
@@ -128,10 +131,12 @@ def _both_passes(function: Function, f: Tensor, seed: Tensor) -> Results:
 
 def _captured(passes: Callable[[], Results], f: Tensor) -> Results:
     """Capture both passes on other data, and replay them on f."""
-    data, graph = f.clone(), torch.cuda.CUDAGraph()
-    f.zero_()
-    with torch.cuda.device(f.device):
-        with torch.cuda.graph(graph, stream=torch.cuda.Stream()):
+    data, graph, stream = f.clone(), torch.cuda.CUDAGraph(), torch.cuda.Stream(f.device)
+    torch.cuda.synchronize(f.device)
+    with torch.cuda.stream(stream):
+        passes()
+        f.zero_()
+        with torch.cuda.graph(graph, stream=stream):
             change, gradient = passes()
         f.copy_(data)
         graph.replay()
@@ -144,9 +149,9 @@ def _errors(found: Results, expected: Results) -> list[float]:
 
 
 def _seconds(passes: Callable[[], Results], device: torch.device) -> float:
-    """Return the shortest of a few runs."""
-    times = []
-    for _ in range(TIMED_RUNS):
+    """Return the shortest of some runs."""
+    times: list[float] = []
+    while sum(times) < TIMED_SECONDS:
         start = time.perf_counter()
         passes()
         if device.type != "cpu":

@@ -259,7 +259,9 @@ class _Run:
         halves = [as_field(part, self.spatial) for part in _parts(spectrum)]
         operands = chain(*fields, *halves) if inverse else chain(*halves, *fields)
         kernel = cosine.mix_kernel(len(self.spatial), inverse, len(slots), self.launch.variant)
-        self.launch(kernel, self.launch.chunks, self.statuses, ANY_STATUS, 0, *operands, *self._twiddles)
+        self.launch(
+            kernel, self.launch.chunks, self.statuses, ANY_STATUS, 0, *operands, *self._twiddles
+        )
 
     def _cosine(self, sources: Sequence[int], targets: Sequence[int]) -> None:
         if (whole := self._holder(sources)) is None:
@@ -274,7 +276,9 @@ class _Run:
         places = [self.buffers[slot].reordered or (None, 0) for slot in slots]
         whole = places[0][0]
         together = all(x is whole and part == n for n, (x, part) in enumerate(places))
-        return whole if whole is not None and together and len(_parts(whole)) == len(slots) else None
+        return (
+            whole if whole is not None and together and len(_parts(whole)) == len(slots) else None
+        )
 
     def _uncosine(self, sources: Sequence[int], targets: Sequence[int]) -> None:
         spectrum = self._empty(paired=True)

@@ -23,7 +23,9 @@ def _kernel(variant: Variant) -> Kernel:
     total = chunks.body.variable(f"tl.full({chunks.lane}.shape, 0.0, {source.real})")
     tap = chunks.body.nested()
     entry = tap.let(f"{row}.to(tl.int64) * {taps} + tap")
-    value = tap.let(f"tl.load({x} + (plane * {n} + tl.load({indices} + {entry})) * {inner} + {column})")
+    value = tap.let(
+        f"tl.load({x} + (plane * {n} + tl.load({indices} + {entry})) * {inner} + {column})"
+    )
     tap.lines.append(f"{total} = {total} + tl.load({weights} + {entry}) * {value}")
     chunks.body.add(f"for tap in range({taps})", tap)
     chunks.store(f"{result} + plane * pixels + {chunks.lane}", total)
@@ -48,7 +50,9 @@ class Gather:
             indices = tables.on_device(self, x, lambda: self.indices.astype(np.int32))
             weights = tables.on_device((self, factor), x, lambda: self.weights * factor)
             launch = Launcher(planes)
-            launch(_kernel(launch.variant), launch.chunks, x, result, indices, weights, self.n, taps)
+            launch(
+                _kernel(launch.variant), launch.chunks, x, result, indices, weights, self.n, taps
+            )
         return result
 
 

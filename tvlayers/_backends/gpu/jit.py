@@ -50,21 +50,19 @@ class Kernel:
         return scope["kernel"]
 
     @cached_property
+    def parameters(self) -> list[str]:
+        return list(inspect.signature(self.function).parameters)
+
+    @cached_property
     def compiled(self) -> Any:
         from triton.runtime.jit import JITFunction
 
         # Triton would compile anew for an integer that is 1 or a multiple of 16, and for each
         # alignment. This way the binary that was checked on a tiny input serves every input.
-        names = list(inspect.signature(self.function).parameters)
+        names = self.parameters
         return JITFunction(
             self.function, do_not_specialize=names, do_not_specialize_on_alignment=names
         )
-
-    @cached_property
-    def interpreted(self) -> Any:
-        from triton.runtime.interpreter import InterpretedFunction
-
-        return InterpretedFunction(self.function)
 
     def launch(self, programs: int, *arguments: Any) -> None:
         """Launch on the current device and its current stream."""
@@ -79,8 +77,11 @@ class Kernel:
             ) from error
 
     def interpret(self, programs: int, *arguments: Any) -> None:
+        """Interpret the source as it is. Triton's rewriting of it is slow, and not needed here."""
+        from triton.runtime.interpreter import GridExecutor
+
         with _interpreter_lock, np.errstate(all="ignore"):
-            self.interpreted[(programs,)](*arguments)
+            GridExecutor(self.function, self.parameters, (programs,))(*arguments)
 
 
 kernel_of = lru_cache(maxsize=1024)(Kernel)  # so that equal sources share a binary

@@ -59,7 +59,9 @@ def from_arguments(source: Source, signature: Signature, turns: int = 0) -> Oper
         starts = (block.chosen(turn, column) for column in zip(*rows, strict=True))
         return [Field(block.let(f"{x} + {body.let('plane * pixels')}")) for x in starts]
 
-    return Operands(iteration, numbers, [body.let(f"tl.load({x})") for x in uniforms], fields, of_turn)
+    return Operands(
+        iteration, numbers, [body.let(f"tl.load({x})") for x in uniforms], fields, of_turn
+    )
 
 
 def uniform_parameters(source: Source) -> list[str]:

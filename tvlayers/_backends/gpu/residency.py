@@ -21,7 +21,9 @@ MOST_TAPED_TURNS = 8  # each has arguments of its own
 Rim = tuple[int, int]  # how many pixels are spoilt at the start of an axis, and at its end
 
 
-def tiling_for(loop: Loop, dims: int, real_bits: int, plane: int | None, tapes: bool) -> Tiling | None:
+def tiling_for(
+    loop: Loop, dims: int, real_bits: int, plane: int | None, tapes: bool
+) -> Tiling | None:
     """Return the tile of a loop, or None if sweeps serve it better.
 
     `plane` is the power of two that holds a whole plane, if one program is to do that. Or else a

@@ -117,7 +117,10 @@ def kernel_for(repertoire: Repertoire, variant: Variant) -> Kernel:
         _Row(branch, inputs, outputs).write(operation)
         loop.add(f"if operation == {number}", branch)
     # A plane that has left ends at the first row that is not for its exit.
-    loop.lines += [BARRIER, "at = tl.where((status > 0) & (status != wanted), stop, tl.load(row + 1))"]
+    loop.lines += [
+        BARRIER,
+        "at = tl.where((status > 0) & (status != wanted), stop, tl.load(row + 1))",
+    ]
     body.add("while at < stop", loop)
     return kernel_of(source.text())
 

@@ -90,7 +90,9 @@ class _Writer:
             elif op == "uniform":
                 name = self.uniforms[stage.uniforms[attr]]
             elif op == "load" and point:
-                name = held.get(attr) or block.let(f"tl.load({self.address(attr[0], point, attr[1])})")
+                name = held.get(attr) or block.let(
+                    f"tl.load({self.address(attr[0], point, attr[1])})"
+                )
             elif op == "drop" and point:
                 axis, index, offset = attr
                 edge = block.is_at(point.coordinate(axis, offset[axis]), point.sizes[axis], index)

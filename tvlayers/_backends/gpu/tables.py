@@ -11,7 +11,7 @@ from ..._support.constants import constant, may_keep
 from .jit import Kernel, Launcher
 from .source import Source, Variant
 
-WORDS = 128  # of 64 bits, which one launch carries as its arguments
+WORDS = 256  # of 32 bits, which one launch carries as its arguments
 
 
 def on_device(key: Hashable, like: Tensor, build: Callable[[], np.ndarray]) -> Tensor:
@@ -23,9 +23,9 @@ def on_device(key: Hashable, like: Tensor, build: Callable[[], np.ndarray]) -> T
     if may_keep(like):
         return constant(key, like, lambda: torch.from_numpy(build().ravel()).to(like.device))
     array = build()
-    launches = -(-array.nbytes // (8 * WORDS))
-    words = np.frombuffer(array.tobytes().ljust(8 * WORDS * launches, b"\0"), np.int64)
-    table = like.new_empty((launches, 1, 1, WORDS), dtype=torch.int64)
+    launches = -(-array.nbytes // (4 * WORDS))
+    words = np.frombuffer(array.tobytes().ljust(4 * WORDS * launches, b"\0"), np.int32)
+    table = like.new_empty((launches, 1, 1, WORDS), dtype=torch.int32)
     for number, values in enumerate(words.reshape(launches, WORDS).tolist()):
         target = table.narrow(0, number, 1)
         Launcher(target)(_writer(), 1, target, *values)
@@ -34,8 +34,8 @@ def on_device(key: Hashable, like: Tensor, build: Callable[[], np.ndarray]) -> T
 
 @cache
 def _writer() -> Kernel:
-    source = Source(2, Variant(64, 32))
+    source = Source(2, Variant(32, 32))
     target = source.pointer()
     for place in range(WORDS):
-        source.body.lines.append(f"tl.store({target} + {place}, {source.integer(kind='tl.int64')})")
+        source.body.lines.append(f"tl.store({target} + {place}, {source.integer()})")
     return Kernel(source.text())
