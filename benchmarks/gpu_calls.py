@@ -19,7 +19,6 @@ import tvlayers
 from .gpu_tally import counting
 from .report.text import table
 
-
 Make = Callable[[str], Callable[[Tensor], Tensor]]  # from a backend's name to a function of f
 
 

@@ -35,7 +35,9 @@ def per_iteration(model: str, dims: int, **options: Any) -> list[Counts]:
             u.backward(torch.ones_like(u))
         found.append((forward.counts, backward.counts))
     added, more = [long - short for short, long in zip(*found[1:], strict=True)], LONG - SHORT
-    return [((x["launches"] + x["operations"]) / more, x["bytes"] / more / f.numel()) for x in added]
+    return [
+        ((x["launches"] + x["operations"]) / more, x["bytes"] / more / f.numel()) for x in added
+    ]
 
 
 def _cells(*counts: Counts) -> list[str]:
@@ -51,7 +53,10 @@ def main() -> None:
             plain, autograd = per_iteration(model, dims, backend="torch")
             forward.append([f"{model}, {dims}-D", *_cells(fused, plain)])
             backward.append([f"{model}, {dims}-D", *_cells(implicit, unrolled, autograd)])
-    for kinds, rows in ((["", "plain "], forward), (["implicit ", "unrolled ", "plain "], backward)):
+    for kinds, rows in (
+        (["", "plain "], forward),
+        (["implicit ", "unrolled ", "plain "], backward),
+    ):
         heads = [kind + name for kind in kinds for name in ("launches", "bytes")]
         print(table(["model", *heads], rows), end="\n\n")
 

@@ -1,4 +1,4 @@
-"""Layers with inputs, on shapes that do not fill their program. `test_memory` has more programs."""
+"""Layers with inputs, by default on shapes that do not fill one program. `test_tiles` has more."""
 
 from dataclasses import dataclass, field
 

@@ -5,7 +5,7 @@ import torch
 
 from tests.backends.gpu.cases import NEEDS_CUDA
 from tests.backends.gpu.driver import Driver
-from tvlayers._backends.gpu import jit
+from tvlayers._backends.gpu import jit, plan, residency
 from tvlayers._solvers import executor
 from tvlayers._solvers.certificate import gap
 from tvlayers._solvers.method import Method
@@ -23,6 +23,38 @@ def short_repair(monkeypatch):
     monkeypatch.setattr(executor, "routine_of", cache(executor.routine_of.__wrapped__))
 
 
+@pytest.fixture
+def largest_tile(monkeypatch):
+    """Sets the most pixels of a tile, and of a plane that one program takes."""
+
+    def limit(pixels):
+        monkeypatch.setattr(plan, "LARGEST_TILE", pixels)
+        monkeypatch.setattr(plan, "_plan_for", cache(plan._plan_for.__wrapped__))
+        monkeypatch.setattr(residency, "most_lanes", lambda *x: min(most_lanes(*x), pixels))
+
+    most_lanes = residency.most_lanes
+    return limit
+
+
+@pytest.fixture
+def only_sweeps(largest_tile):
+    """Makes small planes take the launches of large ones whose loops have no tile."""
+    largest_tile(0)
+
+
+@pytest.fixture
+def kernels(interpreter, monkeypatch):
+    """Collects the source of each kernel that is launched."""
+    sources, interpret = [], jit.Kernel.interpret
+
+    def noted(kernel, *arguments):
+        sources.append(kernel.source)
+        interpret(kernel, *arguments)
+
+    monkeypatch.setattr(jit.Kernel, "interpret", noted)
+    return sources
+
+
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NEEDS_CUDA)])
 def device(request, triton):
     """Each place where the kernels can run: the interpreter, and a GPU if there is one."""
@@ -36,13 +68,13 @@ def compile_for(triton, monkeypatch, tmp_path):
     """Sends CPU tensors down the path of a real launch, to a driver that runs nothing."""
 
     def install(target):
-        driver = Driver(target)
+        driver = Driver(target, tmp_path)
         monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
         monkeypatch.setattr(triton.runtime.driver, "_active", driver)
         monkeypatch.setattr(jit, "interpreting", lambda: True)
         monkeypatch.setattr(jit.Kernel, "interpret", jit.Kernel.launch)
         if driver.target[0] == "hip":
-            monkeypatch.setattr(jit, "FLOAT64_OPTIONS", {})  # as under a ROCm build of torch
+            monkeypatch.setattr(jit, "OPTIONS", {"num_stages": 1})  # as under torch for ROCm
         return driver
 
     return install

@@ -17,9 +17,10 @@ class Binary(NamedTuple):
 
 
 class Driver:
-    def __init__(self, target):
+    def __init__(self, target, cache=None):
         self.target, self.device, self.utils = TARGETS[target], next(_devices), self
         self.images, self.launches, self.threads = [], [], set()
+        self.cache, self.shared, self.stream = cache, [], f"current stream of {self.device}"
 
     def get_current_target(self):
         from triton.backends.compiler import GPUTarget
@@ -37,6 +38,7 @@ class Driver:
 
     def load_binary(self, name, image, shared, device):
         self.images.append(image)
+        self.shared.append(shared)
         return object(), object(), 0, 0, 1024
 
     def unload_module(self, module):

@@ -9,7 +9,7 @@ import torch
 import tvlayers
 from tests.backends.gpu.cases import IMPLICIT, OPTIONS, Case, assert_same
 from tests.cases import MODELS
-from tvlayers._backends.gpu import engine
+from tvlayers._backends.gpu import jit
 
 
 @pytest.mark.usefixtures("short_repair")
@@ -32,6 +32,7 @@ def test_the_gap_after_the_whole_dual_repair(device, model, request):
     assert (plain.solve(f).gap - expected.gap).abs() > 1e-3 * expected.gap
 
 
+@pytest.mark.usefixtures("only_sweeps")
 @pytest.mark.parametrize("model", MODELS)
 def test_implicit_gradients_in_float32(device, model):
     case = Case(model, 1, IMPLICIT, dtype=torch.float32)
@@ -50,8 +51,9 @@ def test_axes_shorter_than_the_stencil(device, shape, boundary):
     assert_same(case.results("triton", device), case.results("torch"))
 
 
+@pytest.mark.usefixtures("only_sweeps")
 def test_a_loop_over_neighbours_with_64_bit_indices_on_a_periodic_grid(device, monkeypatch):
-    monkeypatch.setattr(engine, "NARROW_PIXELS", 0)
+    monkeypatch.setattr(jit, "NARROW_PIXELS", 0)
     case = Case("TV2", 3, {"boundary": "periodic", "iterations": 2}, shape=(2, 1, 2, 3, 5))
     assert_same(case.results("triton", device), case.results("torch"))
 
@@ -107,7 +109,9 @@ def test_a_warm_start_is_read_but_not_changed(device):
     ],
     ids=["transposed", "sliced", "expanded", "imaginary", "lazily negated"],
 )
-def test_any_memory_layout(device, view):
+@pytest.mark.parametrize("pixels", [0, 256])
+def test_any_memory_layout(device, view, pixels, largest_tile):
+    largest_tile(pixels)
     f = view(Case("ROF").inputs()["f"].to(device))
     fused, plain = (tvlayers.ROF(iterations=2, backend=name) for name in ("triton", "torch"))
     torch.testing.assert_close(fused(f), plain(f))

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import cache
 
 import pytest
 import torch
@@ -10,9 +11,9 @@ from tests.backends.gpu.cases import OPTIONS, Case, assert_same
 from tests.cases import MODELS
 from tvlayers import _backends
 from tvlayers._backends import checked, choose
-from tvlayers._backends.gpu import engine, jit
-from tvlayers._backends.gpu.emit import emit
+from tvlayers._backends.gpu import engine, jit, plan
 from tvlayers._layer import minimise
+from tvlayers._support.constants import Recent
 
 CUDA = torch.device("cuda")
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -21,23 +22,24 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.fixture
 def trials(device, monkeypatch):
     """Makes "auto" choose as on CUDA, with nothing checked yet. Collects the errors it measures."""
-    errors, measure = [], checked.disagreement
+    errors, measure = [], engine.disagreement
 
     def noted(*arguments):
         errors.append(measure(*arguments))
         return errors[-1]
 
     monkeypatch.setattr(minimise, "choose", lambda backend, _: choose(backend, CUDA))
-    monkeypatch.setattr(checked, "_verdicts", {})
-    monkeypatch.setattr(checked, "disagreement", noted)
+    monkeypatch.setattr(checked, "_verdicts", Recent(99))
+    monkeypatch.setattr(checked, "_all_passed", {})
+    monkeypatch.setattr(engine, "disagreement", noted)
     return errors
 
 
 def miscompile(monkeypatch, old, new):
-    def kernel_for(*arguments):
-        return jit.Kernel(emit(*arguments).replace(old, new))
-
-    monkeypatch.setattr(engine, "kernel_for", kernel_for)
+    launch, changed = jit.Launcher.__call__, cache(lambda text: jit.Kernel(text.replace(old, new)))
+    monkeypatch.setattr(
+        jit.Launcher, "__call__", lambda self, x, *rest: launch(self, changed(x.source), *rest)
+    )
 
 
 def test_auto_takes_triton_on_cuda_only(triton):
@@ -81,14 +83,65 @@ def test_a_step_that_cancels_a_lot_is_not_mistaken_for_a_bad_kernel(device, tria
     assert 0 < max(trials) < 1 / 5
 
 
-def test_each_kernel_is_checked_once_and_then_used(device, trials, monkeypatch):
-    case, random_state = Case("ROF", options={"iterations": 2}), torch.get_rng_state()
-    first = case.results("auto", device)
-    assert len(trials) == 5  # zeros, the step, from the state to u, and those two backwards
+@pytest.mark.parametrize("shape", [(2, 1, 7, 9), (1, 1, 17, 16)], ids=str)
+def test_the_very_kernels_are_checked_once_and_then_used(
+    trials, kernels, largest_tile, monkeypatch, shape
+):
+    largest_tile(256)
+    case, random_state = Case("ROF", options={"iterations": 3}, shape=shape), torch.get_rng_state()
+    launch, tried, used = engine.run_plan, set(), set()
+
+    def noted(made, *arguments, **keywords):
+        kernels.clear()
+        results = launch(made, *arguments, **keywords)
+        (tried if made.routine in made.recipe.trials else used).update(kernels)
+        return results
+
+    monkeypatch.setattr(engine, "run_plan", noted)
+    first, count = case.results("auto"), len(trials)
+    assert any("tl.gather" in source for source in used)
+    assert used <= tried
     assert torch.equal(torch.get_rng_state(), random_state)
     monkeypatch.setattr(checked, "plain", None)
-    torch.testing.assert_close(case.results("auto", device), first, rtol=0, atol=0)
-    assert len(trials) == 5
+    torch.testing.assert_close(case.results("auto"), first, rtol=0, atol=0)
+    assert len(trials) == count
+
+
+def test_a_bad_tile_gives_way_to_sweeps(device, trials, monkeypatch):
+    miscompile(monkeypatch, "tl.gather(", "1.02 * tl.gather(")
+    monkeypatch.setattr(checked, "plain", None)
+    case = Case("ROF")
+    with pytest.warns(RuntimeWarning, match="so every iteration goes through memory"):
+        found = case.results("auto", device)
+    assert_same(found, case.results("torch"))
+
+
+def test_a_triton_without_gather_says_so_once(kernels, monkeypatch):
+    monkeypatch.setattr(jit, "has_gather", lambda: False)
+    monkeypatch.setattr(plan, "_can_gather", cache(plan._can_gather.__wrapped__))
+    with pytest.warns(UserWarning, match="has no tl.gather") as said:
+        found = Case("ROF").results("triton")
+    assert len(said) == 1
+    assert not any("tl.gather" in source for source in kernels)
+    assert_same(found, Case("ROF").results("torch"))
+
+
+def test_a_missing_c_compiler_is_named(trials, monkeypatch, tmp_path):
+    from triton.runtime import build
+
+    def start_driver():  # which begins by building its own helpers
+        getattr(build, "_find_compiler", cache(int)).cache_clear()
+        build.compile_module_from_src("int x;", "helpers")
+
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(jit, "_warps", start_driver)
+    monkeypatch.setattr(jit.Kernel, "interpret", jit.Kernel.launch)
+    with pytest.raises(RuntimeError, match=r"needs a C compiler.*install gcc"):
+        Case("ROF").results("triton")
+    with pytest.warns(RuntimeWarning, match="plain torch is used.*needs a C compiler"):
+        assert_same(Case("ROF").results("auto"), Case("ROF").results("torch"))
 
 
 @pytest.mark.parametrize(
@@ -104,17 +157,18 @@ def test_a_bad_kernel_warns_once_and_gives_way_to_plain_torch(
 ):
     miscompile(monkeypatch, old, new)
     case = Case("ROF", options={"iterations": 2}, dtype=torch.float32)
-    with pytest.warns(RuntimeWarning, match=message):
+    with pytest.warns(RuntimeWarning, match=message) as said:
         found = case.results("auto", device)
+    assert "plain torch is used" in str(said[-1].message)
     assert_same(found, case.results("torch"))
     assert_same(case.results("auto", device), found)
 
 
 def test_running_out_of_memory_is_not_held_against_a_kernel(device, trials, monkeypatch):
-    def fail(*arguments):
+    def fail(*arguments, **keywords):
         raise torch.OutOfMemoryError
 
-    monkeypatch.setattr(engine, "run_as", fail)
+    monkeypatch.setattr(engine, "run_plan", fail)
     with pytest.raises(torch.OutOfMemoryError):
         Case("ROF").results("auto", device)
     assert not checked._verdicts
@@ -127,3 +181,20 @@ def test_no_check_is_made_during_a_capture(device, trials, monkeypatch):
     assert_same(found, Case("ROF").results("torch"))
     assert not trials
     assert not checked._verdicts
+
+
+def test_after_a_warm_up_a_capture_trusts_its_other_kernels(device, trials, monkeypatch):
+    Case("ROF", options={"iterations": 1}).results("auto", device)
+    count, expected = len(trials), Case("ROF").results("torch")
+    monkeypatch.setattr(checked.torch_private, "is_capturing", lambda device: True)
+    monkeypatch.setattr(checked, "plain", None)
+    assert_same(Case("ROF").results("auto", device), expected)
+    assert len(trials) == count
+
+
+def test_a_bad_resampling_kernel_gives_way_to_plain_torch(device, trials, monkeypatch):
+    like = torch.empty(1, device=device)
+    assert _backends.gather_of("checked triton", like)
+    miscompile(monkeypatch, "+ tap", "+ 0")
+    with pytest.warns(RuntimeWarning, match="differs from plain torch"):
+        assert _backends.gather_of("checked triton", like.double()) is None

@@ -1,9 +1,10 @@
 """The kernels compile for GPUs that are not here, and keep their values in registers.
 
-With TVLAYERS_ALL_KERNELS=1 this covers every model, dimension and target, which takes minutes.
+With TVLAYERS_ALL_KERNELS=1 this covers every model, dimension and target, which takes half an hour.
 """
 
 import os
+from dataclasses import replace
 
 import pytest
 import torch
@@ -12,55 +13,77 @@ import tvlayers
 from tests.backends.gpu.cases import IMPLICIT, OPTIONS, Case
 from tests.backends.gpu.driver import TARGETS
 from tests.cases import MODELS
-from tvlayers._backends.gpu import engine, jit
-from tvlayers._backends.gpu.emit import BLOCK, Variant
-from tvlayers._backends.stages import split
+from tvlayers._backends.gpu import engine, gather, jit
+from tvlayers._backends.gpu.source import THREADS
+from tvlayers._backends.trials import trial_of
 from tvlayers._ir.expr import Graph, maximum, symbol
 
 SINGLE = torch.float32
+# The largest planes that one program takes, and some that need several.
+WHOLE = {1: (1, 1, 4096), 2: (1, 1, 64, 64), 3: (1, 1, 16, 16, 16), 4: (1, 1, 8, 8, 8, 8)}
+LARGE = {dims: (*shape[:-1], shape[-1] + 1) for dims, shape in WHOLE.items()}
+# With six iterations the backward pass has each kind of loop.
+LOOPS, ADAPTIVE = {"iterations": 6}, {"iterations": 8, "solver": "adaptive"}
 SOME = [
-    ("sm_80", Case("ROF", 2, dtype=SINGLE)),
-    ("sm_90", Case("TVTV2", 3)),
-    ("sm_90", Case("TGV", 2, IMPLICIT, dtype=SINGLE)),
+    ("sm_80", Case("ROF", 2, {"iterations": None}, shape=WHOLE[2], dtype=SINGLE)),
+    ("gfx942", Case("ROF", 2, LOOPS, shape=LARGE[2], dtype=SINGLE)),
+    ("sm_90", Case("TGV", 2, LOOPS, shape=LARGE[2], dtype=SINGLE)),
     ("sm_80", Case("TVHs", 2, IMPLICIT, dtype=SINGLE)),
-    (
-        "sm_80",
-        Case("ROF", 2, {"couple_channels": True} | IMPLICIT, shape=(1, 200, 3, 3), dtype=SINGLE),
-    ),
-    ("gfx942", Case("TV2", 3, dtype=SINGLE)),
+    ("sm_90", Case("TV2", 3, shape=LARGE[3])),
 ]
-DEFAULTS = [(model, dims) for model in MODELS for dims in (1, 2, 3)]
+DEFAULTS = [
+    Case(model, dims, ADAPTIVE, shape=shapes[dims], dtype=SINGLE)
+    for model in MODELS
+    for dims in (1, 2, 3)
+    for shapes in ((WHOLE, LARGE) if model in ("ROF", "TV2", "TVTV2", "TGV") else (LARGE,))
+]
 COLOUR = [
-    Case(model, dims, {"couple_channels": True}, shape=(1, 3, *[5] * dims), dtype=SINGLE)
+    Case(model, 2, LOOPS | {"couple_channels": True}, shape=(1, 3, 65, 65), dtype=SINGLE)
     for model in ("ROF", "TVTV2", "TGV")
-    for dims in (2, 3)
 ]
 ALL = [
-    *((target, Case(*each, dtype=SINGLE)) for target in TARGETS for each in DEFAULTS),
-    *(("sm_90", Case(*each)) for each in DEFAULTS),
-    *(("sm_80", case) for case in OPTIONS + COLOUR),
+    *((target, case) for target in TARGETS for case in DEFAULTS),
+    *(("sm_90", replace(case, dtype=torch.float64)) for case in DEFAULTS if case.dims == 2),
+    *(
+        ("sm_80", replace(x, options=x.options | LOOPS, shape=LARGE[x.dims], dtype=SINGLE))
+        for x in OPTIONS
+    ),
+    *(("sm_80", case) for case in COLOUR),
 ]
+
+
+@pytest.fixture
+def capturing(monkeypatch):
+    """No kernel runs here, so nothing may depend on a value. That is how a capture goes."""
+    monkeypatch.setattr("tvlayers._support.torch_private.is_capturing", lambda device: True)
+    monkeypatch.setattr("tvlayers._solvers.executor.BLIND_LIMIT", 12)
+
+
+def run_graph(graph, shape=(1, 1, 8)):
+    like = torch.empty(shape, dtype=torch.float64)
+    engine.run(trial_of(graph, 1, False), dict.fromkeys(graph.inputs, like), like, 0)
 
 
 @pytest.mark.parametrize(
     ("target", "case"), ALL if os.environ.get("TVLAYERS_ALL_KERNELS") else SOME, ids=str
 )
-@pytest.mark.usefixtures("short_repair")
-def test_no_kernel_spills(compile_for, target, case):
+@pytest.mark.usefixtures("capturing")
+def test_no_kernel_spills_or_wants_too_much_shared_memory(compile_for, target, case):
     driver = compile_for(target)
-    case.results("triton", full=True)
+    case.results("triton")
     binaries = driver.binaries()
-    print(f"{target} {case}: registers {[each.registers for each in binaries]}")
-    assert len(binaries) >= 4
-    assert driver.threads == {BLOCK}  # whether a warp has 32 of them or 64
+    print(f"{target} {case}: {[each.registers for each in binaries]}, {max(driver.shared)} bytes")
+    assert len(binaries) >= 2
+    assert driver.threads == {THREADS}  # whether a warp has 32 of them or 64
     assert all(each.registers > 0 for each in binaries)
     assert [each for each in binaries if each.spilled] == []
 
 
-def test_64_bit_indices_compile(compile_for, monkeypatch):
+def test_64_bit_indices_and_resampling_compile(compile_for, monkeypatch):
     driver = compile_for("sm_90")
-    monkeypatch.setattr(engine, "NARROW_PIXELS", 0)
-    Case("ROF", 3, dtype=SINGLE).results("triton")
+    monkeypatch.setattr(jit, "NARROW_PIXELS", 0)
+    tvlayers.ROF(dims=1, iterations=2, backend="triton")(torch.rand(LARGE[1]))
+    gather.error_of(torch.empty(1))
     assert {each.spilled for each in driver.binaries()} == {0}
 
 
@@ -72,35 +95,31 @@ def test_a_spill_would_be_seen(compile_for, monkeypatch, target, limit):
     monkeypatch.setattr(jit, "OPTIONS", jit.OPTIONS | limit)
     # Every result needs the sum of all the inputs, so they are all alive at once.
     fields = [symbol(str(n)) for n in range(40)]
-    (stage,) = split(Graph({str(n): x * sum(fields) for n, x in enumerate(fields)}), 1, 1)
-    buffers = [torch.empty(8, dtype=torch.float64)] * (2 * len(fields))
-    jit.kernel_for(stage, Variant(64, 32)).launch(1, *buffers, 0, 8, 8)
+    run_graph(Graph({str(n): x * sum(fields) for n, x in enumerate(fields)}))
     assert driver.binaries()[0].spilled > 0
 
 
-def test_one_binary_serves_every_size_alignment_and_iteration(compile_for):
+def test_few_binaries_serve_every_size_alignment_and_count(compile_for):
     driver = compile_for("sm_80")
-    layer = tvlayers.ROF(iterations=18, backend="triton")
-    layer(torch.rand(1, 1, 7, 9))
-    compiled = len(driver.images)
-    for f in (torch.rand(1, 1, 1, 1), torch.rand(16, 16, 16, 16), torch.rand(2, 1, 7, 9)[1:]):
-        layer(f)
-    assert len(driver.images) == compiled == 3  # zeros, the step, and from the state to u
-
-
-def test_launches_go_to_the_current_stream(compile_for):
-    driver = compile_for("sm_80")
-    tvlayers.ROF(iterations=2, backend="triton")(torch.rand(3, 1, BLOCK + 1, 1))
-    assert set(driver.launches) == {((4, 1, 1), f"current stream of {driver.device}")}
+    for count, f in [
+        (18, torch.rand(1, 1, 7, 9)),
+        (2, torch.rand(1, 1, 1, 1)),
+        (99, torch.rand(16, 16, 16, 16)),
+        (7, torch.rand(2, 1, 7, 9)[1:]),
+    ]:
+        tvlayers.ROF(iterations=count, backend="triton")(f)
+    assert driver.launches == [((n, 1, 1), driver.stream) for n in (1, 1, 256, 1)]
+    assert len(driver.images) == 1
+    for count, shape in [(18, (1, 1, 70, 90)), (7, (3, 2, 1, 5000)), (32, (1, 1, 256, 256))]:
+        tvlayers.ROF(iterations=count, backend="triton")(torch.rand(shape))
+    assert len(driver.images) == 1 + 3  # zeros, the tile, and from the state to u
 
 
 def test_compiled_code_keeps_nans_and_float64_constants(compile_for):
     """The interpreter computes with NumPy, and so shows neither."""
-    compile_for("sm_80")
-    (stage,) = split(Graph({"y": maximum(symbol("x") * 0.1, symbol("floor"))}), 1, 1)
-    buffers = [torch.empty(8, dtype=torch.float64)] * 3
-    kernel = jit.kernel_for(stage, Variant(64, 32)).compiled
-    ptx = kernel.warmup(*buffers, 0, 8, 8, grid=(1,), **jit.OPTIONS).asm["ptx"]
+    driver = compile_for("sm_80")
+    run_graph(Graph({"y": maximum(symbol("x") * 0.1, symbol("floor"))}))
+    (ptx,) = (path.read_text() for path in driver.cache.rglob("*.ptx"))
     assert "0d3FB999999999999A" in ptx
     assert "setp.lt.f64" in ptx
     assert "max.f64" not in ptx

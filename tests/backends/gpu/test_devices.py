@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tvlayers
+from benchmarks.gpu_tally import counting
 from tests.backends.gpu.cases import IMPLICIT, NEEDS_CUDA, OPTIONS, Case
 from tests.cases import MODELS
 from tvlayers._backends.gpu import jit
@@ -17,6 +18,7 @@ from tvlayers._torch import ops
 
 CASES = [Case(model, dims, {"iterations": 1}) for model in MODELS for dims in (1, 2, 3)]
 CASES += [Case("ROF", 1, {"iterations": None}, shape=(2, 1, 7))]  # the default call
+CASES += [Case("ROF", 2, {"iterations": 6}, shape=(1, 1, 65, 65))]  # tiles with halos
 HOST_READS = ("_local_scalar_dense", "nonzero", "_unique2", "equal", "is_nonzero")
 
 
@@ -107,6 +109,9 @@ def fake_cuda(case):
 @pytest.mark.usefixtures("short_repair")
 def test_kernels_stay_on_their_device_and_read_nothing_back(case, launches):
     second = torch.device("cuda", 1)
+    if case.options.get("solver") == "multigrid":  # whose tables the host works out once
+        with counting(values=False):
+            case.results("triton")
     with fake_cuda(case) as frozen:
         watcher = watch(frozen, "triton", second)
     assert {"iterate", "certify"} <= set(watcher.names)

@@ -3,26 +3,31 @@
 import mmap
 from collections import defaultdict
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
 import torch
 
 from tests.backends.gpu.cases import IMPLICIT, Case, assert_same
-from tvlayers._backends import slots, stages
+from tvlayers._backends import slots
 from tvlayers._backends.gpu import engine, jit
-from tvlayers._backends.gpu.emit import BLOCK, Variant
+from tvlayers._backends.gpu.source import THREADS, Variant
+from tvlayers._backends.trials import trial_of
 from tvlayers._ir.expr import Graph, shift, symbol
 
-PLANES = (2, 1, 7, 11)  # like the volume, for two programs, the second of them partly filled
+PLANE = (1, 1, 17, 19)  # like the volume, for two programs, the second of them partly filled
 CASES = [
-    Case("ROF", 2, {"iterations": 3}, given=("lam",), shape=PLANES),
-    Case("ROF", 2, {"iterations": 2, "solver": "admm"}, shape=PLANES),
-    Case("InfConv", 2, {"iterations": 2}, shape=PLANES),
-    Case("TGV", 2, {"iterations": 2, "boundary": "periodic"} | IMPLICIT, shape=PLANES),
-    Case("TV2", 3, {"iterations": 1}, shape=(1, 2, 3, 5, 6)),
+    Case("ROF", 2, {"iterations": 4}, given=("lam",), shape=PLANE),
+    Case("ROF", 2, {"iterations": 7, "solver": "adaptive"}, shape=(2, 1, 5, 7)),
+    Case("InfConv", 2, {"iterations": 1}, shape=PLANE),
+    Case("TGV", 2, {"iterations": 2, "boundary": "periodic"} | IMPLICIT, shape=PLANE),
+    Case("TV2", 3, {"iterations": 1}, shape=(1, 1, 6, 7, 8)),
 ]
+
+
+@pytest.fixture(autouse=True)
+def _small_tiles(largest_tile):
+    largest_tile(THREADS)
 
 
 @pytest.fixture
@@ -51,10 +56,11 @@ def faults(builder, monkeypatch):
         loaded.clear()
         stored.clear()
         interpret(kernel, programs, *arguments)
-        assert len(stored) == programs > 1
+        assert len(stored) == programs
         cells = set()
         for x in filter(torch.is_tensor, arguments):
-            cells.update(range(x.data_ptr(), x.data_ptr() + x.nbytes, x.itemsize))
+            places = torch.arange(x.untyped_storage().nbytes()).as_strided(x.shape, x.stride())
+            cells.update((x.data_ptr() + x.itemsize * places).flatten().tolist())
         for program in list(stored):
             touched = loaded[program] | stored[program]
             if not touched <= cells:
@@ -87,22 +93,20 @@ def test_reversing_the_programs_changes_no_bit(builder, monkeypatch):
     torch.testing.assert_close(CASES[0].results("triton"), forwards, rtol=0, atol=0)
 
 
-def test_both_checks_notice_a_stencil_that_updates_in_place(builder, faults, monkeypatch):
-    @cache
-    def unguarded(*arguments):
-        return [replace(stage, shifted=frozenset()) for stage in stages.split(*arguments)]
-
-    monkeypatch.setattr(slots, "split", unguarded)
-    monkeypatch.setattr(engine, "program_for", engine.program_for.__wrapped__)
-    forwards = CASES[0].results("triton")
+@pytest.mark.parametrize("tiles", [False, True])
+def test_both_checks_notice_an_update_in_place(builder, faults, largest_tile, monkeypatch, tiles):
+    largest_tile(THREADS * tiles)
+    monkeypatch.setattr(slots, "_read_at_neighbours", lambda each: set())
+    layer, f = replace(CASES[0], given=()).layer("triton"), CASES[0].inputs()["f"]
+    forwards = layer(f)
     reverse_programs(builder, monkeypatch)
-    assert not torch.equal(CASES[0].results("triton")["u"], forwards["u"])
+    assert not torch.equal(layer(f), forwards)
     assert set(faults) == {"race"}
 
 
 def test_offsets_beyond_32_bits(builder, monkeypatch):
     """Only the last program runs, so all but a few pages of the fields stay untouched."""
-    shape = (3, 1, 2**15, 2**16)
+    shape = (2, 1, 3 * 2**14, 2**16)
     pixels = int(np.prod(shape))
     no_reserve = getattr(mmap, "MAP_NORESERVE", 0x4000)
     try:
@@ -110,23 +114,25 @@ def test_offsets_beyond_32_bits(builder, monkeypatch):
     except OSError:
         pytest.skip("the system refuses 48 GiB of address space")
     source, target = (torch.frombuffer(each, dtype=torch.float32).view(shape) for each in pages)
-    source[-1, 0, 0, -BLOCK:] = torch.arange(BLOCK) + 1.0
+    source[-1, 0, 0, -THREADS:] = torch.arange(THREADS) + 1.0
 
-    (stage,) = stages.split(Graph({"y": shift(symbol("x"), axis=0, step=1)}), 2, 1)
-    variant = engine.variant_for(source.expand(shape))
-    assert variant == Variant(32, 64)
+    assert jit.variant_for(source) == Variant(32, 64)
+    monkeypatch.setattr(engine._Run, "_empty", lambda run: target)
     monkeypatch.setattr(builder, "set_grid_idx", lambda x, y, z: None)
-    monkeypatch.setattr(builder, "grid_idx", (pixels // BLOCK - 1, 0, 0), raising=False)
-    jit.kernel_for(stage, variant).interpret(1, source, target, 0, pixels, *shape[2:])
-    assert torch.equal(target[-1, 0, -1, -BLOCK:], torch.arange(BLOCK) + 1.0)
+    monkeypatch.setattr(builder, "grid_idx", (pixels // THREADS - 1, 0, 0), raising=False)
+    interpret = jit.Kernel.interpret
+    monkeypatch.setattr(jit.Kernel, "interpret", lambda x, _, *rest: interpret(x, 1, *rest))
+    routine = trial_of(Graph({"y": shift(symbol("x"), axis=0, step=1)}), 2, True)
+    engine.run(routine, {"x": source}, source, 0)
+    assert torch.equal(target[-1, 0, -1, -THREADS:], torch.arange(THREADS) + 1.0)
 
 
-def test_the_last_lane_of_a_narrow_launch_fits_32_bits():
+def test_every_place_in_a_narrow_plane_fits_32_bits():
     like = torch.empty(1)
-    assert engine.variant_for(like.expand(1, 1, 2**31 - BLOCK)).index_bits == 32
-    assert engine.variant_for(like.expand(1, 1, 2**31 - BLOCK + 1)).index_bits == 64
+    assert jit.variant_for(like.expand(9, 9, 2**30 - THREADS)).index_bits == 32
+    assert jit.variant_for(like.expand(1, 1, 2**30 - THREADS + 1)).index_bits == 64
 
 
 def test_more_programs_than_a_grid_takes_are_refused():
     with pytest.raises(ValueError, match="split the batch"):
-        engine.variant_for(torch.empty(1).expand(2**31, 1, BLOCK))
+        jit.Launcher(torch.empty(1).expand(2**31, 1, 1))(jit.Kernel(""), 1)

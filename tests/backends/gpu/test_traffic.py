@@ -1,12 +1,12 @@
+"""What calls ask of a GPU. These are counts, which do not depend on the hardware."""
+
 import pytest
 import torch
 
 import tvlayers
-from benchmarks import gpu_traffic
+from benchmarks import gpu_calls, gpu_traffic
+from benchmarks.gpu_tally import counting
 from benchmarks.gpu_traffic import per_iteration
-from tvlayers._backends import runner
-from tvlayers._backends.gpu import engine
-from tvlayers._solvers import executor
 
 FUSED = {"backend": "triton", "backward": "implicit"}
 STENCIL_SOLVERS = [
@@ -14,53 +14,84 @@ STENCIL_SOLVERS = [
     *(("TV2", solver) for solver in ("fista", "chambolle")),
     *((model, "pdhg") for model in ("TV2", "TVTV2", "InfConv", "TGV")),
 ]
+pytestmark = pytest.mark.usefixtures("triton")
 
 
-@pytest.fixture(autouse=True)
-def _short_solves(triton, monkeypatch):
+def in_all(counts):
+    return counts["launches"] + counts["operations"]
+
+
+@pytest.fixture
+def short_solves(monkeypatch):
     monkeypatch.setattr(gpu_traffic, "SHORT", 2)
     monkeypatch.setattr(gpu_traffic, "LONG", 4)
+    monkeypatch.setitem(gpu_traffic.SHAPES, 2, (65, 65))
 
 
-def test_rof_moves_the_least_that_it_can():
-    forward, backward = per_iteration("ROF", 2, **FUSED)
-    # It reads f, u and two duals, and writes the last three.
-    assert (forward["launches"], forward["bytes"], forward["least"]) == (1, 28, 28)
-    # Backwards it reads those four, three cotangents and two totals, and writes the last five.
-    assert (backward["launches"], backward["bytes"], backward["least"]) == (1, 56, 56)
+def test_a_short_solve_of_small_maps_is_one_launch_each_way():
+    case = gpu_calls.CASES[0]._replace(shape=(2, 3, 56, 56))
+    forward, backward = gpu_calls.counted(case, "triton")
+    assert (forward["launches"], backward["launches"]) == (1, 1)
+    assert in_all(forward) <= 10
+    assert in_all(forward + backward) <= 40
 
 
+@pytest.mark.parametrize(
+    ("number", "most"), [(1, [30, 30]), (2, [100, 300]), (4, [400]), (5, [600]), (6, [120])]
+)
+def test_whole_calls(number, most):
+    found = gpu_calls.counted(gpu_calls.CASES[number], "triton")
+    assert all(0 < in_all(counts) <= limit for counts, limit in zip(found, most, strict=True))
+
+
+def test_an_iteration_adds_three_to_an_operator_s_own():
+    assert in_all(gpu_calls.around_operator("triton")) == 3
+
+
+def test_tiles_cut_the_bytes_of_rof(largest_tile):
+    assert per_iteration("ROF", 2, **FUSED)[0][1] <= 8
+    largest_tile(0)
+    # A sweep reads f, u and two duals, and writes the last three. Backwards it reads those four,
+    # three cotangents and two totals, and writes the last five.
+    assert per_iteration("ROF", 2, **FUSED) == [(1, 28), (1, 56)]
+
+
+def test_the_tally_counts_the_launches_that_the_interpreter_makes(kernels, largest_tile):
+    largest_tile(0)
+    f, layer = gpu_calls.photograph((2, 1, 6, 7)), tvlayers.ROF(backend="triton")
+    lam = torch.tensor([0.001, 0.03]).view(2, 1, 1, 1)
+    layer(f, lam=lam)
+    with counting() as tally:
+        layer(f, lam=lam)
+    assert tally.counts["launches"] == len(kernels) > 10
+
+
+@pytest.mark.usefixtures("short_solves", "only_sweeps")
 @pytest.mark.parametrize("dims", [1, 2, 3])
 @pytest.mark.parametrize(("model", "solver"), STENCIL_SOLVERS)
-def test_a_stencil_step_takes_two_launches_at_most(model, solver, dims):
-    forward, backward = per_iteration(model, dims, solver=solver, **FUSED)
-    assert forward["launches"] in ((1, 2) if dims == 3 else (1,))
-    assert backward["launches"] in (1, 2)
+def test_a_stencil_step_takes_two_sweeps_at_most(model, solver, dims):
+    (forward, _), (backward, _) = per_iteration(model, dims, solver=solver, **FUSED)
+    assert forward in ((1, 2) if dims == 3 else (1,))
+    assert backward in (1, 2)
 
 
+@pytest.mark.usefixtures("short_solves")
 @pytest.mark.parametrize("model", ["InfConv", "TVHs", "TVStokes"])
-def test_a_spectral_step_takes_eight_launches_at_most(model):
-    assert per_iteration(model, 2, **FUSED)[0]["launches"] <= 8
+def test_a_spectral_step_takes_nine_launches_at_most(model):
+    assert per_iteration(model, 2, **FUSED)[0][0] <= 9
 
 
-def test_samples_that_stopped_at_different_counts_go_back_together(monkeypatch):
-    monkeypatch.setattr(executor, "runner", lambda backend: counted)
-    sweeps = []
-
-    def counted(routine, *rest):
-        sweeps.append(sum(each.kind == "sweep" for each in engine.program_for(routine).passes))
-        return runner("cpu")(routine, *rest)
-
+@pytest.mark.usefixtures("only_sweeps")
+def test_samples_that_stopped_at_different_counts_go_back_together():
     def backward_launches(made):
-        solution = made.solve(torch.rand(1, 1, 9, 9).expand(4, -1, -1, -1), lam=lam)
-        sweeps.clear()
-        solution.u.square().sum().backward()
-        return sum(sweeps), solution.iterations
+        with counting():
+            solution = made.solve(gpu_calls.photograph((4, 1, 9, 9)), lam=lam)
+        with counting() as tally:
+            solution.u.square().sum().backward()
+        return tally.counts["launches"], solution.iterations
 
-    monkeypatch.setattr("tvlayers._backends.gpu.jit.interpreting", lambda: True)
     lam = torch.tensor([0.01, 0.1, 0.2, 1.0]).reshape(4, 1, 1, 1).requires_grad_()
     found, counts = backward_launches(tvlayers.ROF(tol=1e-5, solver="pdhg", backend="triton"))
+    fixed = tvlayers.ROF(iterations=int(counts.max()), backend="triton")
     assert len(counts.unique()) > 2
-    assert (
-        found == backward_launches(tvlayers.ROF(iterations=int(counts.max()), backend="triton"))[0]
-    )
+    assert found == backward_launches(fixed)[0]

@@ -1,0 +1,42 @@
+"""Lists the tile that each model's iterations get on a GPU.
+
+python -m benchmarks.gpu_tiles
+"""
+
+import math
+from unittest.mock import patch
+
+import torch
+
+import tvlayers
+from tvlayers._backends.gpu import engine
+from tvlayers._backends.gpu.loops import Tiling
+
+from .gpu_tally import counting
+from .report.text import table
+
+MODELS = "ROF", "TV2", "TVTV2", "TGV"  # the others have transforms in their steps
+
+
+def tiles_of(model: str, dims: int) -> list[str]:
+    """Describe the tiles of a default call's step and backward step on large planes, in float32."""
+    layer = getattr(tvlayers, model)(dims=dims, solver="adaptive", iterations=6, backend="triton")
+    f = torch.rand(1, 1, *[math.ceil(5000 ** (1 / dims))] * dims, requires_grad=True)
+    with counting(values=False), patch.object(engine, "run_plan", wraps=engine.run_plan) as run:
+        layer(f).sum().backward()
+    cells = []
+    for call, backward in zip(run.call_args_list, (False, True), strict=True):
+        tiles = (x for x in call.args[0].recipe.pieces if isinstance(x, Tiling))
+        tile = next((x for x in tiles if bool(x.loop.streamed) == backward), None)
+        cells.append(f"{tile.lanes:,} × {tile.most_turns}" if tile else "sweeps")
+    return cells
+
+
+def tiles_table() -> str:
+    heads = [f"{dims}-D {way}" for dims in (1, 2, 3) for way in ("forward", "backward")]
+    rows = [[model, *(x for dims in (1, 2, 3) for x in tiles_of(model, dims))] for model in MODELS]
+    return table(["model", *heads], rows)
+
+
+if __name__ == "__main__":
+    print(tiles_table())

@@ -1,0 +1,52 @@
+"""The command `tvlayers check`."""
+
+import pytest
+
+from tvlayers._backends import plain
+from tvlayers._backends.cpu import engine
+from tvlayers._cli import check, main
+
+
+@pytest.fixture(autouse=True)
+def _small(monkeypatch):
+    monkeypatch.setattr(check, "SMALL", (1, 1, 9, 8))
+    monkeypatch.setattr(check, "LARGE", (1, 1, 12, 13))
+    monkeypatch.setattr(check, "TIMED_SECONDS", 1e-9)
+
+
+def use_kernels(monkeypatch, run):
+    monkeypatch.setattr(
+        "tvlayers._solvers.executor.runner", lambda name: run if name == "cpu" else plain.run
+    )
+
+
+def test_sound_kernels_give_a_report_and_status_zero(capsys):
+    assert main(["check", "--model", "rof", "--model", "learned"]) == 0
+    report = capsys.readouterr().out
+    assert report.count("| ok |") == 4
+    assert "\ntorch 2." in report
+    assert report.endswith("All agree.\n")
+
+
+@pytest.mark.parametrize("wrong", ["forward", "backward"])
+def test_a_mismatch_is_named_and_gives_status_one(capsys, monkeypatch, wrong):
+    def run(routine, tensors, *rest):
+        backward = any("seed" in name for name in tensors)
+        factor = 1.02 if backward == (wrong == "backward") else 1
+        found = engine.run(routine, tensors, *rest)
+        return found | {name: found[name] * factor for name in routine.field_names}
+
+    use_kernels(monkeypatch, run)
+    assert main(["check", "--device", "cpu", "--model", "TV2"]) == 1
+    assert f"12 iterations: differs from plain torch: {wrong}\n" in capsys.readouterr().out
+
+
+def test_an_error_does_not_end_the_report(capsys, monkeypatch):
+    use_kernels(monkeypatch, lambda *_: 1 / 0)
+    assert main(["check", "--device", "cpu", "--model", "tgv"]) == 1
+    assert capsys.readouterr().out.count("ZeroDivisionError") == 2
+
+
+def test_a_device_that_is_not_there(capsys):
+    assert main(["check", "--device", "cuda:99"]) == 1
+    assert "cannot use device cuda:99" in capsys.readouterr().err

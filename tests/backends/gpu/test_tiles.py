@@ -1,0 +1,127 @@
+"""Loops on resident tiles against plain torch, on shapes around the size of a tile."""
+
+import pytest
+import torch
+
+import tvlayers
+from tests.backends.gpu.cases import IMPLICIT, Case, assert_same
+from tvlayers._backends import plain
+from tvlayers._backends.gpu import engine
+from tvlayers._backends.gpu.loops import Tiling
+from tvlayers._ir.expr import ITERATION, Graph, drop, shift, symbol
+from tvlayers._ir.routine import Recorder
+
+SMALLER, EQUAL, ONE_MORE, ODD = (9, 11), (32, 32), (33, 32), (35, 37)
+
+
+def case(model, spatial, given=(), **options):
+    return Case(model, len(spatial), {"iterations": 4} | options, given, (1, 1, *spatial))
+
+
+@pytest.fixture
+def tilings(monkeypatch):
+    """Collects the tiles that the plans have."""
+    found, run = set(), engine.run_plan
+
+    def noted(made, *arguments):
+        found.update(x for x in made.recipe.pieces if isinstance(x, Tiling))
+        return run(made, *arguments)
+
+    monkeypatch.setattr(engine, "run_plan", noted)
+    return found
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        *(
+            case("ROF", spatial, boundary=boundary)
+            for spatial in (SMALLER, EQUAL, ONE_MORE, ODD)
+            for boundary in ("neumann", "periodic")
+        ),
+        case("ROF", (3, 401), ("lam",), solver="fista"),
+        case("TV2", (1025,), boundary="free"),
+        case("TVTV2", (1031,), ("lam",), **IMPLICIT),
+        case("TGV", (1025,), ("lam", "mask"), boundary="periodic"),
+        case("TV2", (13, 15), boundary="free"),
+    ],
+    ids=str,
+)
+def test_values_and_gradients(device, largest_tile, tilings, case):
+    largest_tile(1024)
+    assert_same(case.results("triton", device), case.results("torch"))
+    assert len({each.loop for each in tilings}) >= 2  # the step, and the backward step
+
+
+@pytest.mark.parametrize("model", ["TV2", "TVTV2", "TGV"])
+def test_second_order_models_on_tiles_of_the_full_size(device, tilings, model):
+    made = case(model, (47, 89), ("lam",) * (model == "TGV"), iterations=3)
+    made.dtype = torch.float32
+    assert_same(made.results("triton", device), made.results("torch"))
+    assert len({each.loop for each in tilings if each.most_turns}) == 2
+
+
+class Knight(tvlayers.Layer):
+    def __init__(self, **options):
+        super().__init__({"lam": 0.1}, **options)
+
+    @staticmethod
+    def terms(grid):
+        return [tvlayers.Term("lam", [grid.stencil(grid.u, {(0, 0): -1.0, (1, -2): 1.0})])]
+
+
+def test_a_user_s_term_with_a_lopsided_stencil(device, largest_tile, tilings):
+    largest_tile(1024)
+    f = case("ROF", ODD).inputs()["f"].to(device).requires_grad_()
+    results = [Knight(iterations=4, backend=name).to(device)(f) for name in ("triton", "torch")]
+    torch.testing.assert_close(*[(u, *torch.autograd.grad(u.square().sum(), f)) for u in results])
+    assert len({each.loop for each in tilings}) == 2
+
+
+@pytest.mark.parametrize("size", [40, 600])
+def test_any_flow_of_values_through_a_loop(device, largest_tile, tilings, size):
+    """Its state trades places, one result is never read, and its count runs backwards."""
+    largest_tile(256)
+    a, b = symbol("a"), symbol("b")
+    ahead = drop(shift(a, axis=0, step=1), axis=0, index=-1)
+    graph = Graph({"a": b, "b": (ahead - b) / 2 + ITERATION, "spare": a * a, "flat": ITERATION * 2})
+    recorder, state, kept = Recorder(1, False), {}, {}
+    for k in (9, 8, 7, 6, 5, 0, 0, 0):
+        state = recorder.call(graph, state, k)
+        kept |= {(name, k): state[name] for name in state if k in (7, 6)}
+    routine = recorder.finish(state | kept)
+    x, y = torch.rand(2, 2, 1, size, dtype=torch.float64, device=device)
+    found, expected = (each.run(routine, {"a": x, "b": y}, x, 3) for each in (engine, plain))
+    torch.testing.assert_close(found, expected)
+    assert {each.taped for each in tilings} == {False, True}
+
+
+def test_a_default_call_stops_each_plane_within_one_launch(kernels):
+    f = Case("ROF", shape=(2, 1, 6, 7)).inputs()["f"]
+    lam = torch.tensor([0.002, 0.1], dtype=f.dtype).view(2, 1, 1, 1)
+    expected = tvlayers.ROF(backend="torch").solve(f, lam=lam)
+    torch.testing.assert_close(tvlayers.ROF(backend="triton")(f, lam=lam), expected.u)
+    assert expected.iterations[0] < expected.iterations[1]
+    assert len(kernels) == 1
+
+
+@pytest.mark.parametrize("captured", [False, True])
+def test_large_planes_stop_with_and_without_a_look(kernels, largest_tile, monkeypatch, captured):
+    largest_tile(256)
+    f = Case("ROF", shape=(2, 1, 17, 16)).inputs()["f"]
+    lam = torch.tensor([0.001, 0.05], dtype=f.dtype).view(2, 1, 1, 1)
+    expected = tvlayers.ROF(backend="torch").solve(f, lam=lam)
+    assert expected.iterations[0] < expected.iterations[1] < 42
+    monkeypatch.setattr("tvlayers._solvers.executor.BLIND_LIMIT", 42)
+    monkeypatch.setattr("tvlayers._support.torch_private.is_capturing", lambda device: captured)
+    if captured:
+        monkeypatch.setattr(engine, "statuses_in", None)
+    torch.testing.assert_close(tvlayers.ROF(backend="triton")(f, lam=lam), expected.u)
+    assert (sum("tl.gather" in source for source in kernels) >= 42 // 2) == captured
+
+
+def test_the_manual_lists_the_tiles_that_the_rule_chooses():
+    from benchmarks.gpu_tiles import tiles_table
+    from tests.manual import ROOT
+
+    assert tiles_table() in (ROOT / "docs" / "gpu.md").read_text()
