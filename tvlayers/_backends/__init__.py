@@ -42,13 +42,11 @@ def runner(backend: str) -> Runner:
 def gather_of(backend: str, like: Tensor) -> Any:
     """Return the class whose kernels resample tensors like one, or None if plain torch has to."""
     if backend == "cpu" and PROVEN_CPU:
-        return import_module(".cpu.gather", __name__).Gather
+        return import_whole(".cpu.gather", __name__).Gather
     if backend not in ("triton", "checked triton"):
         return None
-    from .checked import is_sound
-    from .gpu import gather
-
-    sound = backend == "triton" or is_sound("Triton", gather.Gather, like, gather.error_of)
+    checked, gather = (import_whole(name, __name__) for name in (".checked", ".gpu.gather"))
+    sound = backend == "triton" or checked.is_sound("Triton", gather.Gather, like, gather.error_of)
     return gather.Gather if sound else None
 
 

@@ -14,7 +14,6 @@ from .._support.constants import Recent
 from . import plain, trials
 
 _verdicts = Recent(4096)
-_all_passed: dict[torch.device, bool] = {}  # for each device on which a check has been made
 _REPORT = "please report this, with the output of `tvlayers check`"
 
 
@@ -66,19 +65,15 @@ def is_sound(
     error_of: Callable[[Tensor], float],
     instead: str | None = None,
 ) -> bool:
-    """Tell whether some kernels' error is within one tolerance, and warn once if it is not.
-
-    A capture allows no check, and takes other kernels than the call before it may have. Those are
-    trusted if the device has passed all its checks so far.
-    """
+    """Tell whether some kernels' error is within one tolerance, and warn once if it is not."""
     key, instead = (kernels, like.dtype, like.device), instead or "plain torch is used"
     if (verdict := _verdicts.get(key)) is not None:
         return verdict
     if torch_private.is_capturing(like.device):
-        if not _all_passed.get(like.device):
-            fault = "cannot be checked while a CUDA graph is captured"
-            _warn(kind, fault, "plain torch is used", "run the layer once before the capture")
-        return _all_passed.get(like.device, False)
+        fault = "cannot be checked while a CUDA graph is captured"
+        cure = "run the layer once before the capture, on a side stream"
+        _warn(kind, fault, "plain torch is used", cure)
+        return False
     cure = _REPORT
     try:
         error = error_of(like)
@@ -90,7 +85,6 @@ def is_sound(
     except Exception as failure:  # the compilers and assemblers each have their own
         fault = f"failed to compile or run ({type(failure).__name__}: {failure})"
     _verdicts.put(key, fault is None)
-    _all_passed[like.device] = fault is None and _all_passed.get(like.device, True)
     if fault:
         _warn(kind, fault, instead, cure)
     return fault is None

@@ -39,11 +39,7 @@ def estimated_norm(operator: Measurement, factors: Tensor | None = None) -> Tens
 def _top_singular_vector(operator: Callable[..., Tensor], like: Tensor) -> Tensor:
     """Approximate the image of length one that the operator amplifies most."""
     start = constant(("start vector", like.shape[1:]), like, lambda: probe(like[:1], seed=0) + 1)
-    basis, diagonal, beside = (
-        [_unit(start.expand(like.shape).contiguous())],
-        list[Tensor](),
-        list[Tensor](),
-    )
+    basis, diagonal, beside = [_unit(start.expand_as(like).contiguous())], [], list[Tensor]()
     seen = operator(basis[0])
     scale = _peak(seen)  # keeps the squares within float32
     for step in range(STEPS):

@@ -1,6 +1,7 @@
 """A method with its budget, which is all that a custom operator needs beside its tensors."""
 
 import hashlib
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakValueDictionary
@@ -11,8 +12,7 @@ from torch import Tensor
 from .._backends import gather_of
 from .._ir.expr import Name
 from .._problem.keys import F
-from .._support import progress, torch_private
-from .._support.constants import Recent, is_on_side_stream
+from .._support import constants, progress, torch_private
 from .._support.tensors import Tensors
 from . import driver, quality
 from .driver import Budget
@@ -25,7 +25,7 @@ from .steps.sizes import STEP
 
 _known: WeakValueDictionary[str, "Solver"] = WeakValueDictionary()
 _in_programs: dict[str, "Solver"] = {}  # a traced program holds only the name, so these must stay
-_rehearsed = Recent(256)
+_rehearsed = constants.Recent(1024)
 
 
 @dataclass(frozen=True)
@@ -96,13 +96,13 @@ class Solver:
         method, budget, executor = self.method, self.budget, executor or self.executor
         origin = tensors[method.problem.origin_key]
         can_look = method.monitor is not None and torch_private.can_look(origin)
+        self.rehearse(lambda: self.solve(tensors), origin)
         if not self.has_levels(origin):
             found = driver.solve(executor, method, tensors, budget, self.keep_state)
             found |= {RESTART: torch.zeros_like(found[STOP])} if method.monitor else {}
         elif self.nested or not can_look:
             found = self._from_coarse_grids(tensors, executor)
         else:
-            self._rehearse(tensors, executor)
             found = driver.solve(
                 executor, method.variant(probes=True), tensors, budget, self.keep_state
             )
@@ -115,20 +115,21 @@ class Solver:
             quality.warn_if_far(found, budget.limit)
         return found
 
-    def _rehearse(self, tensors: Tensors, executor: Executor) -> None:
-        """In what may be the warm-up of a capture, go through the coarse grids once.
+    def rehearse(self, work: Callable[[], object], like: Tensor, what: Hashable = None) -> None:
+        """In what may be the warm-up of a capture, do some work once as the capture would.
 
-        The capture will, and cannot plan the Fourier transforms of new sizes.
+        A default call takes other kernels and grids there, and a capture can neither check or load
+        a kernel nor plan a Fourier transform.
         """
-        f = tensors[F]
-        if not is_on_side_stream(f) or _rehearsed.get(
-            case := (self.key, f.shape, f.dtype, f.device)
-        ):
+        if self.method.goal is not Goal.MISS or self.executor.operator is not None:
             return
-        _rehearsed.put(case, True)
-        if any(item.op == "transform" for item in self.method.step.nodes):
-            with torch.no_grad(), progress.reporting(None):
-                self._from_coarse_grids(tensors, executor)
+        if not (torch_private.can_look(like) and constants.is_on_side_stream(like)):
+            return
+        case = self._digest, what, like.shape, like.dtype, like.device
+        if not _rehearsed.get(case):
+            with torch.no_grad(), progress.reporting(None), torch_private.as_if_captured():
+                work()
+            _rehearsed.put(case, True)
 
     def _own(self, found: Tensors) -> Tensors:
         """Keep the outputs alone, as a solve that holds its planes returns its inputs too."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from . import torch_private
 from .forks import fork_safe_lock
 
-MOST_CONSTANTS, MOST_BYTES = 1024, 64 << 20
+MOST_CONSTANTS, MOST_BYTES = 1024, 128 << 20
 
 
 class Recent:
@@ -31,15 +31,16 @@ class Recent:
             return entry[0]
 
     def put(self, key: Hashable, value: Any, size: int = 1) -> None:
-        """Store a value that takes so much of the room. The latest one stays in any case."""
+        """Store a value that takes so much of the room."""
         with self._lock:
             self._used += size - self._entries.pop(key, (None, 0))[1]
             self._entries[key] = value, size
-            while self._used > self._room and len(self._entries) > 1:
+            while self._used > self._room:
                 self._used -= self._entries.pop(next(iter(self._entries)))[1]
 
 
 _constants = Recent(MOST_BYTES)
+_captured: dict[int, Tensor] = {}  # a CUDA graph holds their addresses, so they must stay
 
 
 def is_on_side_stream(like: Tensor) -> bool:
@@ -49,21 +50,28 @@ def is_on_side_stream(like: Tensor) -> bool:
     return torch.cuda.current_stream(like.device) != torch.cuda.default_stream(like.device)
 
 
-def may_keep(like: Tensor) -> bool:
-    """Tell whether a tensor that is made now for the device of `like` may outlive the call.
+def constant(
+    key: Hashable,
+    like: Tensor,
+    build: Callable[[], Tensor],
+    build_unkept: Callable[[], Tensor] | None = None,
+) -> Tensor:
+    """Return what `build` makes for the type and the device of `like`. Nobody may change it.
 
-    On a side stream its memory could belong to a CUDA graph.
+    What is made on a side stream is not kept, as its memory could belong to a CUDA graph. There
+    `build_unkept` makes it, if that is given. A capture takes what has been kept before it.
     """
-    return torch_private.can_look(like) and not is_on_side_stream(like)
-
-
-def constant(key: Hashable, like: Tensor, build: Callable[[], Tensor]) -> Tensor:
-    """Return what `build` makes for the type and the device of `like`. Nobody may change it."""
-    if not may_keep(like):
-        return build()
-    key = key, like.dtype, like.device
+    key, build_unkept = (key, like.dtype, like.device), build_unkept or build
+    if not torch_private.has_values([like]):
+        return build_unkept()
+    if torch_private.is_capturing(like.device):
+        kept = _constants.get(key)
+        return build_unkept() if kept is None else _captured.setdefault(id(kept), kept)
+    if is_on_side_stream(like):
+        return build_unkept()
     if (tensor := _constants.get(key)) is None:
         with torch.inference_mode(False):  # autograd could not save it otherwise
             tensor = build()
-        _constants.put(key, tensor, max(tensor.nbytes, MOST_BYTES // MOST_CONSTANTS))
+        if tensor.nbytes <= MOST_BYTES // 2:  # a larger one would push the others out
+            _constants.put(key, tensor, max(tensor.nbytes, MOST_BYTES // MOST_CONSTANTS))
     return tensor

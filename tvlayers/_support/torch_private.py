@@ -1,6 +1,8 @@
 """What the package takes from torch's private API, looked up so that a loss is named at once."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from operator import attrgetter
 from typing import Any
@@ -34,6 +36,7 @@ _is_zero_tensor = _private("Tensor._is_zerotensor")
 _TRACERS = [_private(f"_C._TorchDispatchModeKey.{key}") for key in ("PROXY", "FAKE")]
 _REAL = (Tensor, torch.nn.Parameter)
 _private("autograd.forward_ad._current_level")
+_blind = ContextVar("tvlayers_blind", default=False)
 
 
 def is_tracing() -> bool:
@@ -73,9 +76,19 @@ def is_capturing(device: torch.device) -> bool:
         return torch.cuda.is_current_stream_capturing()
 
 
+@contextmanager
+def as_if_captured() -> Iterator[None]:
+    """Make the solves within go the way that they would in a capture: without a look at a value."""
+    token = _blind.set(True)
+    try:
+        yield
+    finally:
+        _blind.reset(token)
+
+
 def can_look(tensor: Tensor) -> bool:
     """Tell whether Python may look at a tensor's values, if need be by waiting for its device."""
-    return has_values([tensor]) and not is_capturing(tensor.device)
+    return has_values([tensor]) and not (_blind.get() or is_capturing(tensor.device))
 
 
 def unwrapped(tensor: Tensor) -> Tensor | None:
@@ -85,7 +98,7 @@ def unwrapped(tensor: Tensor) -> Tensor | None:
     while _is_wrapped(tensor):
         tensor = _unwrapped(tensor)
     real = type(tensor) in _REAL and not tensor.is_meta
-    return tensor if real and not is_capturing(tensor.device) else None
+    return tensor if real and not (_blind.get() or is_capturing(tensor.device)) else None
 
 
 def is_eager(tensors: Iterable[Tensor]) -> bool:

@@ -5,6 +5,7 @@ compiler on first use, which takes longer than everything else in a first call.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -65,7 +66,10 @@ def pullback(key: str, tensors: list[Tensor], wanted: list[int]) -> list[Tensor]
     names += *solver.scalar_keys, *map(seed_name, solver.method.finish.outputs)
     targets = tuple(solver.input_keys[index] for index in wanted)
     of_level = implicit.gradients if solver.adjoint else unrolled.gradients
-    found = multilevel.gradients(of_level, solver, dict(zip(names, tensors, strict=True)), targets)
+    named = dict(zip(names, tensors, strict=True))
+    go_back = partial(multilevel.gradients, of_level, solver, named, targets)
+    solver.rehearse(go_back, tensors[0], targets)
+    found = go_back()
     return [found[name] for name in targets]
 
 

@@ -9,6 +9,7 @@ import tvlayers
 
 NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 SHAPES = {1: (2, 2, 29), 2: (2, 1, 7, 9), 3: (1, 2, 3, 4, 5), 4: (1, 1, 3, 3, 3, 4)}
+HOST_READS = ("_local_scalar_dense", "nonzero", "_unique2", "equal", "is_nonzero")
 
 
 @dataclass
@@ -16,7 +17,7 @@ class Case:
     model: str
     dims: int = 2
     options: dict = field(default_factory=dict)
-    given: tuple = ()  # which of "lam" (as a map), "direction", "mask" and "kernel" the call gets
+    given: tuple = ()  # the keywords that the call gets, with "lam" as a map
     shape: tuple | None = None
     dtype: torch.dtype = torch.float64
 
@@ -42,6 +43,9 @@ class Case:
             "direction": rand(self.dims, *shape[2:]) - 0.5,
             "mask": (rand(*shape[2:]) - 0.2).clamp(min=0),
             "kernel": rand(*[3] * self.dims) / 3**self.dims * 2,
+            "coefficients": rand(shape[1], 2, *shape[2:]) + 0.1,
+            "background": 0.1 * rand(*shape[2:]),
+            "init": rand(*shape),
         }
         return {name: made[name] for name in ("f", *self.given)}
 
@@ -80,7 +84,8 @@ OPTIONS = [
     Case("TVHs", options=IMPLICIT),
     Case("ROF", options={"solver": "multigrid", "iterations": 2}, given=("lam", "mask")),
     Case("ROF", options={"couple_channels": True, "iterations": 2}, shape=(1, 6, 4, 5)),
-    Case("ROF", options={"fidelity": "poisson", "bounds": (0.2, 0.8), "iterations": 2}),
+    Case("ROF", options={"fidelity": "poisson", "bounds": (0.2, 0.8)}, given=("background", "init")),
+    Case("ROF", options={"fidelity": "l1"}, given=("coefficients",)),
     Case("ROF", 4, options={"iterations": 2}, given=("direction",)),
     Case("TGV", 1, options={"solver": "multigrid", "iterations": 1} | IMPLICIT, shape=(2, 1, 9)),
 ]

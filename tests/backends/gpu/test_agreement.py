@@ -73,11 +73,13 @@ def test_samples_stop_at_their_own_tolerance(device):
     )
 
 
-@pytest.mark.parametrize("model", ["ROF", "InfConv"])
-def test_complex_data_through_an_operator(device, model):
+@pytest.mark.parametrize(("model", "weighs"), [("ROF", True), ("InfConv", False)])
+def test_complex_data_through_an_operator(device, model, weighs):
     y = torch.rand(1, 1, 5, 6, dtype=torch.complex128, device=device, requires_grad=True)
     fourier = tvlayers.Operator(
-        partial(torch.fft.fft2, norm="ortho"), partial(torch.fft.ifft2, norm="ortho")
+        partial(torch.fft.fft2, norm="ortho"),
+        partial(torch.fft.ifft2, norm="ortho"),
+        preconditioner=0.5 + y.detach().abs() if weighs else None,
     )
 
     def results(backend):

@@ -1,5 +1,6 @@
 """Which backend "auto" takes, and the check that it makes of each kernel."""
 
+import shutil
 import subprocess
 import sys
 from functools import cache
@@ -30,7 +31,6 @@ def trials(device, monkeypatch):
 
     monkeypatch.setattr(minimise, "choose", lambda backend, _: choose(backend, CUDA))
     monkeypatch.setattr(checked, "_verdicts", Recent(99))
-    monkeypatch.setattr(checked, "_all_passed", {})
     monkeypatch.setattr(engine, "disagreement", noted)
     return errors
 
@@ -126,14 +126,18 @@ def test_a_triton_without_gather_says_so_once(kernels, monkeypatch):
     assert_same(found, Case("ROF").results("torch"))
 
 
-def test_a_missing_c_compiler_is_named(trials, monkeypatch, tmp_path):
+@pytest.mark.parametrize("compiler", [None, shutil.which("false")], ids=["none", "a failing one"])
+def test_a_missing_c_compiler_is_named(trials, monkeypatch, tmp_path, compiler):
     from triton.runtime import build
 
     def start_driver():  # which begins by building its own helpers
-        getattr(build, "_find_compiler", cache(int)).cache_clear()
         build.compile_module_from_src("int x;", "helpers")
 
     monkeypatch.delenv("CC", raising=False)
+    if compiler:  # as it does without Python's headers
+        monkeypatch.setenv("CC", compiler)
+    if hasattr(build, "_find_compiler"):  # whose answer Triton would keep for the other tests
+        monkeypatch.setattr(build, "_find_compiler", build._find_compiler.__wrapped__)
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(jit, "_warps", start_driver)
@@ -183,13 +187,15 @@ def test_no_check_is_made_during_a_capture(device, trials, monkeypatch):
     assert not checked._verdicts
 
 
-def test_after_a_warm_up_a_capture_trusts_its_other_kernels(device, trials, monkeypatch):
-    Case("ROF", options={"iterations": 1}).results("auto", device)
-    count, expected = len(trials), Case("ROF").results("torch")
+def test_a_warm_up_checks_the_kernels_of_a_captured_default_call(trials, monkeypatch):
+    case = Case("ROF", 1, {"iterations": None, "lam": 1e-3}, shape=(1, 1, 5))
+    monkeypatch.setattr("tvlayers._solvers.executor.BLIND_LIMIT", 12)
+    monkeypatch.setattr("tvlayers._support.constants.is_on_side_stream", lambda like: True)
+    monkeypatch.setattr("tvlayers._solvers.solver._rehearsed", Recent(9))
+    expected = case.results("auto")
     monkeypatch.setattr(checked.torch_private, "is_capturing", lambda device: True)
     monkeypatch.setattr(checked, "plain", None)
-    assert_same(Case("ROF").results("auto", device), expected)
-    assert len(trials) == count
+    torch.testing.assert_close(case.results("auto"), expected, rtol=1e-2, atol=1e-3)
 
 
 def test_a_bad_resampling_kernel_gives_way_to_plain_torch(device, trials, monkeypatch):

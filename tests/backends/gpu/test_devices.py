@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 import tvlayers
 from benchmarks.gpu_tally import counting
-from tests.backends.gpu.cases import IMPLICIT, NEEDS_CUDA, OPTIONS, Case
+from tests.backends.gpu.cases import HOST_READS, IMPLICIT, NEEDS_CUDA, OPTIONS, Case
 from tests.cases import MODELS
 from tvlayers._backends.gpu import jit
 from tvlayers._solvers.solver import Solver
@@ -19,7 +19,6 @@ from tvlayers._torch import ops
 CASES = [Case(model, dims, {"iterations": 1}) for model in MODELS for dims in (1, 2, 3)]
 CASES += [Case("ROF", 1, {"iterations": None}, shape=(2, 1, 7))]  # the default call
 CASES += [Case("ROF", 2, {"iterations": 6}, shape=(1, 1, 65, 65))]  # tiles with halos
-HOST_READS = ("_local_scalar_dense", "nonzero", "_unique2", "equal", "is_nonzero")
 
 
 class Watcher(TorchDispatchMode):

@@ -1,20 +1,27 @@
 """What a call keeps on its device, and that nothing which it keeps grows without bound."""
 
-import gc
 import linecache
+import weakref
 
 import numpy as np
 import pytest
 import torch
 
 import tvlayers
+from benchmarks import gpu_calls
 from benchmarks.gpu_tally import counting
+from tests.backends.gpu.cases import HOST_READS
 from tvlayers._backends.gpu import jit, tables
 from tvlayers._linops import norm
 from tvlayers._solvers import solver
-from tvlayers._solvers.driver import Budget
-from tvlayers._solvers.executor import Executor
-from tvlayers._support import constants
+from tvlayers._support import constants, torch_private
+
+
+def forbid_copies(monkeypatch):
+    """Take away all the ways in which the package makes a tensor from the host's numbers."""
+    monkeypatch.setattr(norm, "probe", None)
+    for owner, name in ((torch, "from_numpy"), (torch, "tensor"), (torch.Tensor, "new_tensor")):
+        monkeypatch.setattr(owner, name, None)
 
 
 @pytest.mark.parametrize("dtype", [np.int32, np.float32, np.float64])
@@ -41,25 +48,67 @@ def test_a_steady_call_builds_nothing_on_the_host(triton, monkeypatch):
             net(f, 0.1)
 
     calls()
-    monkeypatch.setattr(norm, "probe", None)
-    for owner, name in ((torch, "from_numpy"), (torch, "tensor"), (torch.Tensor, "new_tensor")):
-        monkeypatch.setattr(owner, name, None)
+    forbid_copies(monkeypatch)
     calls()
 
 
-def test_a_warm_up_meets_the_transforms_of_the_capture_s_coarse_grids(triton, monkeypatch):
-    def sizes():
-        with counting():
-            tvlayers.ROF(0.0, solver="admm", backend="triton")(f)
-        return {shapes.pop() for _ in range(len(shapes))}
+@pytest.mark.parametrize(
+    "options", [{}, {"solver": "admm", "backward": "implicit"}], ids=["default", "transforms"]
+)
+def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
+    triton, monkeypatch, options
+):
+    def noted(launcher, kernel, *rest):
+        met.add(kernel)
+        launch(launcher, kernel, *rest)
 
-    f, shapes, fftn = torch.rand(1, 1, 70, 5), [], torch.fft.fftn
-    monkeypatch.setattr(torch.fft, "fftn", lambda x, **y: shapes.append(x.shape) or fftn(x, **y))
-    monkeypatch.setattr(solver, "is_on_side_stream", lambda like: True)
-    warm_up, steady = sizes(), sizes()
+    def both_passes(values=True):
+        met.clear()
+        with counting(values) as tally:
+            torch.autograd.grad(tvlayers.ROF(1e-3, backend="triton", **options)(f), f, f)
+        return set(met), set(tally.operations)
+
+    f, met = torch.rand(1, 1, 70, 60, requires_grad=True), set()
+    launch, fftn = jit.Launcher.__call__, torch.fft.fftn
+    monkeypatch.setattr(jit.Launcher, "__call__", noted)
+    monkeypatch.setattr(torch.fft, "fftn", lambda x, **y: met.add((x.shape, x.dtype)) or fftn(x, **y))
+    monkeypatch.setattr(constants, "is_on_side_stream", lambda like: True)
+    monkeypatch.setattr(solver, "_rehearsed", constants.Recent(9))
     monkeypatch.setattr("tvlayers._solvers.executor.BLIND_LIMIT", 12)
-    monkeypatch.setattr("tvlayers._support.torch_private.is_capturing", lambda device: True)
-    assert steady < sizes() == warm_up
+    (warm_up, _), (steady, _) = both_passes(), both_passes()
+    monkeypatch.setattr(torch_private, "is_capturing", lambda device: True)
+    captured, operations = both_passes(values=False)
+    assert captured <= warm_up
+    assert not captured <= steady
+    assert operations.isdisjoint(HOST_READS)
+
+
+def test_the_pretrained_net_reads_and_copies_nothing_in_a_capture(triton, monkeypatch):
+    f, net = torch.rand(1, 1, 70, 70), gpu_calls.net("triton")
+    monkeypatch.setattr(constants, "_constants", constants.Recent(0))
+    monkeypatch.setattr(torch_private, "is_capturing", lambda device: True)
+    forbid_copies(monkeypatch)
+    with counting(values=False) as tally:
+        net(f)
+    assert tally.counts["launches"] > 0
+    assert tally.operations.keys().isdisjoint(HOST_READS)
+
+
+def test_a_capture_takes_a_kept_constant_and_keeps_it_for_good(monkeypatch):
+    like = torch.empty(1)
+    monkeypatch.setattr(constants, "_captured", {})
+    monkeypatch.setattr(constants, "_constants", constants.Recent(constants.MOST_BYTES))
+    kept = weakref.ref(constants.constant("key", like, lambda: torch.ones(3)))
+    monkeypatch.setattr(torch_private, "is_capturing", lambda device: True)
+    assert constants.constant("key", like, None) is kept()
+    constants._constants = None
+    assert kept() is not None
+
+
+def test_a_constant_that_would_fill_the_cache_is_not_kept():
+    huge = torch.empty(1).expand(constants.MOST_BYTES)
+    constants.constant("huge", huge, lambda: huge)
+    assert constants.constant("huge", huge, lambda: huge[:1].clone()).shape == (1,)
 
 
 def test_a_full_cache_forgets_what_was_used_longest_ago():
@@ -77,21 +126,3 @@ def test_a_kernel_takes_its_source_with_it(triton):
     assert file in linecache.cache
     del kernel
     assert file not in linecache.cache
-
-
-def test_a_solver_is_known_while_an_equal_one_lives_or_if_it_was_traced(monkeypatch):
-    def made(limit):
-        return solver.Solver("method", Executor("cpu"), Budget(limit), None, False)
-
-    first, second, traced = made(1), made(1), made(2)
-    key, _ = first.key, second.key
-    with monkeypatch.context() as patch:
-        patch.setattr(torch.compiler, "is_compiling", lambda: True)
-        traced_key = traced.key
-    del first, traced
-    gc.collect()
-    assert solver.Solver.named(key) == second
-    del second
-    gc.collect()
-    assert key not in solver._known
-    assert solver.Solver.named(traced_key) == made(2)

@@ -44,6 +44,7 @@ def tilings(monkeypatch):
         case("TVTV2", (1031,), ("lam",), **IMPLICIT),
         case("TGV", (1025,), ("lam", "mask"), boundary="periodic"),
         case("TV2", (13, 15), boundary="free"),
+        case("ROF", ODD, ("background", "init"), spacing=(0.7, 1.3)),
     ],
     ids=str,
 )

@@ -3,6 +3,7 @@
 import inspect
 import linecache
 import math
+import subprocess
 import threading
 import weakref
 from collections.abc import Callable
@@ -68,12 +69,12 @@ class Kernel:
         """Launch on the current device and its current stream."""
         try:
             self.compiled[(programs,)](*arguments, num_warps=_warps(), **OPTIONS)
-        except RuntimeError as error:
-            if "find C compiler" not in str(error):
+        except (RuntimeError, subprocess.CalledProcessError) as error:
+            if isinstance(error, RuntimeError) and "find C compiler" not in str(error):
                 raise
             raise MissingCompilerError(
-                "Triton needs a C compiler at run time, and has found none: install gcc or clang "
-                "with Python's headers, name one in CC, or pass backend='torch'"
+                "Triton needs a C compiler at run time, and has found none that works: install gcc "
+                "or clang with Python's headers, name one in CC, or pass backend='torch'"
             ) from error
 
     def interpret(self, programs: int, *arguments: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.constants import constant, may_keep
+from ..._support.constants import constant
 from .jit import Kernel, Launcher
 from .source import Source, Variant
 
@@ -20,9 +20,14 @@ def on_device(key: Hashable, like: Tensor, build: Callable[[], np.ndarray]) -> T
     Where it cannot be kept, launches write it. Unlike a copy from the host those can be captured,
     and then the CUDA graph owns the table.
     """
-    if may_keep(like):
-        return constant(key, like, lambda: torch.from_numpy(build().ravel()).to(like.device))
-    array = build()
+
+    def copied() -> Tensor:
+        return torch.from_numpy(build().ravel()).to(like.device)
+
+    return constant(key, like, copied, lambda: _written(build(), like))
+
+
+def _written(array: np.ndarray, like: Tensor) -> Tensor:
     launches = -(-array.nbytes // (4 * WORDS))
     words = np.frombuffer(array.tobytes().ljust(4 * WORDS * launches, b"\0"), np.int32)
     table = like.new_empty((launches, 1, 1, WORDS), dtype=torch.int32)

@@ -120,9 +120,8 @@ class Transfer:
                 continue
             down = self._restriction(key, tensors)
             if trust := _trust_in(key, tensors):
-                found[key] = down(trust[1] * tensors[key], self.gather) / down(
-                    trust[1], self.gather
-                )
+                weighted = down(trust[1] * tensors[key], self.gather)
+                found[key] = weighted / down(trust[1], self.gather)
             else:
                 found[key] = down(tensors[down.source], self.gather)
         tables = eigenvalues(self.problem.grid, found[F]) if self.problem.eigenvalues else []
