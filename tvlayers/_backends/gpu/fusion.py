@@ -21,22 +21,15 @@ def loads(stage: Stage) -> list[tuple[int, Offset]]:
 
 
 @lru_cache(maxsize=1024)
-def small_depth(graph: Graph, dims: int) -> int:
-    """Return the deepest fusion that stays small."""
+def depth_for(graph: Graph, dims: int) -> int:
+    """Return the deepest fusion that stays small, or else the least within MOST_LAUNCHES."""
 
     def is_small(depth: int) -> bool:
         stages = [part for part in split(graph, dims, depth) if isinstance(part, Stage)]
         return all(len(loads(stage)) <= MOST_LOADS for stage in stages)
 
-    # A forward step has two levels, a backward step four.
-    return 1 if not is_small(2) else 4 if is_small(4) else 2
-
-
-@lru_cache(maxsize=1024)
-def depth_for(graph: Graph, dims: int) -> int:
-    """Return the deepest fusion that stays small, or else the least within MOST_LAUNCHES."""
-    if small_depth(graph, dims) > 1:
-        return small_depth(graph, dims)
+    if is_small(2):  # a forward step has two levels, a backward step four
+        return 4 if is_small(4) else 2
     if any(item.op in ("transform", "scalar", *REDUCTIONS) for item in graph.nodes):
         return 1
     return next(depth for depth in count(1) if len(split(graph, dims, depth)) <= MOST_LAUNCHES)

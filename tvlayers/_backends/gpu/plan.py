@@ -20,7 +20,7 @@ from ..slots import ANY_STATUS, Pass, Repeat, lower, totals
 from ..stages import Stage, split
 from ..trials import trial_of
 from . import jit
-from .fusion import depth_for, small_depth
+from .fusion import depth_for
 from .loops import Joiner, Tiling, loops_in
 from .residency import LARGEST_TILE, tiling_for
 from .sequencer import Repertoire, encoded
@@ -152,8 +152,8 @@ def _recipe(
 
 
 def _depth(whole: bool, dims: int, graph: Graph) -> int:
-    """Choose how far to fuse a graph. In the sequencer another stage costs no launch."""
-    return small_depth(graph, dims) if whole else depth_for(graph, dims)
+    """Choose how far to fuse. In the sequencer a stage costs no launch, but code compiles slowly."""
+    return 1 if whole else depth_for(graph, dims)
 
 
 def planned(routine: Routine, recipe: Recipe) -> Plan:
