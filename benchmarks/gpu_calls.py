@@ -7,6 +7,7 @@ Each call is counted the second time that it is made, when its tables are on the
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from skimage import data, transform
 from torch import Tensor
 
 import tvlayers
+from tvlayers._support.torch_private import as_if_captured
 
 from .gpu_tally import counting
 from .report.text import table
@@ -27,6 +29,7 @@ class Case(NamedTuple):
     make: Make
     shape: tuple[int, ...]
     backward: bool = False
+    captured: bool = False
 
 
 def photograph(shape: tuple[int, ...]) -> Tensor:
@@ -54,6 +57,7 @@ CASES = [
     Case("TGV, default", layer("TGV"), LARGE),
     Case("InfConv, default", layer("InfConv"), LARGE),
     Case("the pretrained net", net, LARGE),
+    Case("ROF, default, captured", layer("ROF"), LARGE, backward=True, captured=True),
 ]
 
 
@@ -65,11 +69,12 @@ def counted(case: Case, backend: str) -> list[Counter[str]]:
     f.requires_grad_(case.backward)
     seed = torch.ones_like(f)
     for _ in range(1 if backend == "torch" else 2):
-        with counting() as forward:
-            u = function(f)
-        with counting() as backward:
-            if case.backward:
-                torch.autograd.grad(u, f, seed)
+        with as_if_captured() if case.captured else nullcontext():
+            with counting(values=not case.captured) as forward:
+                u = function(f)
+            with counting(values=not case.captured) as backward:
+                if case.backward:
+                    torch.autograd.grad(u, f, seed)
     return [forward.counts, backward.counts][: 1 + case.backward]
 
 
@@ -97,11 +102,13 @@ def bytes_per_iteration(backend: str) -> float:
 
 def rows() -> Iterator[list[str]]:
     def cells(fused: Counter[str], plain: Counter[str]) -> list[str]:
-        return [f"{x:,}" for x in (fused["launches"], fused["operations"], plain["operations"])]
+        counts = fused["launches"], fused["operations"], plain["operations"]
+        return [f"{x:,}" if x else "-" for x in counts]
 
     for case in CASES:
         shape = "×".join(map(str, case.shape[2 * (case.shape[:2] == (1, 1)) :]))
-        forward, *backward = zip(counted(case, "triton"), counted(case, "torch"), strict=True)
+        plain = [Counter[str]()] * 2 if case.captured else counted(case, "torch")
+        forward, *backward = zip(counted(case, "triton"), plain, strict=True)
         yield [case.name, shape, *cells(*forward)]
         yield from (["its backward pass", "", *cells(*each)] for each in backward)
     name = "an iteration with an operator, less its own"

@@ -1,6 +1,6 @@
 """Lists the tile that each model's iterations get on a GPU.
 
-python -m benchmarks.gpu_tiles
+Run it as `python -m benchmarks.gpu_tiles`.
 """
 
 import math

@@ -1,6 +1,6 @@
 """The kernels compile for GPUs that are not here, and keep their values in registers.
 
-With TVLAYERS_ALL_KERNELS=1 this covers every model, dimension and target, which takes half an hour.
+With TVLAYERS_ALL_KERNELS=1 this slowly covers every model, dimension and target.
 """
 
 import os
@@ -23,16 +23,16 @@ SINGLE = torch.float32
 WHOLE = {1: (1, 1, 4096), 2: (1, 1, 64, 64), 3: (1, 1, 16, 16, 16), 4: (1, 1, 8, 8, 8, 8)}
 LARGE = {dims: (*shape[:-1], shape[-1] + 1) for dims, shape in WHOLE.items()}
 # With six iterations the backward pass has each kind of loop.
-LOOPS, ADAPTIVE = {"iterations": 6}, {"iterations": 8, "solver": "adaptive"}
+LOOPS, DEFAULT = {"iterations": 6}, {"iterations": None}
 SOME = [
-    ("sm_80", Case("ROF", 2, {"iterations": None}, shape=WHOLE[2], dtype=SINGLE)),
+    ("sm_80", Case("ROF", 2, DEFAULT, shape=WHOLE[2], dtype=SINGLE)),
     ("gfx942", Case("ROF", 2, LOOPS, shape=LARGE[2], dtype=SINGLE)),
     ("sm_90", Case("TGV", 2, LOOPS, shape=LARGE[2], dtype=SINGLE)),
     ("sm_80", Case("TVHs", 2, IMPLICIT, dtype=SINGLE)),
     ("sm_90", Case("TV2", 3, shape=LARGE[3])),
 ]
 DEFAULTS = [
-    Case(model, dims, ADAPTIVE, shape=shapes[dims], dtype=SINGLE)
+    Case(model, dims, DEFAULT, shape=shapes[dims], dtype=SINGLE)
     for model in MODELS
     for dims in (1, 2, 3)
     for shapes in ((WHOLE, LARGE) if model in ("ROF", "TV2", "TVTV2", "TGV") else (LARGE,))
@@ -67,13 +67,13 @@ def run_graph(graph, shape=(1, 1, 8)):
 @pytest.mark.parametrize(
     ("target", "case"), ALL if os.environ.get("TVLAYERS_ALL_KERNELS") else SOME, ids=str
 )
-@pytest.mark.usefixtures("capturing")
+@pytest.mark.usefixtures("capturing", "short_repair")
 def test_no_kernel_spills_or_wants_too_much_shared_memory(compile_for, target, case):
     driver = compile_for(target)
-    case.results("triton")
+    case.results("triton", full=True)
     binaries = driver.binaries()
     print(f"{target} {case}: {[each.registers for each in binaries]}, {max(driver.shared)} bytes")
-    assert len(binaries) >= 2
+    assert len(binaries) >= 3
     assert driver.threads == {THREADS}  # whether a warp has 32 of them or 64
     assert all(each.registers > 0 for each in binaries)
     assert [each for each in binaries if each.spilled] == []

@@ -77,8 +77,8 @@ def test_a_stencil_step_takes_two_sweeps_at_most(model, solver, dims):
 
 @pytest.mark.usefixtures("short_solves")
 @pytest.mark.parametrize("model", ["InfConv", "TVHs", "TVStokes"])
-def test_a_spectral_step_takes_nine_launches_at_most(model):
-    assert per_iteration(model, 2, **FUSED)[0][0] <= 9
+def test_a_spectral_step_takes_eight_launches_at_most(model):
+    assert per_iteration(model, 2, **FUSED)[0][0] <= 8
 
 
 @pytest.mark.usefixtures("only_sweeps")
