@@ -19,7 +19,7 @@ MODELS = "ROF", "TV2", "TVTV2", "TGV"  # the others have transforms in their ste
 
 
 def tiles_of(model: str, dims: int) -> list[str]:
-    """Describe the tiles of a default call's step and backward step on large planes, in float32."""
+    """Describe the tiles of the adaptive step and its backward step on large planes, in float32."""
     layer = getattr(tvlayers, model)(dims=dims, solver="adaptive", iterations=6, backend="triton")
     f = torch.rand(1, 1, *[math.ceil(5000 ** (1 / dims))] * dims, requires_grad=True)
     with counting(values=False), patch.object(engine, "run_plan", wraps=engine.run_plan) as run:

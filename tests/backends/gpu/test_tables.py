@@ -53,7 +53,7 @@ def test_a_steady_call_builds_nothing_on_the_host(triton, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"solver": "admm", "backward": "implicit"}], ids=["default", "transforms"]
+    "options", [{}, {"solver": "admm"}], ids=["default", "transforms"]
 )
 def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
     triton, monkeypatch, options
@@ -65,10 +65,11 @@ def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
     def both_passes(values=True):
         met.clear()
         with counting(values) as tally:
-            torch.autograd.grad(tvlayers.ROF(1e-3, backend="triton", **options)(f), f, f)
+            torch.autograd.grad(layer(f), f, f)
         return set(met), set(tally.operations)
 
     f, met = torch.rand(1, 1, 70, 60, requires_grad=True), set()
+    layer = tvlayers.ROF(1e-3, backend="triton", **options)
     launch, fftn = jit.Launcher.__call__, torch.fft.fftn
     monkeypatch.setattr(jit.Launcher, "__call__", noted)
     monkeypatch.setattr(torch.fft, "fftn", lambda x, **y: met.add((x.shape, x.dtype)) or fftn(x, **y))
