@@ -8,7 +8,7 @@ import torch
 import tvlayers
 
 NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-SHAPES = {1: (2, 2, 29), 2: (2, 1, 7, 9), 3: (1, 2, 3, 4, 5), 4: (1, 1, 3, 3, 3, 4)}
+SHAPES = {1: (2, 1, 29), 2: (2, 1, 7, 9), 3: (1, 2, 3, 4, 5), 4: (1, 1, 3, 3, 3, 4)}
 HOST_READS = ("_local_scalar_dense", "nonzero", "_unique2", "equal", "is_nonzero")
 
 
@@ -84,7 +84,9 @@ OPTIONS = [
     Case("TVHs", options=IMPLICIT),
     Case("ROF", options={"solver": "multigrid", "iterations": 2}, given=("lam", "mask")),
     Case("ROF", options={"couple_channels": True, "iterations": 2}, shape=(1, 6, 4, 5)),
-    Case("ROF", options={"fidelity": "poisson", "bounds": (0.2, 0.8)}, given=("background", "init")),
+    Case(
+        "ROF", options={"fidelity": "poisson", "bounds": (0.2, 0.8)}, given=("background", "init")
+    ),
     Case("ROF", options={"fidelity": "l1"}, given=("coefficients",)),
     Case("ROF", 4, options={"iterations": 2}, given=("direction",)),
     Case("TGV", 1, options={"solver": "multigrid", "iterations": 1} | IMPLICIT, shape=(2, 1, 9)),

@@ -42,6 +42,41 @@ def only_sweeps(largest_tile):
     largest_tile(0)
 
 
+def _copying(initialise, name_of):
+    """Return an `__init__` that copies the attributes of an earlier object of the same name."""
+    known = {}
+
+    def quick(self, *arguments):
+        if (name := name_of(*arguments)) not in known:
+            initialise(self, *arguments)
+            known[name] = dict(vars(self))
+        vars(self).update(known[name])
+
+    return quick
+
+
+@pytest.fixture
+def interpreter(interpreter, monkeypatch):
+    """Spares the interpreter working out the same shapes and promotions for every operation."""
+    from triton.language import block_type, tensor
+    from triton.language.semantic import TritonSemantic
+
+    def new_tensor(self, handle, kind):
+        like_another(self, handle, kind)
+        self.handle = handle
+
+    def promoted(self, a, b, *rest, **keywords):
+        alike = type(a) is type(b) is tensor and a.type.name == b.type.name and not a.dtype.is_ptr()
+        return (a, b) if alike else promote(self, a, b, *rest, **keywords)
+
+    promote = TritonSemantic.binary_op_type_checking_impl
+    like_another = _copying(tensor.__init__, lambda handle, kind: kind.name)
+    new_block = _copying(block_type.__init__, lambda kind, shape: (kind.name, *map(int, shape)))
+    monkeypatch.setattr(tensor, "__init__", new_tensor)
+    monkeypatch.setattr(block_type, "__init__", new_block)
+    monkeypatch.setattr(TritonSemantic, "binary_op_type_checking_impl", promoted)
+
+
 @pytest.fixture
 def kernels(interpreter, monkeypatch):
     """Collects the source of each kernel that is launched."""
@@ -73,6 +108,8 @@ def compile_for(triton, monkeypatch, tmp_path):
         monkeypatch.setattr(triton.runtime.driver, "_active", driver)
         monkeypatch.setattr(jit, "interpreting", lambda: True)
         monkeypatch.setattr(jit.Kernel, "interpret", jit.Kernel.launch)
+        # As on a GPU. Here the results are whatever was in memory, so no check may look at them.
+        monkeypatch.setattr("tvlayers._support.torch_private.is_readable", lambda tensor: False)
         if driver.target[0] == "hip":
             monkeypatch.setattr(jit, "OPTIONS", {"num_stages": 1})  # as under torch for ROCm
         return driver

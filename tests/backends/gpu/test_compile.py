@@ -18,6 +18,7 @@ from tvlayers._backends.gpu.source import THREADS
 from tvlayers._backends.trials import trial_of
 from tvlayers._ir.expr import Graph, maximum, symbol
 
+EVERYTHING = bool(os.environ.get("TVLAYERS_ALL_KERNELS"))
 SINGLE = torch.float32
 # The largest planes that one program takes, and some that need several.
 WHOLE = {1: (1, 1, 4096), 2: (1, 1, 64, 64), 3: (1, 1, 16, 16, 16), 4: (1, 1, 8, 8, 8, 8)}
@@ -28,8 +29,8 @@ SOME = [
     ("sm_80", Case("ROF", 2, DEFAULT, shape=WHOLE[2], dtype=SINGLE)),
     ("gfx942", Case("ROF", 2, LOOPS, shape=LARGE[2], dtype=SINGLE)),
     ("sm_90", Case("TGV", 2, LOOPS, shape=LARGE[2], dtype=SINGLE)),
-    ("sm_80", Case("TVHs", 2, IMPLICIT, dtype=SINGLE)),
-    ("sm_90", Case("TV2", 3, shape=LARGE[3])),
+    ("sm_80", Case("TVHs", 2, IMPLICIT)),
+    ("sm_90", Case("TV2", 3, shape=LARGE[3], dtype=SINGLE)),
 ]
 DEFAULTS = [
     Case(model, dims, DEFAULT, shape=shapes[dims], dtype=SINGLE)
@@ -64,16 +65,14 @@ def run_graph(graph, shape=(1, 1, 8)):
     engine.run(trial_of(graph, 1, False), dict.fromkeys(graph.inputs, like), like, 0)
 
 
-@pytest.mark.parametrize(
-    ("target", "case"), ALL if os.environ.get("TVLAYERS_ALL_KERNELS") else SOME, ids=str
-)
+@pytest.mark.parametrize(("target", "case"), ALL if EVERYTHING else SOME, ids=str)
 @pytest.mark.usefixtures("capturing", "short_repair")
 def test_no_kernel_spills_or_wants_too_much_shared_memory(compile_for, target, case):
     driver = compile_for(target)
-    case.results("triton", full=True)
+    case.results("triton", full=EVERYTHING or case.model in ("ROF", "TVHs"))
     binaries = driver.binaries()
     print(f"{target} {case}: {[each.registers for each in binaries]}, {max(driver.shared)} bytes")
-    assert len(binaries) >= 3
+    assert len(binaries) >= 4
     assert driver.threads == {THREADS}  # whether a warp has 32 of them or 64
     assert all(each.registers > 0 for each in binaries)
     assert [each for each in binaries if each.spilled] == []

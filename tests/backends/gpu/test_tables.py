@@ -52,9 +52,7 @@ def test_a_steady_call_builds_nothing_on_the_host(triton, monkeypatch):
     calls()
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"solver": "admm"}], ids=["default", "transforms"]
-)
+@pytest.mark.parametrize("options", [{}, {"solver": "admm"}], ids=["default", "transforms"])
 def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
     triton, monkeypatch, options
 ):
@@ -72,7 +70,9 @@ def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
     layer = tvlayers.ROF(1e-3, backend="triton", **options)
     launch, fftn = jit.Launcher.__call__, torch.fft.fftn
     monkeypatch.setattr(jit.Launcher, "__call__", noted)
-    monkeypatch.setattr(torch.fft, "fftn", lambda x, **y: met.add((x.shape, x.dtype)) or fftn(x, **y))
+    monkeypatch.setattr(
+        torch.fft, "fftn", lambda x, **y: met.add((x.shape, x.dtype)) or fftn(x, **y)
+    )
     monkeypatch.setattr(constants, "is_on_side_stream", lambda like: True)
     monkeypatch.setattr(solver, "_rehearsed", constants.Recent(9))
     monkeypatch.setattr("tvlayers._solvers.executor.BLIND_LIMIT", 12)
