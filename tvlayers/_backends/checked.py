@@ -17,10 +17,6 @@ _verdicts = Recent(4096)
 _REPORT = "please report this, with the output of `tvlayers check`"
 
 
-class MissingCompilerError(RuntimeError):
-    """No kernel can be built on this system."""
-
-
 def on_gpu(
     routine: Routine, tensors: Mapping[Name, Tensor], like: Tensor, first: int
 ) -> dict[Name, Tensor]:
@@ -70,9 +66,8 @@ def is_sound(
     if (verdict := _verdicts.get(key)) is not None:
         return verdict
     if torch_private.is_capturing(like.device):
-        fault = "cannot be checked while a CUDA graph is captured"
         cure = "run the layer once before the capture, on a side stream"
-        _warn(kind, fault, "plain torch is used", cure)
+        _warn(kind, "cannot be checked while a CUDA graph is captured", "plain torch is used", cure)
         return False
     cure = _REPORT
     try:
@@ -80,7 +75,7 @@ def is_sound(
         fault = None if error <= 1 else f"differs from plain torch by {error:.2g} tolerances"
     except torch.OutOfMemoryError:
         raise  # it says nothing about the kernel
-    except MissingCompilerError as failure:
+    except trials.MissingCompilerError as failure:
         fault, instead, cure = "cannot be built", "plain torch is used", str(failure)
     except Exception as failure:  # the compilers and assemblers each have their own
         fault = f"failed to compile or run ({type(failure).__name__}: {failure})"

@@ -20,6 +20,10 @@ _LEAVES = "trial", "leaves"
 Run = Callable[[Mapping[Name, Tensor], Tensor, int], dict[Name, Tensor]]  # as a `Runner` does
 
 
+class MissingCompilerError(RuntimeError):
+    """No kernel can be built on this system, so a failed trial says nothing about the kernel."""
+
+
 def trial_of(
     graph: Graph,
     dims: int,

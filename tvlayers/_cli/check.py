@@ -35,7 +35,8 @@ class Case(NamedTuple):
             kind = getattr(_public, MODELS[self.model].layer)
             return kind(iterations=self.iterations, backend=backend).to(device)
         net = nets.pretrained()
-        net.pilot, net.layer = (x.replace(backend=backend) for x in (net.pilot, net.layer))
+        net.pilot = net.pilot.replace(backend=backend)
+        net.layer = net.layer.replace(backend=backend)
         return partial(net.to(device), sigma=0.1)
 
 

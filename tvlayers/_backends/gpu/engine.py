@@ -272,7 +272,7 @@ class _Run:
         self._mix(_fourier(whole), targets, inverse=False)
 
     def _holder(self, slots: Sequence[int]) -> Tensor | None:
-        """Return the tensor whose parts are just these fields in Makhoul's order, if there is one."""
+        """Return the tensor whose parts are just these fields in Makhoul's order, if any."""
         places = [self.buffers[slot].reordered or (None, 0) for slot in slots]
         whole = places[0][0]
         together = all(x is whole and part == n for n, (x, part) in enumerate(places))

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._support import torch_private
-from ..checked import MissingCompilerError
+from ..trials import MissingCompilerError
 from .operands import LONGEST_STEP
 from .source import THREADS, Variant
 

@@ -48,7 +48,7 @@ class Loop:
     def edges(self) -> list[tuple[str, int, int]]:
         """Each operation, axis and index at which a drop zeroes, or a shift wraps round."""
         nodes = self.graph.nodes
-        drops = {("drop", *x.attr) for x in nodes if x.op == "drop"}
+        drops = {("drop", x.attr[0], x.attr[1]) for x in nodes if x.op == "drop"}
         shifts = {("shift", x.attr[0], -(x.attr[1] > 0)) for x in nodes if x.op == "shift"}
         return sorted(drops | shifts)
 

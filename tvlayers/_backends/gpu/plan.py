@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._ir.expr import REDUCTIONS, Graph, Name
-from ..._ir.routine import Routine
+from ..._ir.routine import Routine, Value
 from ..slots import ANY_STATUS, Pass, Repeat, lower, totals
 from ..stages import Stage, split
 from ..trials import trial_of
@@ -111,7 +111,7 @@ def _plan_for(routine: Routine, plane: int | None, real_bits: int, tiles: bool) 
 
 def _inputs_of(routine: Routine) -> tuple[int, int]:
     """Bound how many scalars and how many fields a routine imports."""
-    uses = {
+    uses: set[tuple[Value | None, bool]] = {
         (value, call.graph.inputs[name].uniform)
         for call in routine.calls
         for name, value in call.arguments.items()
@@ -152,7 +152,7 @@ def _recipe(
 
 
 def _depth(whole: bool, dims: int, graph: Graph) -> int:
-    """Choose how far to fuse. In the sequencer a stage costs no launch, but code compiles slowly."""
+    """Choose how far to fuse. The sequencer saves no launch by it, and would compile slowly."""
     return 1 if whole else depth_for(graph, dims)
 
 

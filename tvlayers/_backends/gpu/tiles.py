@@ -122,7 +122,7 @@ class _Lanes:
         if item.op == "const":
             return self.block.constant(item.attr)
         if item.op == "drop":
-            at_edge = self._flag(self.loop.edges.index(("drop", *item.attr)))
+            at_edge = self._flag(self.loop.edges.index(("drop", item.attr[0], item.attr[1])))
             return let(f"tl.where({at_edge}, 0.0, {args[0]})")
         if item.op == "shift":
             (axis, steps), x = item.attr, args[0]
