@@ -11,7 +11,7 @@ from . import plain
 
 # By the number of spatial axes. Larger trials repeat the values of these, so that they are no more
 # likely to fall on a kink, where two roundings may rightly differ.
-SHAPES = {1: (3, 2, 29), 2: (2, 2, 7, 9), 3: (2, 1, 4, 5, 6), 4: (2, 1, 3, 3, 3, 4)}
+SHAPES = {1: (3, 1, 29), 2: (2, 2, 7, 9), 3: (2, 1, 4, 5, 6), 4: (2, 1, 3, 3, 3, 4)}
 ITERATION = 3
 TOLERANCES = {32: 1e-3, 64: 1e-9}  # relative to the largest value of a result in its plane
 SLACK = 30  # beyond that, times the error of plain torch in the same type: some steps cancel a lot

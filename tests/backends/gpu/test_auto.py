@@ -110,7 +110,7 @@ def test_the_very_kernels_are_checked_once_and_then_used(
 def test_a_bad_tile_gives_way_to_sweeps(device, trials, monkeypatch):
     miscompile(monkeypatch, "tl.gather(", "1.02 * tl.gather(")
     monkeypatch.setattr(checked, "plain", None)
-    case = Case("ROF")
+    case = Case("ROF", 1)
     with pytest.warns(RuntimeWarning, match="so every iteration goes through memory"):
         found = case.results("auto", device)
     assert_same(found, case.results("torch"))

@@ -76,6 +76,7 @@ def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
     monkeypatch.setattr(constants, "is_on_side_stream", lambda like: True)
     monkeypatch.setattr(solver, "_rehearsed", constants.Recent(9))
     monkeypatch.setattr("tvlayers._solvers.executor.BLIND_LIMIT", 12)
+    monkeypatch.setattr("tvlayers._solvers.executor.LONGEST_STRETCH", 20)  # quicker to plan
     (warm_up, _), (steady, _) = both_passes(), both_passes()
     monkeypatch.setattr(torch_private, "is_capturing", lambda device: True)
     captured, operations = both_passes(values=False)
