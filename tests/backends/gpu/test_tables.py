@@ -14,6 +14,7 @@ from tests.backends.gpu.cases import HOST_READS
 from tvlayers._backends.gpu import jit, tables
 from tvlayers._linops import norm
 from tvlayers._solvers import solver
+from tvlayers._solvers.multilevel import levels
 from tvlayers._support import constants, torch_private
 
 
@@ -77,6 +78,8 @@ def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
     monkeypatch.setattr(solver, "_rehearsed", constants.Recent(9))
     monkeypatch.setattr("tvlayers._solvers.executor.BLIND_LIMIT", 12)
     monkeypatch.setattr("tvlayers._solvers.executor.LONGEST_STRETCH", 20)  # quicker to plan
+    monkeypatch.setattr(levels, "COUNTS", dict.fromkeys(levels.COUNTS, 8))
+    monkeypatch.setattr(levels, "_kept_levels", levels._levels)
     (warm_up, _), (steady, _) = both_passes(), both_passes()
     monkeypatch.setattr(torch_private, "is_capturing", lambda device: True)
     captured, operations = both_passes(values=False)
