@@ -105,7 +105,8 @@ def compile_for(triton, monkeypatch, tmp_path):
     def install(target):
         driver = Driver(target, tmp_path)
         monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-        monkeypatch.setattr(triton.runtime.driver, "_active", driver)
+        drivers = triton.runtime.driver  # whose attribute is public in Triton 3.4
+        monkeypatch.setattr(drivers, "_active" if "_active" in vars(drivers) else "active", driver)
         monkeypatch.setattr(jit, "interpreting", lambda: True)
         monkeypatch.setattr(jit.Kernel, "interpret", jit.Kernel.launch)
         # As on a GPU. Here the results are whatever was in memory, so no check may look at them.

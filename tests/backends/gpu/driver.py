@@ -45,7 +45,7 @@ class Driver:
         """There is nothing to free."""
 
     def launcher_cls(self, source, metadata):
-        self.threads.add(metadata.num_warps * metadata.warp_size)
+        self.threads.add(metadata.num_warps * self.get_current_target().warp_size)
         return lambda x, y, z, stream, *rest: self.launches.append(((x, y, z), stream))
 
     def binaries(self):
