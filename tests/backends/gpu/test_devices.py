@@ -145,6 +145,19 @@ def test_weights_given_as_numbers_are_made_on_the_device(dtype):
     assert (torch.float64 in watcher.dtypes) == (dtype == torch.float64)
 
 
+def test_without_a_look_a_bad_weight_gives_nan_and_any_units_work(monkeypatch):
+    f = Case("ROF", shape=(1, 1, 5, 6), dtype=torch.float32).inputs()["f"]
+    layer = tvlayers.ROF(0.1, iterations=3, backend="torch")
+    expected = layer(f)[0]
+    units = torch.tensor([1e-25, 1e25, 0.0, 1.0, 1.0]).view(5, 1, 1, 1)
+    lam = torch.tensor([1e-26, 1e24, 0.0, -1e-9, torch.inf]).view(5, 1, 1, 1)
+    monkeypatch.setattr("tvlayers._support.torch_private.is_readable", lambda tensor: False)
+    u = layer(f * units, lam=lam)
+    torch.testing.assert_close(u[:2] / units[:2], expected.expand(2, -1, -1, -1))
+    assert not u[2].any()
+    assert u[3:].isnan().flatten(1).any(1).all()
+
+
 def test_with_a_tolerance_the_host_looks_only_now_and_then():
     f = Case("ROF", shape=(1, 1, 12, 12)).inputs()["f"]
     with Watcher() as watcher:
