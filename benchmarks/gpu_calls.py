@@ -85,8 +85,9 @@ def around_operator(backend: str) -> Counter[str]:
     )
     y, found = fourier.forward(photograph((2, 1, 128, 128))), []
     for iterations in (4, 4, 5):  # the first call checks the operator
+        rof: Any = layer("ROF", iterations=iterations)(backend)
         with counting() as tally:
-            tvlayers.ROF(iterations=iterations, backend=backend)(y, operator=fourier)
+            rof(y, operator=fourier)
         tally.counts["operations"] -= tally.operations["_fft_c2c"]
         found.append(tally.counts)
     return found[2] - found[1]
@@ -96,7 +97,7 @@ def bytes_per_iteration(backend: str) -> float:
     """Return all the bytes of a default ROF on 512², per pixel and iteration."""
     f = photograph(LARGE)
     with counting() as tally:
-        tvlayers.ROF(backend=backend)(f)
+        layer("ROF")(backend)(f)
     return tally.counts["bytes"] / f.numel() / int(tvlayers.ROF().solve(f).iterations)
 
 

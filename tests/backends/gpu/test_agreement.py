@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import tvlayers
-from tests.backends.gpu.cases import IMPLICIT, OPTIONS, Case, assert_same
+from tests.backends.gpu.cases import IMPLICIT, OPTIONS, SHAPES, Case, assert_same
 from tests.cases import MODELS
 from tvlayers._backends.gpu import jit
 
@@ -16,7 +16,8 @@ from tvlayers._backends.gpu import jit
 @pytest.mark.parametrize("dims", [1, 2, 3])
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_in_every_dimension(device, model, dims):
-    case = Case(model, dims, {"iterations": 2})
+    # Each plane is a program for the slow interpreter, so only images come as a batch.
+    case = Case(model, dims, shape=None if dims == 2 else (1, 1, *SHAPES[dims][2:]))
     assert_same(case.results("triton", device, full=True), case.results("torch", full=True))
 
 

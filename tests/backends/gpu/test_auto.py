@@ -32,6 +32,7 @@ def trials(device, monkeypatch):
     monkeypatch.setattr(minimise, "choose", lambda backend, _: choose(backend, CUDA))
     monkeypatch.setattr(checked, "_verdicts", Recent(99))
     monkeypatch.setattr(engine, "disagreement", noted)
+    monkeypatch.setitem(checked.trials.SHAPES, 2, (2, 1, 7, 9))  # half as much to interpret
     return errors
 
 

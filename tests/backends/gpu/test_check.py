@@ -43,8 +43,8 @@ def test_a_mismatch_is_named_and_gives_status_one(capsys, monkeypatch, wrong):
 
 def test_an_error_does_not_end_the_report(capsys, monkeypatch):
     use_kernels(monkeypatch, lambda *_: 1 / 0)
-    assert main(["check", "--device", "cpu", "--model", "tgv"]) == 1
-    assert capsys.readouterr().out.count("ZeroDivisionError") == 2
+    assert main(["check", "--device", "cpu", "--model", "rof"]) == 1
+    assert capsys.readouterr().out.count("ZeroDivisionError") == 3
 
 
 def test_a_device_that_is_not_there(capsys):

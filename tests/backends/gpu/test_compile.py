@@ -28,7 +28,7 @@ LOOPS, DEFAULT = {"iterations": 6}, {"iterations": None}
 SOME = [
     ("sm_80", Case("ROF", 2, DEFAULT, shape=WHOLE[2], dtype=SINGLE)),
     ("gfx942", Case("ROF", 2, LOOPS, shape=LARGE[2], dtype=SINGLE)),
-    ("sm_90", Case("TGV", 2, LOOPS, shape=LARGE[2], dtype=SINGLE)),
+    ("sm_90", Case("TGV", 1, LOOPS, shape=LARGE[1], dtype=SINGLE)),
     ("sm_80", Case("TVHs", 2, IMPLICIT)),
     ("sm_90", Case("TV2", 3, shape=LARGE[3], dtype=SINGLE)),
 ]
@@ -69,7 +69,7 @@ def run_graph(graph, shape=(1, 1, 8)):
 @pytest.mark.usefixtures("capturing", "short_repair")
 def test_no_kernel_spills_or_wants_too_much_shared_memory(compile_for, target, case):
     driver = compile_for(target)
-    case.results("triton", full=EVERYTHING or case.model in ("ROF", "TVHs"))
+    case.results("triton", full=EVERYTHING or target == "sm_80")
     binaries = driver.binaries()
     print(f"{target} {case}: {[each.registers for each in binaries]}, {max(driver.shared)} bytes")
     assert len(binaries) >= 4

@@ -53,9 +53,9 @@ def test_a_steady_call_builds_nothing_on_the_host(triton, monkeypatch):
     calls()
 
 
-@pytest.mark.parametrize("options", [{}, {"solver": "admm"}], ids=["default", "transforms"])
+@pytest.mark.parametrize(("solver_name", "width"), [("auto", 60), ("admm", 1)])
 def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
-    triton, monkeypatch, options
+    triton, monkeypatch, solver_name, width
 ):
     def noted(launcher, kernel, *rest):
         met.add(kernel)
@@ -67,8 +67,8 @@ def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
             torch.autograd.grad(layer(f), f, f)
         return set(met), set(tally.operations)
 
-    f, met = torch.rand(1, 1, 70, 60, requires_grad=True), set()
-    layer = tvlayers.ROF(1e-3, backend="triton", **options)
+    f, met = torch.rand(1, 1, 70, width, requires_grad=True), set()
+    layer = tvlayers.ROF(0.0, backend="triton", solver=solver_name)
     launch, fftn = jit.Launcher.__call__, torch.fft.fftn
     monkeypatch.setattr(jit.Launcher, "__call__", noted)
     monkeypatch.setattr(
