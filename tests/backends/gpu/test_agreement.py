@@ -36,7 +36,7 @@ def test_the_gap_after_the_whole_dual_repair(device, model, request):
 @pytest.mark.usefixtures("only_sweeps")
 @pytest.mark.parametrize("model", MODELS)
 def test_implicit_gradients_in_float32(device, model):
-    case = Case(model, 1, IMPLICIT, dtype=torch.float32)
+    case = Case(model, 1, IMPLICIT, shape=(1, 1, 29), dtype=torch.float32)
     assert_same(case.results("triton", device), case.results("torch"))
 
 
