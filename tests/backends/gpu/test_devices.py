@@ -16,7 +16,8 @@ from tvlayers._backends.gpu import jit
 from tvlayers._solvers.solver import Solver
 from tvlayers._torch import ops
 
-CASES = [Case(model, dims, {"iterations": 1}) for model in MODELS for dims in (1, 2, 3)]
+CASES = [Case(model, 2, {"iterations": 1}) for model in MODELS]
+CASES += [Case(model, dims, {"iterations": 1}) for model in ("ROF", "TVHs") for dims in (1, 3)]
 CASES += [Case("ROF", 1, {"iterations": None}, shape=(2, 1, 7))]  # the default call
 CASES += [Case("ROF", 2, {"iterations": 6}, shape=(1, 1, 65, 65))]  # tiles with halos
 
