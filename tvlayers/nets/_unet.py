@@ -1,12 +1,10 @@
-"""The CNN of `DenoisingNet`."""
+"""The CNN of `DenoisingNet` and of `Refiner`."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ._cells import cells_to_channels, channels_to_cells
-
-_FINE_WIDTH, _COARSE_WIDTH, _BLOCKS = 32, 48, 3
 
 
 class Residual(nn.Module):
@@ -24,16 +22,17 @@ class Residual(nn.Module):
 class UNet(nn.Module):
     """Maps to maps of any size. It works at a half and a quarter of their resolution."""
 
-    def __init__(self, inputs: int, outputs: int):
+    def __init__(self, inputs: int, outputs: int, width: int = 32, blocks: int = 3):
         super().__init__()
-        self.stem = nn.Conv2d(4 * inputs, _FINE_WIDTH, 3, padding=1)
+        coarse_width = 3 * width // 2
+        self.stem = nn.Conv2d(4 * inputs, width, 3, padding=1)
         self.coarse = nn.Sequential(
-            nn.Conv2d(_FINE_WIDTH, _COARSE_WIDTH, 2, stride=2),
-            *(Residual(_COARSE_WIDTH) for _ in range(_BLOCKS)),
-            nn.Conv2d(_COARSE_WIDTH, 4 * _FINE_WIDTH, 1),
+            nn.Conv2d(width, coarse_width, 2, stride=2),
+            *(Residual(coarse_width) for _ in range(blocks)),
+            nn.Conv2d(coarse_width, 4 * width, 1),
         )
-        self.fine = nn.Sequential(*(Residual(_FINE_WIDTH) for _ in range(_BLOCKS)))
-        self.head = nn.Conv2d(_FINE_WIDTH, 4 * outputs, 1)
+        self.fine = nn.Sequential(*(Residual(width) for _ in range(blocks)))
+        self.head = nn.Conv2d(width, 4 * outputs, 1)
         with torch.no_grad():
             self.head.weight *= 0.1
             self.head.get_parameter("bias").zero_()

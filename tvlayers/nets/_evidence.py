@@ -1,0 +1,97 @@
+"""What the CNN of a `Refiner` sees of a prediction and its guide."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from .._layer.shapes import canonical, shape_mask
+from .._support.checks import real_working_dtype
+
+_SAMPLE = (1, 2, 3)
+
+
+class Evidence(NamedTuple):
+    """Each tensor has one batch axis, and 32 bits at least."""
+
+    start: Tensor  # the prediction at the guide's size, with its holes filled
+    mask: Tensor | None  # at that size too
+    roughness: Tensor  # of each sample's start: the mean size of a step between neighbours
+    features: Tensor  # free of the units and the offsets of both images
+
+
+def feature_count(channels: int, guide_channels: int) -> int:
+    return channels + guide_channels + 6
+
+
+def gather(
+    x: Tensor, guide: Tensor, mask: Tensor | None, channels: int, guide_channels: int
+) -> Evidence:
+    """Check the arguments of a call, and bring them to the guide's size."""
+    dtype = real_working_dtype(x, "x")
+    real_working_dtype(guide, "guide")
+    _check_shapes(x, guide, channels, guide_channels)
+    start, guide = (canonical(each, each.shape, 2).to(dtype) for each in (x, guide))
+    size = guide.shape[-2:]
+    if mask is not None:
+        if not isinstance(mask, Tensor):
+            raise TypeError(f"mask must be a tensor, got {type(mask).__name__}")
+        mask = shape_mask(mask.to(start), x.shape, 2).expand(len(start), -1, *x.shape[-2:])
+        start = _filled(start, mask > 0)
+        mask = F.interpolate(mask, size, mode="nearest-exact")
+    if start.shape[-2:] != size:
+        start = F.interpolate(start, size, mode="bilinear")
+
+    # Without this, the net in front would learn to steer the CNN rather than to predict.
+    seen = start.detach()
+    (own, roughness), (guides, _) = _described(seen), _described(guide)
+    level = seen.mean(1, True)
+    detail = level - F.avg_pool2d(F.pad(level, [1] * 4, "replicate"), 3, 1)
+    detail = _compressed(4 * detail / roughness)
+    known = torch.ones_like(level) if mask is None else (mask > 0).to(dtype).mean(1, True)
+    return Evidence(start, mask, roughness, torch.cat([*own, *guides, known, detail], 1))
+
+
+def _check_shapes(x: Tensor, guide: Tensor, channels: int, guide_channels: int) -> None:
+    for name, image, count in (("x", x, channels), ("guide", guide, guide_channels)):
+        if image.ndim < 3 or image.shape[-3] != count or 0 in image.shape[-2:]:
+            raise ValueError(
+                f"{name} must have the shape (..., {count}, height, width) for this net, "
+                f"got {tuple(image.shape)}"
+            )
+    shapes = f"x has the shape {tuple(x.shape)} and guide {tuple(guide.shape)}"
+    if x.shape[:-3] != guide.shape[:-3]:
+        raise ValueError(f"each sample needs a guide of its own, but {shapes}")
+    if x.shape[-2] > guide.shape[-2] or x.shape[-1] > guide.shape[-1]:
+        raise ValueError(f"x must not be larger than its guide, but {shapes}: enlarge the guide")
+
+
+def _filled(x: Tensor, known: Tensor) -> Tensor:
+    """Fill holes from ever coarser means of what is known, which is the push-pull method."""
+    x, (height, width) = torch.where(known, x, 0.0), x.shape[-2:]
+    if height == width == 1:
+        return x
+    even = (0, width % 2, 0, height % 2)
+    total, share = (F.avg_pool2d(F.pad(each, even), 2) for each in (x, known.to(x.dtype)))
+    coarse = _filled(total / share.clamp(min=0.25), share > 0)
+    coarse = F.interpolate(coarse, scale_factor=2, mode="bilinear")
+    return torch.where(known, x, coarse[..., :height, :width])
+
+
+def _described(image: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Return the image standardised and the sizes of its steps along each axis, and their mean."""
+    down, across = (image.diff(dim=axis).abs().mean(1, True) for axis in (2, 3))
+    steps = torch.cat([F.pad(down, (0, 0, 0, 1)), F.pad(across, (0, 1))], 1)
+    centred = image - image.mean(_SAMPLE, True)
+    roughness, spread = (_mean_or_one(each) for each in (steps, centred.abs()))
+    return [centred / spread, _compressed(steps / roughness)], roughness
+
+
+def _mean_or_one(x: Tensor) -> Tensor:
+    mean = x.mean(_SAMPLE, True)
+    return mean.masked_fill(mean == 0, 1.0)
+
+
+def _compressed(x: Tensor) -> Tensor:
+    return x * (1 + x.abs()).rsqrt()  # an edge may be hundreds of times the usual step

@@ -1,0 +1,91 @@
+"""A block that aligns a dense prediction with the edges of a guide image."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from .._public import ROF, PerAxis
+from ._evidence import Evidence, feature_count, gather
+from ._unet import UNet
+
+# The maps have to span decades. Their logarithms are bounded, so that no step can overflow them,
+# and are a multiple of the CNN's output, so that they get there at an ordinary learning rate.
+_MOST_LOG, _GAIN = 6.0, 8.0
+
+
+class Refiner(nn.Module):
+    """Minimises ½ Σ c (u - x)² + Σₐ Σ wₐ |Dₐu|, with a confidence c and weights w from a CNN.
+
+    Good as the last block of a net whose output is a map with edges, such as depth or logits. The
+    CNN looks at the prediction x and at a guide image. Where it doubts x, the result comes from
+    the neighbours on the same side of an edge. Neither image's units or offset matter.
+
+    Gradients reach x through the layer alone, and not through what the CNN sees of it.
+
+    Args:
+        channels: Channels of the prediction. They share their maps.
+        guide_channels: Channels of the guide.
+        lam: The weight that training starts from, in mean steps between neighbours of x. No pixel
+            then moves by much more than 4 `lam` such steps, so the default is near the identity.
+            Enlarged logits are smooth, and train faster from about 2.
+        width: Feature channels of the CNN.
+        iterations: Iterations of the layer. A value spreads by one pixel in each at most.
+
+    Example:
+        >>> refiner = tvlayers.nets.Refiner(channels=5, guide_channels=3)
+        >>> logits, photograph = torch.randn(2, 5, 8, 12), torch.rand(2, 3, 32, 48)
+        >>> refiner(logits, photograph).shape
+        torch.Size([2, 5, 32, 48])
+    """
+
+    def __init__(
+        self,
+        channels: int,
+        guide_channels: int,
+        *,
+        lam: float = 0.1,
+        width: int = 16,
+        iterations: int = 20,
+    ):
+        super().__init__()
+        counts = {"channels": channels, "guide_channels": guide_channels}
+        for name, value in (counts | {"width": width, "iterations": iterations}).items():
+            if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+                raise ValueError(f"{name} must be a positive integer, got {value!r}")
+        if not (isinstance(lam, (int, float)) and 0 < lam < math.inf):
+            raise ValueError(f"lam must be a positive number, got {lam!r}")
+        self.channels, self.guide_channels = channels, guide_channels
+        self.layer = ROF(lam, norm="anisotropic", iterations=iterations)
+        self.cnn = UNet(feature_count(channels, guide_channels), 3, width, blocks=1)
+
+    def forward(self, x: Tensor, guide: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Return the refined prediction: a tensor like x, with the guide's height and width.
+
+        Args:
+            x: Of shape (..., channels, height, width). If it is smaller than the guide, it is
+                enlarged bilinearly to cover it.
+            guide: Of shape (..., guide_channels, height, width).
+            mask: The trust in each pixel of x, which multiplies the confidence. Where it is zero
+                x is ignored, even if NaN, and is filled in.
+        """
+        seen = gather(x, guide, mask, self.channels, self.guide_channels)
+        confidence, *weights = self._predict(seen)
+        u = self.layer(seen.start, mask=confidence, lam=PerAxis(*weights), init=seen.start)
+        return u.reshape(*x.shape[:-3], *u.shape[1:]).to(x.dtype)
+
+    def maps(self, x: Tensor, guide: Tensor, mask: Tensor | None = None) -> dict[str, Tensor]:
+        """Return the `confidence`, and the weights `lam_0` down and `lam_1` across in x's units."""
+        found = self._predict(gather(x, guide, mask, self.channels, self.guide_channels))
+        maps = (each.reshape(*x.shape[:-3], *each.shape[1:]) for each in found)
+        return dict(zip(("confidence", "lam_0", "lam_1"), maps, strict=True))
+
+    def _predict(self, seen: Evidence) -> tuple[Tensor, Tensor, Tensor]:
+        found = self.cnn(seen.features.to(self.cnn.stem.weight.dtype))
+        # Under autocast the CNN may run in 16 bits, but the maps should not.
+        found = found.to(seen.start.dtype).contiguous()
+        confidence, down, across = (_MOST_LOG * torch.tanh(_GAIN / _MOST_LOG * found)).exp().split(1, 1)
+        if seen.mask is not None:
+            confidence = confidence * seen.mask
+        weight = self.layer.lam * seen.roughness
+        return confidence, weight * down, weight * across
