@@ -1,4 +1,7 @@
-"""A torchvision ResNet with total-variation layers on its feature maps."""
+"""A torchvision ResNet with total-variation layers on its feature maps.
+
+It showed no gain, and is no longer an example. It stays so that stored runs of it still open.
+"""
 
 from typing import Any, Literal
 

@@ -17,11 +17,14 @@ from training_examples import (  # noqa: F401
     crops,
     denoising,
     digits,
+    flow,
     frozen_resnet,
     photographs,
     reconstruction,
+    refinement,
     restoration,
     scans,
+    scenes,
 )
 from training_examples.callbacks import CHECKPOINT_NAME, SaveConfig, SaveLast, SavePictures
 from training_examples.config_files import ConfigParser

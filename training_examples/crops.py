@@ -61,7 +61,7 @@ class Crops(Drawn):
                 raise InputError(f"{photo.path} is smaller than data.crop × data.shrink = {side}")
 
     def _crop_of(self, photo: images.Photo) -> Tensor:
-        crop = v2.functional.to_dtype(self.cut(photo.pixels), torch.float32, scale=True)
+        crop = images.as_float(self.cut(photo.pixels))
         return F.avg_pool2d(crop, self.shrink)
 
     def draw(self, number: int) -> Sample:

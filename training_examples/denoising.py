@@ -11,7 +11,7 @@ from torch import Tensor
 from training_examples.callbacks import writing
 from training_examples.errors import InputError
 from training_examples.muon import Muon
-from training_examples.restoration import image_scores, log_scores, map_panels
+from training_examples.restoration import image_scores, map_panels
 from training_examples.sampling import Sample
 from training_examples.task import Task, _rise_and_fall
 from tvlayers.nets import DenoisingNet, pretrained
@@ -82,7 +82,7 @@ class Denoising(Task):
         return (errors / sigma).mean()  # errors grow about as sigma does
 
     def score(self, batch: Sample, index: int, split: str) -> None:
-        log_scores(self, split, image_scores(self(batch), batch))
+        self.log_scores(split, image_scores(self(batch), batch))
 
     def on_train_end(self) -> None:
         if self.trainer.is_global_zero and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]

@@ -1,4 +1,7 @@
-"""The handwritten digits that scikit-learn ships (Alpaydin and Kaynak, UCI repository)."""
+"""The handwritten digits that scikit-learn ships (Alpaydin and Kaynak, UCI repository).
+
+Only the stored runs of `classification.py` need them.
+"""
 
 import torch
 from sklearn.datasets import load_digits

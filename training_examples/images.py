@@ -6,15 +6,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from importlib.resources import files
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torchvision.transforms.v2.functional import grayscale_to_rgb, rgb_to_grayscale
+from torchvision.transforms.v2.functional import grayscale_to_rgb, rgb_to_grayscale, to_dtype
 from tqdm import tqdm
 
 from training_examples.errors import InputError
 from tvlayers._cli.files import FileError, looks_like_image, read
+
+T = TypeVar("T")
 
 # Inside scikit-image's wheel, unlike many of its other samples.
 _SHIPPED = {
@@ -33,6 +36,10 @@ class Photo:
     @cached_property
     def fingerprint(self) -> str:
         return hashlib.sha256(self.pixels.numpy().tobytes()).hexdigest()[:16]
+
+
+def as_float(pixels: Tensor) -> Tensor:
+    return to_dtype(pixels, torch.float32, scale=True)
 
 
 def read_photo(path: Path, channels: int) -> Photo:
@@ -60,8 +67,8 @@ def read_photo(path: Path, channels: int) -> Photo:
     return Photo(path, pixels[:1].clone() if is_grey else rgb_to_grayscale(pixels))
 
 
-def read_folder(folder: Path, channels: int) -> list[Photo]:
-    """Every distinct image in a folder and its subfolders, sorted by path."""
+def image_paths(folder: Path) -> list[Path]:
+    """Return the images in a folder and its subfolders, sorted."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder")
     paths = sorted(
@@ -73,8 +80,13 @@ def read_folder(folder: Path, channels: int) -> list[Photo]:
     )
     if not paths:
         raise InputError(f"the folder {folder} has no images")
+    return paths
+
+
+def read_folder(folder: Path, channels: int) -> list[Photo]:
+    """Every distinct image in a folder and its subfolders, sorted by path."""
     distinct: dict[str, Photo] = {}
-    for path in tqdm(paths, desc="Reading images", delay=2, leave=False):
+    for path in tqdm(image_paths(folder), desc="Reading images", delay=2, leave=False):
         photo = read_photo(path, channels)
         first = distinct.setdefault(photo.fingerprint, photo)
         if first is not photo:
@@ -93,19 +105,23 @@ def load_splits(
             for split, names in _SHIPPED.items()
         }
     else:
-        photos = read_folder(train_dir, channels)
-        held_out = ["val"] if test_dir else ["val", "test"]
-        if len(photos) <= len(held_out):
-            raise InputError(
-                f"the folder {train_dir} has {len(photos)} image(s), but training, "
-                f"{' and '.join(held_out)} need at least one each"
-            )
-        splits = {split: photos[start::hold_out_every] for start, split in enumerate(held_out)}
-        splits["train"] = [p for i, p in enumerate(photos) if i % hold_out_every >= len(held_out)]
+        splits = held_out(read_folder(train_dir, channels), train_dir, not test_dir, hold_out_every)
     if test_dir is not None:
         splits["test"] = read_folder(test_dir, channels)
     refuse_overlap(splits["test"], seen_in_training(splits))
     return splits
+
+
+def held_out(items: list[T], folder: Path | None, test: bool, every: int) -> dict[str, list[T]]:
+    """Split the images of a folder into ``train``, ``val`` and, if asked for, ``test``."""
+    names = ["val", "test"] if test else ["val"]
+    if len(items) <= len(names):
+        raise InputError(
+            f"the folder {folder} has {len(items)} image(s), but training, "
+            f"{' and '.join(names)} need at least one each"
+        )
+    splits = {split: items[start::every] for start, split in enumerate(names)}
+    return splits | {"train": [x for i, x in enumerate(items) if i % every >= len(names)]}
 
 
 def seen_in_training(splits: dict[str, list[Photo]]) -> dict[str, str]:

@@ -101,7 +101,7 @@ class Photographs(Drawn):
         self.sources = [photo.pixels for photo in self.splits["train"]]
         if self.noise == "once":
             with seeded(self.seed, "once"):
-                self.sources = [self._degrade(_as_float(x))["observed"] for x in self.sources]
+                self.sources = [self._degrade(images.as_float(x))["observed"] for x in self.sources]
 
     def state_dict(self) -> dict[str, Any]:
         return {"seen": images.seen_in_training(self.splits)}
@@ -112,7 +112,7 @@ class Photographs(Drawn):
 
     def draw(self, number: int) -> Sample:
         source = self.sources[int(torch.randint(len(self.sources), ()))]
-        crop = _as_float(self.augment(source))
+        crop = images.as_float(self.augment(source))
         if torch.rand(()) < 0.5:
             crop = crop.mT
         if self.sigma_range:
@@ -122,7 +122,7 @@ class Photographs(Drawn):
     def scored(self, split: str) -> DataLoader[Sample]:
         photos = self.splits[split]
         prepare = self._as_observed if self.noise == "given" else self._degrade
-        return evaluation_loader(lambda i: prepare(_as_float(photos[i].pixels)), len(photos), split)
+        return evaluation_loader(lambda i: prepare(images.as_float(photos[i].pixels)), len(photos), split)
 
     def _as_observed(self, image: Tensor) -> Sample:
         return {"observed": image, "sigma": torch.tensor(self.sigma)}
@@ -138,10 +138,6 @@ class Photographs(Drawn):
             sample["mask"] = torch.rand(1, *clean.shape[1:]) >= self.missing
             sample["observed"] = sample["observed"] * sample["mask"]
         return sample
-
-
-def _as_float(pixels: Tensor) -> Tensor:
-    return v2.functional.to_dtype(pixels, torch.float32, scale=True)
 
 
 def _gaussian_kernel(std: float) -> Tensor:

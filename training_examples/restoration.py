@@ -118,7 +118,7 @@ class Restoration(Task):
         if not isinstance(self.net, WeightMapNet):
             names = [name for name in ("lam", "mu", "s") if hasattr(self.net, name)]
             scores |= {name: getattr(self.net, name).mean() for name in names}
-        log_scores(self, split, scores)
+        self.log_scores(split, scores)
 
 
 def map_panels(maps: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -137,10 +137,3 @@ def image_scores(restored: Tensor, batch: Sample) -> dict[str, Any]:
             "ssim": structural_similarity_index_measure(restored, clean, data_range=1.0),
             "input_psnr": peak_signal_noise_ratio(batch["observed"], clean, 1.0),
         }
-
-
-def log_scores(task: Task, split: str, scores: dict[str, Any]) -> None:
-    for name, value in scores.items():
-        # A batch is one image, so the epoch's mean is the usual mean of per-image scores.
-        shown = name in ("psnr", "sure")
-        task.log(f"{split}/{name}", value, prog_bar=shown, batch_size=1, sync_dist=True)

@@ -1,28 +1,32 @@
-"""Train and test the runs behind a table of docs/training.md, and print the table.
+"""Train and test the runs behind a table of the manual, and print the table.
 
 python -m training_examples.tables TABLE [--data.train_dir FOLDER] [other overrides]
 """
 
 import argparse
+import math
 import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
 from lightning import Callback
 
+from training_examples.callbacks import CHECKPOINT_NAME
 from training_examples.cli import main as train
 from training_examples.restoration import LayerName
 
 CONFIGS = Path(__file__).parent.parent / "configs"
+SEEDS = range(3)
 Row = dict[str, str]
+Columns = dict[str, tuple[str, int, int]]  # for each score its heading, a factor, and its decimals
 
 
 def fit_and_test(config: str, overrides: list[str], settings: dict[str, Any]) -> dict[str, float]:
-    """The test scores of one run, and the milliseconds that a training step took."""
+    """The test scores of one run, the count of its steps, and the milliseconds that one took."""
     with tempfile.TemporaryDirectory() as folder:
         run = train(
             [
@@ -41,6 +45,7 @@ def fit_and_test(config: str, overrides: list[str], settings: dict[str, Any]) ->
     callbacks = run.trainer.callbacks  # type: ignore[attr-defined]
     (seconds,) = (c.seconds for c in callbacks if hasattr(c, "seconds"))
     scores = {name.removeprefix("test/"): value for name, value in scores.items()}
+    scores["steps"] = len(seconds)
     return scores | ({"ms": 1000 * statistics.median(seconds)} if seconds else {})
 
 
@@ -101,20 +106,6 @@ def sure(overrides: list[str]) -> Iterator[Row]:
             yield {"loss": loss, **_restoration_cells(fit_and_test("sure", overrides, settings))}
 
 
-def resnet(overrides: list[str]) -> Iterator[Row]:
-    for net, settings in {"plain": {"model.tv_after": "[]"}, "with ROF": {}}.items():
-        runs = [
-            fit_and_test("resnet", overrides, {"seed_everything": seed, **settings})
-            for seed in range(5)
-        ]
-        row = {"ResNet-10": net}
-        for name in (name for name in runs[0] if name.startswith("accuracy")):
-            percents = [100 * run[name] for run in runs]
-            heading = name.replace("accuracy_sigma_", "σ = ").replace("accuracy", "clean")
-            row[heading] = _mean_and_spread(percents, 1)
-        yield row | {"ms per step": f"{statistics.median(run['ms'] for run in runs):.0f}"}
-
-
 def frozen_resnet(overrides: list[str]) -> Iterator[Row]:
     variants = {
         "nothing": ("null", "[]"),
@@ -125,7 +116,7 @@ def frozen_resnet(overrides: list[str]) -> Iterator[Row]:
     }
     for inserted, (on_input, tv_after) in variants.items():
         settings: dict[str, Any] = {"model.on_input": on_input, "model.tv_after": tv_after}
-        seeds = range(3)
+        seeds = SEEDS
         if inserted == "nothing":
             settings["trainer.limit_train_batches"], seeds = 0, range(1)
         runs = [
@@ -141,15 +132,83 @@ def frozen_resnet(overrides: list[str]) -> Iterator[Row]:
         yield row | {"ms per step": f"{statistics.median(times):.0f}" if times else ""}
 
 
+def completion(overrides: list[str]) -> Iterator[Row]:
+    return _depth("completion", overrides)
+
+
+def upsampling(overrides: list[str]) -> Iterator[Row]:
+    return _depth("upsampling", overrides)
+
+
+def _depth(config: str, overrides: list[str]) -> Iterator[Row]:
+    heads = {"refiner": 1, "corrector": 1.25, "null": 2.25}
+    scores = {"mae": ("mean absolute error", 1, 3), "rmse": ("RMSE", 1, 2)}
+    return _with_controls(config, overrides, "head", heads, scores)
+
+
+def segmentation(overrides: list[str]) -> Iterator[Row]:
+    """Each seed first trains the net alone, for ten times the steps that the Refiner then gets."""
+    heads = {"refiner": 1, "corrector": 2, "null": 4.5}
+    names = {"accuracy": "accuracy", "near": "near boundaries", "iou": "mean IoU"}
+    scores = {score: (name, 100, 1) for score, name in names.items()}
+    with tempfile.TemporaryDirectory() as folder:
+        runs, starts = [], []
+        for seed in SEEDS:
+            alone = {"model.head": "null", "trainer.default_root_dir": f"{folder}/{seed}"}
+            longer = ["--trainer.max_steps=2000", *overrides]
+            runs.append(fit_and_test("segmentation", longer, alone | {"seed_everything": seed}))
+            starts.append(
+                {
+                    "model.start_from": f"{folder}/{seed}/{CHECKPOINT_NAME}",
+                    "model.learning_rate": 0.002,
+                    "seed_everything": seed + len(SEEDS),  # for other crops
+                }
+            )
+        yield {"head": "the start", **_cells(runs, scores)}
+        steps = f"--trainer.max_steps={math.ceil(runs[0]['steps'] / 10)}"
+        yield from _with_controls("segmentation", [*overrides, steps], "head", heads, scores, starts)
+
+
+def flow(overrides: list[str]) -> Iterator[Row]:
+    jobs = {"weights": 1, "correction": 1.25, "null": 1.5}
+    return _with_controls("flow", overrides, "cnn", jobs, {"epe": ("end-point error", 1, 3)})
+
+
+def _with_controls(
+    config: str,
+    overrides: list[str],
+    setting: str,
+    lengths: dict[str, float],
+    scores: Columns,
+    seeds: Sequence[dict[str, Any]] = tuple({"seed_everything": seed} for seed in SEEDS),
+) -> Iterator[Row]:
+    """Yield a row per value of a model's setting. `lengths` are their steps over the first's."""
+    first = None
+    for value, length in lengths.items():
+        settings: dict[str, Any] = {f"model.{setting}": value}
+        if first:
+            settings["trainer.max_steps"] = math.ceil(length * first)
+        runs = [fit_and_test(config, overrides, settings | seed) for seed in seeds]
+        first = first or runs[0]["steps"]
+        yield {setting: value, **_cells(runs, scores)}
+
+
+def _cells(runs: list[dict[str, float]], scores: Columns) -> Row:
+    seconds = statistics.mean(run["steps"] * run["ms"] / 1000 for run in runs)
+    return {"steps": str(runs[0]["steps"]), "training": f"{seconds:.0f} s"} | {
+        heading: _mean_and_spread([factor * run[name] for run in runs], digits)
+        for name, (heading, factor, digits) in scores.items()
+    }
+
+
 def _mean_and_spread(values: list[float], digits: int) -> str:
     spread = f" ± {statistics.stdev(values):.{digits}f}" if len(values) > 1 else ""
     return f"{statistics.mean(values):.{digits}f}{spread}"
 
 
 def main() -> None:
-    tables = {
-        table.__name__: table for table in (scalar_weights, deblur, sure, resnet, frozen_resnet)
-    }
+    restoring = scalar_weights, deblur, sure, frozen_resnet
+    tables = {x.__name__: x for x in (*restoring, completion, upsampling, segmentation, flow)}
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("table", choices=tables)
     known, overrides = parser.parse_known_args()

@@ -29,6 +29,12 @@ class Task(LightningModule):
         """Logs the scores of one batch of "val" or "test"."""
         raise NotImplementedError
 
+    def log_scores(self, split: str, scores: dict[str, Any]) -> None:
+        """Log the scores of one image, so that an epoch's mean is the usual mean over images."""
+        for name, value in scores.items():
+            shown = name in ("psnr", "sure", "mae", "epe")
+            self.log(f"{split}/{name}", value, prog_bar=shown, batch_size=1, sync_dist=True)
+
     def validation_step(self, batch: Sample, batch_idx: int) -> None:
         self.score(batch, batch_idx, "val")
 

@@ -8,6 +8,8 @@ from PIL import Image
 from training_examples.cli import main
 
 ROOT = Path(__file__).parents[2]
+DENSE = ("completion", "upsampling", "segmentation", "flow")
+RETIRED = Path(__file__).with_name("retired_resnet.yaml")  # release 0.2's, which must still open
 
 
 @pytest.fixture
@@ -36,7 +38,8 @@ def arguments(tmp_path, photos):
         return [
             command,
             f"--config={path}",
-            *([] if config in ("resnet", "mri", "ct") else images),
+            *([] if config in (RETIRED, "mri", "ct", *DENSE) else images),
+            *(["--data.generated_scenes=3", "--data.crop=16"] if config in DENSE else []),
             *(
                 ["--data.size=32", "--model.options.iterations=4"]
                 if config in ("mri", "ct")

@@ -8,14 +8,22 @@ from PIL import Image
 from skimage.data import camera
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
+from tests.training.conftest import RETIRED
 from training_examples import tables
 from training_examples.restoration import LayerName, Maps, Restoration
 
 CONFIGS = sorted(path.stem for path in (Path(__file__).parents[2] / "configs").glob("*.yaml"))
 CONFIGS.remove("frozen_resnet")  # it needs a backbone: see test_frozen_resnet.py
+SCORES = {
+    **dict.fromkeys(("mri", "ct"), ("psnr", "plain_psnr")),
+    **dict.fromkeys(("completion", "upsampling"), ("mae", "rmse")),
+    "segmentation": ("accuracy", "near", "iou"),
+    "flow": ("epe",),
+    RETIRED: ("accuracy", "accuracy_sigma_50"),
+}
 
 
-@pytest.mark.parametrize("config", CONFIGS)
+@pytest.mark.parametrize("config", [*CONFIGS, RETIRED], ids=lambda config: Path(config).stem)
 def test_every_config_fits_and_then_tests_from_its_checkpoint(config, run, tmp_path):
     few = ["--trainer.limit_val_batches=1", "--trainer.limit_test_batches=1"]
     fitted = run("fit", config, *few)
@@ -25,8 +33,7 @@ def test_every_config_fits_and_then_tests_from_its_checkpoint(config, run, tmp_p
 
     tested = run("test", config, *few)
     torch.testing.assert_close(tested.model.state_dict(), fitted.model.state_dict())
-    scans = dict.fromkeys(("mri", "ct"), ("psnr", "plain_psnr"))
-    scores = (scans | {"resnet": ("accuracy", "accuracy_sigma_50")}).get(config, ("psnr", "ssim"))
+    scores = SCORES.get(config, ("psnr", "ssim"))
     for version, split in enumerate(["val", "test"]):
         with open(tmp_path / f"run/logs/version_{version}/metrics.csv") as log:
             assert {f"{split}/{name}" for name in scores} <= set(next(csv.reader(log)))

@@ -1,4 +1,4 @@
-# ROF layers inside a ResNet, on handwritten digits. The plain ResNet: --model.tv_after "[]"
+# The settings of configs/resnet.yaml in release 0.2.
 seed_everything: 0
 model:
   class_path: Classification
