@@ -23,6 +23,7 @@ class Bench:
     device: str = "cpu"
     quick: bool = False
     search_again: bool = False
+    flow_dir: Path | None = None  # real pairs of frames, in place of generated ones
 
     def pick(self, full: T, quick: T) -> T:
         return quick if self.quick else full

@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     cache = root / "references" if quick else platformdirs.user_cache_path("tvlayers-benchmarks")
     counts = (root if quick else ROOT) / "benchmarks" / "counts"
-    bench = Bench(counts, cache, device, quick, arguments.search_again)
+    bench = Bench(counts, cache, device, quick, arguments.search_again, arguments.flow_dir)
     names = arguments.only or [n for n, c in CASES.items() if device == "cpu" or not c.cpu_only]
     failed = []
     for name in names:
@@ -96,12 +96,13 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--device", choices=("cpu", "cuda"), default="cpu", help="NumPy peers stay on the CPU")
     add("--threads", type=int, help=f"for us and the peers alike (default: {THREADS})")
     add("--search-again", action="store_true", help="find the peers' counts and settings anew")
+    add("--flow-dir", type=Path, help="for flow: subfolders with two frames and a .flo file each")
     add("--quick", action="store_true", help="check the harness on tiny inputs, in a temp folder")
     add("--out", type=Path, help="a folder for results and docs, in place of the checkout")
     arguments = parser.parse_args(argv)
 
     if arguments.command == "report":
-        for name in ("only", "threads", "search_again", "quick"):
+        for name in ("only", "threads", "search_again", "flow_dir", "quick"):
             if getattr(arguments, name) not in (None, False):
                 parser.error(f"--{name.replace('_', '-')} does not apply to report")
     elif arguments.device == "cuda":
@@ -109,6 +110,8 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
             parser.error(f"the case {refused[0]} runs only with --device cpu")
         if not torch.cuda.is_available():
             parser.error("--device cuda needs a GPU, and torch finds none")
+    if arguments.flow_dir and (arguments.device != "cpu" or "flow" not in (arguments.only or CASES)):
+        parser.error("--flow-dir applies only to the case flow")
     if arguments.quick and arguments.out and arguments.out.resolve() == ROOT.resolve():
         parser.error("--quick measures nothing real, so --out must not be the checkout")
     if arguments.threads is None:

@@ -12,6 +12,7 @@ from . import (
     fresh_process,
     gradient_accuracy,
     operators,
+    optical_flow,
     ratios,
     to_error,
 )
@@ -41,6 +42,7 @@ CASES = {
     "training": Case(fixed_count.training),
     "compile": Case(fixed_count.against_compile, fixed_count.fill_compiler_cache),
     "operators": Case(operators.run, cpu_only=True),
+    "flow": Case(optical_flow.run, cpu_only=True),
     "ratios": Case(ratios.run),
     "first-call": Case(fresh_process.first_call),
     "inference-memory": Case(fresh_process.inference_memory),

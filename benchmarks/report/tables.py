@@ -1,6 +1,7 @@
 """The table of each case."""
 
 from collections.abc import Callable, Iterator, Mapping
+from statistics import fmean
 
 from ..bench import Row
 from ..race import ERRORS
@@ -73,6 +74,19 @@ def operators(rows: list[Row]) -> str:
             for r in rows
         ),
     )
+
+
+def flow(rows: list[Row]) -> str:
+    def line(name: str, size: str, part: list[Row]) -> list[str]:
+        errors, spans = (
+            [fmean(row[solver][what] for row in part) for solver in ("ours", "peer")]
+            for what in ("error", "seconds")
+        )
+        return [name, size, *map(number, errors), *map(duration, spans), times(spans[1] / spans[0])]
+
+    header = ["pair", "size", "error", "scikit-image's", "time", "scikit-image's", "over ours"]
+    lines = [line(row["pair"], shape(row["shape"]), [row]) for row in rows]
+    return table(header, [*lines, line("mean", "", rows)])
 
 
 def first_call(rows: list[Row]) -> str:
@@ -152,6 +166,7 @@ TABLES: dict[str, Callable[[list[Row]], str]] = {
     "training": training,
     "compile": durations({"fused": "fused", "compiled": "torch.compile", "eager": "eager torch"}),
     "operators": operators,
+    "flow": flow,
     "ratios": ratios,
     "first-call": first_call,
     "inference-memory": inference_memory,
