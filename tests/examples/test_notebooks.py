@@ -27,6 +27,11 @@ CLAIMS = {
         n["mri"]["a map"] > n["mri"]["one weight"] + 1
         and all(scores["one weight"] > scores["plain"] + 3 for scores in (n["mri"], n["ct"]))
     ),
+    "7-depth-segmentation-and-flow": lambda n: (
+        n["depth"]["Refiner"] < 0.9 * n["depth"]["control"]
+        and n["wrong"]["Refiner"] < n["wrong"]["enlarged"]
+        and n["motion"]["learned"] < n["motion"]["fixed"]
+    ),
 }
 
 
