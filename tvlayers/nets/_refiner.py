@@ -9,9 +9,8 @@ from .._public import ROF, PerAxis
 from ._evidence import Evidence, feature_count, gather
 from ._unet import UNet
 
-# The maps have to span decades. Their logarithms are bounded, so that no step can overflow them,
-# and are a multiple of the CNN's output, so that they get there at an ordinary learning rate.
-_MOST_LOG, _GAIN = 6.0, 8.0
+_GAIN = 4.0  # lets the maps span decades at an ordinary learning rate
+_MOST_LOG = 12.0  # far beyond what training reaches, and short of any overflow
 
 
 class Refiner(nn.Module):
@@ -84,7 +83,10 @@ class Refiner(nn.Module):
         found = self.cnn(seen.features.to(self.cnn.stem.weight.dtype))
         # Under autocast the CNN may run in 16 bits, but the maps should not.
         found = found.to(seen.start.dtype).contiguous()
-        confidence, down, across = (_MOST_LOG * torch.tanh(_GAIN / _MOST_LOG * found)).exp().split(1, 1)
+        # These grow like the square of the CNN's output. An exponential would overflow after one
+        # long step, and a sigmoid would saturate there and never learn again.
+        logs = (2 * torch.asinh(_GAIN * found)).clamp(-_MOST_LOG, _MOST_LOG)
+        confidence, down, across = logs.exp().split(1, 1)
         if seen.mask is not None:
             confidence = confidence * seen.mask
         weight = self.layer.lam * seen.roughness
