@@ -5,7 +5,7 @@ model:
   class_path: Depth
   init_args:
     head: refiner  # the controls: corrector, or null
-    learning_rate: 0.004
+    learning_rate: 0.002
 data:
   class_path: DepthMaps
   init_args:

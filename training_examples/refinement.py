@@ -50,7 +50,7 @@ class Depth(Task):
         learning_rate: Adam's peak rate.
     """
 
-    def __init__(self, head: Head | None = "refiner", width: int = 24, learning_rate: float = 0.004):
+    def __init__(self, head: Head | None = "refiner", width: int = 24, learning_rate: float = 0.002):
         super().__init__(learning_rate, f"a depth net of width {width} and {head or 'no head'}")
         require_positive("model", width=width)
         self.net = Corrector(1, 3, width)

@@ -141,7 +141,7 @@ def upsampling(overrides: list[str]) -> Iterator[Row]:
 
 
 def _depth(config: str, overrides: list[str]) -> Iterator[Row]:
-    heads = {"refiner": 1, "corrector": 1.25, "null": 2.25}
+    heads = {"refiner": 1, "corrector": 1.25, "null": 2}
     scores = {"mae": ("mean absolute error", 1, 3), "rmse": ("RMSE", 1, 2)}
     return _with_controls(config, overrides, "head", heads, scores)
 
