@@ -101,6 +101,26 @@ def test_l1_weights_too_small_to_act(model):
     assert made(f, **{n: factor * getattr(made, n) for n in made.weight_names}).max() < 0.05
 
 
+@pytest.mark.parametrize("count", [49, 50])
+def test_the_tokens_of_a_transformer(count):
+    f, layer = torch.rand(2, count, 192), ROF(iterations=1)
+    cure = advice(lambda: layer(f), r"batch of tokens.*use (.*), or")
+    assert torch.equal(layer(eval(cure)), layer(f[:, -49:].mT.reshape(2, 192, 7, 7)))
+    for image in (f[None], torch.rand(3, 64, 192), torch.rand(3, count, 200)):
+        assert layer(image).shape == image.shape
+
+
+def test_probabilities_that_would_lose_their_sum():
+    f = torch.randn(2, 3, 6, 7).softmax(1)
+    assert advice(lambda: rof(f, 0.1), r"sum to one.*use (couple_channels=True)")
+    for kept in (rof(f, 0.1, couple_channels=True), rof(f[:, :2].softmax(1), 0.1)):
+        torch.testing.assert_close(kept.sum(1), torch.ones(2, 6, 7))
+    with warnings.catch_warnings(action="ignore"):
+        assert (rof(f, 0.1).sum(1) - 1).abs().max() > 0.05
+    f[1, 0, 3, 3] += 0.5
+    assert rof(f, 0.1).shape == rof(torch.full_like(f, 1 / 3), 0.1).shape
+
+
 def test_ordinary_training_hears_of_none_of_them():
     features = torch.nn.Conv2d(1, 32, 1)(torch.rand(2, 1, 32, 2))
     assert ROF(fidelity="l1", iterations=1, learnable=True)(features).isfinite().all()

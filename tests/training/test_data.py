@@ -8,6 +8,7 @@ import torch
 from PIL import Image
 from scipy import ndimage
 
+from training_examples.digits import Digits
 from training_examples.errors import InputError
 from training_examples.images import load_splits, read_folder, read_photo
 from training_examples.photographs import Photographs
@@ -86,3 +87,10 @@ def test_each_epoch_has_new_crops_and_scoring_has_fixed_noise(photos):
     data.trainer.global_step = len(loader)
     assert not torch.equal(next(iter(loader))["observed"], first)
     torch.testing.assert_close(list(data.test_dataloader()), list(data.test_dataloader()))
+
+
+def test_the_sets_of_digits_share_no_image():
+    data = Digits(size=8)
+    data.setup("fit")
+    images = torch.cat([images for images, _ in data.splits.values()])
+    assert len(images) == len(images.unique(dim=0)) == 1797

@@ -116,3 +116,18 @@ def idle_weights(problem: Problem, numbers: Numbers) -> None:
             f"with fidelity='l1' these weights are too small to change anything: they have no "
             f"units, and impulses go at about {2.5 / largest:.2g} times their size"
         )
+
+
+def uncoupled_probabilities(f: Tensor) -> None:
+    """Warn of channels that sum to one. Two mirror each other, and keep their sum anyway."""
+    if f.shape[1] < 3 or f.is_complex() or not torch_private.is_readable(f):
+        return
+    first = f.detach()[(0, slice(None), *[0] * (f.ndim - 2))]
+    if abs(first.sum().item() - 1) > 0.01:  # nearly every call ends here, after one pixel
+        return
+    f = f.detach()
+    if f.min() >= 0 and (f.sum(1) - 1).abs().max() <= 0.01 and (f.movedim(1, -1) != first).any():
+        warn(
+            "the channels sum to one like probabilities, but are smoothed one by one, which "
+            "breaks that sum: use couple_channels=True, or pass the logits"
+        )

@@ -58,6 +58,23 @@ def check_axes(f: Tensor, dims: int, name: str = "f") -> None:
             "pass dims=1 for a signal, dims=2 for an image"
         )
     _warn_if_channels_last(f, dims, name)
+    _warn_if_tokens(f, dims, name)
+
+
+def _warn_if_tokens(f: Tensor, dims: int, name: str) -> None:
+    """Know a vision transformer by a square of patches, perhaps a class token, and its width."""
+    if dims != 2 or f.ndim != 3 or not all(type(n) is int for n in f.shape):
+        return
+    _, count, width = f.shape
+    if count < 49 or count % 8 == 0 or not width:  # many an image is 256 or 576 high
+        return
+    side = int(count**0.5)
+    if (extra := count - side * side) <= 1 and (width % 192 == 0 or width == 1024):
+        warn(
+            f"{name} of shape {tuple(f.shape)} looks like a batch of tokens, but is taken as one "
+            f"image: use {name}[:, {extra}:].unflatten(1, ({side}, {side})).movedim(-1, 1), or "
+            f"{name}[None] if it is an image"
+        )
 
 
 def _warn_if_channels_last(f: Tensor, dims: int, name: str) -> None:
