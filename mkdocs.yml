@@ -31,6 +31,7 @@ nav:
   - Automatic weights: automatic-weights.md
   - Pretrained denoisers: pretrained.md
   - Training: training.md
+  - Inside a net: inside-a-net.md
   - Depth, segmentation and flow: depth-segmentation-flow.md
   - torchvision and deepinv: ecosystem.md
   - Moving over: moving-over.md

@@ -150,7 +150,7 @@ def test_pickles_name_the_public_path():
     assert_close(pickle.loads(pickle.dumps(net))(f, 0.1), net(f, 0.1))
 
 
-@pytest.mark.parametrize("kind", [DenoisingNet, nets.WeightMapNet])
+@pytest.mark.parametrize("kind", [DenoisingNet, nets.Refiner, nets.WeightMapNet])
 def test_the_docstrings_of_the_classes(kind):
     """pytest's own search skips them, as they give their public path for their module."""
     names = {"torch": torch, "tvlayers": tvlayers, kind.__name__: kind}

@@ -76,6 +76,15 @@ def test_it_learns_to_sharpen_an_edge_under_adamw(autocast):
     assert sum(errors[-5:]) < 0.3 * sum(errors[:5])
 
 
+def test_a_long_step_neither_overflows_the_maps_nor_ends_their_learning():
+    net, (clean, guide) = Refiner(1, 1), edge()
+    torch.nn.init.constant_(net.cnn.head.bias, 20.0)  # where a sigmoid is flat
+    (slope,) = torch.autograd.grad(net.maps(clean, guide)["confidence"].log().mean(), net.cnn.head.bias)
+    assert slope.sum() > 0.01
+    torch.nn.init.normal_(net.cnn.head.bias, std=1e6)
+    assert net(clean, guide).isfinite().all()
+
+
 def test_half_precision_comes_back_as_it_went_in():
     net, x, guide = Refiner(2, 1), torch.rand(1, 2, 6, 6).bfloat16(), torch.rand(1, 1, 6, 6)
     with torch.autocast("cpu"):
