@@ -37,6 +37,7 @@ class TrainingCLI(LightningCLI):
     """Run ``fit``, ``validate`` or ``test`` with these arguments, or else those of the process."""
 
     def __init__(self, args: list[str] | None = None):
+        self._first_word = (sys.argv[1:] if args is None else args)[:1]
         super().__init__(
             Task,
             subclass_mode_model=True,
@@ -56,11 +57,10 @@ class TrainingCLI(LightningCLI):
             load_from_checkpoint_support=False,
         )
 
-    @staticmethod
-    def subcommands() -> dict[str, set[str]]:
-        return {
-            name: args for name, args in LightningCLI.subcommands().items() if name != "predict"
-        }
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
+        """Offer only the command that was named, if one was, as each parser is slow to build."""
+        offered = {name: x for name, x in LightningCLI.subcommands().items() if name != "predict"}
+        return {name: offered[name] for name in self._first_word if name in offered} or offered
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
         super().parse_arguments(parser, args)
