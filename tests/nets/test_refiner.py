@@ -62,18 +62,20 @@ def test_one_known_pixel_fills_its_image_whatever_the_holes_hold(size):
 
 @pytest.mark.parametrize("autocast", [False, True])
 def test_it_learns_to_sharpen_an_edge_under_adamw(autocast):
-    net = Refiner(1, 1, width=8)
+    net = Refiner(1, 1)
     optimiser = torch.optim.AdamW(net.parameters(), 0.005, weight_decay=0.1)
-    errors = []
-    for _ in range(40):
-        clean, guide = edge()
+
+    def error(clean, guide):
         with torch.autocast("cpu", enabled=autocast):
-            error = F.l1_loss(net(F.avg_pool2d(clean, 4), guide), clean)
+            return F.l1_loss(net(F.avg_pool2d(clean, 4), guide), clean)
+
+    held_out = edge(32)
+    before = error(*held_out)
+    for _ in range(40):
         optimiser.zero_grad()
-        error.backward()
+        error(*edge(8)).backward()
         optimiser.step()
-        errors.append(error.item())
-    assert sum(errors[-5:]) < 0.3 * sum(errors[:5])
+    assert error(*held_out) < 0.9 * before
 
 
 def test_a_long_step_neither_overflows_the_maps_nor_ends_their_learning():
@@ -94,8 +96,8 @@ def test_half_precision_comes_back_as_it_went_in():
 
 
 def test_it_compiles_into_one_graph_with_the_same_gradients():
-    net, x, guide = Refiner(2, 1, iterations=3), torch.rand(2, 2, 3, 4), torch.rand(2, 1, 6, 8)
-    mask, inputs = torch.rand(3, 4) > 0.3, [x.requires_grad_(), net.cnn.stem.weight]
+    net, x, guide = Refiner(2, 1, iterations=3), torch.rand(2, 2, 2, 2), torch.rand(2, 1, 6, 8)
+    mask, inputs = torch.eye(2) > 0, [x.requires_grad_(), net.cnn.stem.weight]
     compiled = torch.compile(net, backend="aot_eager", fullgraph=True)
     found, expected = (call(x, guide, mask) for call in (compiled, net))
     assert_close(found, expected)

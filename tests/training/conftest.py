@@ -45,6 +45,7 @@ def arguments(tmp_path, photos):
                 if config in ("mri", "ct")
                 else []
             ),
+            *(["--model.options.iterations=20"] if config == "deblur" else []),
             "--data.batch_size=4",
             "--data.steps_per_epoch=2",
             "--trainer.max_steps=4",

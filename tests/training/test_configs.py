@@ -98,6 +98,7 @@ def test_pictures_reach_tensorboard(run, tmp_path):
 
 def test_a_table_is_printed_from_runs(photos, monkeypatch, capsys):
     small = [f"--data.train_dir={photos}", "--data.crop=24", "--trainer.max_steps=2"]
+    small += ["--model.options.iterations=40"]
     monkeypatch.setattr("sys.argv", ["tables", "deblur", *small, "--trainer.accelerator=cpu"])
     tables.main()
     _, _, *rows = (line.split(" | ") for line in capsys.readouterr().out.splitlines())

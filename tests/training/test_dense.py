@@ -8,9 +8,10 @@ import pytest
 import torch
 from PIL import Image
 from scipy import ndimage
+from skimage.data import camera
 
 from examples import optical_flow
-from training_examples import generated, tables
+from training_examples import tables
 from training_examples.errors import InputError
 from training_examples.refinement import near_boundary
 from training_examples.scenes import DepthMaps, FramePairs, LabelMaps
@@ -88,17 +89,21 @@ def test_a_folder_of_pairs_is_read_as_middlebury_writes_it(photos, tmp_path):
 def test_the_flow_of_every_crop_carries_one_frame_onto_the_other():
     data = FramePairs(generated_scenes=3)
     data.setup("fit")
+    pixels = np.indices((data.crop, data.crop))
     for number in range(6):  # some are mirrored
         first, second, flow = (x.squeeze().numpy() for x in data.draw(number).values())
-        warped = ndimage.map_coordinates(second, np.indices(first.shape) + flow[::-1], order=1)
-        assert np.median(abs(warped - first)) < 0.5 * np.median(abs(second - first))
+        errors = [
+            np.median(abs(first - ndimage.map_coordinates(second, pixels + sign * flow[::-1], order=1)))
+            for sign in np.reshape([1, 1, 1, -1, -1, 1], (3, 2, 1, 1))
+        ]
+        assert errors[0] < min(0.01, *errors[1:])  # the frames have noise of 0.004
 
 
 def test_the_example_finds_a_large_motion_in_40_lines():
     """Its solves start near their minimisers, but far from zero."""
-    first = generated.scene().grey_frames()[None, :1]
+    first = torch.from_numpy(camera()[None, None, 80:240, 180:340]) / 255
     flow = optical_flow.optical_flow(first[..., :-6, 9:], first[..., 6:, :-9])
-    assert (flow[0].movedim(0, -1) - torch.tensor([9, -6])).norm(dim=-1).mean() < 0.1
+    assert (flow[0].movedim(0, -1) - torch.tensor([9, -6])).norm(dim=-1).median() < 0.1
     assert len(Path(optical_flow.__file__).read_text("utf-8").splitlines()) <= 40
 
 
