@@ -110,7 +110,9 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
             parser.error(f"the case {refused[0]} runs only with --device cpu")
         if not torch.cuda.is_available():
             parser.error("--device cuda needs a GPU, and torch finds none")
-    if arguments.flow_dir and (arguments.device != "cpu" or "flow" not in (arguments.only or CASES)):
+    if arguments.flow_dir and (
+        arguments.device != "cpu" or "flow" not in (arguments.only or CASES)
+    ):
         parser.error("--flow-dir applies only to the case flow")
     if arguments.quick and arguments.out and arguments.out.resolve() == ROOT.resolve():
         parser.error("--quick measures nothing real, so --out must not be the checkout")

@@ -10,7 +10,9 @@ LAYER = tvlayers.ROF(fidelity="l1", iterations=24)
 LAM = 0.02  # for frames in [0, 1]
 
 
-def optical_flow(first: Tensor, second: Tensor, lam: Tensor | float = LAM, warps: int = 2) -> Tensor:
+def optical_flow(
+    first: Tensor, second: Tensor, lam: Tensor | float = LAM, warps: int = 2
+) -> Tensor:
     """Return how far each pixel moves across and down, between grey frames (batch, 1, H, W)."""
     size = first.shape[-2:]
     if min(size) < 32:
@@ -22,11 +24,10 @@ def optical_flow(first: Tensor, second: Tensor, lam: Tensor | float = LAM, warps
         flow = F.interpolate(coarse * growth, size, mode="bilinear")
     rows, columns = (torch.arange(n).to(first) for n in size)
     pixels = torch.stack(torch.meshgrid(columns, rows, indexing="xy"))
-    corner = pixels[:, -1:, -1:]
     frame = torch.cat([second, *torch.gradient(second, dim=(3, 2))], 1)
     for _ in range(warps):
         # Near the last flow, the warped frame is linear in the new one.
-        grid = (pixels + flow.detach()) * (2 / corner) - 1
+        grid = (pixels + flow.detach()) * (2 / pixels[:, -1:, -1:]) - 1
         warped = F.grid_sample(frame, grid.movedim(1, -1), "bilinear", "border", align_corners=True)
         slope = warped[:, 1:] * (grid.abs().amax(1, keepdim=True) <= 1)
         f = first - warped[:, :1] + (slope * flow.detach()).sum(1, keepdim=True)

@@ -31,7 +31,9 @@ class Flow(Task):
     ):
         super().__init__(learning_rate, f"an optical flow with a CNN for {cnn or 'nothing'}")
         self.tenth_of_log_lam = nn.Parameter(torch.tensor(math.log(LAM) / 10))
-        self.gains = WeightMapNet(tvlayers.ROF(1.0), width=24, blocks=2) if cnn == "weights" else None
+        self.gains = (
+            WeightMapNet(tvlayers.ROF(1.0), width=24, blocks=2) if cnn == "weights" else None
+        )
         self.corrector = Corrector(2, 1) if cnn == "correction" else None
 
     def lam(self, first: Tensor) -> Tensor:
@@ -59,5 +61,7 @@ class Flow(Task):
         first = batch["first"]
         flows = [optical_flow(first, batch["second"]), self(batch), batch["flow"].nan_to_num()]
         colours = flow_to_image(torch.cat(flows).float()) / 255  # together, for one scale
-        panels = {"first": first[0]} | dict(zip(("untrained", "result", "truth"), colours, strict=True))
+        panels = {"first": first[0]} | dict(
+            zip(("untrained", "result", "truth"), colours, strict=True)
+        )
         return panels | (map_panels({"lam": self.lam(first)[0]}) if self.gains else {})

@@ -62,4 +62,6 @@ def _texture(colour: Tensor) -> Tensor:
     while (side := noise.shape[-1]) < SIDE:
         noise = noise + torch.randn(side, side) + 0.5 * torch.randn(3, side, side)
         noise = F.interpolate(noise, scale_factor=2, mode="bilinear")
-    return (colour * (0.5 + torch.rand(())) + 0.04 * torch.randn(3)).view(3, 1, 1) + contrast * noise
+    return (colour * (0.5 + torch.rand(())) + 0.04 * torch.randn(3)).view(
+        3, 1, 1
+    ) + contrast * noise

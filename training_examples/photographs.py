@@ -122,7 +122,9 @@ class Photographs(Drawn):
     def scored(self, split: str) -> DataLoader[Sample]:
         photos = self.splits[split]
         prepare = self._as_observed if self.noise == "given" else self._degrade
-        return evaluation_loader(lambda i: prepare(images.as_float(photos[i].pixels)), len(photos), split)
+        return evaluation_loader(
+            lambda i: prepare(images.as_float(photos[i].pixels)), len(photos), split
+        )
 
     def _as_observed(self, image: Tensor) -> Sample:
         return {"observed": image, "sigma": torch.tensor(self.sigma)}

@@ -50,7 +50,9 @@ class Depth(Task):
         learning_rate: Adam's peak rate.
     """
 
-    def __init__(self, head: Head | None = "refiner", width: int = 24, learning_rate: float = 0.002):
+    def __init__(
+        self, head: Head | None = "refiner", width: int = 24, learning_rate: float = 0.002
+    ):
         super().__init__(learning_rate, f"a depth net of width {width} and {head or 'no head'}")
         require_positive("model", width=width)
         self.net = Corrector(1, 3, width)
@@ -121,7 +123,9 @@ class Segmentation(Task):
             _block(4 * width, 4 * width, dilation=2),
             _block(4 * width, 2 * width, dilation=4),
         )
-        self.classifier = nn.Sequential(_block(2 * width, 2 * width), nn.Conv2d(2 * width, classes, 1))
+        self.classifier = nn.Sequential(
+            _block(2 * width, 2 * width), nn.Conv2d(2 * width, classes, 1)
+        )
         self.head = _head(head, classes, 3, lam=2.0)
         self.iou = MulticlassJaccardIndex(classes, ignore_index=IGNORED)
 
@@ -186,14 +190,18 @@ def near_boundary(labels: Tensor) -> Tensor:
     """Tell which pixels have one of another class within NEAR pixels along both axes."""
 
     def largest(x: Tensor) -> Tensor:
-        return F.max_pool2d(x.float().masked_fill(labels == IGNORED, -torch.inf), 2 * NEAR + 1, 1, NEAR)
+        return F.max_pool2d(
+            x.float().masked_fill(labels == IGNORED, -torch.inf), 2 * NEAR + 1, 1, NEAR
+        )
 
     return (largest(labels) > -largest(-labels)) & (labels != IGNORED)
 
 
 def coloured(values: Tensor, colours: str) -> Tensor:
     """Turn (1, H, W) in [0, 1] into RGB. NaN becomes black."""
-    return torch.from_numpy(colormaps[colours](values[0].detach().float().cpu()))[..., :3].movedim(-1, 0)
+    return torch.from_numpy(colormaps[colours](values[0].detach().float().cpu()))[..., :3].movedim(
+        -1, 0
+    )
 
 
 def _maps_of(head: nn.Module | None, x: Tensor, guide: Tensor) -> dict[str, Tensor]:

@@ -195,7 +195,9 @@ class LabelMaps(PairedScenes):
         return Annotated(images.Photo(photo.path, pixels), labels[:, :height, :width].clone())
 
     def of_generated(self, scene: generated.Scene) -> tuple[Tensor, Tensor]:
-        return scene.image, scene.labels.masked_fill(torch.isin(scene.labels, self.ignored), IGNORED)
+        return scene.image, scene.labels.masked_fill(
+            torch.isin(scene.labels, self.ignored), IGNORED
+        )
 
     def sample(self, image: Tensor, target: Tensor) -> Sample:
         return {"image": image, "labels": target[0].long()}

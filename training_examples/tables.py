@@ -166,7 +166,9 @@ def segmentation(overrides: list[str]) -> Iterator[Row]:
             )
         yield {"head": "the start", **_cells(runs, scores)}
         steps = f"--trainer.max_steps={math.ceil(runs[0]['steps'] / 10)}"
-        yield from _with_controls("segmentation", [*overrides, steps], "head", heads, scores, starts)
+        yield from _with_controls(
+            "segmentation", [*overrides, steps], "head", heads, scores, starts
+        )
 
 
 def flow(overrides: list[str]) -> Iterator[Row]:

@@ -1,6 +1,5 @@
 """Finding and reading what belongs to an image: a depth map, a map of labels, or a flow."""
 
-import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,8 +44,9 @@ def partners(images: Path, targets: Path) -> dict[Path, Path]:
 
 def _names(paths: list[Path], folder: Path, trim: bool) -> list[str]:
     names = [str(path.relative_to(folder).with_suffix("")) for path in paths]
-    shared = len(os.path.commonprefix([name[::-1] for name in names])) if trim else 0
-    return [name[: len(name) - shared] for name in names]
+    while trim and all(names) and len({name[-1] for name in names}) == 1:
+        names = [name[:-1] for name in names]
+    return names
 
 
 def read_depth(path: Path) -> Tensor:

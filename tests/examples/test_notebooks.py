@@ -30,7 +30,7 @@ CLAIMS = {
     "7-depth-segmentation-and-flow": lambda n: (
         n["depth"]["Refiner"] < 0.9 * n["depth"]["control"]
         and n["wrong"]["Refiner"] < n["wrong"]["enlarged"]
-        and n["motion"]["learned"] < n["motion"]["fixed"]
+        and n["motion"]["learned"] < 0.95 * n["motion"]["start"]
     ),
 }
 

@@ -26,7 +26,9 @@ def test_it_starts_near_the_identity(shape):
 
 def test_a_smaller_prediction_is_enlarged():
     x, guide = torch.rand(2, 3, 4, 5), torch.rand(2, 1, 15, 20)
-    assert_close(Refiner(3, 1)(x, guide), F.interpolate(x, (15, 20), mode="bilinear"), atol=0.05, rtol=0)
+    assert_close(
+        Refiner(3, 1)(x, guide), F.interpolate(x, (15, 20), mode="bilinear"), atol=0.05, rtol=0
+    )
 
 
 def test_the_result_minimises_the_energy_of_the_maps():
@@ -81,7 +83,9 @@ def test_it_learns_to_sharpen_an_edge_under_adamw(autocast):
 def test_a_long_step_neither_overflows_the_maps_nor_ends_their_learning():
     net, (clean, guide) = Refiner(1, 1), edge()
     torch.nn.init.constant_(net.cnn.head.bias, 20.0)  # where a sigmoid is flat
-    (slope,) = torch.autograd.grad(net.maps(clean, guide)["confidence"].log().mean(), net.cnn.head.bias)
+    (slope,) = torch.autograd.grad(
+        net.maps(clean, guide)["confidence"].log().mean(), net.cnn.head.bias
+    )
     assert slope.sum() > 0.01
     torch.nn.init.normal_(net.cnn.head.bias, std=1e6)
     assert net(clean, guide).isfinite().all()

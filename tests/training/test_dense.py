@@ -93,7 +93,9 @@ def test_the_flow_of_every_crop_carries_one_frame_onto_the_other():
     for number in range(6):  # some are mirrored
         first, second, flow = (x.squeeze().numpy() for x in data.draw(number).values())
         errors = [
-            np.median(abs(first - ndimage.map_coordinates(second, pixels + sign * flow[::-1], order=1)))
+            np.median(
+                abs(first - ndimage.map_coordinates(second, pixels + sign * flow[::-1], order=1))
+            )
             for sign in np.reshape([1, 1, 1, -1, -1, 1], (3, 2, 1, 1))
         ]
         assert errors[0] < min(0.01, *errors[1:])  # the frames have noise of 0.004
@@ -126,5 +128,7 @@ def test_a_start_is_taken_up_and_must_be_the_same_net(run, refusal, tmp_path):
     start = [f"--model.start_from={tmp_path / 'alone/last.ckpt'}", "--seed_everything=1"]
     refined = run("fit", "segmentation", *start, "--trainer.limit_train_batches=0")
     torch.testing.assert_close(refined.model.fine.state_dict(), alone.model.fine.state_dict())
-    assert "no checkpoint of a net of width 8" in refusal("fit", "segmentation", *start, "--model.width=8")
+    assert "no checkpoint of a net of width 8" in refusal(
+        "fit", "segmentation", *start, "--model.width=8"
+    )
     assert "raise model.classes" in refusal("fit", "segmentation", "--model.classes=2")
