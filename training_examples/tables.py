@@ -182,10 +182,10 @@ def _with_controls(
     setting: str,
     lengths: dict[str, float],
     scores: Columns,
-    seeds: Sequence[dict[str, Any]] = tuple({"seed_everything": seed} for seed in SEEDS),
+    seeds: Sequence[dict[str, Any]] = (),
 ) -> Iterator[Row]:
     """Yield a row per value of a model's setting. `lengths` are their steps over the first's."""
-    first = None
+    first, seeds = None, seeds or [{"seed_everything": seed} for seed in SEEDS]
     for value, length in lengths.items():
         settings: dict[str, Any] = {f"model.{setting}": value}
         if first:

@@ -92,7 +92,7 @@ def read_pair(first: Path, second: Path, flow: Path) -> Annotated:
 
 def flow_files(folder: Path) -> list[tuple[Path, Path, Path]]:
     """Find the two frames and the flow in each subfolder that has a .flo file."""
-    found = []
+    found: list[tuple[Path, Path, Path]] = []
     for flow in sorted(folder.rglob("[!.]*.[fF][lL][oO]")):
         frames = image_paths(flow.parent)
         if len(frames) != 2 or (found and found[-1][0] == frames[0]):

@@ -122,10 +122,10 @@ def uncoupled_probabilities(f: Tensor) -> None:
     """Warn of channels that sum to one. Two mirror each other, and keep their sum anyway."""
     if f.shape[1] < 3 or f.is_complex() or not torch_private.is_readable(f):
         return
-    first = f.detach()[(0, slice(None), *[0] * (f.ndim - 2))]
+    f = f.detach()
+    first = f.as_strided(f.shape[1:2], f.stride()[1:2])  # a view of the first pixel
     if abs(first.sum().item() - 1) > 0.01:  # nearly every call ends here, after one pixel
         return
-    f = f.detach()
     if f.min() >= 0 and (f.sum(1) - 1).abs().max() <= 0.01 and (f.movedim(1, -1) != first).any():
         warn(
             "the channels sum to one like probabilities, but are smoothed one by one, which "
