@@ -6,7 +6,7 @@ A field lives in a slot, and a scalar in a cell.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
@@ -82,11 +82,12 @@ def lower(
     """
     depth_of = depth if callable(depth) else lambda graph: depth
     passes = rewrite(_prune(_passes(routine, depth_of, join)))
-    in_slots, slots = _allocate([(p.reads, p.writes, _read_at_neighbours(p)) for p in passes])
-    in_cells, cells = _allocate([(p.cell_reads, p.cell_writes, set()) for p in passes])
+    _, _, reads, writes, _, cell_reads, cell_writes, _ = zip(*passes, strict=True)
+    slot, slots = _allocate(reads, writes, list(map(_read_at_neighbours, passes)))
+    cell, cells = _allocate(cell_reads, cell_writes, [()] * len(passes))
     placed = [
-        Pass(each.kind, each.what, *fields, each.iteration, *scalars, each.status)
-        for each, fields, scalars in zip(passes, in_slots, in_cells, strict=True)
+        Pass(kind, what, [*map(slot, r)], [*map(slot, w)], k, [*map(cell, u)], [*map(cell, s)], of)
+        for kind, what, r, w, k, u, s, of in passes
     ]
     return Program(placed, slots, cells)
 
@@ -152,12 +153,12 @@ def _passes(routine: Routine, depth_of: Callable[[Graph], int], join: Join) -> l
             local[item] = find(arguments[name])
         for part in split(graph, routine.dims, depth_of(graph)):
             if isinstance(part, Stage):
-                reads = [fields[x] for x in part.reads]
-                uniforms = [scalars[x] for x in part.uniforms]
-                writes = [fields.setdefault(x, next(new)) for x in part.writes]
-                found = [scalars.setdefault(x, next(new)) for x in part.scalars]
+                reads = [*map(fields.__getitem__, part.reads)]
+                uniforms = [*map(scalars.__getitem__, part.uniforms)]
+                writes = [*map(fields.setdefault, part.writes, new)]
+                found = [*map(scalars.setdefault, part.scalars, new)]
                 kind = "scalars" if part.per_plane else "sweep"
-                add(Pass(kind, part, reads, writes, iteration, uniforms, found))
+                passes.append(Pass(kind, part, reads, writes, iteration, uniforms, found, status))
             else:
                 fields[part] = next(new)
                 add(Pass("transform", part.attr, [fields[part.args[0]]], [fields[part]]))
@@ -199,33 +200,41 @@ def _prune(passes: list[Pass]) -> list[Pass]:
     return kept[::-1]
 
 
-def _read_at_neighbours(each: Pass) -> set[int]:
-    if each.kind == "repeat":
-        return set(each.reads)
-    return {each.reads[n] for n in each.what.shifted} if each.kind == "sweep" else set()
+def _read_at_neighbours(each: Pass) -> Collection[int]:
+    if each.kind == "sweep":
+        return [each.reads[n] for n in each.what.shifted]
+    return each.reads if each.kind == "repeat" else ()
 
 
 def _allocate(
-    uses: list[tuple[Sequence[int], Sequence[int], set[int]]],
-) -> tuple[list[tuple[list[int], list[int]]], int]:
-    """Give each buffer a place, and count the places.
+    reads: Sequence[Sequence[int]],
+    writes: Sequence[Sequence[int]],
+    guarded: Sequence[Collection[int]],
+) -> tuple[Callable[[int], int], int]:
+    """Return what gives each buffer's place, and the count of the places.
 
-    A use is the buffers that a pass reads, those that it writes, and the reads to leave intact.
+    Each pass has the buffers that it reads, those that it writes, and the reads to leave intact.
     """
-    last_read = {buffer: index for index, (reads, *_) in enumerate(uses) for buffer in reads}
+    read_later: set[int] = set()
+    dying: dict[int, list[int]] = {}  # by pass, the buffers that it is the last to read
+    for index in reversed(range(len(reads))):
+        if not read_later.issuperset(reads[index]):
+            dying[index] = [x for x in dict.fromkeys(reads[index]) if x not in read_later]
+            read_later.update(reads[index])
     place: dict[int, int] = {}
     free: list[int] = []  # a stack: the buffer freed last is the likeliest to be in the cache
     size = 0
-    placed = []
-    for index, (reads, writes, guarded) in enumerate(uses):
-        dying = [buffer for buffer in dict.fromkeys(reads) if last_read[buffer] == index]
-        free.extend(place[buffer] for buffer in reversed(dying) if buffer not in guarded)
-        for buffer in writes:
-            if not free:
-                free.append(size)
-                size += 1
-            place[buffer] = free.pop()
-        free.extend(place[buffer] for buffer in dying if buffer in guarded)
-        free.extend(place[buffer] for buffer in writes if buffer not in last_read)
-        placed.append(([place[b] for b in reads], [place[b] for b in writes]))
-    return placed, size
+    for index, (written, intact) in enumerate(zip(writes, guarded, strict=True)):
+        freed_after = []
+        for buffer in reversed(dying.get(index, ())):
+            (freed_after if buffer in intact else free).append(place[buffer])
+        freed_after.reverse()
+        for buffer in written:
+            if free:
+                place[buffer] = free.pop()
+            else:
+                place[buffer], size = size, size + 1
+            if buffer not in read_later:
+                freed_after.append(place[buffer])
+        free += freed_after
+    return place.__getitem__, size

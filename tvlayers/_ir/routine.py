@@ -110,11 +110,10 @@ class Recorder:
     def call(
         self, graph: Graph, given: Mapping[Name, Value], iteration: int = 0
     ) -> dict[Name, Value]:
-        arguments = {
-            name: given[name] if name in given else self.read(name) for name in graph.inputs
-        }
+        arguments = {}
         for name, item in graph.inputs.items():
-            self._require(name, arguments[name], item.uniform)
+            arguments[name] = value = given[name] if name in given else self.read(name)
+            self._require(name, value, item.uniform)
         results = {name: self._new(item.op == "scalar") for name, item in graph.outputs.items()}
         self._calls.append(Call(graph, arguments, results, iteration))
         return dict(results)

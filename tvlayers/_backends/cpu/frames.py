@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 
@@ -79,7 +80,7 @@ def compile_routine(routine: Routine, item_bytes: int, by_axes: bool) -> Compile
     tensors: dict[tuple[str, Name], int] = {}
     rows, kernels = [], set[jit.Code]()
     for kind, what, reads, writes, iteration, cell_reads, cell_writes, status in passes:
-        operands = [*reads, *writes, *(FIRST_CELL + n for n in (*cell_reads, *cell_writes))]
+        operands = [*reads, *writes, *[FIRST_CELL + n for n in (*cell_reads, *cell_writes)]]
         if kind in ("import", "export", "import scalar"):
             operands.append(tensors.setdefault((kind, what), len(tensors)))
         elif kind == "export scalars":
@@ -99,17 +100,24 @@ def compile_routine(routine: Routine, item_bytes: int, by_axes: bool) -> Compile
         else:
             address = runtime.mover(kind, item_bytes)
         rows.append([address, iteration, status, *operands])
-    width = max(map(len, rows))
     stages = {each.what for each in program.passes if each.kind == "sweep"}
     return Compiled(
         passes=passes,
         slots=program.slots,
         cells=program.cells,
         reductions=max((len(stage.scalars) for stage in stages), default=0),
-        frames=np.array([row + [0] * (width - len(row)) for row in rows], dtype=np.int64),
+        frames=_padded(rows),
         kernels=kernels,
         tensors=list(tensors),
         axes=list(axes),
         reach=[max((s.reach[axis] for s in stages), default=0) for axis in range(routine.dims)],
         footprint=max(1, *(len({*each.reads, *each.writes}) for each in program.passes)),
     )
+
+
+def _padded(rows: list[list[int]]) -> np.ndarray:
+    """Stack some rows, with zeros after the shorter ones."""
+    lengths = np.array([len(row) for row in rows])
+    table = np.zeros((len(rows), lengths.max()), np.int64)
+    table[np.arange(lengths.max()) < lengths[:, None]] = np.fromiter(chain(*rows), np.int64)
+    return table

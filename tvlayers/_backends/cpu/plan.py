@@ -155,7 +155,10 @@ class Plan:
         rounds = max(rounds, 2 * UNEVEN_TASKS if self._leaves else 1)
         self.group = min(self.planes, rounds * tile * self.threads)
         self.threads = min(self.threads, -(-self.planes // tile))
-        calls = np.concatenate([self._in_sequence(*segment) for segment in self._segments()])
+        if self.unit_pixels * self.item_bytes * self.code.footprint <= CACHE_BYTES:
+            calls = self._whole(0, len(self.code.passes))
+        else:
+            calls = np.concatenate([self._in_sequence(*segment) for segment in self._segments()])
         self._add([(calls, plane, tile, 0) for plane in range(0, self.group, tile)], 0)
         return tile
 
@@ -215,13 +218,13 @@ class Plan:
         """Return the calls with which one thread does a segment, counted from its first pass."""
         passes = self.code.passes[first : first + count]
         ends = [self._axes[p.iteration].panels if p.kind == "axis" else self.pitch for p in passes]
-        calls = [(n * self.code.frames.strides[0], 0, end) for n, end in enumerate(ends)]
-        return np.array(calls, np.int64).reshape(count, 3)
+        calls = np.zeros((count, 3), np.int64)
+        calls[:, 0], calls[:, 2] = np.arange(count) * self.code.frames.strides[0], ends
+        return calls
 
     def _in_sequence(self, first: int, count: int) -> np.ndarray:
-        """Return one thread's calls for a segment, as a wavefront if the planes are large."""
-        fits = self.unit_pixels * self.item_bytes * self.code.footprint <= CACHE_BYTES
-        if fits or self.code.passes[first].kind in ("axis", *PER_PLANE):
+        """Return one thread's calls for a segment, as a wavefront if it is made of sweeps."""
+        if self.code.passes[first].kind in ("axis", *PER_PLANE):
             return self._moved(self._whole(first, count), first)
         return np.concatenate([self._moved(t[0], n) for n, t in self._waves(first, count, 1)])
 
