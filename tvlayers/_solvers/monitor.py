@@ -247,10 +247,10 @@ class Monitor:
             control |= _estimate(balance, moves, drift, change, count, rounding)
             # A steady drift covers nearly twice this path, as its steps are relaxed.
             path = moves.of_variables[0] * (done - number(BLOCK_START))
-            # Coefficients make the data rough wherever u is large, so the first steps overshoot.
-            # A pull would hold the image where they left it, so it waits until they are balanced.
-            pull = where(less(done, USUAL), 0, 1) if self.problem.mixed else 1
-            steps[RINGING] = where(less(_length(_DRIFT), path), pull, 0)
+            # Early swings come from steps that are not yet balanced, and a pull would hold the
+            # image where those left it.
+            late = where(less(done, USUAL), 0, 1)
+            steps[RINGING] = where(less(_length(_DRIFT), path), late, 0)
             steps |= balance.rebalanced(moves, rounding)
 
         stop = number(STOP)
