@@ -160,6 +160,19 @@ def test_an_automatic_weight_helps_and_is_printed(command, clean, noisy, options
     np.testing.assert_allclose(imread("again.png"), imread("out.png"), atol=1)
 
 
+@pytest.mark.parametrize("options", ["", "--couple-channels", "--model tv-hs"])
+def test_the_weight_follows_noise_that_grows_and_keeps_the_mean(command, clean, options):
+    scene = np.dstack([100 * clean**2, 10 * clean]) + 1
+    counts = np.random.default_rng(0).poisson(scene).astype("f4")
+    np.save("in.npy", counts)
+    outcome = command(f"denoise in.npy out.npy {options}")
+    assert re.search("by channel from dark to bright.*; scaled at each pixel", outcome.out)
+    command(f"denoise in.npy single.npy --sigma {(counts - scene).std()} {options}")
+    followed, single = np.load("out.npy"), np.load("single.npy")
+    assert (followed - scene).std() < 0.98 * (single - scene).std()
+    assert followed.mean((0, 1)) == pytest.approx(counts.mean((0, 1)), rel=1e-3)
+
+
 def test_12_bits_in_16_get_a_sound_weight(command, noisy):
     Image.fromarray(noisy.astype("u2") * 16).save("dim.png")
     bright, dim = command("denoise in.png out.png"), command("denoise dim.png out16.png")
@@ -180,7 +193,7 @@ def test_a_compressed_photograph_gets_a_weight_near_the_best(command, grain, sig
     noise = gaussian_filter(np.random.default_rng(0).normal(size=clean.shape), grain)
     noisy = np.rint(255 * clean + sigma * noise / noise.std()).clip(0, 255).astype("u1")
     Image.fromarray(noisy).save("in.jpg", quality=quality)
-    assert "the noise is coarse" in command("denoise in.jpg out.png").out
+    assert "correlated by" in command("denoise in.jpg out.png").out
     f = torch.tensor(imread("in.jpg") / 255).float()
     best = max(psnr(clean, tvlayers.ROF(lam)(f).double().numpy()) for lam in (0.03, 0.05, 0.08))
     assert psnr(clean, imread("out.png") / 255) > best - 1 > psnr(clean, imread("in.jpg") / 255) + 2
@@ -188,5 +201,5 @@ def test_a_compressed_photograph_gets_a_weight_near_the_best(command, grain, sig
 
 def test_compressed_texture_is_kept_with_a_warning(command):
     Image.fromarray(data.gravel()[:96, :96]).save("in.jpg", quality=85)
-    assert "cannot be told from its texture" in command("denoise in.jpg out.png").err
+    assert "cannot be told from the texture" in command("denoise in.jpg out.png").err
     assert psnr(imread("in.jpg"), imread("out.png")) > 38

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -13,7 +15,7 @@ from tvlayers.nets import pretrained
 
 def test_it_estimates_the_noise_and_beats_the_default_model(command, noisy, clean):
     said = command("denoise in.png net.png --model learned").out
-    assert float(said.split("an estimated --sigma ")[1].strip(")\n")) == pytest.approx(0.06, 0.1)
+    assert float(re.search(r"estimated --sigma ([\d.]+)", said)[1]) == pytest.approx(0.06, 0.1)
     command("denoise in.png rof.png")
     assert psnr(clean, imread("net.png") / 255) > psnr(clean, imread("rof.png") / 255) + 0.5
 

@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import tvlayers
@@ -54,6 +55,41 @@ def test_other_shapes_and_options(layer, shape):
     best = best_on_a_grid(layer.replace(tol=None), f, clean, np.geomspace(1, 40, 16))
     excess = (tuned.replace(tol=None)(f) - clean).square().mean() - 10 ** (-best / 10)
     assert excess < 0.02 * 0.2**2
+
+
+def grain(*shape):
+    coarse = torch.from_numpy(gaussian_filter(torch.randn(shape), 0.8, axes=(-2, -1)))
+    return coarse / coarse.std()
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda x: torch.poisson(20 * x**2) / 20,
+        lambda x: x**2 * grain(8, *x.shape).square().mean(0),
+        lambda x: x**2 + 0.1 * grain(*x.shape),
+        lambda x: (x**2 + 0.15 * torch.randn_like(x)).clamp(0, 1),
+        lambda x: x**2 + torch.tensor([[[0.02]], [[0.2]]]) * torch.randn(2, *x.shape),
+    ],
+    ids=["counts", "speckle", "grain", "clipped", "channels"],
+)
+@pytest.mark.filterwarnings("error")
+def test_real_kinds_of_noise_get_a_weight_near_the_best(spoil, clean):
+    f = spoil(clean)
+    best = best_on_a_grid(ROF(), f, clean**2, np.geomspace(0.5, 8, 9))
+    assert psnr(tune(ROF(), f)(f), clean**2) > best - 0.5
+
+
+def test_noise_that_fits_no_model_gets_a_warning_and_is_still_reduced(clean):
+    f = clean + torch.linspace(0.02, 0.2, 96) * torch.randn_like(clean)
+    with pytest.warns(UserWarning, match="brightness does not explain"):
+        assert psnr(tune(ROF(), f)(f), clean) > psnr(f, clean) + 5
+
+
+def test_bounds_stay_in_the_units_of_the_data(clean, noisy):
+    layer, f = ROF(bounds=(100, 355)), 100 + 255 * noisy
+    best = best_on_a_grid(layer, f, 100 + 255 * clean, [140, 200, 280])
+    assert psnr(tune(layer, f)(f), 100 + 255 * clean) > best - 0.1
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -142,7 +178,10 @@ def test_progress_is_reported(noisy):
 def test_data_without_noise_is_left_as_it_is(method, noisy):
     square = torch.zeros(40, 40)
     square[10:30, 10:30] = 1
-    for f, sigma in [(square, None), (0 * square + 5, None), (0 * square, 0.1), (noisy, 0)]:
+    for f in (square, 0 * square + 5):
+        with pytest.warns(UserWarning, match="no noise"):
+            assert weights(tune(TGV(), f, method=method)) == [0, 0]
+    for f, sigma in [(0 * square, 0.1), (noisy, 0)]:
         assert weights(tune(TGV(), f, sigma, method)) == [0, 0]
 
 

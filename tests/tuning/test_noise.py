@@ -1,7 +1,26 @@
+import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter
+from skimage import data
 
-from tvlayers._tuning.noise import estimate_sigma
+from tvlayers._layer.shapes import canonical
+from tvlayers._tuning.noise import estimate_noise
+
+# Eight flat bands, from 0.1 to 0.9.
+BANDS = torch.linspace(0.1, 0.9, 8).repeat_interleave(20).expand(1, 1, 160, 160)
+
+
+def estimate_sigma(f, dims):
+    """The one level of noise that must be found to be white, and independent of the signal."""
+    noise = estimate_noise(canonical(f, f.shape, dims))
+    assert noise.is_uniform
+    assert noise.correlation.is_white
+    return np.mean([level.sigmas for level in noise.levels])
+
+
+def by_band(x):
+    return x.reshape(160, 8, 20)[..., 3:-3].square().mean((0, 2)).sqrt().numpy()
 
 
 @pytest.mark.parametrize(
@@ -52,3 +71,59 @@ def test_nan_are_left_out(share):
     f[::2] = torch.nan
     with pytest.raises(ValueError, match="too many gaps"):
         estimate_sigma(f, 2)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda x: torch.poisson(40 * x) / 40,
+        lambda x: torch.poisson(2 * x) / 2,
+        lambda x: torch.poisson(100 * x) / 100 + 0.04 * torch.randn_like(x),
+        lambda x: x * (1 + 0.2 * torch.randn_like(x)),
+        lambda x: x + 0.1 * (1 - x) * torch.randn_like(x),
+        lambda x: (x + 0.2 * torch.randn_like(x)).clamp(0, 1),
+    ],
+    ids=["counts", "few counts", "camera", "multiplied", "falling", "clipped"],
+)
+def test_the_map_follows_the_noise_at_each_brightness(spoil):
+    f = spoil(BANDS.contiguous())
+    noise = estimate_noise(f)
+    means = f.reshape(160, 8, 20).mean((0, 2)).repeat_interleave(20)
+    assert by_band(noise.sigma_map(f)) == pytest.approx(by_band(f - means), rel=0.15)
+    assert noise.doubt is None
+
+
+def test_clipping_is_named_and_sigma_is_that_before_it():
+    (level,) = estimate_noise((BANDS + 0.2 * torch.randn(160, 160)).clamp(0, 1)).levels
+    assert level.clipped
+    assert level.sigmas == pytest.approx([0.2], rel=0.05)
+    assert not estimate_noise(BANDS + 0.2 * torch.randn(160, 160)).levels[0].clipped
+
+
+def test_each_channel_has_its_own_level(clean):
+    sigmas = torch.tensor([0.03, 0.0, 0.3]).view(3, 1, 1)
+    f = (sigmas > 0) * clean + sigmas * torch.randn(2, 3, 96, 96)
+    torch.testing.assert_close(
+        estimate_noise(f).sigma_map(f), sigmas.expand_as(f), rtol=0.1, atol=0
+    )
+
+
+@pytest.mark.parametrize("widths", [(0.6, 0.6), (1.2, 1.2), (0, 1), (1,), (0, 0.8, 0.8)])
+def test_the_correlation_along_each_axis_is_found(widths):
+    shape = {1: (8000,), 2: (128, 128), 3: (32, 32, 32)}[len(widths)]
+    grain = gaussian_filter(np.random.default_rng(0).normal(size=shape), widths)
+    f = torch.from_numpy(grain / grain.std() + 9 * (np.arange(shape[-1]) > 20))[None, None]
+    noise = estimate_noise(f)
+    expected = [
+        (grain * np.roll(grain, 1, axis)).mean() / grain.var() for axis in range(len(shape))
+    ]
+    assert noise.correlation.of_neighbours() == pytest.approx(expected, abs=0.08)
+    assert noise.sigma_map(f).mean() == pytest.approx(1, rel=0.15)
+    probe = noise.correlation.imposed_on(np.random.default_rng(1).normal(size=shape))
+    assert (probe * np.roll(probe, 1, -1)).mean() == pytest.approx(expected[-1], abs=0.1)
+
+
+def test_texture_is_not_taken_for_coarse_noise():
+    noise = estimate_noise(torch.from_numpy(data.gravel()[None, None, :128, :128] / 255), True)
+    assert noise.correlation.is_white
+    assert "texture" in noise.doubt

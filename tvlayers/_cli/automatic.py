@@ -2,14 +2,14 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from .._layer.shapes import canonical
 from .._support.progress import reporting
-from .._tuning.choose import tune_known
-from .._tuning.grain import binned, binning_for
-from .._tuning.noise import estimate_sigma
+from .._tuning.choose import tune_for
+from .._tuning.noise import Noise, estimate_noise
 from . import layers, report
 from .files import FileError
 from .gaps import bridged
@@ -17,32 +17,39 @@ from .job import Job
 from .scaled import Scaled
 
 _MOST_NOISE = 3  # times the standard deviation of the data
+_MOST_LISTED = 4  # channels
 
 
-def tuned(layer: Any, job: Job, data: Scaled) -> tuple[Any, str]:
-    """The layer with weights for denoising, and how they were chosen."""
+class Choice(NamedTuple):
+    layer: Any
+    how: str = ""  # empty if the user gave the weights
+    profile: Tensor | None = None  # see `Scaled`
+
+
+def tuned(layer: Any, job: Job, data: Scaled) -> Choice:
+    """Choose the weights for denoising. They follow the noise, if that is not uniform."""
     method: Any = job.arguments.method or "sure"
     rule = "SURE" if method == "sure" else "the discrepancy principle"
-    sigma, binning = noise(job, data), noise_grain(job, data)
-    how = f" (chosen by {rule} for {stated_noise(job, data, sigma)})"
-    if binning > 1:
-        sigma = estimate_sigma(binned(_with_nan(data), binning), job.dims)
-        how = f" (chosen by {rule} at 1/{binning} of the resolution, since the noise is coarse)"
-    if sigma == 0:
-        return layers.with_strength(layer, 0.0), " (no noise found)"
-
-    f = binned(bridged(job, data, sigma * binning), binning)
-    known = None if data.known is None else binned(data.known, binning) == 1
-    # With the spacing of the larger pixels, a weight means the same on both grids.
-    coarse = layer.replace(spacing=[binning * step for step in layer.options.grid.spacing])
+    noise = noise_in(job, data)
+    if noise.is_absent:
+        return Choice(layers.with_strength(layer, 0.0), " (no noise found)")
+    how = f"chosen by {rule} for {described(job, data, noise)}"
+    sigma = sigma_map(data, noise)
+    typical, profile = root_mean_square(data, sigma), None
+    if not noise.is_uniform:
+        if layer.options.couple_channels:
+            sigma = sigma.square().mean(-job.dims - 1, keepdim=True).sqrt()
+        profile, how = sigma / typical, f"{how}; scaled at each pixel by its noise"
+    f = _planes(data, bridged(job, data, typical))
+    known = None if data.known is None else _planes(data, data.known) > 0
     with report.progress(job.arguments.quiet, counted=False) as meter, reporting(meter.advance):
         meter.begin("choosing weights")
-        chosen = tune_known(coarse, f, sigma, method, known)
-    return chosen.replace(spacing=layer.options.spacing), how
+        shaped = None if profile is None else _planes(data, profile)
+        return Choice(tune_for(layer, f, noise, method, known, shaped), f" ({how})", profile)
 
 
-def noise(job: Job, data: Scaled, least: float = 0.0, cure: str = "a weight") -> float:
-    """The standard deviation of the noise in f, if that is white."""
+def noise_in(job: Job, data: Scaled, cure: str = "a weight") -> Noise:
+    """Return the noise that the user states, or else an estimate. Warn if that is in doubt."""
     if stated := job.arguments.sigma:
         values = data.f if data.known is None or not data.known.any() else data.f[data.known > 0]
         spread = float(values.std(correction=0)) * data.to_user
@@ -51,31 +58,57 @@ def noise(job: Job, data: Scaled, least: float = 0.0, cure: str = "a weight") ->
                 job.source,
                 f"varies by only {spread:.3g}, far less than --sigma {stated:g}; {data.units}",
             )
-        return stated / data.to_user
+        return Noise.white(stated / data.to_user, job.dims)
     try:
-        return max(estimate_sigma(_with_nan(data), job.dims), least)
+        noise = estimate_noise(_with_nan(data), job.picture.lossy)
     except ValueError:
         cause = "is too small" if data.known is None else "has too many gaps"
         raise FileError(job.source, f"{cause} to tell its noise; give {cure}") from None
+    if noise.doubt and not noise.is_absent:
+        warnings.warn(f"{noise.doubt}; if too much is left, give {cure}", stacklevel=1)
+    return noise
 
 
-def stated_noise(job: Job, data: Scaled, sigma: float) -> str:
-    return f"{'' if job.arguments.sigma else 'an estimated '}--sigma {sigma * data.to_user:.3g}"
+def sigma_map(data: Scaled, noise: Noise) -> Tensor:
+    """Return the standard deviation of the noise at each pixel of f."""
+    return noise.sigma_map(_with_nan(data)).reshape(data.f.shape)
 
 
-def noise_grain(job: Job, data: Scaled) -> int:
-    """The side of the cells over which the noise must be averaged to look white."""
-    if job.arguments.sigma or job.dims != 2:
-        return 1
-    binning = binning_for(_with_nan(data), job.picture.lossy)
-    if binning is None and job.picture.lossy:
-        warnings.warn(
-            "it is compressed, and its noise cannot be told from its texture; "
-            "if too much is left, give --sigma or a larger weight",
-            stacklevel=1,
-        )
-    return binning or 1
+def root_mean_square(data: Scaled, values: Tensor) -> float:
+    return float((values if data.known is None else values[data.known > 0]).square().mean().sqrt())
+
+
+def described(job: Job, data: Scaled, noise: Noise) -> str:
+    """Say what the noise is, in the units of --sigma."""
+
+    def number(sigma: float) -> str:
+        return f"{sigma * data.to_user:.3g}"
+
+    if job.arguments.sigma:
+        return f"--sigma {number(noise.levels[0].sigmas[0])}"
+    sigmas = [sigma for level in noise.levels for sigma in level.sigmas]
+    if noise.is_uniform:
+        noisy = [sigma for sigma in sigmas if sigma]
+        parts = [f"an estimated --sigma {number(sum(noisy) / len(noisy))}"]
+    elif len(noise.levels) > _MOST_LISTED:
+        parts = [f"estimated noise between {number(min(sigmas))} and {number(max(sigmas))}"]
+    else:
+        listed = (" to ".join(map(number, level.sigmas)) for level in noise.levels)
+        parts = [f"estimated noise of {' / '.join(listed)}"]
+        parts[0] += " by channel" * (len(noise.levels) > 1)
+        parts[0] += " from dark to bright" * (len(sigmas) > len(noise.levels))
+    if not noise.correlation.is_white:
+        along = (f"{max(each, 0):.2f}" for each in noise.correlation.of_neighbours())
+        parts.append(f"correlated by {' and '.join(along)} between neighbours")
+    if any(level.clipped for level in noise.levels):
+        parts.append("clipped")
+    return ", ".join(parts)
+
+
+def _planes(data: Scaled, x: Tensor) -> Tensor:
+    return canonical(x, data.f.shape, data.dims)
 
 
 def _with_nan(data: Scaled) -> Tensor:
-    return data.f if data.known is None else data.f.masked_fill(data.known == 0, math.nan)
+    f = data.f if data.known is None else data.f.masked_fill(data.known == 0, math.nan)
+    return _planes(data, f)

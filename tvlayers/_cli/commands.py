@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from .._problem.convolution import is_symmetric
 from . import automatic, layers, learned, results
+from .automatic import Choice
 from .files import FileError, Picture
 from .gaps import FILLING_WEIGHT, solve_around_gaps
 from .job import Job
@@ -43,20 +44,20 @@ def denoise(job: Job) -> Result:
     if job.arguments.model == LEARNED:
         return learned.denoise(job)
     data = scale(job)
-    layer, how = _weighted(job, data, automatic.tuned)
+    layer, how, profile = _weighted(job, data, automatic.tuned)
     summary = layers.describe(layer, job, data) + how
     if MODELS[job.arguments.model].is_identity(layers.weights_of(layer)):
         return [results.unsmoothed(job, data)], summary
     if not how and layers.weights_have_unit(layer):
         _check_plausible(layers.weights_of(layer).values(), data)
-    (u,) = solve_around_gaps(job, layer, data)
+    (u,) = solve_around_gaps(job, layer, replace(data, profile=profile))
     return [results.stored(job, data.values(u))], summary
 
 
 def deblur(job: Job) -> Result:
     assert job.kernel is not None
     data = scale(job)
-    layer, how = _weighted(job, data, _for_deblurring)
+    layer, how, _ = _weighted(job, data, _for_deblurring)
 
     # The border pixels have seen light from outside the frame. A masked margin stands for that
     # scene: a mirror alone would get it wrong, and ring.
@@ -84,12 +85,14 @@ def _mirrors(job: Job, kernel: torch.Tensor) -> bool:
     return is_symmetric(kernel[None, None])
 
 
-def _for_deblurring(layer: Any, job: Job, data: Scaled) -> tuple[Any, str]:
+def _for_deblurring(layer: Any, job: Job, data: Scaled) -> Choice:
     least = _LEAST_NOISE_IF_LOSSY if job.picture.lossy else _LEAST_NOISE
-    sigma = automatic.noise(job, data, least)
+    noise = automatic.noise_in(job, data)
+    sigma = automatic.root_mean_square(data, automatic.sigma_map(data, noise))
+    sigma = sigma if job.arguments.sigma else max(sigma, least)
     # Fitted on blurred photographs; the best weight hardly depends on the blur.
     chosen = layers.with_strength(layer, sigma**1.5)
-    return chosen, f" (chosen for {automatic.stated_noise(job, data, sigma)})"
+    return Choice(chosen, f" (chosen for --sigma {sigma * data.to_user:.3g})")
 
 
 def inpaint(job: Job) -> Result:
@@ -122,7 +125,7 @@ def _around(holes: torch.Tensor, dims: int) -> Any:
 
 def decompose(job: Job) -> Result:
     data = scale(job)
-    layer, _ = _weighted(job, data, lambda layer, *_: (layer, ""))
+    layer = _weighted(job, data, lambda layer, *_: Choice(layer)).layer
     names = part_names(job.arguments.model)
     # One part carries the brightness, and the others swing around zero.
     bright, fields = ("smooth", names) if "smooth" in names else ("cartoon", ("u", "residual"))
@@ -138,9 +141,7 @@ def decompose(job: Job) -> Result:
     return pictures, layers.describe(layer, job, data)
 
 
-def _weighted(
-    job: Job, data: Scaled, choose: Callable[[Any, Job, Scaled], tuple[Any, str]]
-) -> tuple[Any, str]:
+def _weighted(job: Job, data: Scaled, choose: Callable[[Any, Job, Scaled], Choice]) -> Choice:
     """The layer with the user's weights, or else with chosen ones and how they were chosen.
 
     `choose` is given a layer with least squares and no bounds, which its rules assume.
@@ -148,15 +149,16 @@ def _weighted(
     plain, level = layers.default_layer(job), 1.0
     layer = layers.with_data(plain, job, data)
     if (given := layers.with_given_weights(layer, job, data)) is not None:
-        return given, ""
+        return Choice(given)
     if job.arguments.fidelity == "poisson":
         # Near a level, this data term is least squares over that level. The level is the mean
         # that a photon sees, and the root gives its noise to every pixel (Anscombe 1948).
         counts = data.f if data.known is None else data.f * data.known
         level = float(counts.square().sum() / counts.sum()) if counts.any() else 1.0
         data = replace(data, f=2 * (level * data.f).sqrt())
-    chosen, how = choose(plain, job, data)
-    return layer.replace(**{n: w / level for n, w in layers.weights_of(chosen).items()}), how
+    choice = choose(plain, job, data)
+    weights = {name: w / level for name, w in layers.weights_of(choice.layer).items()}
+    return choice._replace(layer=layer.replace(**weights))
 
 
 def _check_plausible(weights: Collection[float], data: Scaled) -> None:

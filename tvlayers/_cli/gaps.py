@@ -33,6 +33,6 @@ def bridged(job: Job, data: Scaled, lam: float) -> Tensor:
     if data.known is None:
         return data.f
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # deep in a gap
-        plain = replace(data, region=None, background=None)
+        plain = replace(data, region=None, background=None, profile=None)
         (u,) = solve_in_pieces(job, ROF(lam, dims=job.dims), plain)
     return torch.where(data.known > 0, data.f, u)

@@ -24,23 +24,24 @@ def denoise(job: Job) -> tuple[list[Picture], str]:
         cure = "--dims 2 takes it slice by slice" if job.dims > 2 else "choose another model"
         raise FileError(job.source, f"is {job.dims}-D, but --model {LEARNED} is for images; {cure}")
     data = scale(job)
-    sigma = automatic.noise(job, data, cure="--sigma")
-    if automatic.noise_grain(job, data) > 1:
+    noise = automatic.noise_in(job, data, cure="--sigma")
+    if not noise.correlation.is_white:
         warnings.warn(
             f"its noise is coarse, and --model {LEARNED} removes only fine noise; try tvtv2",
             stacklevel=1,
         )
-    if sigma == 0:
+    if noise.is_absent:
         return [results.unsmoothed(job, data)], f"--model {LEARNED} (no noise found)"
 
     net = pretrained(3 if job.picture.colour == "RGB" else 1).to(data.f.device)
     arguments = job.arguments
     if arguments.iterations or arguments.tol:
         net.layer = net.layer.replace(iterations=arguments.iterations, tol=arguments.tol)
+    sigma = automatic.root_mean_square(data, automatic.sigma_map(data, noise))
     u = _in_tiles(net, bridged(job, data, sigma), sigma, arguments.quiet)
     if not u.isfinite().all():
         raise FileError(job.source, "cannot be solved: its values are too extreme for its noise")
-    summary = f"--model {LEARNED} (for {automatic.stated_noise(job, data, sigma)})"
+    summary = f"--model {LEARNED} (for {automatic.described(job, data, noise)})"
     return [results.stored(job, data.values(u))], summary
 
 

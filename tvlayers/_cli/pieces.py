@@ -1,5 +1,6 @@
 """Runs a layer on a few slices or channels at a time."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,13 +36,13 @@ def solve_in_pieces(
     given = {"mask": data.known, "background": data.background}
     per_piece = {name: pieces_of(x) for name, x in given.items() if x is not None}
     regions = None if data.region is None else pieces_of(data.region)
+    profiles = None if data.profile is None else pieces_of(data.profile)
     with report.progress(arguments.quiet, job.has_fixed_count) as meter, reporting(meter.advance):
         for index, piece in enumerate(pieces):
             meter.begin("solving" if len(pieces) == 1 else f"solving {index + 1}/{len(pieces)}")
             call = {"kernel": kernel} | {name: x[index] for name, x in per_piece.items()}
-            if regions is not None:
-                inside = regions[index].amax(1, keepdim=True)
-                call |= {name: weight * inside for name, weight in weights_of(layer).items()}
+            if maps := [x[index].amax(1, keepdim=True) for x in (regions, profiles) if x]:
+                call |= {name: w * math.prod(maps) for name, w in weights_of(layer).items()}
             if parts == ("u",):  # which spares the certificate
                 pieces_of(results[0])[index].copy_(layer(piece, **call))
                 continue

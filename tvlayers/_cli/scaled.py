@@ -32,6 +32,7 @@ class Scaled:
     offset: float
     unit: float
     full_range: float  # of the user's weights, in the pixels' units
+    profile: Tensor | None = None  # a factor on the weights at each pixel
 
     @property
     def to_user(self) -> float:

@@ -17,9 +17,10 @@ from .._layer.weights import Weight, spread_axes
 from .._problem.grid.terms import order_of
 from .._public import ConvergenceWarning, Layer, PerAxis, TVStokes
 from .._support.checks import check_axes, real_working_dtype
+from .._support.notices import warn
 from . import rules
-from .noise import estimate_sigma
-from .trial import NOISE, Trial
+from .noise import Noise, estimate_noise
+from .trial import NOISE, Pixels, Trial
 
 AnyLayer = TypeVar("AnyLayer", bound=Layer)
 
@@ -56,27 +57,35 @@ def tune(
         >>> bool((layer(noisy) - clean).std() < 0.02)
         True
     """
-    return tune_known(layer, f, sigma, method, None)
-
-
-def tune_known(
-    layer: AnyLayer, f: Tensor, sigma: float | None, method: str, known: Tensor | None
-) -> AnyLayer:
-    """`tune`, judged only where `known` is true. Elsewhere f is a smooth filling."""
     if not isinstance(method, str) or method not in _BUDGETS:
         raise ValueError(f"method must be one of {listing(_BUDGETS)}, got {method!r}")
     _check_layer(layer)
+    data = _checked_data(layer, f)
+    if sigma is not None:
+        return tune_for(layer, data, Noise.white(_checked(sigma), layer.options.dims), method)
+    noise = estimate_noise(data)
+    if noise.is_absent:
+        warn("tune found no noise in f, so the weights are zero: give sigma if it has some")
+    elif noise.doubt:
+        warn(f"f fits none of tune's models of noise: {noise.doubt}; give sigma if you know it")
+    return tune_for(layer, data, noise, method)
+
+
+def tune_for(
+    layer: AnyLayer,
+    f: Tensor,
+    noise: Noise,
+    method: str,
+    known: Tensor | None = None,
+    profile: Tensor | None = None,
+) -> AnyLayer:
+    """Tune a layer for this noise. The tensors are those of `Pixels`."""
     # Outside inference mode, so that the new layer can be trained whatever the caller's mode.
     with torch.inference_mode(False), torch.no_grad():
-        data = _checked_data(layer, f)
-        sigma = estimate_sigma(data, layer.options.dims) if sigma is None else _checked(sigma)
         pattern = _pattern(layer, free=method == "sure")
-        known = (
-            data.new_ones((), dtype=torch.bool).expand(data.shape)
-            if known is None
-            else known.reshape(data.shape)
-        )
-        factors = _factors(layer, pattern, data, known, sigma, method)
+        known = f.new_ones((), dtype=torch.bool).expand(f.shape) if known is None else known
+        sigma = noise.probe_map(f) if method == "sure" else noise.sigma_map(f)
+        factors = _factors(layer, pattern, Pixels(f, sigma, known, profile), noise, method)
         dtype = next(iter(layer.state_dict().values())).dtype
         return layer.replace(**_scaled(pattern, factors)).to(dtype)
 
@@ -84,25 +93,22 @@ def tune_known(
 def _factors(
     layer: Layer,
     pattern: Mapping[str, Tensor | PerAxis],
-    f: Tensor,
-    known: Tensor,
-    sigma: float,
+    pixels: Pixels,
+    noise: Noise,
     method: str,
 ) -> np.ndarray:
     count = len(pattern)
-    if sigma == 0:
-        return np.zeros(count)
     if not layer.options.couple_channels and all(w.ndim == 0 for w in _tensors(layer).values()):
         # More and smaller tiles make a better sample.
-        f, known = (each.flatten(0, 1).unsqueeze(1) for each in (f, known))
-    trial = Trial(layer, f, known, sigma, _BUDGETS[method])
+        pixels = pixels._make(x if x is None else x.flatten(0, 1).unsqueeze(1) for x in pixels)
+    trial = Trial(layer, pixels, noise, _BUDGETS[method])
     if trial.is_blank:
         return np.zeros(count)
     variance = trial.variance()
     if variance < _LEAST_VARIANCE:
         raise ValueError(
-            f"sigma={sigma:.3g} is far more than all the variation in f, about "
-            f"{sigma * math.sqrt(variance):.3g}: give sigma in the units of f"
+            f"sigma={trial.sigma:.3g} is far more than all the variation in f, about "
+            f"{trial.sigma * math.sqrt(variance):.3g}: give sigma in the units of f"
         )
 
     def residual(x: np.ndarray) -> float:

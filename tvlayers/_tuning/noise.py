@@ -1,84 +1,154 @@
-"""The level of white noise, read from the fine detail of the flattest blocks."""
+"""The noise in some data: how strong it is at each pixel, and how neighbours are correlated."""
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.special import chdtri
+from scipy.ndimage import uniform_filter
 from torch import Tensor
 
-from .windows import scattered
+from .blocks import noisy_rows, whole_blocks
+from .correlation import Correlation, estimate_correlation, white
+from .level import Level, estimate_level
 
 _SIDES = {1: 8, 2: 7, 3: 4, 4: 3}
 _LEAST_SIDE = 3
 _MOST_BLOCKS = 2**15
+_MOST_CHANNELS = 256  # more share one level, and so do smaller ones
+_LEAST_CHANNEL = 1024
 _LEAST_VALUES = 32
-_FLAT_SHARE = 0.25
-_LEAST_BLOCKS = 256  # of those measured; they overlap, so fewer would be little data
-_CLEAN_TIES = 0.6  # where more neighbours than this are equal, a block has no noise
-_LEAST_NOISY_SHARE = 0.02
+_LEAST_BLOCKS = 256
+_LEAST_EXPLAINED = 0.3  # coarse detail at the level of fewer blocks than this is taken for texture
+_ALIKE = 1.25
+_LOCAL_MEAN = {1: 15, 2: 5, 3: 3, 4: 3}  # the side over which a pixel's brightness is taken
 
 
-def estimate_sigma(f: Tensor, dims: int) -> float:
-    """The standard deviation of the white noise in f, or zero if it has none.
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """A model of the noise in data of the shape (batch, channels, *spatial)."""
 
-    In a basis of orthonormal polynomials, a block's low degrees tell whether it is flat and its
-    high degrees measure the noise. White Gaussian noise is independent between the two, so the
-    choice of blocks does not bias the measurement. Blocks with a NaN are left out.
-    """
-    planes = f.detach().reshape(-1, 1, *f.shape[-dims:])
-    low, high = float(planes.nan_to_num(math.inf).min()), float(planes.nan_to_num(-math.inf).max())
+    levels: Sequence[Level]  # one for each channel, or one for all
+    correlation: Correlation
+    hidden: bool = False  # whether the finest detail may be texture, or may hide coarser noise
+
+    @classmethod
+    def white(cls, sigma: float, dims: int) -> "Noise":
+        return cls([Level.constant(sigma)], white(dims))
+
+    @property
+    def is_absent(self) -> bool:
+        return not any(level.variances.any() for level in self.levels)
+
+    @property
+    def is_additive(self) -> bool:
+        """Tell whether the noise is independent of the signal."""
+        return all(level.is_constant for level in self.levels)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Tell whether one σ describes every channel and brightness, apart from clipping."""
+        sigmas = [sigma for level in self.levels for sigma in level.sigmas if sigma]
+        return not sigmas or max(sigmas) < _ALIKE * min(sigmas)
+
+    @property
+    def doubt(self) -> str | None:
+        """Say how the data depart from every model of noise, if they do."""
+        if self.hidden:
+            return "the noise cannot be told from the texture, so only the finest detail counts"
+        if any(level.uneven for level in self.levels):
+            return (
+                "the noise varies in a way that the brightness does not explain, as with outliers "
+                "or an uneven gain, so its mean level is used"
+            )
+        return None
+
+    def sigma_map(self, f: Tensor) -> Tensor:
+        """Return the standard deviation at each pixel of f. A NaN in f is left out."""
+        return self._map(f, skewed=False)
+
+    def probe_map(self, f: Tensor) -> Tensor:
+        """Return what takes the place of σ in Stein's identity.
+
+        Noise that grows with the signal is skewed, and so the variance that counts is the one
+        halfway from the local mean to the pixel's own value. Without that, a rule smooths too
+        little.
+        """
+        return self._map(f, skewed=True)
+
+    def _map(self, f: Tensor, skewed: bool) -> Tensor:
+        dims = f.ndim - 2
+        if self.is_additive:
+            sigmas = f.new_tensor([math.sqrt(level.variances[0]) for level in self.levels])
+            return sigmas.reshape(-1, *[1] * dims).expand(f.shape)
+        sigma = torch.empty_like(f)
+        for channel in range(f.shape[1]):
+            level = self.levels[channel % len(self.levels)]
+            planes = f[:, channel].detach().cpu().numpy()
+            means = _local_means(planes, dims)
+            variance = np.interp(means, level.means, level.variances)
+            if skewed and not level.is_constant:
+                slope = np.interp(means, level.means, np.gradient(level.variances, level.means))
+                variance += slope * np.nan_to_num(planes - means) / 2
+            sigma[:, channel] = torch.from_numpy(np.sqrt(variance.clip(0)))
+        return sigma
+
+
+def estimate_noise(f: Tensor, compressed: bool = False) -> Noise:
+    """Estimate the noise in f, of the shape (batch, channels, *spatial). NaN are left out."""
+    f, dims = f.detach(), f.ndim - 2
+    low, high = float(f.nan_to_num(math.inf).min()), float(f.nan_to_num(-math.inf).max())
     if low >= high:
-        return 0.0
-    sides = [min(n, _SIDES[dims]) for n in planes.shape[2:]]
+        return Noise.white(0.0, dims)
+    sides = [min(n, _SIDES[dims]) for n in f.shape[2:]]
     if f.numel() < _LEAST_VALUES or math.prod(sides) < 4:
-        raise ValueError(f"f of shape {tuple(f.shape)} is too small to tell its noise: give sigma")
-    blocks = _whole_blocks(planes, sides)
-    sides, blocks = list(blocks.shape[1:]), _noisy(blocks, low, high)
-    if not len(blocks):
-        return 0.0
-
-    basis, degree = _polynomials(sides)
-    power = ((blocks - low) / (high - low) @ basis) ** 2
-    fine = degree > degree.max() / 2
-    flattest = np.argsort(power[:, ~fine & (degree > 0)].sum(1), kind="stable")
-    kept = flattest[: max(round(_FLAT_SHARE * len(blocks)), _LEAST_BLOCKS)]
-    variance = np.median(power[kept][:, fine].sum(1)) / chdtri(fine.sum(), 0.5)
-    sigma = math.sqrt(variance) * (high - low)
+        raise ValueError("f is too small to tell its noise: give sigma")
+    planes = f.flatten(0, 1).unsqueeze(1)
+    apart = f.shape[1] <= _MOST_CHANNELS and f[:, 0].numel() >= _LEAST_CHANNEL
+    channels = f.split(1, 1) if apart else [planes]
+    most = max(_MOST_BLOCKS // len(channels), 8 * _LEAST_BLOCKS)
     rounding = torch.finfo(torch.promote_types(f.dtype, torch.float32)).eps * max(high, -low)
-    return sigma if sigma > rounding else 0.0
+
+    def levels_for(correlation: Correlation | None) -> list[Level]:
+        levels = [_level(channel, sides, most, correlation) for channel in channels]
+        if not any(levels):
+            raise ValueError("f has too many gaps to tell its noise: give sigma")
+        return [x if x and max(x.sigmas) > rounding else Level.constant(0.0) for x in levels]
+
+    correlation = estimate_correlation(planes, compressed)
+    if correlation and not correlation.is_white:
+        levels = levels_for(correlation)
+        if np.mean([level.explained for level in levels]) > _LEAST_EXPLAINED:
+            return Noise(levels, correlation)
+    # Small blocks may show white noise between edges that no large block avoids.
+    levels = levels_for(white(dims))
+    if (correlation and correlation.is_white) or all(level.pure for level in levels):
+        return Noise(levels, white(dims))
+    return Noise(levels_for(None), white(dims), hidden=True)
 
 
-def _whole_blocks(planes: Tensor, sides: Sequence[int]) -> np.ndarray:
-    """Those without NaN. Smaller ones fit between gaps that are scattered all over."""
+def _level(
+    planes: Tensor, sides: Sequence[int], most: int, correlation: Correlation | None
+) -> Level | None:
+    """Return None if too few blocks are whole. Small ones fit between scattered gaps."""
     for shape in (sides, [min(side, _LEAST_SIDE) for side in sides]):
-        blocks = scattered(planes, shape, _MOST_BLOCKS)[:, 0]
-        whole = blocks[~blocks.flatten(1).isnan().any(1)]
-        if len(whole) >= min(len(blocks), _LEAST_BLOCKS):
+        places = (n - side + 1 for n, side in zip(planes.shape[2:], shape, strict=True))
+        drawn, blocks = len(planes) * math.prod(places), whole_blocks(planes, shape, most)
+        if len(blocks) >= min(drawn, _LEAST_BLOCKS):
             break
-    if len(whole) < min(len(blocks), _LEAST_VALUES):
-        raise ValueError("f has too many gaps to tell its noise: give sigma")
-    return whole.numpy()
+    if len(blocks) < min(drawn, _LEAST_VALUES):
+        return None
+    if not len(rows := noisy_rows(blocks)):
+        return Level.constant(0.0)
+    values = min(rows.size, math.ceil(planes.numel() * len(rows) / min(drawn, most)))
+    return estimate_level(rows, shape, values, correlation)
 
 
-def _noisy(blocks: np.ndarray, low: float, high: float) -> np.ndarray:
-    """One row for each block that is neither blank nor, if that can be helped, clipped."""
-    rows = blocks.reshape(len(blocks), -1)
-    steps = [np.diff(blocks, axis=axis).reshape(len(blocks), -1) for axis in range(1, blocks.ndim)]
-    rows = rows[(np.hstack(steps) == 0).mean(1) <= _CLEAN_TIES]
-    least = _LEAST_NOISY_SHARE * len(blocks)
-    if len(rows) < least:
-        return rows[:0]
-    unclipped = rows[((rows == low) | (rows == high)).sum(1) < 2]
-    return unclipped if len(unclipped) >= least else rows
-
-
-def _polynomials(sides: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis of a block, in columns, and the total degree of each."""
-    bases = [
-        np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, side), side - 1)).Q
-        for side in sides
-    ]
-    return reduce(np.kron, bases), np.indices(sides).sum(0).ravel()
+def _local_means(planes: np.ndarray, dims: int) -> np.ndarray:
+    window = (1, *[_LOCAL_MEAN[dims]] * dims)
+    known = ~np.isnan(planes)
+    sums = uniform_filter(np.where(known, planes, 0), window)
+    if known.all():
+        return sums
+    return sums / uniform_filter(known.astype(planes.dtype), window).clip(1e-6)
