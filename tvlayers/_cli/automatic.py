@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -10,6 +11,7 @@ from .._layer.shapes import canonical
 from .._support.progress import reporting
 from .._tuning.choose import tune_for
 from .._tuning.noise import Noise, estimate_noise
+from .._tuning.observation import Observation
 from . import layers, report
 from .files import FileError
 from .gaps import bridged
@@ -18,6 +20,9 @@ from .scaled import Scaled
 
 _MOST_NOISE = 3  # times the standard deviation of the data
 _MOST_LISTED = 4  # channels
+# A blur is never known exactly, so data without noise must not be taken at their word.
+_LEAST_NOISE = 1e-3  # about that of rounding to 8 bits
+_LEAST_NOISE_IF_LOSSY = 5e-3  # compression errs in ways that a noise estimate cannot see
 
 
 class Choice(NamedTuple):
@@ -26,26 +31,49 @@ class Choice(NamedTuple):
     profile: Tensor | None = None  # see `Scaled`
 
 
-def tuned(layer: Any, job: Job, data: Scaled) -> Choice:
-    """Choose the weights for denoising. They follow the noise, if that is not uniform."""
-    method: Any = job.arguments.method or "sure"
-    rule = "SURE" if method == "sure" else "the discrepancy principle"
+def for_denoising(layer: Any, job: Job, data: Scaled) -> Choice:
+    """Choose the weights. With least squares they follow the noise, if that is not uniform."""
     noise = noise_in(job, data)
+    if job.arguments.fidelity == "poisson":
+        return _chosen(layer, job, data, _observation(data), None if noise.is_absent else noise)
     if noise.is_absent:
         return Choice(layers.with_strength(layer, 0.0), " (no noise found)")
-    how = f"chosen by {rule} for {described(job, data, noise)}"
     sigma = sigma_map(data, noise)
     typical, profile = root_mean_square(data, sigma), None
     if not noise.is_uniform:
         if layer.options.couple_channels:
             sigma = sigma.square().mean(-job.dims - 1, keepdim=True).sqrt()
-        profile, how = sigma / typical, f"{how}; scaled at each pixel by its noise"
-    f = _planes(data, bridged(job, data, typical))
-    known = None if data.known is None else _planes(data, data.known) > 0
+        profile = sigma / typical
+    # With its gaps bridged the picture serves every model, and its solves are quick.
+    filled = Observation(bridged(job, data, typical), known=data.known, profile=profile)
+    return _chosen(layer, job, data, filled, noise)._replace(profile=profile)
+
+
+def for_deblurring(layer: Any, job: Job, data: Scaled, padded: Scaled, kernel: Tensor) -> Choice:
+    """Choose the weights for the solve of `padded`, which is the data with a masked margin."""
+    noise = noise_in(job, data)
+    least = _LEAST_NOISE_IF_LOSSY if job.picture.lossy else _LEAST_NOISE
+    if not job.arguments.sigma and root_mean_square(data, sigma_map(data, noise)) < least:
+        noise = Noise.white(least, job.dims)
+    return _chosen(
+        layer, job, data, replace(_observation(padded), kernel=kernel[None, None]), noise
+    )
+
+
+def _observation(data: Scaled) -> Observation:
+    return Observation(data.f, data.known, data.background)
+
+
+def _chosen(layer: Any, job: Job, data: Scaled, seen: Observation, noise: Noise | None) -> Choice:
+    method, shape = job.arguments.method or "sure", seen.f.shape
     with report.progress(job.arguments.quiet, counted=False) as meter, reporting(meter.advance):
         meter.begin("choosing weights")
-        shaped = None if profile is None else _planes(data, profile)
-        return Choice(tune_for(layer, f, noise, method, known, shaped), f" ({how})", profile)
+        layer = tune_for(layer, seen.each(lambda x: canonical(x, shape, job.dims)), noise, method)
+    if noise is None:
+        return Choice(layer, " (chosen by cross-validation)")
+    rule = "SURE" if method == "sure" else "the discrepancy principle"
+    follows = "" if seen.profile is None else "; scaled at each pixel by its noise"
+    return Choice(layer, f" (chosen by {rule} for {described(job, data, noise)}{follows})")
 
 
 def noise_in(job: Job, data: Scaled, cure: str = "a weight") -> Noise:
@@ -60,7 +88,7 @@ def noise_in(job: Job, data: Scaled, cure: str = "a weight") -> Noise:
             )
         return Noise.white(stated / data.to_user, job.dims)
     try:
-        noise = estimate_noise(_with_nan(data), job.picture.lossy)
+        noise = estimate_noise(_with_nan(data), job.picture.lossy, job.kernel is not None)
     except ValueError:
         cause = "is too small" if data.known is None else "has too many gaps"
         raise FileError(job.source, f"{cause} to tell its noise; give {cure}") from None
@@ -105,10 +133,5 @@ def described(job: Job, data: Scaled, noise: Noise) -> str:
     return ", ".join(parts)
 
 
-def _planes(data: Scaled, x: Tensor) -> Tensor:
-    return canonical(x, data.f.shape, data.dims)
-
-
 def _with_nan(data: Scaled) -> Tensor:
-    f = data.f if data.known is None else data.f.masked_fill(data.known == 0, math.nan)
-    return _planes(data, f)
+    return canonical(_observation(data).signal(), data.f.shape, data.dims)

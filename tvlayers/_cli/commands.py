@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,8 +22,6 @@ from .scaled import Scaled, scale
 Result = tuple[list[Picture], str]
 
 _CONTEXT = 8  # pixels
-_LEAST_NOISE = 1e-3  # about that of rounding to 8 bits
-_LEAST_NOISE_IF_LOSSY = 5e-3  # compression errs in ways that a noise estimate cannot see
 _USUAL_WEIGHTS = 2e-4, 10.0  # for denoising; beyond these the units were probably mistaken
 
 
@@ -44,7 +43,7 @@ def denoise(job: Job) -> Result:
     if job.arguments.model == LEARNED:
         return learned.denoise(job)
     data = scale(job)
-    layer, how, profile = _weighted(job, data, automatic.tuned)
+    layer, how, profile = _weighted(job, data, partial(automatic.for_denoising, job=job, data=data))
     summary = layers.describe(layer, job, data) + how
     if MODELS[job.arguments.model].is_identity(layers.weights_of(layer)):
         return [results.unsmoothed(job, data)], summary
@@ -57,7 +56,6 @@ def denoise(job: Job) -> Result:
 def deblur(job: Job) -> Result:
     assert job.kernel is not None
     data = scale(job)
-    layer, how, _ = _weighted(job, data, _for_deblurring)
 
     # The border pixels have seen light from outside the frame. A masked margin stands for that
     # scene: a mirror alone would get it wrong, and ring.
@@ -68,7 +66,9 @@ def deblur(job: Job) -> Result:
     known = torch.ones_like(data.f) if data.known is None else data.known
     padded = replace(data, known=known, region=None).each(lambda x: pad(x, widths))
     kernel = torch.from_numpy(job.kernel).to(data.f)
-    layer = layer.replace(kernel_boundary="reflect" if _mirrors(job, kernel) else "periodic")
+    boundary = "reflect" if _mirrors(job, kernel) else "periodic"
+    choose = partial(automatic.for_deblurring, job=job, data=data, padded=padded, kernel=kernel)
+    layer, how, _ = _weighted(job, data, choose, kernel_boundary=boundary)
     (u,) = solve_in_pieces(job, layer, padded, kernel=kernel)
     return [results.stored(job, data.values(u[frame]))], layers.describe(layer, job, data) + how
 
@@ -83,16 +83,6 @@ def _mirrors(job: Job, kernel: torch.Tensor) -> bool:
     if job.has_fixed_count:
         return job.arguments.fidelity == "l2" and not job.arguments.bounds
     return is_symmetric(kernel[None, None])
-
-
-def _for_deblurring(layer: Any, job: Job, data: Scaled) -> Choice:
-    least = _LEAST_NOISE_IF_LOSSY if job.picture.lossy else _LEAST_NOISE
-    noise = automatic.noise_in(job, data)
-    sigma = automatic.root_mean_square(data, automatic.sigma_map(data, noise))
-    sigma = sigma if job.arguments.sigma else max(sigma, least)
-    # Fitted on blurred photographs; the best weight hardly depends on the blur.
-    chosen = layers.with_strength(layer, sigma**1.5)
-    return Choice(chosen, f" (chosen for --sigma {sigma * data.to_user:.3g})")
 
 
 def inpaint(job: Job) -> Result:
@@ -125,7 +115,7 @@ def _around(holes: torch.Tensor, dims: int) -> Any:
 
 def decompose(job: Job) -> Result:
     data = scale(job)
-    layer = _weighted(job, data, lambda layer, *_: Choice(layer)).layer
+    layer = _weighted(job, data, partial(_with_usual_weights, job=job, data=data)).layer
     names = part_names(job.arguments.model)
     # One part carries the brightness, and the others swing around zero.
     bright, fields = ("smooth", names) if "smooth" in names else ("cartoon", ("u", "residual"))
@@ -141,24 +131,20 @@ def decompose(job: Job) -> Result:
     return pictures, layers.describe(layer, job, data)
 
 
-def _weighted(job: Job, data: Scaled, choose: Callable[[Any, Job, Scaled], Choice]) -> Choice:
-    """The layer with the user's weights, or else with chosen ones and how they were chosen.
+def _weighted(job: Job, data: Scaled, choose: Callable[[Any], Choice], **options: Any) -> Choice:
+    """The layer with the user's weights, or else with chosen ones."""
+    layer = layers.with_data(layers.default_layer(job), job, data).replace(**options)
+    given = layers.with_given_weights(layer, job, data)
+    return choose(layer) if given is None else Choice(given)
 
-    `choose` is given a layer with least squares and no bounds, which its rules assume.
-    """
-    plain, level = layers.default_layer(job), 1.0
-    layer = layers.with_data(plain, job, data)
-    if (given := layers.with_given_weights(layer, job, data)) is not None:
-        return Choice(given)
-    if job.arguments.fidelity == "poisson":
-        # Near a level, this data term is least squares over that level. The level is the mean
-        # that a photon sees, and the root gives its noise to every pixel (Anscombe 1948).
-        counts = data.f if data.known is None else data.f * data.known
-        level = float(counts.square().sum() / counts.sum()) if counts.any() else 1.0
-        data = replace(data, f=2 * (level * data.f).sqrt())
-    choice = choose(plain, job, data)
-    weights = {name: w / level for name, w in layers.weights_of(choice.layer).items()}
-    return choice._replace(layer=layer.replace(**weights))
+
+def _with_usual_weights(layer: Any, job: Job, data: Scaled) -> Choice:
+    """Near a level, the Poisson data term is least squares over that level."""
+    counts = data.f if data.known is None else data.f * data.known
+    if job.arguments.fidelity != "poisson" or not counts.any():
+        return Choice(layer)
+    level = float(counts.square().sum() / counts.sum())  # the mean that a photon sees
+    return Choice(layer.replace(**{n: w / level for n, w in layers.weights_of(layer).items()}))
 
 
 def _check_plausible(weights: Collection[float], data: Scaled) -> None:

@@ -1,26 +1,22 @@
 """`tune`: checks the request, runs a rule, and builds the new layer."""
 
 import math
-import statistics
 import warnings
-from collections.abc import Mapping
 from typing import Any, Literal, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._layer.model import defaults_of
-from .._layer.options import is_least_squares, listing
-from .._layer.shapes import canonical, shape_weight
-from .._layer.weights import Weight, spread_axes
-from .._problem.grid.terms import order_of
-from .._public import ConvergenceWarning, Layer, PerAxis, TVStokes
-from .._support.checks import check_axes, real_working_dtype
+from .._layer.options import data_term_of, is_least_squares, listing
+from .._layer.shapes import shape_weight
+from .._public import ConvergenceWarning, Layer
 from .._support.notices import warn
 from . import rules
 from .noise import Noise, estimate_noise
-from .trial import NOISE, Pixels, Trial
+from .observation import Observation, observed
+from .pattern import pattern_of, scaled, spacing_factor, tensors_of
+from .trial import Trial
 
 AnyLayer = TypeVar("AnyLayer", bound=Layer)
 
@@ -34,21 +30,32 @@ def tune(
     f: Tensor,
     sigma: float | None = None,
     method: Literal["sure", "discrepancy"] = "sure",
+    *,
+    mask: Tensor | None = None,
+    kernel: Tensor | None = None,
+    operator: Any = None,
+    background: Tensor | float | None = None,
 ) -> AnyLayer:
-    """A copy of the layer with weights chosen from the noisy data alone.
+    """Return a copy of the layer with weights chosen from the noisy data alone.
 
-    The noise is taken to be white, Gaussian and of one level in all of f, and one set of weights
-    is chosen for all of f. Data without noise gets weights of zero. The result is the same in
-    every call, and scales with f.
+    One set of weights is chosen for all of f. The result is the same in every call, and scales
+    with f. A warning says if the data have no noise, or noise that fits no model.
 
     Args:
-        layer: Any layer with the squared data term. It keeps its options, and the proportions
-            within a weight that is given per channel or per axis.
-        f: The noisy data, in any range. Of large data, scattered tiles are used.
-        sigma: The noise's standard deviation, in the units of f. Estimated if left out.
-        method: "sure" minimises Stein's unbiased estimate of the squared error, over every
-            weight. "discrepancy" scales all weights together until the residual is as large as
-            the noise, which smooths more.
+        layer: Any layer with the squared or the Poisson data term. It keeps its options, and the
+            proportions within a weight that is given per channel or per axis.
+        f: The noisy data, in any range. Of large images, scattered tiles are used.
+        sigma: The standard deviation of white noise, in the units of f. If it is left out, the
+            noise is estimated: its level in each channel, its growth with the signal, its
+            correlation and its clipping. With an operator only its level is.
+        method: "sure" minimises Stein's unbiased estimate of the squared error. "discrepancy"
+            scales all weights together until the residual is as large as the noise, which smooths
+            more.
+        mask: As in the call of the layer that the weights are for.
+        kernel: Likewise.
+        operator: Likewise. With any of these three, or with Poisson data, "sure" keeps the ratio
+            of two weights and takes at most 20 solves.
+        background: Likewise.
 
     Example:
         >>> clean = torch.zeros(64, 64).index_fill(1, torch.arange(32), 1.0)
@@ -60,154 +67,119 @@ def tune(
     if not isinstance(method, str) or method not in _BUDGETS:
         raise ValueError(f"method must be one of {listing(_BUDGETS)}, got {method!r}")
     _check_layer(layer)
-    data = _checked_data(layer, f)
-    if sigma is not None:
-        return tune_for(layer, data, Noise.white(_checked(sigma), layer.options.dims), method)
-    noise = estimate_noise(data)
+    data = observed(layer, f, mask=mask, kernel=kernel, operator=operator, background=background)
+    if operator is None:
+        for name, weight in tensors_of(layer).items():
+            shape_weight(name, weight, f.shape, layer.options)
+    if sigma is None:
+        return tune_for(layer, data, _estimated(layer, data), method)
+    return tune_for(layer, data, Noise.white(_checked(sigma), layer.options.dims), method)
+
+
+def tune_for(layer: AnyLayer, data: Observation, noise: Noise | None, method: str) -> AnyLayer:
+    """Tune a layer for this noise. Without any, the residuals must tell its level."""
+    if noise is None and method == "discrepancy":
+        raise ValueError('the noise cannot be estimated here, so method="discrepancy" needs sigma')
+    if noise and noise.is_absent and not data.is_direct:
+        raise ValueError("sigma=0 leaves no weight to choose for an inverse problem: leave it out")
+    # Outside inference mode, so that the new layer can be trained whatever the caller's mode.
+    with torch.inference_mode(False), torch.no_grad():
+        sigma = _sigma_map(layer, data, noise, method)
+        alike = all(w.ndim == 0 for w in tensors_of(layer).values())
+        shared = data.operator is None and (data.kernel is None or data.kernel.shape[:2] == (1, 1))
+        if alike and shared and not layer.options.couple_channels:
+            # More and smaller tiles make a better sample.
+            shape = data.f.shape
+            data = data.each(lambda x: x.expand(shape).flatten(0, 1).unsqueeze(1))
+            sigma = sigma.flatten(0, 1).unsqueeze(1)
+        weights = _weights(layer, Trial(layer, data, sigma, noise, _BUDGETS[method]), noise, method)
+        return layer.replace(**weights).to(next(iter(layer.state_dict().values())).dtype)
+
+
+def _estimated(layer: Layer, data: Observation) -> Noise | None:
+    """Return the noise that can be read off the data, with a warning if that is in doubt."""
+    graded = data.mask is not None and bool(((data.mask != 0) & (data.mask != 1)).any())
+    if data.operator is not None or graded:
+        return None
+    denoising = data.is_direct and is_least_squares(layer.options)
+    try:
+        noise = estimate_noise(data.signal(), blurred=data.kernel is not None)
+    except ValueError:
+        if denoising:
+            raise
+        return None
+    if noise.is_absent and not denoising:
+        return None
     if noise.is_absent:
         warn("tune found no noise in f, so the weights are zero: give sigma if it has some")
     elif noise.doubt:
         warn(f"f fits none of tune's models of noise: {noise.doubt}; give sigma if you know it")
-    return tune_for(layer, data, noise, method)
+    return noise
 
 
-def tune_for(
-    layer: AnyLayer,
-    f: Tensor,
-    noise: Noise,
-    method: str,
-    known: Tensor | None = None,
-    profile: Tensor | None = None,
-) -> AnyLayer:
-    """Tune a layer for this noise. The tensors are those of `Pixels`."""
-    # Outside inference mode, so that the new layer can be trained whatever the caller's mode.
-    with torch.inference_mode(False), torch.no_grad():
-        pattern = _pattern(layer, free=method == "sure")
-        known = f.new_ones((), dtype=torch.bool).expand(f.shape) if known is None else known
-        sigma = noise.probe_map(f) if method == "sure" else noise.sigma_map(f)
-        factors = _factors(layer, pattern, Pixels(f, sigma, known, profile), noise, method)
-        dtype = next(iter(layer.state_dict().values())).dtype
-        return layer.replace(**_scaled(pattern, factors)).to(dtype)
+def _sigma_map(layer: Layer, data: Observation, noise: Noise | None, method: str) -> Tensor:
+    """Return the size of the noise in each value. Without `noise`, only its proportions hold."""
+    sigma, counted = data.f.real.new_ones(()).expand(data.f.shape), data.trust > 0
+    if noise and data.operator is None:
+        sigma = (noise.probe_map if method == "sure" else noise.sigma_map)(data.signal())
+    elif noise:  # each part of a complex value has that much
+        sigma = sigma * noise.levels[0].sigmas[0] * math.sqrt(1 + data.f.is_complex())
+    if data_term_of(layer.options).nonnegative:
+        # A count is an unbiased estimate of its own variance (Hudson 1978), but for a gain.
+        gain = sigma[counted].square().sum() / data.f[counted].sum()
+        sigma = (gain * data.f).nan_to_num(0.0, 0.0).sqrt()
+    if data.mask is not None:  # a trust is one over a variance
+        sigma = torch.where(counted, sigma / data.trust.sqrt(), 0.0)
+    return sigma
 
 
-def _factors(
-    layer: Layer,
-    pattern: Mapping[str, Tensor | PerAxis],
-    pixels: Pixels,
-    noise: Noise,
-    method: str,
-) -> np.ndarray:
-    count = len(pattern)
-    if not layer.options.couple_channels and all(w.ndim == 0 for w in _tensors(layer).values()):
-        # More and smaller tiles make a better sample.
-        pixels = pixels._make(x if x is None else x.flatten(0, 1).unsqueeze(1) for x in pixels)
-    trial = Trial(layer, pixels, noise, _BUDGETS[method])
-    if trial.is_blank:
-        return np.zeros(count)
-    variance = trial.variance()
-    if variance < _LEAST_VARIANCE:
+def _weights(layer: Layer, trial: Trial, noise: Noise | None, method: str) -> dict[str, Any]:
+    count = len(layer.weight_names)
+    if not trial.sigma:
+        return scaled(pattern_of(layer, free=False), np.zeros(count))
+    if trial.variance < _LEAST_VARIANCE:
         raise ValueError(
             f"sigma={trial.sigma:.3g} is far more than all the variation in f, about "
-            f"{trial.sigma * math.sqrt(variance):.3g}: give sigma in the units of f"
+            f"{trial.sigma * math.sqrt(trial.variance):.3g}: give sigma in the units of f"
         )
+    pattern = pattern_of(layer, free=method == "sure" and trial.is_denoising)
 
     def residual(x: np.ndarray) -> float:
-        return trial.residual(_scaled(pattern, 2.0**x))
+        return trial.residual(scaled(pattern, 2.0**x))
 
-    def risk(x: np.ndarray) -> float:
-        return trial.risk(_scaled(pattern, 2.0**x))
+    def measure(x: np.ndarray) -> tuple[float, float]:
+        return trial.residual_and_divergence(scaled(pattern, 2.0**x))
 
+    start = 0.0
+    if not trial.is_denoising:
+        if not (pull := trial.pull()):
+            raise ValueError("the operator sees nothing of f: its adjoint gives zero")
+        start = math.log2(pull * spacing_factor(layer, layer.weight_names[0]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # about weights that are only tried
         warnings.filterwarnings("ignore", ".*looks channels-last")  # said once already
-        if method == "sure":
-            return trial.unit * 2.0 ** rules.sure(risk, residual, count, variance)
-        return trial.unit * 2.0 ** rules.discrepancy(residual, count, variance)
-
-
-def _pattern(layer: Layer, free: bool) -> dict[str, Tensor | PerAxis]:
-    """The layer's weights in proportion, at about the right size. A zero has no proportion.
-
-    If the ratios between them are `free`, the layer's own are dropped: TGV's risk has a second,
-    worse minimum at small ratios.
-    """
-    weights = {name: getattr(layer, name) for name in layer.weight_names}
-    sizes = {
-        name: max(float(torch.as_tensor(x).max()) for x in spread_axes({name: w}).values())
-        for name, w in weights.items()
-    }
-    first = next((size for size in sizes.values() if size), 1.0)
-    shares = {name: size / first or 1.0 for name, size in sizes.items()}
-    if free:
-        shares |= _usual_shares(layer)
-
-    def relative(name: str, weight: Tensor) -> Tensor:
-        weight = weight.cpu().double()
-        return NOISE * shares[name] * (weight / sizes[name] if sizes[name] else weight + 1)
-
-    return {
-        name: PerAxis(*(relative(name, each) for each in w))  # type: ignore[arg-type]
-        if isinstance(w, PerAxis)
-        else relative(name, w)
-        for name, w in weights.items()
-    }
-
-
-def _usual_shares(layer: Layer) -> dict[str, float]:
-    """The proportions of the class's default weights, if it has them, at the layer's spacing."""
-    kind: Any = type(layer)
-    defaults = {name: defaults_of(kind).get(name) for name in layer.weight_names}
-    if not all(isinstance(value, float) and value for value in defaults.values()):
-        return {}
-    step = statistics.geometric_mean(layer.options.grid.spacing)
-    orders = {term.weight: order_of(term) for term in layer._model.terms}
-    if isinstance(layer, TVStokes):  # its first data term has two derivatives too
-        orders["mu"] = 0
-    sizes = {name: value * step ** orders[name] for name, value in defaults.items()}  # type: ignore[operator]
-    return {name: size / sizes[layer.weight_names[0]] for name, size in sizes.items()}
-
-
-def _scaled(
-    pattern: Mapping[str, Tensor | PerAxis], factors: np.ndarray
-) -> dict[str, Weight | PerAxis]:
-    def times(weight: Weight | PerAxis, factor: float) -> Weight | PerAxis:
-        if isinstance(weight, Tensor):
-            return (weight * factor).tolist()
-        return PerAxis(*(times(each, factor) for each in weight))  # type: ignore[arg-type,union-attr]
-
-    return {n: times(w, float(x)) for (n, w), x in zip(pattern.items(), factors, strict=True)}
-
-
-def _tensors(layer: Layer) -> dict[str, Tensor]:
-    return spread_axes({name: getattr(layer, name) for name in layer._names})  # type: ignore[return-value]
+        if method == "discrepancy":
+            x = rules.discrepancy(residual, count, trial.variance, round(start))
+        elif trial.is_denoising:
+            x = rules.sure(measure, residual, count, trial.variance)
+        else:
+            x = rules.common_factor(measure, count, start, knows_level=noise is not None)
+    return scaled(pattern, trial.unit * 2.0**x)
 
 
 def _check_layer(layer: Layer) -> None:
     if not isinstance(layer, Layer):
         raise TypeError(f"layer must be a tvlayers layer, such as tvlayers.ROF(), got {layer!r}")
-    if not is_least_squares(layer.options):
-        raise ValueError('tune needs fidelity="l2": both of its rules assume Gaussian noise')
+    if not (is_least_squares(layer.options) or data_term_of(layer.options).nonnegative):
+        raise ValueError('tune needs fidelity="l2" or "poisson": Gaussian noise, or counts')
     if layer.options.mode != "smooth":
         raise ValueError('tune needs mode="smooth": tune that, then use .replace(mode="sharpen")')
-    for name, weight in _tensors(layer).items():
+    for name, weight in tensors_of(layer).items():
         if weight.ndim > 1:
             raise ValueError(
                 f"tune cannot choose {name} per pixel or per sample, and the layer's has shape "
                 f"{tuple(weight.shape)}: give it a number, or one value per channel"
             )
-
-
-def _checked_data(layer: Layer, f: Tensor) -> Tensor:
-    dtype, dims = real_working_dtype(f), layer.options.dims
-    check_axes(f, dims)
-    if f.numel() == 0 or f.is_meta:
-        raise ValueError(f"f of shape {tuple(f.shape)} holds no values to choose weights from")
-    for name, weight in _tensors(layer).items():
-        shape_weight(name, weight, f.shape, layer.options)
-    data = canonical(f.detach().to(dtype), f.shape, dims)
-    if not all(end.isfinite() for end in data.aminmax()):
-        raise ValueError("f holds NaN or infinity: tune on a part of it that has none")
-    return data
 
 
 def _checked(sigma: float) -> float:

@@ -21,6 +21,7 @@ _LEAST_CHANNEL = 1024
 _LEAST_VALUES = 32
 _LEAST_BLOCKS = 256
 _LEAST_EXPLAINED = 0.3  # coarse detail at the level of fewer blocks than this is taken for texture
+_BLURRED = 1.15  # in blurred data, detail with a lower cutoff than this is the scene itself
 _ALIKE = 1.25
 _LOCAL_MEAN = {1: 15, 2: 5, 3: 3, 4: 3}  # the side over which a pixel's brightness is taken
 
@@ -95,8 +96,11 @@ class Noise:
         return sigma
 
 
-def estimate_noise(f: Tensor, compressed: bool = False) -> Noise:
-    """Estimate the noise in f, of the shape (batch, channels, *spatial). NaN are left out."""
+def estimate_noise(f: Tensor, compressed: bool = False, blurred: bool = False) -> Noise:
+    """Estimate the noise in f, of the shape (batch, channels, *spatial). NaN are left out.
+
+    If f was `compressed`, coarse noise is likely. If it is `blurred`, only noise is fine.
+    """
     f, dims = f.detach(), f.ndim - 2
     low, high = float(f.nan_to_num(math.inf).min()), float(f.nan_to_num(-math.inf).max())
     if low >= high:
@@ -117,13 +121,15 @@ def estimate_noise(f: Tensor, compressed: bool = False) -> Noise:
         return [x if x and max(x.sigmas) > rounding else Level.constant(0.0) for x in levels]
 
     correlation = estimate_correlation(planes, compressed)
+    if blurred and correlation and min(correlation.cutoffs) < _BLURRED:
+        correlation = None
     if correlation and not correlation.is_white:
         levels = levels_for(correlation)
         if np.mean([level.explained for level in levels]) > _LEAST_EXPLAINED:
             return Noise(levels, correlation)
     # Small blocks may show white noise between edges that no large block avoids.
     levels = levels_for(white(dims))
-    if (correlation and correlation.is_white) or all(level.pure for level in levels):
+    if blurred or (correlation and correlation.is_white) or all(level.pure for level in levels):
         return Noise(levels, white(dims))
     return Noise(levels_for(None), white(dims), hidden=True)
 

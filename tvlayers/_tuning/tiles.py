@@ -1,12 +1,13 @@
 """The part of the data on which weights are tried: all of it, or scattered tiles."""
 
 import math
-from collections.abc import Callable
-from functools import reduce
+from dataclasses import replace
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
 
+from .observation import Observation
 from .windows import scattered
 
 # By the number of axes: a side, and the margin that is not scored.
@@ -15,32 +16,62 @@ _LEAST_TILES = 8
 _MOST_SEARCHED = 2**23  # values, when looking for tiles that are not blank
 
 
-def sample(f: Tensor, known: Tensor, budget: int) -> tuple[Callable[[Tensor], Tensor], Tensor]:
-    """Return a function that cuts the tiles from a tensor like f, and which of their pixels count.
+def sample(
+    data: Observation, sigma: Tensor, budget: int, are_counts: bool
+) -> tuple[Observation, Tensor, Tensor]:
+    """Return about `budget` values of the data and of sigma, and how much each counts.
 
-    Those are the known ones that are neither blank nor near a cut edge.
+    All is on the CPU, in double precision. A value does not count if it is near a cut edge, or lies
+    in a blank area, which holds no noise to account for. Zero counts are no blank.
     """
-    if f.numel() <= budget:
-        return lambda x: x.cpu().double(), _varies(f.cpu()) & known.cpu()
-    spatial = f.shape[2:]
-    side, margin = _TILES[max(1, sum(n > 1 for n in spatial))]
-    sides = [side if n > 2 * side else n for n in spatial]
-    inner = [slice(margin, -margin) if n > 2 * side else slice(None) for n in spatial]
-    size = f.shape[1] * math.prod(sides)
+
+    def scored(part: Observation) -> Tensor:
+        if are_counts:
+            return part.trust
+        if part.operator is not None:
+            return part.trust * (part.f != 0)
+        return part.trust * _varies(part.f if part.mask is None else part.signal())
+
+    def whole(x: Tensor) -> Tensor:
+        return x.cpu().to(torch.promote_types(x.dtype, torch.float64))
+
+    shape, kernel = data.f.shape, data.kernel
+    spatial = shape[2:]
+    side, margin = _TILES[min(max(1, sum(n > 1 for n in spatial)), len(_TILES))]
+    reach = [0] * len(spatial) if kernel is None else [n // 2 for n in kernel.shape[2:]]
+    wanted = [side + 4 * far for far in reach]
+    sides = [each if n > 2 * each else n for each, n in zip(wanted, spatial, strict=False)]
+    size = math.prod([*shape[1:2], *sides])
     count = max(budget // size, _LEAST_TILES)
+    divisible = data.operator is None and (kernel is None or len(kernel) == 1)
+    if not divisible or shape.numel() <= max(budget, count * size):
+        part = data.each(whole)
+        return part, whole(sigma), scored(part)
+
+    def inside(widths: list[int]) -> Tensor:
+        cuts = zip(widths, sides, spatial, strict=True)
+        box = [slice(width, each - width) if each < n else slice(None) for width, each, n in cuts]
+        ones = torch.zeros(sides, dtype=torch.float64, device="cpu")
+        ones[tuple(box)] = 1
+        return ones
+
+    def cut(x: Tensor, drawn: int) -> Tensor:
+        return scattered(x.expand(shape[0], x.shape[1], *spatial), sides, drawn)
+
     for drawn in (count, max(count, _MOST_SEARCHED // size)):
-        tiles = scattered(f, sides, drawn)
-        scored = torch.zeros_like(tiles, dtype=torch.bool)
-        scored[..., *inner] = (_varies(tiles) & scattered(known, sides, drawn).bool())[..., *inner]
-        (useful,) = scored.flatten(1).any(1).nonzero(as_tuple=True)
-        if 2 * len(useful) >= len(tiles):
+        part = data.each(partial(cut, drawn=drawn))
+        counted = scored(part) * inside([far + margin for far in reach])
+        (useful,) = counted.flatten(1).any(1).nonzero(as_tuple=True)
+        if 2 * len(useful) >= len(counted):
             break
+    if kernel is not None:  # near a cut edge the data have seen what lies outside the tile
+        part = replace(part, mask=part.trust * inside(reach))
     kept = useful[:: math.ceil(len(useful) / count)] if len(useful) else slice(1)
-    return lambda x: scattered(x, sides, drawn)[kept], scored[kept]
+    return part.each(lambda x: x[kept]), cut(sigma, drawn)[kept], counted[kept]
 
 
 def _varies(f: Tensor) -> Tensor:
-    """False in blank areas, such as a masked background, which hold no noise to account for."""
+    """False in blank areas, such as a masked background."""
     moves = [(shift, axis) for axis in range(2, f.ndim) for shift in (-2, -1, 1, 2)]
     near_change = reduce(torch.logical_or, (f != f.roll(*move) for move in moves))
     return reduce(torch.logical_and, (near_change.roll(*move) for move in moves), near_change)
