@@ -25,7 +25,7 @@ from .report.text import table
 
 Array = np.ndarray
 Random = np.random.Generator
-SCENES = ("coins", "chelsea", "coffee", "rocket", "immunohistochemistry")
+SCENES = ("astronaut", "brick", "cell", "hubble_deep_field", "retina")
 
 
 class Problem(NamedTuple):
@@ -148,7 +148,7 @@ PROBLEMS: dict[str, Callable[[Array, Random], Problem]] = {
     "motion over 11 pixels, σ = 0.01": lambda x, r: _blurred(x, r, np.ones((1, 11)), 0.01),
     "Gaussian blur of 2, counts up to 100": lambda x, r: _blurred(x, r, _gaussian(2), peak=100),
     "counts up to 20": lambda x, r: _counted(x, r, 20),
-    "counts up to 1": lambda x, r: _counted(x, r, 1),
+    "counts up to 1.5": lambda x, r: _counted(x, r, 1.5),
     "60% missing, σ = 0.05": lambda x, r: _masked(x, r, r.random(x.shape) < 0.4, 0.05),
     "scratches, σ = 0.03": lambda x, r: _masked(x, r, _scratches(x), 0.03),
     "MRI, a third of the lines, σ = 0.04": lambda x, r: _mri(x, r, 0.04),

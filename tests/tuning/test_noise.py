@@ -124,6 +124,6 @@ def test_the_correlation_along_each_axis_is_found(widths):
 
 
 def test_texture_is_not_taken_for_coarse_noise():
-    noise = estimate_noise(torch.from_numpy(data.gravel()[None, None, :128, :128] / 255), True)
+    noise = estimate_noise(torch.from_numpy(data.gravel()[None, None, :128, :128] / 255))
     assert noise.correlation.is_white
     assert "texture" in noise.doubt

@@ -1,6 +1,5 @@
 """Weights from the noise, where the user gave none."""
 
-import math
 import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -88,7 +87,7 @@ def noise_in(job: Job, data: Scaled, cure: str = "a weight") -> Noise:
             )
         return Noise.white(stated / data.to_user, job.dims)
     try:
-        noise = estimate_noise(_with_nan(data), job.picture.lossy, job.kernel is not None)
+        noise = estimate_noise(_with_nan(data), blurred=job.kernel is not None)
     except ValueError:
         cause = "is too small" if data.known is None else "has too many gaps"
         raise FileError(job.source, f"{cause} to tell its noise; give {cure}") from None

@@ -23,6 +23,7 @@ AnyLayer = TypeVar("AnyLayer", bound=Layer)
 # How many values of f are used. The residual alone is cheaper than the risk, and more sensitive.
 _BUDGETS = {"sure": 2**17, "discrepancy": 2**20}
 _LEAST_VARIANCE = 0.1  # of f, as a share of sigma²
+_SAME_GAIN = 1.25
 
 
 def tune(
@@ -126,11 +127,18 @@ def _sigma_map(layer: Layer, data: Observation, noise: Noise | None, method: str
         sigma = sigma * noise.levels[0].sigmas[0] * math.sqrt(1 + data.f.is_complex())
     if data_term_of(layer.options).nonnegative:
         # A count is an unbiased estimate of its own variance (Hudson 1978), but for a gain.
-        gain = sigma[counted].square().sum() / data.f[counted].sum()
-        sigma = (gain * data.f).nan_to_num(0.0, 0.0).sqrt()
+        sigma = (_gain(data.f[counted], sigma[counted]) * data.f).sqrt()
     if data.mask is not None:  # a trust is one over a variance
         sigma = torch.where(counted, sigma / data.trust.sqrt(), 0.0)
     return sigma
+
+
+def _gain(counts: Tensor, sigma: Tensor) -> float:
+    """Return the value of one count. Few counts show it exactly, and need it so."""
+    if not counts.any():
+        return 0.0
+    gain, least = float(sigma.square().sum() / counts.sum()), float(counts[counts > 0].min())
+    return least if 1 / _SAME_GAIN < gain / least < _SAME_GAIN else gain
 
 
 def _weights(layer: Layer, trial: Trial, noise: Noise | None, method: str) -> dict[str, Any]:

@@ -33,8 +33,8 @@ _FLOOR = 0.1  # of the mean power; what is weaker hardly affects a weight, and i
 # These tell noise from texture. They were set on photographs with and without added noise.
 _WHITE_MISFIT = 0.08
 _LEAST_WHITE_SHARE = 0.1
-_LEAST_SHARE = 0.6
-_MOST_SPREAD = {False: 0.7, True: 1.0}  # by whether the data were compressed
+_LEAST_SHARE = 0.65
+_MOST_SPREAD = 0.5
 
 
 @dataclass(frozen=True)
@@ -76,11 +76,8 @@ def white(dims: int) -> Correlation:
     return Correlation((math.inf,) * dims)
 
 
-def estimate_correlation(planes: Tensor, compressed: bool) -> Correlation | None:
-    """Return that of (planes, 1, *spatial), or None if the finest detail may all be texture.
-
-    If the data were `compressed`, their finest noise is known to be lost, and less proof is needed.
-    """
+def estimate_correlation(planes: Tensor) -> Correlation | None:
+    """Return that of (planes, 1, *spatial), or None if the finest detail may all be texture."""
     spectrum, plain = _measured(planes), white(planes.ndim - 2)
     if spectrum is None:
         return plain
@@ -88,9 +85,8 @@ def estimate_correlation(planes: Tensor, compressed: bool) -> Correlation | None
     if as_white.misfit < _WHITE_MISFIT:
         return plain if as_white.share > _LEAST_WHITE_SHARE else None
     best = min(_best_fit(spectrum, order) for order in _ORDERS)
-    # The less of the spectrum the noise explains, the more alike the flat blocks must be.
-    allowed = _MOST_SPREAD[compressed] * (best.share - _LEAST_SHARE) / (1 - _LEAST_SHARE)
-    if best.misfit < as_white.misfit / 2 and spectrum.spread < allowed:
+    levels_off = best.misfit < as_white.misfit / 2 and best.share > _LEAST_SHARE
+    if levels_off and spectrum.spread < _MOST_SPREAD:
         return Correlation(best.cutoffs, best.order, best.white)
     return None
 

@@ -23,6 +23,8 @@ _VALUES_PER_GROUP = 1000
 _LEAST_KEPT = 256  # blocks, over all the groups; they overlap, so fewer would be little data
 _LEAST_CLIPPED = 1e-3  # the share of the values that lie at an end
 _CLIPPED = 0.98  # clipping that leaves more of the variance is not worth a mention
+# The degree of a polynomial and its power: constant noise, counts, speckle, and any mixture.
+_CURVES = ((0, 1), (1, 1), (1, 2), (2, 1))
 _KNOTS = 65
 _TOLERANCE = 0.05  # of a variance; a smaller departure from a curve does not matter
 _ROUNDING = 1e-30
@@ -89,6 +91,7 @@ def estimate_level(
     count = min(max(values // _VALUES_PER_GROUP, 1), _MOST_GROUPS) if correlation else 1
     groups = _grouped(blocks, count, overlap=rows.size / values)
     dark, bright = np.quantile(blocks.means, [0.001, 0.999])
+    bright = min(bright + (bright - dark) / 2, 1)  # bright spots are smaller than a block
     knots = np.linspace(0 if 0 in ends else dark, 1 if 1 in ends else bright, _KNOTS)
     curve = _curve(groups, knots, ends)
     variances = _after_clipping(curve, knots, ends)
@@ -157,16 +160,16 @@ def _measured(
 
 
 def _curve(groups: _Groups, knots: np.ndarray, ends: Sequence[int]) -> np.ndarray:
-    """Return the variance before clipping at the knots: the simplest polynomial that fits."""
+    """Return the variance before clipping at the knots: the simplest curve that fits."""
     t = np.linspace(0, 1, len(knots))
     start = math.log(np.median(groups.variances))
 
-    def fit(degree: int) -> tuple[float, np.ndarray]:
+    def fit(degree: int, power: int) -> tuple[float, np.ndarray]:
         # Bernstein's polynomials, whose sum is positive if its coefficients are.
         terms = [math.comb(degree, k) * t**k * (1 - t) ** (degree - k) for k in range(degree + 1)]
 
         def curve(logarithms: np.ndarray) -> np.ndarray:
-            return np.exp(start + logarithms.clip(-20, 20)) @ terms
+            return math.exp(start) * (np.exp(logarithms.clip(-20, 20)) @ terms) ** power
 
         def errors(logarithms: np.ndarray) -> np.ndarray:
             seen = np.interp(groups.means, knots, _after_clipping(curve(logarithms), knots, ends))
@@ -176,7 +179,7 @@ def _curve(groups: _Groups, knots: np.ndarray, ends: Sequence[int]) -> np.ndarra
         best = least_squares(errors, np.zeros(degree + 1), loss="soft_l1", max_nfev=30)
         return 2 * best.cost + _EVIDENCE * degree, curve(best.x)
 
-    fits = [fit(degree) for degree in range(min(3, max(1, len(groups.means) - 1)))]
+    fits = [fit(*shape) for shape in _CURVES if shape[0] < max(1, len(groups.means) - 1)]
     return min(fits, key=lambda each: each[0])[1]
 
 

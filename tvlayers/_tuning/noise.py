@@ -20,7 +20,7 @@ _MOST_CHANNELS = 256  # more share one level, and so do smaller ones
 _LEAST_CHANNEL = 1024
 _LEAST_VALUES = 32
 _LEAST_BLOCKS = 256
-_LEAST_EXPLAINED = 0.3  # coarse detail at the level of fewer blocks than this is taken for texture
+_LEAST_EXPLAINED = 0.4  # coarse detail at the level of fewer blocks than this is taken for texture
 _BLURRED = 1.15  # in blurred data, detail with a lower cutoff than this is the scene itself
 _ALIKE = 1.25
 _LOCAL_MEAN = {1: 15, 2: 5, 3: 3, 4: 3}  # the side over which a pixel's brightness is taken
@@ -96,10 +96,10 @@ class Noise:
         return sigma
 
 
-def estimate_noise(f: Tensor, compressed: bool = False, blurred: bool = False) -> Noise:
+def estimate_noise(f: Tensor, blurred: bool = False) -> Noise:
     """Estimate the noise in f, of the shape (batch, channels, *spatial). NaN are left out.
 
-    If f was `compressed`, coarse noise is likely. If it is `blurred`, only noise is fine.
+    If f is `blurred`, all its fine detail is noise.
     """
     f, dims = f.detach(), f.ndim - 2
     low, high = float(f.nan_to_num(math.inf).min()), float(f.nan_to_num(-math.inf).max())
@@ -120,7 +120,7 @@ def estimate_noise(f: Tensor, compressed: bool = False, blurred: bool = False) -
             raise ValueError("f has too many gaps to tell its noise: give sigma")
         return [x if x and max(x.sigmas) > rounding else Level.constant(0.0) for x in levels]
 
-    correlation = estimate_correlation(planes, compressed)
+    correlation = estimate_correlation(planes)
     if blurred and correlation and min(correlation.cutoffs) < _BLURRED:
         correlation = None
     if correlation and not correlation.is_white:

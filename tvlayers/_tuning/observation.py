@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._layer import shapes
@@ -20,7 +19,7 @@ _PER_VALUE = ("f", "mask", "background", "known", "profile")
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """Without an operator, f has the shape (batch, channels, *spatial). The rest broadcast to it."""
+    """Without an operator, f is (batch, channels, *spatial). The maps broadcast to it."""
 
     f: Tensor
     mask: Tensor | None = None
@@ -79,8 +78,12 @@ def observed(layer: Layer, f: Tensor, **call: Any) -> Observation:
             kernel = shapes.shape_kernel(kernel, shape, options)
         if background is not None:
             background = shapes.canonical(background, shape, options.dims)
+    elif kernel is not None:
+        raise ValueError("kernel does not apply with an operator: make the blur a part of it")
     elif mask is not None:
         mask = shapes.shape_measured_mask(mask, shape)
+    if mask is not None and not mask.any():
+        raise ValueError("mask hides all of f, which leaves nothing to choose weights from")
 
     are_counts = data_term_of(options).nonnegative
     if background is not None and not are_counts:
