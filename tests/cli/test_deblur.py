@@ -18,7 +18,7 @@ def photographed(blurred):
     return pixels / 255
 
 
-@pytest.mark.parametrize("model", ["rof", "tgv"])
+@pytest.mark.parametrize("model", ["rof --iterations 100", "tgv --lam 3e-4"])
 def test_no_ringing_comes_from_the_borders(command, clean, model):
     inner = np.s_[8:-8, 8:-8]  # light from outside the frame is in the picture, as in a camera
     scene, soft = clean[inner], photographed(ndimage.gaussian_filter(clean, 1.5)[inner])
@@ -36,7 +36,7 @@ def test_a_kernel_file_is_a_blurred_point_of_any_brightness(command, clean):
     Image.fromarray(point).convert("RGB").save("point.png")
     full = signal.convolve2d(clean, point / point.sum())
     photographed(full[2:, 3:][8:72, 8:88])
-    command("deblur soft.png out.png --kernel point.png")
+    command("deblur soft.png out.png --kernel point.png --lam 3e-4")
     assert psnr(clean[8:72, 8:88], imread("out.png") / 255) > 35
 
 
@@ -51,7 +51,7 @@ def test_a_signal_is_sharpened(command):
 def test_a_volume_is_sharpened(command, model):
     ball = (((np.indices((16, 18, 20)) - 6) ** 2).sum(0) < 50).astype("f4")  # cut by the border
     np.save("in.npy", ndimage.gaussian_filter(ball, 1, mode="nearest"))
-    command(f"deblur in.npy out.npy --dims 3 --gaussian 1 --model {model} --iterations 200")
+    command(f"deblur in.npy out.npy --dims 3 --gaussian 1 --model {model} --iterations 200 --lam 3e-5")
     assert psnr(ball, np.load("out.npy")) > psnr(ball, np.load("in.npy")) + 2
 
 

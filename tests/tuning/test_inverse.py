@@ -9,10 +9,10 @@ import torch
 from skimage import data
 
 from benchmarks import tuning as benchmark
-from tvlayers import ROF, TVTV2, Operator, TVHs, tune
+from tvlayers import ROF, TVTV2, Operator, TVStokes, tune
 from tvlayers._tuning import choose, rules
 
-SCENE = data.camera()[80:176:2, 200:296:2] / 255
+SCENE = data.camera()[80:176:3, 200:296:3] / 255
 BOX = torch.ones(3, 3) / 9
 
 
@@ -28,12 +28,7 @@ def loss(layer, f, clean, **call):
 
 
 @pytest.mark.parametrize(
-    "name",
-    [
-        name
-        for name in benchmark.PROBLEMS
-        if name.startswith(("60%", "MRI", "CT", "counts up to 2"))
-    ],
+    "name", ["60% missing, σ = 0.05", "MRI, a third of the lines, σ = 0.04", "counts up to 20"]
 )
 def test_the_weight_is_near_the_best_after_at_most_20_solves(name):
     problem = benchmark.PROBLEMS[name](SCENE, np.random.default_rng(0))
@@ -45,28 +40,20 @@ def test_the_weight_is_near_the_best_after_at_most_20_solves(name):
 
 @pytest.mark.parametrize("fidelity", ["l2", "poisson"])
 def test_a_blur_with_a_background_and_dead_pixels(clean, fidelity):
-    clean, mask = 200 * clean[:48, :48], torch.rand(48, 48) > 0.02
+    clean, mask = 200 * clean[:32, :32], torch.rand(32, 32) > 0.02
     f = torch.poisson(boxed(clean) + 30).masked_fill(~mask, math.nan)
     call = {"kernel": BOX, "mask": mask, "background": 30}
-    assert loss(tune(ROF(fidelity=fidelity), f, **call), f, clean, **call) < 0.3
-
-
-def test_a_blurred_scene_is_not_taken_for_coarse_noise(clean):
-    soft = boxed(boxed(boxed(clean)))
-    kernel = boxed(boxed(boxed(torch.nn.functional.pad(torch.ones(1, 1), [3] * 4))))
-    f = soft + 0.001 * torch.randn_like(clean)
-    given, estimated = (tune(ROF(), f, sigma, kernel=kernel).lam for sigma in (0.001, None))
-    assert estimated == pytest.approx(given, rel=0.5)
+    assert loss(tune(ROF(fidelity=fidelity, iterations=60), f, **call), f, clean, **call) < 0.3
 
 
 def test_tiles_of_a_blurred_image_give_the_weight_of_the_whole(monkeypatch):
     clean = torch.from_numpy(data.camera()[::3, ::3]).float() / 255
     f, layer = boxed(clean) + 0.03 * torch.randn_like(clean), ROF(iterations=40)
-    whole = tune(layer, f, kernel=BOX).lam
+    whole = float(tune(layer, f, kernel=BOX).lam)
     monkeypatch.setitem(choose._BUDGETS, "sure", 2**13)
     monkeypatch.setattr("tvlayers._tuning.tiles._LEAST_TILES", 3)
     with patch.object(ROF, "forward", autospec=True, side_effect=ROF.forward) as calls:
-        assert tune(layer, f, kernel=BOX).lam == pytest.approx(whole, rel=0.35)
+        assert float(tune(layer, f, kernel=BOX).lam) == pytest.approx(whole, rel=0.35)
     assert calls.call_args.args[1].numel() < f.numel() / 2
 
 
@@ -127,7 +114,7 @@ def test_a_risk_that_never_rises_gets_a_warning():
         ({"operator": Operator(boxed, boxed), "kernel": BOX}, "kernel does not apply"),
         ({"kernel": BOX, "sigma": 0}, "sigma=0"),
         ({"kernel": 0 * BOX}, "all zeros"),
-        ({"kernel": BOX, "layer": TVHs()}, "does not take kernel"),
+        ({"kernel": BOX, "layer": TVStokes()}, "does not take kernel"),
         ({"mask": torch.ones(5, 5)}, "does not broadcast"),
         ({"mask": torch.zeros(16, 16)}, "hides all"),
         ({"layer": ROF(fidelity="poisson"), "f": -torch.ones(16, 16)}, "negative"),

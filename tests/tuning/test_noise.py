@@ -127,3 +127,12 @@ def test_texture_is_not_taken_for_coarse_noise():
     noise = estimate_noise(torch.from_numpy(data.gravel()[None, None, :128, :128] / 255))
     assert noise.correlation.is_white
     assert "texture" in noise.doubt
+
+
+def test_a_blurred_scene_is_not_taken_for_coarse_noise():
+    scene = gaussian_filter(np.random.default_rng(0).normal(size=(128, 128)), 1.5)
+    f = torch.from_numpy(scene)[None, None] + 0.01 * torch.randn(128, 128)
+    assert not estimate_noise(f).correlation.is_white
+    noise = estimate_noise(f, blurred=True)
+    assert noise.correlation.is_white
+    assert noise.sigma_map(f).mean() == pytest.approx(0.01, rel=0.2)

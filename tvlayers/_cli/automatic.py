@@ -114,7 +114,7 @@ def described(job: Job, data: Scaled, noise: Noise) -> str:
     if job.arguments.sigma:
         return f"--sigma {number(noise.levels[0].sigmas[0])}"
     sigmas = [sigma for level in noise.levels for sigma in level.sigmas]
-    if noise.is_uniform:
+    if len(sigmas) == 1 or noise.is_uniform:
         noisy = [sigma for sigma in sigmas if sigma]
         parts = [f"an estimated --sigma {number(sum(noisy) / len(noisy))}"]
     elif len(noise.levels) > _MOST_LISTED:

@@ -22,6 +22,7 @@ _SIDES = {1: 32, 2: 16, 3: 8, 4: 5}
 _MOST_VALUES = 2**19
 _LEAST_SIDE = 4  # of an axis along which a correlation is looked for
 _LEAST_BLOCKS = 8
+_ENOUGH_BLOCKS = 32  # with fewer side by side, any texture may look as even as noise
 _LEAST_WAVES = 14
 _ROUNDING = 1e-14  # of the power in data that span one
 _CUTOFFS = (math.inf, *(4.0 * 0.94**step for step in range(35)))  # in radians per pixel
@@ -84,6 +85,8 @@ def estimate_correlation(planes: Tensor) -> Correlation | None:
     as_white = _fit(spectrum, plain.cutoffs, _ORDERS[0])
     if as_white.misfit < _WHITE_MISFIT:
         return plain if as_white.share > _LEAST_WHITE_SHARE else None
+    if planes.numel() < _ENOUGH_BLOCKS * math.prod(spectrum.sides):
+        return None
     best = min(_best_fit(spectrum, order) for order in _ORDERS)
     levels_off = best.misfit < as_white.misfit / 2 and best.share > _LEAST_SHARE
     if levels_off and spectrum.spread < _MOST_SPREAD:

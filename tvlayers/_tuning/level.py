@@ -19,7 +19,7 @@ from .blocks import FLAT_SHARE, by_brightness, flattest
 from .correlation import Correlation, white
 
 _MOST_GROUPS = 12
-_VALUES_PER_GROUP = 1000
+_VALUES_PER_GROUP = 320
 _LEAST_KEPT = 256  # blocks, over all the groups; they overlap, so fewer would be little data
 _LEAST_CLIPPED = 1e-3  # the share of the values that lie at an end
 _CLIPPED = 0.98  # clipping that leaves more of the variance is not worth a mention
@@ -47,7 +47,7 @@ class Level:
     clipped: bool = False
     pure: bool = True  # whether the flat blocks hold nothing but noise of the assumed correlation
     explained: float = 1.0  # the share of the blocks whose fine detail is no more than the noise
-    uneven: bool = False  # whether the others hold noise too, which the table has on average
+    uneven: bool = False  # whether the others hold noise too, whose mean the table then has
 
     @classmethod
     def constant(cls, sigma: float) -> "Level":

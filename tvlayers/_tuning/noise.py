@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import correlate1d, uniform_filter
 from torch import Tensor
 
 from .blocks import noisy_rows, whole_blocks
@@ -23,7 +23,9 @@ _LEAST_BLOCKS = 256
 _LEAST_EXPLAINED = 0.4  # coarse detail at the level of fewer blocks than this is taken for texture
 _BLURRED = 1.15  # in blurred data, detail with a lower cutoff than this is the scene itself
 _ALIKE = 1.25
-_LOCAL_MEAN = {1: 15, 2: 5, 3: 3, 4: 3}  # the side over which a pixel's brightness is taken
+# By the number of axes, the sides over which a pixel's brightness and its uneven noise are taken.
+_BRIGHTNESS_SIDES = {1: 15, 2: 5, 3: 3, 4: 3}
+_NOISE_SIDES = {1: 255, 2: 15, 3: 7, 4: 5}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +46,15 @@ class Noise:
 
     @property
     def is_additive(self) -> bool:
-        """Tell whether the noise is independent of the signal."""
-        return all(level.is_constant for level in self.levels)
+        """Tell whether each channel's noise is the same everywhere, whatever the signal."""
+        return all(level.is_constant and not level.uneven for level in self.levels)
 
     @property
     def is_uniform(self) -> bool:
         """Tell whether one σ describes every channel and brightness, apart from clipping."""
         sigmas = [sigma for level in self.levels for sigma in level.sigmas if sigma]
-        return not sigmas or max(sigmas) < _ALIKE * min(sigmas)
+        even = not any(level.uneven for level in self.levels)
+        return even and (not sigmas or max(sigmas) < _ALIKE * min(sigmas))
 
     @property
     def doubt(self) -> str | None:
@@ -61,7 +64,7 @@ class Noise:
         if any(level.uneven for level in self.levels):
             return (
                 "the noise varies in a way that the brightness does not explain, as with outliers "
-                "or an uneven gain, so its mean level is used"
+                "or an uneven gain, so it is measured around each pixel"
             )
         return None
 
@@ -87,9 +90,11 @@ class Noise:
         for channel in range(f.shape[1]):
             level = self.levels[channel % len(self.levels)]
             planes = f[:, channel].detach().cpu().numpy()
-            means = _local_means(planes, dims)
+            means = _local_means(planes, _BRIGHTNESS_SIDES[dims])
             variance = np.interp(means, level.means, level.variances)
-            if skewed and not level.is_constant:
+            if level.uneven:
+                variance = _local_variances(planes)
+            elif skewed and not level.is_constant:
                 slope = np.interp(means, level.means, np.gradient(level.variances, level.means))
                 variance += slope * np.nan_to_num(planes - means) / 2
             sigma[:, channel] = torch.from_numpy(np.sqrt(variance.clip(0)))
@@ -151,8 +156,15 @@ def _level(
     return estimate_level(rows, shape, values, correlation)
 
 
-def _local_means(planes: np.ndarray, dims: int) -> np.ndarray:
-    window = (1, *[_LOCAL_MEAN[dims]] * dims)
+def _local_variances(planes: np.ndarray) -> np.ndarray:
+    """Return the power of the finest detail around each pixel."""
+    for axis in (axis for axis in range(1, planes.ndim) if planes.shape[axis] >= _LEAST_SIDE):
+        planes = correlate1d(planes, np.array([1, -2, 1]) / math.sqrt(6), axis)
+    return _local_means(planes**2, _NOISE_SIDES[planes.ndim - 1])
+
+
+def _local_means(planes: np.ndarray, side: int) -> np.ndarray:
+    window = (1, *[side] * (planes.ndim - 1))
     known = ~np.isnan(planes)
     sums = uniform_filter(np.where(known, planes, 0), window)
     if known.all():
