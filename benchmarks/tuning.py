@@ -139,7 +139,7 @@ def _ct(x: Array, random: Random, photons: float, emission: bool) -> Problem:
 
 def _scratches(x: Array) -> Array:
     rows, columns = np.indices(x.shape)
-    return ((rows + 2 * columns) % 37 > 5) & ((3 * rows - columns) % 53 > 8)
+    return np.logical_and((rows + 2 * columns) % 37 > 5, (3 * rows - columns) % 53 > 8)
 
 
 PROBLEMS: dict[str, Callable[[Array, Random], Problem]] = {

@@ -51,7 +51,9 @@ def test_a_signal_is_sharpened(command):
 def test_a_volume_is_sharpened(command, model):
     ball = (((np.indices((16, 18, 20)) - 6) ** 2).sum(0) < 50).astype("f4")  # cut by the border
     np.save("in.npy", ndimage.gaussian_filter(ball, 1, mode="nearest"))
-    command(f"deblur in.npy out.npy --dims 3 --gaussian 1 --model {model} --iterations 200 --lam 3e-5")
+    command(
+        f"deblur in.npy out.npy --dims 3 --gaussian 1 --model {model} --iterations 200 --lam 3e-5"
+    )
     assert psnr(ball, np.load("out.npy")) > psnr(ball, np.load("in.npy")) + 2
 
 

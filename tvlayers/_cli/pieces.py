@@ -1,7 +1,7 @@
 """Runs a layer on a few slices or channels at a time."""
 
-import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -42,7 +42,8 @@ def solve_in_pieces(
             meter.begin("solving" if len(pieces) == 1 else f"solving {index + 1}/{len(pieces)}")
             call = {"kernel": kernel} | {name: x[index] for name, x in per_piece.items()}
             if maps := [x[index].amax(1, keepdim=True) for x in (regions, profiles) if x]:
-                call |= {name: w * math.prod(maps) for name, w in weights_of(layer).items()}
+                factor = reduce(torch.mul, maps)
+                call |= {name: w * factor for name, w in weights_of(layer).items()}
             if parts == ("u",):  # which spares the certificate
                 pieces_of(results[0])[index].copy_(layer(piece, **call))
                 continue

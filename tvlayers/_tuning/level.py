@@ -125,7 +125,7 @@ def _grouped(blocks: _Blocks, count: int, overlap: float) -> _Groups:
         variance = fine * blocks.freedom / chdtri(blocks.freedom, 0.5)
         freedom = blocks.freedom * min(len(kept), FLAT_SHARE * len(group) / overlap)
         # Clipped noise is not Gaussian, so the choice of blocks does bias it.
-        scatter = math.hypot(math.sqrt(2 / freedom), _TOLERANCE, blocks.clipped[kept].mean() / 2)
+        scatter = math.hypot(math.sqrt(2 / freedom), _TOLERANCE, blocks.clipped[kept].mean())
         excess = max(np.median(blocks.middle[kept]) / variance - _FLAT_MIDDLE, 0)
         rise = math.log(np.median(blocks.fine[group]) / fine)
         return blocks.means[kept].mean(), variance, scatter, excess, rise
