@@ -132,7 +132,7 @@ def _ct(x: Array, random: Random, photons: float, emission: bool) -> Problem:
     sums = matrix @ x.ravel()
     call = {"operator": tvlayers.Operator.from_matrix(matrix, x.shape)}
     if emission:
-        options = {"fidelity": "poisson", "bounds": (0, None)}
+        options = {"fidelity": "poisson", "bounds": (0, None), "iterations": 200}
         return Problem(x, random.poisson(photons * sums) / photons, call, options, None)
     return Problem(x, -np.log(random.poisson(photons * np.exp(-sums)) / photons), call, {}, None)
 
@@ -153,7 +153,9 @@ PROBLEMS: dict[str, Callable[[Array, Random], Problem]] = {
     "scratches, σ = 0.03": lambda x, r: _masked(x, r, _scratches(x), 0.03),
     "MRI, a third of the lines, σ = 0.04": lambda x, r: _mri(x, r, 0.04),
     "CT, 30 views, 10,000 photons a ray": lambda x, r: _ct(x, r, 1e4, emission=False),
-    "emission CT, 30 views, about 200 counts a ray": lambda x, r: _ct(x, r, 200, emission=True),
+    "emission CT, 30 views, up to 600 counts a ray, 200 iterations": lambda x, r: _ct(
+        x, r, 200, emission=True
+    ),
 }
 
 
@@ -220,7 +222,8 @@ def _rows(kind: str, only: str, side: int) -> Iterator[list[str]]:
 
     makers = PROBLEMS if kind == "inverse" else {name: noisy(name) for name in NOISES}
     for name in (name for name in makers if only in name):
-        scenes = ((scene(each, side), np.random.default_rng(i)) for i, each in enumerate(SCENES))
+        size = side // 2 if "CT" in name else side  # its solves are slow
+        scenes = ((scene(each, size), np.random.default_rng(i)) for i, each in enumerate(SCENES))
         best, tune, command, solves, warned = zip(
             *(score(makers[name](*x)) for x in scenes), strict=True
         )

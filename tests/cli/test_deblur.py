@@ -104,3 +104,9 @@ def test_bad_kernels(failure, noisy, kernel, cause):
 @pytest.mark.parametrize("blur", ["--gaussian", "--disk", "--motion"])
 def test_a_huge_blur_is_refused_before_it_is_built(failure, noisy, blur):
     assert "smaller than the blur" in failure(f"deblur in.png out.png {blur} 1e12")
+
+
+def test_a_constant_picture_stays(command):
+    np.save("in.npy", np.full((16, 16), 3.0))
+    command("deblur in.npy out.npy --gaussian 1 --iterations 5")
+    np.testing.assert_allclose(np.load("out.npy"), 3)

@@ -123,3 +123,8 @@ def test_a_risk_that_never_rises_gets_a_warning():
 def test_what_cannot_be_done_is_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         tune(**{"layer": ROF(), "f": torch.rand(1, 1, 16, 16)} | changes)
+
+
+def test_sparse_counts_are_smoothed(clean):
+    f = 3 * torch.poisson(0.2 * clean)
+    assert (tune(ROF(fidelity="poisson"), f)(f) - 0.6 * clean).std() < 0.3 * (f - 0.6 * clean).std()

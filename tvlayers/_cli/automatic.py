@@ -52,11 +52,11 @@ def for_deblurring(layer: Any, job: Job, data: Scaled, padded: Scaled, kernel: T
     """Choose the weights for the solve of `padded`, which is the data with a masked margin."""
     noise = noise_in(job, data)
     least = _LEAST_NOISE_IF_LOSSY if job.picture.lossy else _LEAST_NOISE
-    if not job.arguments.sigma and root_mean_square(data, sigma_map(data, noise)) < least:
+    faint = noise.is_absent or root_mean_square(data, sigma_map(data, noise)) < least
+    if faint and not job.arguments.sigma:
         noise = Noise.white(least, job.dims)
-    return _chosen(
-        layer, job, data, replace(_observation(padded), kernel=kernel[None, None]), noise
-    )
+    seen = replace(_observation(padded), kernel=kernel[None, None])
+    return _chosen(layer, job, data, seen, noise)
 
 
 def _observation(data: Scaled) -> Observation:
@@ -87,7 +87,8 @@ def noise_in(job: Job, data: Scaled, cure: str = "a weight") -> Noise:
             )
         return Noise.white(stated / data.to_user, job.dims)
     try:
-        noise = estimate_noise(_with_nan(data), blurred=job.kernel is not None)
+        counts = job.arguments.fidelity == "poisson"
+        noise = estimate_noise(_with_nan(data), blurred=job.kernel is not None, counts=counts)
     except ValueError:
         cause = "is too small" if data.known is None else "has too many gaps"
         raise FileError(job.source, f"{cause} to tell its noise; give {cure}") from None

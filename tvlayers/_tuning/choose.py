@@ -104,7 +104,8 @@ def _estimated(layer: Layer, data: Observation) -> Noise | None:
         return None
     denoising = data.is_direct and is_least_squares(layer.options)
     try:
-        noise = estimate_noise(data.signal(), blurred=data.kernel is not None)
+        counts = not is_least_squares(layer.options)
+        noise = estimate_noise(data.signal(), blurred=data.kernel is not None, counts=counts)
     except ValueError:
         if denoising:
             raise
@@ -143,7 +144,7 @@ def _gain(counts: Tensor, sigma: Tensor) -> float:
 
 def _weights(layer: Layer, trial: Trial, noise: Noise | None, method: str) -> dict[str, Any]:
     count = len(layer.weight_names)
-    if not trial.sigma:
+    if not (trial.sigma and trial.variance):
         return scaled(pattern_of(layer, free=False), np.zeros(count))
     if trial.variance < _LEAST_VARIANCE:
         raise ValueError(
@@ -160,9 +161,7 @@ def _weights(layer: Layer, trial: Trial, noise: Noise | None, method: str) -> di
 
     start = 0.0
     if not trial.is_denoising:
-        if not (pull := trial.pull()):
-            raise ValueError("the operator sees nothing of f: its adjoint gives zero")
-        start = math.log2(pull * spacing_factor(layer, layer.weight_names[0]))
+        start = math.log2(trial.pull() * spacing_factor(layer, layer.weight_names[0]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # about weights that are only tried
         warnings.filterwarnings("ignore", ".*looks channels-last")  # said once already

@@ -101,10 +101,10 @@ class Noise:
         return sigma
 
 
-def estimate_noise(f: Tensor, blurred: bool = False) -> Noise:
+def estimate_noise(f: Tensor, blurred: bool = False, counts: bool = False) -> Noise:
     """Estimate the noise in f, of the shape (batch, channels, *spatial). NaN are left out.
 
-    If f is `blurred`, all its fine detail is noise.
+    If f is `blurred`, all its fine detail is noise. `counts` may be too few to fill a block.
     """
     f, dims = f.detach(), f.ndim - 2
     low, high = float(f.nan_to_num(math.inf).min()), float(f.nan_to_num(-math.inf).max())
@@ -113,6 +113,8 @@ def estimate_noise(f: Tensor, blurred: bool = False) -> Noise:
     sides = [min(n, _SIDES[dims]) for n in f.shape[2:]]
     if f.numel() < _LEAST_VALUES or math.prod(sides) < 4:
         raise ValueError("f is too small to tell its noise: give sigma")
+    if counts and (sigma := _of_sparse_counts(f)):
+        return Noise.white(sigma, dims)
     planes = f.flatten(0, 1).unsqueeze(1)
     apart = f.shape[1] <= _MOST_CHANNELS and f[:, 0].numel() >= _LEAST_CHANNEL
     channels = f.split(1, 1) if apart else [planes]
@@ -137,6 +139,15 @@ def estimate_noise(f: Tensor, blurred: bool = False) -> Noise:
     if blurred or (correlation and correlation.is_white) or all(level.pure for level in levels):
         return Noise(levels, white(dims))
     return Noise(levels_for(None), white(dims), hidden=True)
+
+
+def _of_sparse_counts(f: Tensor) -> float | None:
+    """Return σ if most of f is zero, and neighbours differ as counts of its least value would."""
+    if (f > 0).sum() > (f == 0).sum() or not (f > 0).any():
+        return None
+    variance = float(f[f > 0].min() * f.nanmean())
+    observed = float(f.diff().square().nanmean()) / 2
+    return math.sqrt(variance) if variance / _ALIKE < observed < variance * _ALIKE else None
 
 
 def _level(

@@ -3,14 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from .._layer import shapes
 from .._layer.layer import Layer
 from .._layer.options import data_term_of
 from .._layer.weights import as_tensor, guarded
+from .._linops.adapters import measurement_of
 from .._linops.stacks import in_one_piece
 from .._support.checks import check_axes, in_precision, real_working_dtype, working_dtype
 
@@ -26,14 +30,14 @@ class Observation:
     background: Tensor | None = None  # of counts; any other has been taken off f
     kernel: Tensor | None = None
     operator: Any = None
-    known: Tensor | None = None  # where it is zero f is a smooth filling, which is not scored
+    known: Tensor | None = None  # where it is zero f is not scored, as in a gap that was filled
     profile: Tensor | None = None  # a factor on every weight
 
     @property
     def trust(self) -> Tensor:
         """Return how much each value of f counts."""
         given = (x for x in (self.mask, self.known) if x is not None)
-        return next(given, self.f.real.new_ones(())).expand(self.f.shape)
+        return reduce(torch.mul, given, self.f.real.new_ones(())).expand(self.f.shape)
 
     @property
     def is_direct(self) -> bool:
@@ -95,4 +99,14 @@ def observed(layer: Layer, f: Tensor, **call: Any) -> Observation:
     if are_counts:
         real_working_dtype(f)
         guarded(f"with fidelity={options.fidelity!r}, f", f)
-    return Observation(f, mask, background, kernel, operator)
+    known = None if operator is None else _reached(operator, f, options.dims)
+    return Observation(f, mask, background, kernel, operator, known)
+
+
+@torch.no_grad()
+def _reached(operator: Any, y: Tensor, dims: int) -> Tensor:
+    """Tell which measurements depend on the image. Rays that miss it say nothing of the others."""
+    measurement = measurement_of(operator, y, dims)
+    blank = measurement.image.blank()
+    image = torch.from_numpy(np.random.default_rng(0).random(blank.shape)).to(blank)
+    return (measurement(image) != 0).reshape(y.shape).to(y.real.dtype)
