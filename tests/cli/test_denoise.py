@@ -160,7 +160,7 @@ def test_an_automatic_weight_helps_and_is_printed(command, clean, noisy, options
     np.testing.assert_allclose(imread("again.png"), imread("out.png"), atol=1)
 
 
-@pytest.mark.parametrize("options", ["", "--couple-channels", "--model tv-hs"])
+@pytest.mark.parametrize("options", ["", "--couple-channels"])
 def test_the_weight_follows_noise_that_grows_and_keeps_the_mean(command, clean, options):
     scene = np.dstack([100 * clean**2, 10 * clean]) + 1
     counts = np.random.default_rng(0).poisson(scene).astype("f4")

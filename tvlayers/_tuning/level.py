@@ -31,7 +31,7 @@ _ROUNDING = 1e-30
 _FLAT_MIDDLE = 0.75  # the middle degrees over the high ones, in the flattest blocks of pure noise
 _LEAKAGE = 0.5  # how much of the texture in the middle degrees may reach the high ones
 _RISE = 1.5  # likewise, of the rise from a group's flattest blocks to all of them
-_PURE = 0.15  # less texture than this counts as none
+_PURE = 0.08  # texture that exceeds the scatter by less counts as none
 _EVIDENCE = 8.0  # the fall in the squared misfit that earns a curve one more degree
 _MOSTLY_ABOVE = 0.4  # of the blocks, far above the curve; chance puts 1% there
 _AS_NOISE = 1.35  # the most that the middle degrees of noise hold, over the high ones
@@ -110,7 +110,7 @@ def estimate_level(
         variances=span**2 * variances,
         sigmas=tuple((span * np.sqrt(shown)).tolist()),
         clipped=bool(not uneven and expected.sum() < _CLIPPED * unclipped.sum()),
-        pure=bool(np.quantile(groups.texture, FLAT_SHARE, method="lower") < _PURE),
+        pure=bool(np.quantile(groups.texture - groups.scatter, FLAT_SHARE, method="lower") < _PURE),
         explained=float(1 - above.mean()),
         uneven=uneven,
     )
