@@ -83,7 +83,7 @@ def test_the_value_is_found_however_it_is_spelt(command, dtype, stored, text):
         "denoise",
         "denoise --model tv-hs --lam 2",
         "denoise --fidelity l1 --lam 0.7 --iterations 50",
-        "deblur --gaussian 1 --iterations 50",
+        "deblur --gaussian 1 --iterations 10",
         "inpaint --mask mask.npy",
         "inpaint --mask mask.npy --model rof --lam 5",
         "decompose --lam 5",

@@ -14,7 +14,7 @@ def test_clipping_is_stated_with_its_amount_and_its_cures_work(command, peak):
     spots = np.exp(-((np.arange(24) % 12 - 6) ** 2) / 4.5)
     counts = np.random.default_rng(0).poisson(5 + peak * np.outer(spots, spots)).astype("u2")
     tifffile.imwrite("in.tif", counts)
-    line = "deblur in.tif out.tif --gaussian 1.5 --overwrite --quiet"
+    line = "deblur in.tif out.tif --gaussian 1.5 --lam 1e-6 --overwrite --quiet"
     (said,) = command(line).err.splitlines()
     clipped = tifffile.imread("out.tif")
     wider, bounded = re.findall(r"--\w+ \S+", said)
