@@ -225,7 +225,7 @@ def _allocate(
     free: list[int] = []  # a stack: the buffer freed last is the likeliest to be in the cache
     size = 0
     for index, (written, intact) in enumerate(zip(writes, guarded, strict=True)):
-        freed_after = []
+        freed_after: list[int] = []
         for buffer in reversed(dying.get(index, ())):
             (freed_after if buffer in intact else free).append(place[buffer])
         freed_after.reverse()

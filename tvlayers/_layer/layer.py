@@ -4,7 +4,7 @@ import ast
 import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -139,6 +139,9 @@ class Layer(WeightStore):
         f, given = in_one_piece(f, given)
         arguments = self._arguments(f, weights, given)
         return call(self._model, f, arguments, init)[0]
+
+    if TYPE_CHECKING:  # so that editors show the arguments of `layer(f, ...)`
+        __call__ = forward
 
     def solve(
         self,
