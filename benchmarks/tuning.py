@@ -7,6 +7,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import redirect_stderr
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -173,9 +174,7 @@ def score(problem: Problem) -> Score:
             return x
         return torch.from_numpy(x.astype("c8" if np.iscomplexobj(x) else "f4"))
 
-    def psnr(u: Any) -> float:
-        return -10 * math.log10(np.mean(abs(np.asarray(u) - problem.clean) ** 2))
-
+    psnr = partial(_psnr, clean=problem.clean)
     f, call = tensor(problem.f), {name: tensor(x) for name, x in problem.call.items()}
     kind = tvlayers.ROF
     with (
@@ -193,6 +192,10 @@ def score(problem: Problem) -> Score:
     best = max(own, -found.fun)
     command = psnr(_command(problem)) if problem.flags else math.nan
     return Score(best, best - own, best - command, solves.call_count, bool(caught))
+
+
+def _psnr(u: Any, clean: Array) -> float:
+    return -10 * math.log10(np.mean(abs(np.asarray(u) - clean) ** 2))
 
 
 def _command(problem: Problem) -> Array:
@@ -237,9 +240,11 @@ def _frames(folder: Path) -> Iterator[list[str]]:
         paths = path, path.with_name(path.name.replace("-noisy.", "-mean."))
         frame, mean = (np.atleast_3d(skimage.io.imread(each))[..., 0] / 255 for each in paths)
         clean = np.polyval(np.polyfit(mean.ravel(), frame.ravel(), 1), mean)
-        found = score(Problem(clean, frame, {}, {}, "denoise"))
-        losses = (_losses([loss]) for loss in (found.tune, found.command))
-        yield [path.name.partition("-noisy.")[0], f"{found.best:.2f}", *losses, str(+found.warned)]
+        problem = Problem(clean, frame, {}, {}, "denoise")
+        found = score(problem)
+        learned = _psnr(_command(problem._replace(flags="denoise --model learned")), clean)
+        losses = (_losses([loss]) for loss in (found.tune, found.command, found.best - learned))
+        yield [path.name.partition("-noisy.")[0], f"{found.best:.2f}", *losses]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -255,7 +260,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     rows = list(_frames(given.folder) if frames else _rows(given.table, given.only, given.side))
     if not rows:
         parser.error("no file is named NAME-noisy" if frames else f"no row has {given.only!r}")
-    last = "most solves" if given.table == "inverse" else "warnings"
+    last = {"noise": "warnings", "frames": "--model learned", "inverse": "most solves"}[given.table]
     print(table(["data", "best", "tune", "the command", last], rows))
 
 

@@ -20,6 +20,15 @@ def test_it_estimates_the_noise_and_beats_the_default_model(command, noisy, clea
     assert psnr(clean, imread("net.png") / 255) > psnr(clean, imread("rof.png") / 255) + 0.5
 
 
+def test_it_follows_noise_that_grows_with_the_signal(command):
+    clean = 60 * (data.camera()[60:188, 170:298] / 255) ** 2
+    counts = np.random.default_rng(0).poisson(clean).astype("f4")
+    np.save("in.npy", counts)
+    assert "dark to bright" in command("denoise in.npy out.npy --model learned").out
+    one_level = pretrained()(torch.from_numpy(counts)[None], float((counts - clean).std()))
+    assert np.std(np.load("out.npy") - clean) < 0.9 * np.std(one_level.numpy() - clean)
+
+
 @pytest.mark.parametrize(("channels", "together"), [(3, 3), (2, 1)])
 def test_tiles_give_what_the_net_gives_on_the_whole(channels, together, command, monkeypatch):
     monkeypatch.setattr(learned, "TILE", 80)

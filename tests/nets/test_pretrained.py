@@ -167,12 +167,41 @@ def test_the_docstrings_of_the_classes(kind):
         (torch.rand(1, 8, 8), -0.1, ValueError, "sigma must be finite"),
         (torch.rand(1, 8, 8), torch.tensor(torch.nan), ValueError, "sigma must be finite"),
         (torch.rand(1, 8, 8), None, TypeError, "sigma must be a number"),
-        (torch.rand(2, 1, 8, 8), torch.rand(2, 1, 8, 8), ValueError, "one value per sample"),
+        (torch.rand(2, 1, 8, 8), torch.rand(2, 1, 4, 4), ValueError, "one value per sample"),
+        (torch.rand(2, 1, 8, 8), torch.rand(8), ValueError, "or a map"),
     ],
 )
 def test_bad_input_is_named(f, sigma, error, cause):
     with pytest.raises(error, match=cause):
         DenoisingNet()(f, sigma)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_flat_map_of_sigma_is_its_number(channels):
+    net, f = pretrained(channels), torch.rand(2, channels, 12, 16)
+    levels = torch.tensor([0.1, 0.0]).view(2, 1, 1, 1)
+    torch.testing.assert_close(net(f, levels.expand(2, 1, 12, 16)), net(f, levels))
+    torch.testing.assert_close(net(f[0], torch.full((12, 16), 0.1)), net(f[0], 0.1))
+
+
+def test_under_a_map_each_part_comes_out_as_well_as_alone():
+    net, clean = pretrained(), torch.tensor(data.camera()[None, 80:144, 180:308] / 255).float()
+    noise, sigma = torch.randn_like(clean), torch.full((64, 128), 0.03)
+    sigma[:, 64:] = 0.15
+    f = clean + sigma * noise
+    u = net(f, sigma)
+    for part, level in ((slice(0, 56), 0.03), (slice(72, 128), 0.15)):
+        alone = net(clean + level * noise, level)
+        assert (u - clean)[..., part].norm() < 1.05 * (alone - clean)[..., part].norm()
+    assert u.mean().item() == pytest.approx(f.mean().item(), abs=1e-6)
+    torch.testing.assert_close(net(1e3 * f + 7, 1e3 * sigma), 1e3 * u + 7, atol=0.05, rtol=0)
+
+
+def test_a_map_with_zeros_has_a_finite_gradient():
+    sigma = (0.1 * torch.ones(12, 16).tril()).requires_grad_()
+    pretrained(3)(torch.rand(3, 12, 16), sigma).square().sum().backward()
+    assert sigma.grad.isfinite().all()
+    assert sigma.grad.any()
 
 
 def test_there_is_no_net_for_two_channels():

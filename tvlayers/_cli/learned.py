@@ -37,24 +37,27 @@ def denoise(job: Job) -> tuple[list[Picture], str]:
     arguments = job.arguments
     if arguments.iterations or arguments.tol:
         net.layer = net.layer.replace(iterations=arguments.iterations, tol=arguments.tol)
-    sigma = automatic.root_mean_square(data, automatic.sigma_map(data, noise))
-    u = _in_tiles(net, bridged(job, data, sigma), sigma, arguments.quiet)
+    sigma = automatic.sigma_map(data, noise)
+    typical = automatic.root_mean_square(data, sigma)
+    filled = bridged(job, data, typical)
+    u = _in_tiles(net, filled, typical if noise.is_uniform else sigma, arguments.quiet)
     if not u.isfinite().all():
         raise FileError(job.source, "cannot be solved: its values are too extreme for its noise")
     summary = f"--model {LEARNED} (for {automatic.described(job, data, noise)})"
     return [results.stored(job, data.values(u))], summary
 
 
-def _in_tiles(net: DenoisingNet, f: Tensor, sigma: float, quiet: bool) -> Tensor:
+def _in_tiles(net: DenoisingNet, f: Tensor, sigma: float | Tensor, quiet: bool) -> Tensor:
     """The maps of a whole photograph would take gigabytes."""
     images = f.reshape(-1, net.channels, *f.shape[-2:])
+    levels = sigma.reshape(images.shape) if isinstance(sigma, Tensor) else None
     u = torch.empty_like(images)
     tiles = list(product(range(len(images)), *map(_spans, f.shape[-2:])))
     with report.bar("denoising", "tile", quiet, len(tiles), wait=True) as bar:
         for index, (rows, inner_rows), (columns, inner_columns) in tiles:
-            found = net(images[index, :, rows, columns], sigma)
-            inner = (..., inner_rows, inner_columns)
-            u[index, :, rows, columns][inner] = found[inner]
+            tile, inner = (index, ..., rows, columns), (..., inner_rows, inner_columns)
+            found = net(images[tile], sigma if levels is None else levels[tile])
+            u[tile][inner] = found[inner]
             bar.update()
     return u.reshape(f.shape)
 

@@ -26,6 +26,7 @@ _FILES = {1: "grey.npz", 3: "colour.npz"}
 # A map stays below this multiple of its usual weight: larger ones need more iterations.
 _MAX_GAIN = 16.0
 _MOST_WEIGHTS = tuple(_MAX_GAIN * weight for weight in USUAL_WEIGHTS.values())
+_LEAST_PROFILE = 1e-4  # of a map of sigma over its peak, since the CNN's input is divided by it
 # Brightness and two colour differences. Orthonormal, so the data term and the noise stay the same.
 _COLOURS = (1, 1, 1), (1, 0, -1), (1, -2, 1)
 _OPPONENT = tuple(x / math.hypot(*row) for row in _COLOURS for x in row)
@@ -61,13 +62,13 @@ class DenoisingNet(nn.Module):
 
         Args:
             f: Of shape (..., channels, height, width).
-            sigma: The standard deviation of the noise, in the units of f: a number, or one value
-                per sample. At zero, f comes back as it is.
+            sigma: The standard deviation of the noise, in the units of f: a number, one value per
+                sample, or a map that broadcasts to f. If all of it is zero, f comes back as it is.
         """
-        level = self._level(f, sigma)
+        level, profile = self._level(f, sigma)
         g = self._standardised(f, level)
         with vouched():
-            noise = g - self.layer(g, **self._predict(g))
+            noise = g - self.layer(g, **self._predict(g, profile))
         if self.channels == 3:
             noise = _mixed(_like(g, _OPPONENT).view(3, 3).T, noise)
         return (f - level * noise.reshape(f.shape)).to(f.dtype)
@@ -75,13 +76,15 @@ class DenoisingNet(nn.Module):
     def maps(self, f: Tensor, sigma: Level) -> dict[str, Tensor]:
         """The weights and the `direction` that `self.layer` gets for f / sigma.
 
-        For RGB, their channels are those of the opponent colours.
+        Of a map of sigma, that takes the root mean square in each sample. For RGB, the channels
+        are those of the opponent colours.
         """
-        maps = self._predict(self._standardised(f, self._level(f, sigma)))
+        level, profile = self._level(f, sigma)
+        maps = self._predict(self._standardised(f, level), profile)
         return {name: x.reshape(*f.shape[:-3], *x.shape[1:]) for name, x in maps.items()}
 
-    def _level(self, f: Tensor, sigma: Level) -> Tensor:
-        """Checks the arguments, and gives sigma as many axes as f."""
+    def _level(self, f: Tensor, sigma: Level) -> tuple[Tensor, Tensor | None]:
+        """Check the arguments. Return each sample's sigma, and a map's profile relative to that."""
         dtype = real_working_dtype(f)
         if f.ndim < 3 or f.shape[-3] != self.channels or 0 in f.shape[-2:]:
             raise ValueError(
@@ -94,33 +97,52 @@ class DenoisingNet(nn.Module):
             raise ValueError(f"sigma must be finite and not negative, got {sigma}") from None
         per_sample = (*f.shape[:-3], 1, 1, 1)
         if level.numel() == 1:
-            return level.reshape([1] * f.ndim)
-        if level.shape not in (f.shape[:-3], per_sample):
+            return level.reshape([1] * f.ndim), None
+        if level.shape in (f.shape[:-3], per_sample):
+            return level.reshape(per_sample), None
+        sizes = zip(reversed(level.shape), reversed(f.shape), strict=False)
+        if not 2 <= level.ndim <= f.ndim or any(n not in (1, size) for n, size in sizes):
             raise ValueError(
                 f"sigma of shape {tuple(level.shape)} does not fit f of shape {tuple(f.shape)}: "
-                "give a number, or one value per sample"
+                "give a number, one value per sample, or a map that broadcasts to f"
             )
-        return level.reshape(per_sample)
+        level, profile = _split(level.expand(f.shape).reshape(-1, *f.shape[-3:]))
+        return level.reshape(per_sample), profile
 
     def _standardised(self, f: Tensor, level: Tensor) -> Tensor:
         """With one batch axis, noise of variance 1, and opponent colours."""
         g = (f / level.masked_fill(level == 0, 1.0)).reshape(-1, *f.shape[-3:])
         return g if self.channels == 1 else _mixed(_like(g, _OPPONENT).view(3, 3), g)
 
-    def _predict(self, g: Tensor) -> dict[str, Tensor]:
-        rough = self.pilot(g)
+    def _predict(self, g: Tensor, profile: Tensor | None) -> dict[str, Tensor]:
+        """Under a `profile`, the CNN sees each pixel in units of its own noise, and weighs so."""
+        names = () if profile is None else self.pilot.weight_names
+        rough = self.pilot(g, **{name: getattr(self.pilot, name) * profile for name in names})
         down, across = F.pad(rough.diff(dim=2), (0, 0, 0, 1)), F.pad(rough.diff(dim=3), (0, 1))
-        slope = torch.stack([down, across], 2)
+        residual, slope = (g - rough)[:, :, None], torch.stack([down, across], 2)
+        most = _like(g, _MOST_WEIGHTS).view(-1, 1, 1)
+        if profile is not None:
+            unit = profile[:, :, None]
+            residual, slope, most = residual / unit, slope / unit, most * unit
         slope = slope * (1 + slope.abs()).rsqrt()  # an edge may be hundreds of times the noise
-        features = torch.cat([(g - rough)[:, :, None], 2 * slope], 2).flatten(1, 2)
+        features = torch.cat([residual, 2 * slope], 2).flatten(1, 2)
         found = self.cnn(features.to(self.cnn.stem.weight.dtype)).to(g.dtype)
         turn, logits = found.unflatten(1, (self.channels, -1)).split([2, len(USUAL_WEIGHTS)], 2)
 
-        most = _like(g, _MOST_WEIGHTS).view(-1, 1, 1)
         weights = most * torch.sigmoid(logits - math.log(_MAX_GAIN - 1))
         normal = slope + turn
         direction = normal * (1 + normal.square().sum(2, keepdim=True)).rsqrt()
         return dict(zip(USUAL_WEIGHTS, weights.unbind(2), strict=True)) | {"direction": direction}
+
+
+def _split(sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each sample's root mean square, and the map over that in opponent colours."""
+    peak = sigma.detach().amax((1, 2, 3), keepdim=True)  # keeps the squares in range
+    variance = (sigma / peak.masked_fill(peak == 0, 1.0)).square() + _LEAST_PROFILE**2
+    mean = variance.mean((1, 2, 3), keepdim=True)
+    if sigma.shape[1] == 3:
+        variance = _mixed(_like(sigma, _OPPONENT).view(3, 3).square(), variance)
+    return peak * mean.sqrt(), (variance / mean).sqrt()
 
 
 def _like(g: Tensor, numbers: tuple[float, ...]) -> Tensor:
