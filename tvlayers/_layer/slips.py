@@ -120,7 +120,7 @@ def idle_weights(problem: Problem, numbers: Numbers) -> None:
 
 def uncoupled_probabilities(f: Tensor) -> None:
     """Warn of channels that sum to one. Two mirror each other, and keep their sum anyway."""
-    if f.shape[1] < 3 or f.is_complex() or not torch_private.is_readable(f):
+    if not torch_private.is_readable(f) or f.shape[1] < 3 or f.is_complex():
         return
     f = f.detach()
     first = f.as_strided(f.shape[1:2], f.stride()[1:2])  # a view of the first pixel
