@@ -3,13 +3,16 @@ BIN := .venv/bin
 # Else every process that a test starts compiles torch's source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest test-arm lint docs bench
+.PHONY: demo test test-thorough test-lowest test-arm lint docs bench
 
 demo: .venv/installed-demo
 	$(BIN)/python examples/demo.py
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+test-thorough: .venv/installed-dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m thorough
 
 test-lowest:
 	PYTHON=$(PYTHON) .ci/lowest

@@ -1,5 +1,6 @@
 """What the tests of the core share."""
 
+import pytest
 import skimage.data
 import torch
 
@@ -76,3 +77,12 @@ def times(model, factor):
 def wide_blur(dtype=torch.float64):
     row = (-(torch.arange(-4, 5, dtype=dtype) ** 2) / 8).exp()
     return row.outer(row) / row.sum() ** 2
+
+
+def thorough(*values):
+    """Make a case that only `make test-thorough` runs."""
+    return pytest.param(*values, marks=pytest.mark.thorough)
+
+
+def seeds(usual, most):
+    return [*range(usual), *map(thorough, range(usual, most))]

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.agreement import assert_backends_agree, values_and_gradients
-from tests.cases import PAIRS, default_weights, layer, rand
+from tests.cases import PAIRS, default_weights, layer, rand, seeds
 from tests.random_problems import draw
 from tvlayers._backends import choose
 from tvlayers._backends.cpu import plan
@@ -20,7 +20,7 @@ def test_iterate_for_iterate(model, solver, dtype, tolerance):
         assert_backends_agree(model, f, call, tolerance, solver=solver, iterations=count)
 
 
-@pytest.mark.parametrize("seed", range(35))
+@pytest.mark.parametrize("seed", seeds(14, 35))
 def test_on_a_random_problem(seed):
     model, f, options, call, _ = draw(seed)
     backward = "implicit" if seed % 3 == 0 else "unrolled"

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests import exact
-from tests.cases import PAIRS, default_weights, layer, rand, relative_error
+from tests.cases import PAIRS, default_weights, layer, rand, relative_error, seeds
 from tests.random_problems import draw
 
 
@@ -31,7 +31,7 @@ def test_every_model_with_every_solver(model, solver):
     assert solution.energy.item() == pytest.approx(minimum, rel=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(105))
+@pytest.mark.parametrize("seed", seeds(42, 105))
 def test_a_random_problem(seed):
     model, f, options, call, prefer_admm = draw(seed)
     expected, minimum = exact.minimise(model, f.numpy(), **options, **call)

@@ -4,15 +4,18 @@ Each grid takes the exporter seconds, so this is a signal just long enough for a
 `test_onnx.py` has the other models on one grid, and a default call on an image.
 """
 
+import pytest
 import torch
 from torch.testing import assert_close
 
 import tvlayers
+from tests.cases import thorough
 from tests.pytorch.onnx_models import in_onnxruntime
 
 
-def test_each_grid_starts_the_next():
+@pytest.mark.parametrize("name", ["ROF", thorough("TGV")])
+def test_each_grid_starts_the_next(name):
     # With so few iterations, a wrong start from the coarser grid still shows.
-    layer = tvlayers.TGV(dims=1, solver="multigrid", iterations=3, backend="torch")
+    layer = getattr(tvlayers, name)(dims=1, solver="multigrid", iterations=3, backend="torch")
     example, f = torch.rand(2, 1, 1, 11)
     assert_close(in_onnxruntime(layer, example, loops=2, optimize=False)(f), [layer(f)])

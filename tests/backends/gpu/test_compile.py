@@ -12,7 +12,7 @@ import torch
 import tvlayers
 from tests.backends.gpu.cases import IMPLICIT, OPTIONS, Case
 from tests.backends.gpu.driver import TARGETS
-from tests.cases import MODELS
+from tests.cases import MODELS, thorough
 from tvlayers._backends.gpu import engine, gather, jit
 from tvlayers._backends.gpu.source import THREADS
 from tvlayers._backends.trials import trial_of
@@ -29,8 +29,8 @@ SOME = [
     ("sm_80", Case("ROF", 2, DEFAULT, shape=WHOLE[2], dtype=SINGLE)),
     ("gfx942", Case("ROF", 2, LOOPS, shape=LARGE[2], dtype=SINGLE)),
     ("sm_90", Case("TGV", 1, LOOPS, shape=LARGE[1], dtype=SINGLE)),
-    ("sm_80", Case("TVHs", 2, IMPLICIT)),
-    ("sm_90", Case("TV2", 3, shape=LARGE[3], dtype=SINGLE)),
+    thorough("sm_80", Case("TVHs", 2, IMPLICIT)),
+    thorough("sm_90", Case("TV2", 3, shape=LARGE[3], dtype=SINGLE)),
 ]
 DEFAULTS = [
     Case(model, dims, DEFAULT, shape=shapes[dims], dtype=SINGLE)
