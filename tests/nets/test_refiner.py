@@ -132,7 +132,7 @@ def test_a_call_that_does_not_fit_is_named(x, guide, mask, message):
 
 def test_bad_settings_and_types_are_named():
     for name in ("lam", "width", "iterations"):
-        with pytest.raises(ValueError, match=f"{name} must be a positive"):
+        with pytest.raises(ValueError, match=f"{name} must be (a )?positive"):
             Refiner(1, 3, **{name: 0})
     with pytest.raises(TypeError, match="guide must be floating point"):
         Refiner(1, 1)(torch.rand(1, 4, 4), torch.ones(1, 4, 4, dtype=torch.uint8))

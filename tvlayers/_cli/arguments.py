@@ -11,7 +11,7 @@ from typing import Any
 from .. import __version__
 from . import values
 from .files import FORMATS, MAX_PIXELS, format_named, split_name
-from .models import LEARNED, MODELS, model_name
+from .models import FIDELITIES, LEARNED, MODELS, model_name
 
 _UNITS = """\
 Weights mean the same at every bit depth: they are fractions of the range from
@@ -253,7 +253,7 @@ def _add_model_options(group: Any, default: str, names: list[str]) -> None:
 def _add_data_options(group: Any) -> None:
     group.add_argument(
         "--fidelity",
-        choices=("l2", "l1", "poisson"),
+        choices=tuple(FIDELITIES),
         default="l2",
         help="data term (default: l2); l1 is for salt-and-pepper noise (try --lam 0.7) and poisson "
         "for counts; their weights have no unit",
@@ -379,13 +379,14 @@ def _data_clash(arguments: Namespace, weighted: bool) -> str | None:
     changes_all = fidelity or (arguments.background is not None and "--background")
     if arguments.command == "inpaint" and changes_all and not weighted:
         return f"{changes_all} needs a weight here: without one, the good pixels stay as they are"
-    if arguments.fidelity == "l1" and not weighted:
+    term = FIDELITIES[arguments.fidelity]
+    if not (weighted or term.has_automatic_weight):
         return f"{fidelity} has no automatic weight; try --{model.weights[0]} 0.7"
     if fidelity and arguments.range:
         return f"--range does not apply to {fidelity}, whose weights have no unit"
     if fidelity and arguments.bregman:
         return f"--bregman does not apply to {fidelity}"
-    if arguments.fidelity == "poisson" and arguments.bounds and arguments.bounds[1] <= 0:
+    if term.takes_counts and arguments.bounds and arguments.bounds[1] <= 0:
         return f"{fidelity} needs --bounds that reach above zero"
     return None
 

@@ -33,7 +33,7 @@ class Choice(NamedTuple):
 def for_denoising(layer: Any, job: Job, data: Scaled) -> Choice:
     """Choose the weights. With least squares they follow the noise, if that is not uniform."""
     noise = noise_in(job, data)
-    if job.arguments.fidelity == "poisson":
+    if job.holds_counts:
         return _chosen(layer, job, data, _observation(data), None if noise.is_absent else noise)
     if noise.is_absent:
         return Choice(layers.with_strength(layer, 0.0), " (no noise found)")
@@ -87,8 +87,8 @@ def noise_in(job: Job, data: Scaled, cure: str = "a weight") -> Noise:
             )
         return Noise.white(stated / data.to_user, job.dims)
     try:
-        counts = job.arguments.fidelity == "poisson"
-        noise = estimate_noise(_with_nan(data), blurred=job.kernel is not None, counts=counts)
+        blurred = job.kernel is not None
+        noise = estimate_noise(_with_nan(data), blurred, counts=job.holds_counts)
     except ValueError:
         cause = "is too small" if data.known is None else "has too many gaps"
         raise FileError(job.source, f"{cause} to tell its noise; give {cure}") from None

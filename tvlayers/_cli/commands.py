@@ -141,7 +141,7 @@ def _weighted(job: Job, data: Scaled, choose: Callable[[Any], Choice], **options
 def _with_usual_weights(layer: Any, job: Job, data: Scaled) -> Choice:
     """Near a level, the Poisson data term is least squares over that level."""
     counts = data.f if data.known is None else data.f * data.known
-    if job.arguments.fidelity != "poisson" or not counts.any():
+    if not (job.holds_counts and counts.any()):
         return Choice(layer)
     level = float(counts.square().sum() / counts.sum())  # the mean that a photon sees
     return Choice(layer.replace(**{n: w / level for n, w in layers.weights_of(layer).items()}))

@@ -10,6 +10,7 @@ import numpy as np
 
 from .blur import kernel_for
 from .files import FileError, Format, Picture, Refusal
+from .models import FIDELITIES
 from .overlays import Overlay, laid_over
 
 
@@ -39,6 +40,10 @@ class Job:
     gaps: np.ndarray  # True where they hold no data and stay as they are
     holes: np.ndarray | None  # True where they are bad and are to be filled
     background: np.ndarray | None
+
+    @property
+    def holds_counts(self) -> bool:
+        return FIDELITIES[self.arguments.fidelity].takes_counts
 
     @property
     def has_fixed_count(self) -> bool:
@@ -118,7 +123,7 @@ def _check_values(
         raise FileError(
             source, f"has {count:,} infinite value(s){where}; `tvlayers inpaint --nan` fills them"
         )
-    if arguments.fidelity == "poisson" and (count := int(((pixels < 0) & known).sum())):
+    if FIDELITIES[arguments.fidelity].takes_counts and (count := int(((pixels < 0) & known).sum())):
         raise FileError(
             source,
             f"has {count:,} negative value(s){where}, and --fidelity poisson is for counts; "

@@ -1,4 +1,4 @@
-"""What the command must know of each model before torch is imported."""
+"""What the command must know of each model and data term before torch is imported."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,18 @@ class Model:
     def is_identity(self, weights: dict[str, float]) -> bool:
         return not any(weights.values()) or not all(weights[name] for name in self.switches_off)
 
+
+@dataclass(frozen=True)
+class Fidelity:
+    takes_counts: bool = False
+    has_automatic_weight: bool = True
+
+
+FIDELITIES = {
+    "l2": Fidelity(),
+    "l1": Fidelity(has_automatic_weight=False),
+    "poisson": Fidelity(takes_counts=True),
+}
 
 MODELS = {
     "rof": Model("ROF", ("lam",)),

@@ -66,7 +66,7 @@ def scale(job: Job) -> Scaled:
     pixels, gaps = job.picture.pixels, job.gaps
     device = _device(job.arguments.device)
     full_range = job.arguments.range or job.picture.full_range
-    values, are_counts = pixels.astype(np.float64), job.arguments.fidelity == "poisson"
+    values, are_counts = pixels.astype(np.float64), job.holds_counts
     if job.background is not None and not are_counts:
         values -= job.background
     missing = gaps if job.holes is None else gaps | job.holes

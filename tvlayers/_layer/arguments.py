@@ -136,9 +136,14 @@ def _with_holes_filled(f: Tensor, mask: Tensor | None) -> Tensor:
     """Give f its image's mean where the mask is zero."""
     if mask is None:
         return f
-    hole, axes = (mask == 0).expand(f.shape), tuple(range(2, f.ndim))
-    known = (~hole).sum(axes, keepdim=True).clamp(min=1)
-    return torch.where(hole, f.masked_fill(hole, 0.0).sum(axes, keepdim=True) / known, f)
+    hole = mask == 0
+    return torch.where(hole, known_means(f, hole), f)
+
+
+def known_means(f: Tensor, hole: Tensor) -> Tensor:
+    """Return the mean of each plane of f outside its holes, or zero if it is all holes."""
+    hole, axes = hole.expand(f.shape), tuple(range(2, f.ndim))
+    return f.masked_fill(hole, 0.0).sum(axes, True) / (~hole).sum(axes, True).clamp(min=1)
 
 
 def _known_coefficients(matrix: Tensor, mask: Tensor | None) -> Tensor:

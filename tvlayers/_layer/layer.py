@@ -55,6 +55,7 @@ class Layer(WeightStore):
     _minimise = staticmethod(with_bregman)
     _constants: ClassVar[Mapping[str, Any]] = {}  # their own keywords, each with its check
     _data_weights: ClassVar[tuple[str, ...]] = ()  # those that no term names
+    _data_orders: ClassVar[Mapping[str, int]] = {}  # derivatives in what a weight is set against
     _refused: ClassVar[tuple[str, ...]] = ()  # options, or arguments of the call
     _vector_parts: ClassVar[tuple[str, ...]] = ()  # beside the unknowns
     _sobolev: ClassVar[bool] = False
@@ -136,8 +137,7 @@ class Layer(WeightStore):
         """
         given = {"mask": mask, "kernel": kernel, "operator": operator, "direction": direction}
         given |= {"coefficients": coefficients, "background": background}
-        f, given = in_one_piece(f, given)
-        arguments = self._arguments(f, weights, given)
+        f, arguments = self._arguments(f, weights, given)
         return call(self._model, f, arguments, init)[0]
 
     if TYPE_CHECKING:  # so that editors show the arguments of `layer(f, ...)`
@@ -159,15 +159,15 @@ class Layer(WeightStore):
         """Like calling the layer, but returns the whole `Solution`."""
         given = {"mask": mask, "kernel": kernel, "operator": operator, "direction": direction}
         given |= {"coefficients": coefficients, "background": background}
-        f, given = in_one_piece(f, given)
-        arguments = self._arguments(f, weights, given)
+        f, arguments = self._arguments(f, weights, given)
         results = call(self._model, f, arguments, init, certify=True)
         return assembled(results, self._part_names, self._model.origin)
 
     def _arguments(
         self, f: Tensor, weights: dict[str, Any], others: dict[str, Any]
-    ) -> dict[str, Any]:
-        """Return the weights of a call, which default to the layer's, and its other arguments."""
+    ) -> tuple[Tensor, dict[str, Any]]:
+        """Return f in one piece, and the call's arguments. The weights default to the layer's."""
+        f, others = in_one_piece(f, others)
         for name in weights:
             if name not in self._names:
                 raise TypeError(
@@ -179,7 +179,7 @@ class Layer(WeightStore):
             slips.weight_per_sample(f, weights, self.options.dims)
         given = weights | others
         own = {n: self._weight(n, dtype) if given.get(n) is None else given[n] for n in self._names}
-        return own | {name: x for name, x in others.items() if name not in own}
+        return f, own | {name: x for name, x in others.items() if name not in own}
 
     def replace(self, **changes: Any) -> Self:
         """A new layer with the current weights and keywords, but for `changes`."""

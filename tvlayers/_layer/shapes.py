@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._problem.convolution import wrapped
 from .._support import torch_private
+from .._support.vouching import is_vouched
 from . import slips
 from .options import Options
 from .weights import guarded
@@ -134,15 +135,21 @@ def shape_direction(direction: Tensor, shape: Sequence[int], dims: int) -> tuple
             f"{expected} or ones in place of the other sizes, got {tuple(direction.shape)}"
         )
     direction = direction.reshape(sizes)
+    if not is_vouched():
+        direction = _guarded_length(direction, dims)
+    return tuple(canonical(each, image, dims) for each in direction.unbind(-dims - 1))
+
+
+def _guarded_length(direction: Tensor, dims: int) -> Tensor:
     too_long = ~(direction.detach().square().sum(-dims - 1, keepdim=True) <= 1.001)
     if not torch_private.is_readable(direction):
-        direction = direction.masked_fill(too_long, math.nan)
-    elif too_long.any():
+        return direction.masked_fill(too_long, math.nan)
+    if too_long.any():
         raise ValueError(
             "direction must be finite and of length 1 at most: divide it by "
             "sqrt(its squared length + eta²), as functional.direction_from does"
         )
-    return tuple(canonical(each, image, dims) for each in direction.unbind(-dims - 1))
+    return direction
 
 
 def shape_like(name: str, x: Tensor, shape: Sequence[int], whose: str) -> Tensor:

@@ -47,6 +47,7 @@ class TVStokes(Layer):
         *("coefficients", "background"),
     )
     _vector_parts = ("normal",)
+    _data_orders: ClassVar = {"mu": 2}
 
     def __init__(
         self,

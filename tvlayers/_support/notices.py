@@ -2,9 +2,10 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
+
+from .contexts import holding
 
 _NOT_THE_USER = ("tvlayers", "torch", "contextlib")
 _said: ContextVar[list[str]] = ContextVar("tvlayers_said")
@@ -28,11 +29,6 @@ def warn_once(message: str, category: type[Warning]) -> None:
         warn(message, category)
 
 
-@contextmanager
-def one_call() -> Iterator[None]:
+def one_call() -> AbstractContextManager[None]:
     """Mark a call that is made of several solves, so that they warn only once between them."""
-    token = _said.set(_said.get([]))
-    try:
-        yield
-    finally:
-        _said.reset(token)
+    return holding(_said, _said.get([]))

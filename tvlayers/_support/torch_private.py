@@ -1,7 +1,7 @@
 """What the package takes from torch's private API, looked up so that a loss is named at once."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from importlib import import_module
 from operator import attrgetter
@@ -9,6 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+
+from .contexts import holding
 
 
 def _private(path: str, module: str = "torch") -> Any:
@@ -76,14 +78,9 @@ def is_capturing(device: torch.device) -> bool:
         return torch.cuda.is_current_stream_capturing()
 
 
-@contextmanager
-def as_if_captured() -> Iterator[None]:
+def as_if_captured() -> AbstractContextManager[None]:
     """Make the solves within go the way that they would in a capture: without a look at a value."""
-    token = _blind.set(True)
-    try:
-        yield
-    finally:
-        _blind.reset(token)
+    return holding(_blind, True)
 
 
 def can_look(tensor: Tensor) -> bool:

@@ -8,7 +8,7 @@ fitted as the sum of white noise, low-pass noise and a power law.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -181,14 +181,14 @@ def _covariance(cutoff: float, order: int, side: int) -> np.ndarray:
     return toeplitz(np.fft.ifft(_spectrum(cutoff, order, _FREQUENCIES)).real[:side])
 
 
-@cache
+@lru_cache(1024)
 def _power(cutoff: float, order: int, side: int) -> np.ndarray:
     """Return the variance of each of `_cosines` in noise with this spectrum."""
     basis = _cosines(side)
     return np.diag(basis.T @ _covariance(cutoff, order, side) @ basis)
 
 
-@cache
+@lru_cache(64)
 def _cosines(side: int) -> np.ndarray:
     """Return a cosine basis in columns. A ramp is the first wave, so a slope leaks nowhere."""
     places = (np.arange(side) + 0.5) / side

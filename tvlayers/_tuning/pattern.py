@@ -11,7 +11,7 @@ from torch import Tensor
 from .._layer.model import defaults_of
 from .._layer.weights import Weight, spread_axes
 from .._problem.grid.terms import order_of
-from .._public import Layer, PerAxis, TVStokes
+from .._public import Layer, PerAxis
 from .trial import NOISE
 
 
@@ -56,9 +56,8 @@ def _usual_shares(layer: Layer) -> dict[str, float]:
 def spacing_factor(layer: Layer, name: str) -> float:
     """Return how much larger a weight must be to do at the layer's spacing what it does at one."""
     orders = {term.weight: order_of(term) for term in layer._model.terms}
-    if isinstance(layer, TVStokes):  # its first data term has two derivatives too
-        orders["mu"] = 0
-    return statistics.geometric_mean(layer.options.grid.spacing) ** orders[name]
+    order = orders[name] - layer._data_orders.get(name, 0)
+    return statistics.geometric_mean(layer.options.grid.spacing) ** order
 
 
 def scaled(

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._layer.arguments import known_means
 from .._layer.layer import Layer
 from .._layer.minimise import seen
 from .._layer.options import data_term_of
@@ -49,7 +50,9 @@ class Trial:
         if not self.sigma:
             return
         profile = sigma / self.sigma
-        varying = data.f if data.operator is not None else data.f - _plane_means(data)
+        varying = data.f
+        if data.operator is None:
+            varying = varying - known_means(varying, data.trust == 0)
         if noise is None:
             self.sigma = _GUESSED_NOISE * math.sqrt(self._mean(varying, varying))
             if not self.sigma:
@@ -128,11 +131,6 @@ class Trial:
         products = (a * b.conj()).real.cpu().double()
         total = torch.where(self._scored > 0, products * self._scored, 0.0).sum()
         return float(total) * self._scored.numel() / products.numel()
-
-
-def _plane_means(data: Observation) -> Tensor:
-    counted, axes = (data.trust > 0).to(data.f), tuple(range(2, data.f.ndim))
-    return (data.f * counted).sum(axes, True) / counted.sum(axes, True).clamp(min=1)
 
 
 def _probe(f: Tensor, repeats: int, noise: Noise | None) -> Tensor:

@@ -1,10 +1,9 @@
 """A block that aligns a dense prediction with the edges of a guide image."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
+from .._layer.options import positive
 from .._public import ROF, PerAxis
 from ._evidence import Evidence, feature_count, gather
 from ._unet import UNet
@@ -52,10 +51,8 @@ class Refiner(nn.Module):
         for name, value in (counts | {"width": width, "iterations": iterations}).items():
             if isinstance(value, bool) or not isinstance(value, int) or value < 1:
                 raise ValueError(f"{name} must be a positive integer, got {value!r}")
-        if not (isinstance(lam, (int, float)) and 0 < lam < math.inf):
-            raise ValueError(f"lam must be a positive number, got {lam!r}")
         self.channels, self.guide_channels = channels, guide_channels
-        self.layer = ROF(lam, norm="anisotropic", iterations=iterations)
+        self.layer = ROF(positive("lam", lam), norm="anisotropic", iterations=iterations)
         self.cnn = UNet(feature_count(channels, guide_channels), 3, width, blocks=1)
 
     def forward(self, x: Tensor, guide: Tensor, mask: Tensor | None = None) -> Tensor:
