@@ -3,6 +3,11 @@ site_description: Total-variation models as fast, differentiable PyTorch layers
 theme:
   name: material
   font: false
+  features: [navigation.tabs, content.code.copy]
+hooks: [examples/mkdocs_hooks.py]
+validation:
+  anchors: warn
+  omitted_files: warn
 markdown_extensions:
   - tables
   - pymdownx.highlight
@@ -20,25 +25,55 @@ plugins:
             heading_level: 3
             members_order: source
 nav:
-  - Start: index.md
-  - Choosing a model: models.md
-  - Your own regulariser: own-regulariser.md
-  - Reconstruction: reconstruction.md
-  - Accuracy and stopping: accuracy.md
-  - Gradients: gradients.md
-  - Working with PyTorch: pytorch.md
-  - GPUs: gpu.md
-  - Automatic weights: automatic-weights.md
-  - Pretrained denoisers: pretrained.md
-  - Training: training.md
-  - Inside a net: inside-a-net.md
-  - Depth, segmentation and flow: depth-segmentation-flow.md
-  - torchvision and deepinv: ecosystem.md
-  - Moving over: moving-over.md
-  - The command line: command-line.md
-  - Large volumes: large-volumes.md
-  - Speed: speed.md
-  - Published results: published.md
-  - Architecture: architecture.md
-  - API reference: reference.md
-  - Bibliography: bibliography.md
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Gallery:
+      - gallery.md
+      - gallery/photograph.md
+      - gallery/microscope-stack.md
+      - gallery/signals.md
+      - gallery/guided.md
+      - training-results.md
+      - published.md
+      - gallery/bead.md
+      - gallery/sparse-matrix.md
+      - gallery/tooth.md
+      - gallery/brain.md
+      - gallery/refiner.md
+      - depth-segmentation-flow.md
+      - Notebooks:
+          - notebooks/1-models-and-staircasing.md
+          - notebooks/2-cartoon-and-texture.md
+          - notebooks/3-deblurring-and-inpainting.md
+          - notebooks/4-learning-weights-and-maps.md
+          - notebooks/5-a-layer-inside-a-net.md
+          - notebooks/6-mri-and-ct.md
+          - notebooks/7-depth-segmentation-and-flow.md
+  - Guides:
+      - guides.md
+      - models.md
+      - automatic-weights.md
+      - pretrained.md
+      - reconstruction.md
+      - command-line.md
+      - large-volumes.md
+      - accuracy.md
+      - inside-a-net.md
+      - gradients.md
+      - training.md
+      - pytorch.md
+      - gpu.md
+      - moving-over.md
+      - ecosystem.md
+      - own-regulariser.md
+  - Reference:
+      - reference.md
+      - api.md
+      - options.md
+      - files.md
+      - speed.md
+      - measured-accuracy.md
+      - gpu-kernels.md
+      - architecture.md
+      - bibliography.md
+      - changelog.md

@@ -1,7 +1,8 @@
 """Rows of images and of curves, saved small."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -47,8 +48,15 @@ def curves(panels: Mapping[str, tuple[Tensor, Tensor]]) -> Figure:
     return figure
 
 
-def save(figure: Figure, path: Path) -> None:
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a hidden file to write, which takes the place of `path` once it is whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}")
-    figure.savefig(draft, dpi=110, pil_kwargs={"quality": 88})
+    yield draft
     draft.replace(path)
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=110, pil_kwargs={"quality": 88})

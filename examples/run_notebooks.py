@@ -6,6 +6,8 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
+from .drawing import replacing
+
 FOLDER = Path(__file__).parent.parent / "notebooks"
 _PICTURES = [
     "--InlineBackend.figure_formats=jpeg",
@@ -19,9 +21,8 @@ def run(path: Path) -> None:
     for cell in notebook.cells:  # other libraries' warnings hold this machine's paths
         if cell.cell_type == "code":
             cell.outputs = [each for each in cell.outputs if each.get("name") != "stderr"]
-    draft = path.with_name(f".{path.name}")
-    nbformat.write(notebook, draft)
-    draft.replace(path)
+    with replacing(path) as draft:
+        nbformat.write(notebook, draft)
 
 
 if __name__ == "__main__":

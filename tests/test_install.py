@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 import tvlayers
-from tests.manual import ROOT
+from examples.pages import ROOT
 
 PIP = [sys.executable, "-m", "pip", "--quiet"]
 

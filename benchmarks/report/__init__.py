@@ -10,14 +10,7 @@ from . import text
 from .plot import error_against_time, miss_against_weight
 from .tables import RACES, TABLES, beside_peers
 
-PAGES = (
-    "speed.md",
-    "gradients.md",
-    "accuracy.md",
-    "reconstruction.md",
-    "pytorch.md",
-    "depth-segmentation-flow.md",
-)
+PAGES = ("speed.md", "measured-accuracy.md", "depth-segmentation-flow.md")
 PLOT = "images/speed-error-against-time.png"
 MISS_PLOT = "images/miss-against-weight.png"
 _BLOCK = re.compile(

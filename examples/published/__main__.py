@@ -13,9 +13,8 @@ PAGE = drawing.DOCS / "published.md"
 
 
 def _write(path: Path, text: str) -> None:
-    draft = path.with_name(f".{path.name}")
-    draft.write_text(text, encoding="utf-8")
-    draft.replace(path)
+    with drawing.replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")
 
 
 def main() -> None:

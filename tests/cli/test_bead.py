@@ -8,7 +8,7 @@ from PIL import Image
 from scipy import ndimage
 
 from examples import bead
-from tests.manual import ROOT
+from examples.pages import ROOT
 
 
 def test_the_example_sharpens_a_bead(tmp_path, monkeypatch):
@@ -26,5 +26,5 @@ def test_the_example_sharpens_a_bead(tmp_path, monkeypatch):
 
 
 def test_the_manual_shows_the_command_that_the_example_runs():
-    page = (ROOT / "docs/command-line.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/gallery/bead.md").read_text(encoding="utf-8")
     assert bead.OPTIONS in " ".join(page.replace("\\", "").split())

@@ -7,12 +7,12 @@ import pytest
 import torch
 
 import tvlayers
+from examples.pages import ROOT, code_blocks
 from tests import exact
 from tests.cases import layer, matrix_operator, miss, rand
-from tests.manual import ROOT, examples
 from tvlayers._layer.options import DATA_TERMS
 
-(WALKTHROUGH,) = examples(ROOT / "CONTRIBUTING.md")
+(WALKTHROUGH,) = code_blocks(ROOT / "CONTRIBUTING.md")
 WEIGHTS = {"ROF": {"lam": 0.04}, "TGV": {"lam": 0.04, "mu": 0.05}}
 
 

@@ -1,26 +1,83 @@
 import doctest
 import re
 
+import numpy as np
 import pytest
 import torch
 
 import tvlayers
-from tests.manual import ROOT, examples
+from examples import drawing, gallery
+from examples.pages import ROOT, code_blocks, pictures
 
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(page)]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+PARTS = [DOCS / f"{name}.md" for name in ("tutorial", "gallery", "guides", "reference")]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def closer(n, result, rival, truth="truth", share=0.5):
+    return abs(n[result] - n[truth]).mean() < share * abs(n[rival] - n[truth]).mean()
+
+
+# What a page's text and pictures claim, from the variables that its examples leave.
+CLAIMS = {
+    "tutorial": lambda n: (
+        n["psnr"](n["a_map"]) - 0.2 > n["psnr"](n["one_weight"]) > 27
+        and n["psnr"](n["sharp"]) > n["psnr"](n["blurred"]) + 8
+        and n["psnr"](n["filled"]) > 26
+        and [n["layer"].lam.item(), n["rof"].lam.item()] == pytest.approx([0.08] * 2, abs=0.01)
+    ),
+    "photograph": lambda n: closer(n, "denoised", "noisy", "clean", 0.35),
+    "microscope-stack": lambda n: closer(n, "denoised", "counts", share=0.3),
+    "refiner": lambda n: (
+        closer(n, "refined", "enlarged", share=0.9) and n["logits"].shape == (1, 5, 144, 144)
+    ),
+    "sparse-matrix": lambda n: closer(n, "image", "plain", share=0.3),
+    "signals": lambda n: (
+        closer(n, "steps", "jumpy", "levels", 0.3) and closer(n, "trend", "drifting", "path", 0.3)
+    ),
+}
+
+
+@pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.stem)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": f"manual_{page.stem}"}
-    for example in examples(page):
-        exec(compile(example, str(page), "exec"), namespace)
+    namespace, figures = gallery.run(page)
+    if figures:
+        assert len(figures) == len(pictures(page))
+        assert CLAIMS[page.stem](namespace)
 
 
-def test_the_readme_links_every_page():
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    assert [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme] == []
+def links(page):
+    """Yields the file and the heading of each link within the repository."""
+    text = re.sub(r"(?ms)^```.*?^```|`[^`\n]*`", "", page.read_text(encoding="utf-8"))
+    for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        yield (page.parent / target).resolve() if target else page, heading
+
+
+def test_the_readme_leads_to_four_parts_and_they_to_every_page():
+    assert set(PARTS) <= {path for path, _ in links(ROOT / "README.md")}
+    reached = {path for part in PARTS for path, _ in links(part)}
+    wanted = {*PAGES[1:], *ROOT.glob("notebooks/*.ipynb"), *DOCS.glob("images/thumbnails/*")}
+    assert wanted - reached - set(PARTS) == {DOCS / "index.md"}
+
+
+def test_every_link_arrives():
+    """The site's build checks its own pages, but not as they lie in the repository."""
+    for page in (*PAGES, ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"):
+        for path, heading in links(page):
+            assert path.exists(), (page, path)
+            if heading and path.name != "api.md":
+                titles = re.findall(r"(?m)^#+ (.*)", path.read_text(encoding="utf-8"))
+                slugs = {re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in titles}
+                assert heading in slugs, (page, path, heading)
+
+
+def test_a_thumbnail_has_the_panels_that_it_names(tmp_path, monkeypatch):
+    shades = {f"{shade}": torch.full((20, 20), shade) for shade in (0.2, 0.4, 0.6, 0.8)}
+    drawing.save(drawing.images(shades, columns=2), tmp_path / "images/four.webp")
+    monkeypatch.setattr(gallery, "DOCS", tmp_path)
+    halves = np.split(np.array(gallery.thumbnail("four", 2, 1)), 2, axis=1)
+    assert [np.median(half) / 255 for half in halves] == pytest.approx([0.6, 0.4], abs=0.02)
 
 
 @pytest.mark.parametrize("name", [name for name in tvlayers.__all__ if name != "functional"])

@@ -7,7 +7,7 @@ import torch
 import zarr
 
 import tvlayers
-from tests.manual import ROOT, examples
+from examples.pages import ROOT, code_blocks
 
 
 def test_the_recipe_gives_the_whole_solve(tmp_path, monkeypatch):
@@ -17,7 +17,7 @@ def test_the_recipe_gives_the_whole_solve(tmp_path, monkeypatch):
     zarr.save_array("noisy.zarr", noisy)
     whole = tvlayers.ROF(0.1, dims=3)(torch.from_numpy(noisy).float()).numpy()
     recipe = {"__name__": "__main__"}
-    for example in examples(ROOT / "docs/large-volumes.md"):
+    for example in code_blocks(ROOT / "docs/large-volumes.md"):
         exec(example, recipe)
 
     clean = zarr.open_array("clean.zarr", mode="r")[...]

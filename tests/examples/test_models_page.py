@@ -1,4 +1,4 @@
-"""The manual's page on the models says what the layers do."""
+"""The manual's tables of options say what the layers do."""
 
 import itertools
 from pathlib import Path
@@ -11,7 +11,7 @@ from skimage import data, restoration
 import tvlayers
 from tvlayers._layer.options import CALL_ARGUMENTS
 
-PAGE = Path(__file__).parents[2] / "docs" / "models.md"
+PAGE = Path(__file__).parents[2] / "docs" / "options.md"
 IDENTITY = tvlayers.Operator(torch.clone, torch.clone, norm=1)
 SHAPES = {1: (2, 6), 2: (2, 5, 6)}
 

@@ -11,13 +11,13 @@ import torch
 from torch.testing import assert_close
 
 import tvlayers
+from examples.pages import ROOT, code_blocks
 from tests import exact
 from tests.cases import noisy_photograph, rand, relative_error, seeds
-from tests.manual import ROOT, examples
 from tvlayers import Layer, Term
 
 manual = sys.modules["newcomer"] = ModuleType("newcomer")
-for example in examples(ROOT / "docs/own-regulariser.md"):
+for example in code_blocks(ROOT / "docs/own-regulariser.md"):
     exec(example.partition("\n\n\nspots =")[0] if "class" in example else "", vars(manual))
 LLT, Diagonals, Spots = manual.LLT, manual.Diagonals, manual.Spots
 WEIGHTS = {

@@ -123,6 +123,6 @@ def test_large_planes_stop_with_and_without_a_look(kernels, largest_tile, monkey
 
 def test_the_manual_lists_the_tiles_that_the_rule_chooses():
     from benchmarks.gpu_tiles import tiles_table
-    from tests.manual import ROOT
+    from examples.pages import ROOT
 
-    assert tiles_table() in (ROOT / "docs" / "gpu.md").read_text()
+    assert tiles_table() in (ROOT / "docs" / "gpu-kernels.md").read_text()
