@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import binary_dilation, gaussian_filter
 from skimage import data
 from skimage.io import imread
 from skimage.metrics import peak_signal_noise_ratio as psnr
@@ -27,6 +27,24 @@ def test_it_follows_noise_that_grows_with_the_signal(command):
     assert "dark to bright" in command("denoise in.npy out.npy --model learned").out
     one_level = pretrained()(torch.from_numpy(counts)[None], float((counts - clean).std()))
     assert np.std(np.load("out.npy") - clean) < 0.9 * np.std(one_level.numpy() - clean)
+
+
+def test_small_bright_spots_get_the_noise_of_their_own_brightness(command, monkeypatch):
+    clean = np.full((128, 128), 4.0)
+    clean[:, :64] += np.linspace(0, 100, 128)[:, None]  # shows the noise at every brightness
+    spots = np.zeros((128, 128), bool)
+    spots[8::16, 72::16] = True
+    clean[binary_dilation(spots)] = 100
+    counts = np.random.default_rng(0).poisson(clean).astype("f4")
+    np.save("in.npy", counts)
+    told, in_tiles = [], learned._in_tiles
+    monkeypatch.setattr(learned, "_in_tiles", lambda *x: told.append(x[2]) or in_tiles(*x))
+    command("denoise in.npy out.npy --model learned")
+    # The spots are as bright as the ramp's end, so they have its noise.
+    first, last = (x.squeeze()[spots].mean() / x.squeeze()[116:124, 8:56].mean() for x in told)
+    assert first < 0.6
+    assert last == pytest.approx(1, abs=0.1)
+    assert np.load("out.npy").mean() == pytest.approx(counts.mean(), rel=1e-5)
 
 
 @pytest.mark.parametrize(("channels", "together"), [(3, 3), (2, 1)])

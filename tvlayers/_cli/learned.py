@@ -41,6 +41,8 @@ def denoise(job: Job) -> tuple[list[Picture], str]:
     typical = automatic.root_mean_square(data, sigma)
     filled = bridged(job, data, typical)
     u = _in_tiles(net, filled, typical if noise.is_uniform else sigma, arguments.quiet)
+    if noise.follows_signal:  # a σ that is too small costs the net far more than one too large
+        u = _in_tiles(net, filled, automatic.sigma_map(data, noise, u), arguments.quiet)
     if not u.isfinite().all():
         raise FileError(job.source, "cannot be solved: its values are too extreme for its noise")
     summary = f"--model {LEARNED} (for {automatic.described(job, data, noise)})"

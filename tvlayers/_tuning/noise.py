@@ -50,6 +50,11 @@ class Noise:
         return all(level.is_constant and not level.uneven for level in self.levels)
 
     @property
+    def follows_signal(self) -> bool:
+        """Tell whether the noise differs much between dark and bright parts."""
+        return any(max(level.sigmas) > _ALIKE * min(level.sigmas) for level in self.levels)
+
+    @property
     def is_uniform(self) -> bool:
         """Tell whether one σ describes every channel and brightness, apart from clipping."""
         sigmas = [sigma for level in self.levels for sigma in level.sigmas if sigma]
@@ -81,7 +86,14 @@ class Noise:
         """
         return self._map(f, skewed=True)
 
-    def _map(self, f: Tensor, skewed: bool) -> Tensor:
+    def upper_map(self, f: Tensor, denoised: Tensor) -> Tensor:
+        """Return `sigma_map`, raised where a first result shows a brightness with more noise.
+
+        The local means of `sigma_map` flatten small bright spots, and so understate their noise.
+        """
+        return self._map(f, skewed=False, denoised=denoised)
+
+    def _map(self, f: Tensor, skewed: bool, denoised: Tensor | None = None) -> Tensor:
         dims = f.ndim - 2
         if self.is_additive:
             sigmas = f.new_tensor([math.sqrt(level.variances[0]) for level in self.levels])
@@ -94,6 +106,9 @@ class Noise:
             variance = np.interp(means, level.means, level.variances)
             if level.uneven:
                 variance = _local_variances(planes)
+            elif denoised is not None:
+                own = np.interp(denoised[:, channel].cpu().numpy(), level.means, level.variances)
+                variance = np.maximum(variance, own)
             elif skewed and not level.is_constant:
                 slope = np.interp(means, level.means, np.gradient(level.variances, level.means))
                 variance += slope * np.nan_to_num(planes - means) / 2
