@@ -42,3 +42,4 @@ def test_the_installed_command_denoises_a_file(tmp_path):
     run(sys.executable, site / "bin/tvlayers", *arguments, **outside)
     assert np.asarray(Image.open(tmp_path / "out.png")).std() < noisy.std() / 4
     assert {path.name for path in site.glob("tvlayers/nets/*.npz")} == {"grey.npz", "colour.npz"}
+    assert (site / "tvlayers/nets/attribution.csv").exists()

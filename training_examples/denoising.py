@@ -44,11 +44,11 @@ class Denoising(Task):
         if (start_from, channels) == ("colour", 1):
             raise InputError("model.start_from: colour needs model.channels: 3")
         self.weight_decay, self.settling = weight_decay, settling
-        self.net = DenoisingNet(channels)
+        self.net = DenoisingNet(channels, draft=True)
         if start_from:
             start = pretrained(1 if start_from == "grey" else 3)
-            state = start.cnn.state_dict()
-            self.net.cnn.load_state_dict(state if start.channels == channels else _in_colour(state))
+            state = start.state_dict()
+            self.net.load_state_dict(state if start.channels == channels else _in_colour(state))
 
     def forward(self, batch: Sample) -> Tensor:
         if batch.keys() != {"observed", "sigma", "clean"}:
@@ -71,14 +71,15 @@ class Denoising(Task):
         return loss
 
     def loss(self, batch: Sample) -> Tensor:
-        layer, sigma, solves = self.net.layer, batch["sigma"], []
+        layer, solves = self.net.layer, []
         with layer.register_forward_hook(lambda _, *call: solves.append(call), with_kwargs=True):
-            errors = (self(batch) - batch["clean"]).square().mean((1, 2, 3))
+            errors = (self(batch) - batch["clean"]).square()
+        sigma = batch["sigma"].reshape(len(errors), 1, *batch["sigma"].shape[2:] or (1, 1))
         if self.settling:
-            (((f,), maps, u),) = solves  # in units of sigma
+            (((f,), maps, u),) = solves  # in units of sigma's root mean square
             longer = layer.replace(iterations=3 * (layer.options.iterations or 0))
-            drift = (longer(f, **maps) - u).square().mean((1, 2, 3))
-            errors = errors + self.settling * sigma**2 * drift
+            drift = (longer(f, **maps) - u).square()
+            errors = errors + self.settling * sigma.square().mean((2, 3), keepdim=True) * drift
         return (errors / sigma).mean()  # errors grow about as sigma does
 
     def score(self, batch: Sample, index: int, split: str) -> None:
@@ -86,7 +87,7 @@ class Denoising(Task):
 
     def on_train_end(self) -> None:
         if self.trainer.is_global_zero and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
-            state = self.net.cnn.state_dict()
+            state = self.net.state_dict()
             arrays: dict[str, Any] = {name: x.float().cpu().numpy() for name, x in state.items()}
             with writing(self.trainer, "weights.npz") as stream:
                 np.savez(stream, **arrays)
@@ -99,6 +100,10 @@ class Denoising(Task):
 
 def _in_colour(grey: dict[str, Tensor]) -> dict[str, Tensor]:
     """A colour net that reads only the brightness, and gives all channels the grey net's maps."""
-    stem = grey["stem.weight"]
-    heads = {name: torch.cat([grey[name]] * 3) for name in ("head.weight", "head.bias")}
-    return grey | heads | {"stem.weight": torch.cat([stem, 0 * stem, 0 * stem], 1)}
+    colour = dict(grey)
+    for name, x in grey.items():
+        if name.endswith("stem.weight"):
+            colour[name] = torch.cat([x, 0 * x, 0 * x], 1)
+        elif ".head." in name:
+            colour[name] = torch.cat([x] * 3)
+    return colour

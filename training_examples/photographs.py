@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 from torch.utils.data import DataLoader
 from torchvision.transforms import v2
 
@@ -36,6 +37,10 @@ class Photographs(Drawn):
         workers: Processes that prepare the crops.
         sigma_range: The least and the greatest noise level, between which each training crop
             draws its own. Validation and testing keep to sigma.
+        uneven: Share of the training crops whose noise level varies from pixel to pixel, with the
+            place or with the brightness. ``sigma`` is then a map in every training crop.
+        zoom: Half of the training crops are magnified, by a factor of up to this. That stands in
+            for pictures that are softer than the photographs.
     """
 
     def __init__(
@@ -53,6 +58,8 @@ class Photographs(Drawn):
         steps_per_epoch: int = 100,
         workers: int = 0,
         sigma_range: tuple[float, float] | None = None,
+        uneven: float = 0.0,
+        zoom: float = 1.0,
     ):
         super().__init__()
         require_positive(
@@ -72,13 +79,21 @@ class Photographs(Drawn):
             raise InputError(f"data.sigma_range must be positive and rise, got {list(sigma_range)}")
         if sigma_range and noise != "fresh":
             raise InputError("data.sigma_range needs data.noise: fresh")
+        if not 0 <= uneven <= 1:
+            raise InputError(f"data.uneven must be between 0 and 1, got {uneven}")
+        if uneven and not sigma_range:
+            raise InputError("data.uneven needs data.sigma_range")
+        if not 1 <= zoom <= crop:
+            raise InputError(f"data.zoom must be between 1 and data.crop, got {zoom}")
+        if zoom > 1 and noise != "fresh":
+            raise InputError("data.zoom needs data.noise: fresh, as it would magnify the noise too")
         if noise == "given" and train_dir is None:
             raise InputError("data.noise: given needs data.train_dir, a folder of noisy images")
         self.train_dir = Path(train_dir).expanduser() if train_dir else None
         self.test_dir = Path(test_dir).expanduser() if test_dir else None
         self.hold_out_every, self.channels = hold_out_every, channels
         self.sigma, self.noise, self.missing = sigma / 255, noise, missing
-        self.sigma_range = sigma_range
+        self.sigma_range, self.uneven, self.zoom = sigma_range, uneven, zoom
         self.kernel = _gaussian_kernel(blur) if blur else None
         self.crop, self.batch_size = crop, batch_size
         self.steps_per_epoch, self.workers = steps_per_epoch, workers
@@ -115,8 +130,14 @@ class Photographs(Drawn):
         crop = images.as_float(self.augment(source))
         if torch.rand(()) < 0.5:
             crop = crop.mT
+        if self.zoom > 1 and torch.rand(()) < 0.5:
+            crop = _magnified(crop, self.zoom ** float(torch.rand(())))
         if self.sigma_range:
-            return self._degrade(crop, float(torch.empty(()).uniform_(*self.sigma_range)) / 255)
+            sigma = torch.empty(()).uniform_(*self.sigma_range) / 255
+            if self.uneven:
+                varies = torch.rand(()) < self.uneven
+                sigma = sigma * (_noise_profile(crop) if varies else torch.ones_like(crop[:1]))
+            return self._degrade(crop, sigma)
         return self._degrade(crop) if self.noise == "fresh" else self._as_observed(crop)
 
     def scored(self, split: str) -> DataLoader[Sample]:
@@ -129,17 +150,38 @@ class Photographs(Drawn):
     def _as_observed(self, image: Tensor) -> Sample:
         return {"observed": image, "sigma": torch.tensor(self.sigma)}
 
-    def _degrade(self, clean: Tensor, sigma: float | None = None) -> Sample:
-        sigma = sigma or self.sigma
+    def _degrade(self, clean: Tensor, sigma: Tensor | None = None) -> Sample:
+        sigma = torch.tensor(self.sigma) if sigma is None else sigma
         blurred = clean if self.kernel is None else _convolve(clean, self.kernel)
         observed = blurred + sigma * torch.randn(clean.shape)
-        sample = {"observed": observed, "sigma": torch.tensor(sigma), "clean": clean}
+        sample = {"observed": observed, "sigma": sigma, "clean": clean}
         if self.kernel is not None:
             sample["kernel"] = self.kernel[None]
         if self.missing:
             sample["mask"] = torch.rand(1, *clean.shape[1:]) >= self.missing
             sample["observed"] = sample["observed"] * sample["mask"]
         return sample
+
+
+def _magnified(crop: Tensor, factor: float) -> Tensor:
+    """Return the middle of a crop, enlarged to the crop's size."""
+    larger = F.interpolate(crop[None], scale_factor=factor, mode="bicubic")[0]
+    return v2.functional.center_crop(larger, list(crop.shape[1:]))
+
+
+def _noise_profile(clean: Tensor) -> Tensor:
+    """Draw a map of the noise's level, with a root mean square of 1.
+
+    Half of the maps are smooth fields. In the others the variance grows with the brightness, as
+    that of counted photons does. The brightness is blurred, since a user's map comes from a noisy
+    image, and the net must not learn to read fine detail from it.
+    """
+    if torch.rand(()) < 0.5:
+        variance = F.interpolate(torch.randn(1, 1, 3, 3), clean.shape[1:], mode="bicubic")[0].exp()
+    else:
+        brightness = F.avg_pool2d(clean.mean(0, True), 5, 1, 2, count_include_pad=False)
+        variance = brightness.clamp(min=0) + torch.empty(()).uniform_(0.02, 0.2)
+    return (variance / variance.mean()).sqrt()
 
 
 def _gaussian_kernel(std: float) -> Tensor:

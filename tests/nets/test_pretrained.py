@@ -1,3 +1,4 @@
+import csv
 import doctest
 import pickle
 import re
@@ -127,10 +128,38 @@ def test_it_is_a_denoiser_for_deepinv():
 
 def test_the_files_are_small_and_loading_leaves_no_trace():
     for name in ("grey.npz", "colour.npz"):
-        assert len((files(nets) / name).read_bytes()) < 1e6
+        assert len((files(nets) / name).read_bytes()) < 1.1e6
     state = torch.get_rng_state()
-    assert sum(p.numel() for p in pretrained().parameters()) <= 200_000
+    for channels in (1, 3):
+        assert sum(p.numel() for p in pretrained(channels).parameters()) <= 250_000
     assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_every_training_photograph_is_credited():
+    with (files(nets) / "attribution.csv").open(encoding="utf-8", newline="") as stream:
+        rows = list(csv.DictReader(stream))
+    assert len({row["image"] for row in rows}) == 1001  # one row stands for a set of 25
+    assert all(row["author"] and row["page"].startswith("http") for row in rows)
+    assert {row["licence"].split("/", 3)[3] for row in rows} == {
+        "licenses/by/2.0/",
+        "publicdomain/zero/1.0/",
+    }
+
+
+def test_a_state_dict_brings_its_draft_along_also_inside_another_module():
+    shipped, f = pretrained(), torch.rand(1, 1, 12, 12, dtype=torch.float64)
+    outer = torch.nn.ModuleDict({"net": DenoisingNet().double()})
+    outer.load_state_dict({f"net.{name}": x for name, x in shipped.state_dict().items()})
+    assert_close(outer["net"](f, 0.1), shipped.double()(f, 0.1))
+    outer.load_state_dict({}, strict=False)  # says nothing about the net
+    assert_close(outer["net"](f, 0.1), shipped(f, 0.1))
+
+
+def test_the_backend_of_the_layer_serves_the_draft_too():
+    net, f = pretrained(), torch.rand(1, 1, 6, 6, requires_grad=True)
+    net.pilot, net.layer = (x.replace(backend="torch") for x in (net.pilot, net.layer))
+    (slope,) = torch.autograd.grad(net(f, 0.1).square().sum(), f, create_graph=True)
+    assert torch.autograd.grad(slope.square().sum(), f)[0].any()  # the fused kernels refuse this
 
 
 def test_a_pickled_array_or_another_net_is_refused(tmp_path):

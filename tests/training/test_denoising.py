@@ -1,5 +1,7 @@
+import numpy as np
 import pytest
 import torch
+from PIL import Image
 from torch.testing import assert_close
 
 from training_examples.denoising import Denoising
@@ -41,6 +43,29 @@ def test_each_crop_is_told_its_own_noise_level(photos):
     assert 5 <= 255 * batch["sigma"].min() < 15 < 40 < 255 * batch["sigma"].max() <= 50
 
 
+def test_uneven_noise_comes_with_its_map(photos):
+    data = Photographs(str(photos), crop=40, batch_size=64, sigma_range=(20, 20), uneven=0.5)
+    data.setup("fit")
+    batch = next(iter(data.train_dataloader()))
+    sigma = batch["sigma"]
+    scaled = (batch["observed"] - batch["clean"]) / sigma
+    for part in (sigma < 15 / 255, sigma > 25 / 255):
+        assert scaled[part].std().item() == pytest.approx(1, abs=0.05)
+    assert_close(255 * sigma.square().mean((1, 2, 3)).sqrt(), torch.full((64,), 20.0))
+    assert 20 < (sigma.std((1, 2, 3)) > 1e-6).sum() < 44
+
+
+def test_zoom_magnifies_half_of_the_crops(tmp_path):
+    ramp = np.add.outer(np.arange(100), np.arange(100))
+    for offset in range(3):
+        Image.fromarray((ramp + offset).astype("u1")).save(tmp_path / f"{offset}.png")
+    data = Photographs(str(tmp_path), crop=40, batch_size=64, zoom=2)
+    data.setup("fit")
+    factors = 1 / 255 / next(iter(data.train_dataloader()))["clean"].diff().abs().mean((1, 2, 3))
+    assert 20 < (factors < 1.001).sum() < 44
+    assert 0.98 < factors.min() < 1.7 < factors.max() < 2.05
+
+
 @pytest.mark.parametrize("shape", [(6, 20), (20, 6)])
 def test_muon_takes_torchs_steps_on_a_matrix(shape):
     ours, theirs = torch.ones(*shape, 1, 1), torch.ones(shape)
@@ -60,6 +85,8 @@ def test_muon_takes_torchs_steps_on_a_matrix(shape):
         ("--data.missing=0.5", "without data.blur or data.missing"),
         ("--data.noise=once", "sigma_range needs"),
         ("--data.sigma_range=[9,3]", "sigma_range must"),
+        ("--data.uneven=2", "uneven must be between"),
+        ("--data.zoom=0.5", "zoom must be between"),
         ("--model.settling=-1", "settling must not be negative"),
         ("--model.start_from=colour", "needs model.channels: 3"),
     ],

@@ -75,3 +75,8 @@ def constant(
         if tensor.nbytes <= MOST_BYTES // 2:  # a larger one would push the others out
             _constants.put(key, tensor, max(tensor.nbytes, MOST_BYTES // MOST_CONSTANTS))
     return tensor
+
+
+def numbers_like(like: Tensor, numbers: tuple[float, ...]) -> Tensor:
+    """Return a few numbers as a vector on the device of `like`, with no copy from the host."""
+    return constant(numbers, like, lambda: torch.stack([like.new_full((), x) for x in numbers]))

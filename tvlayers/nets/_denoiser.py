@@ -1,31 +1,29 @@
 """A denoiser for photographs, and its trained parameters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
+from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from .._layer.weights import as_tensor, guarded
 from .._public import TVTV2
 from .._support.checks import real_working_dtype
-from .._support.constants import constant
+from .._support.constants import numbers_like
 from .._support.vouching import vouched
-from ._neighbours import USUAL_WEIGHTS, Neighbours
+from ._neighbours import Neighbours
+from ._prediction import HUBER, INPUTS, OUTPUTS, Draft, predicted
 from ._unet import UNet
 
 Level = float | Sequence[float] | Tensor
 
 _FILES = {1: "grey.npz", 3: "colour.npz"}
-# A map stays below this multiple of its usual weight: larger ones need more iterations.
-_MAX_GAIN = 16.0
-_MOST_WEIGHTS = tuple(_MAX_GAIN * weight for weight in USUAL_WEIGHTS.values())
 _LEAST_PROFILE = 1e-4  # of a map of sigma over its peak, since the CNN's input is divided by it
 # Brightness and two colour differences. Orthonormal, so the data term and the noise stay the same.
 _COLOURS = (1, 1, 1), (1, 0, -1), (1, -2, 1)
@@ -41,21 +39,49 @@ class DenoisingNet(nn.Module):
 
     Args:
         channels: 1 for grey, 3 for RGB.
+        draft: Predict the weights twice, as the pretrained nets do. A small CNN and a short solve
+            improve the rough solution, and the large CNN reads that. Loading a state dict adds
+            or removes this step, to match the net that the state came from.
 
     Example:
         >>> DenoisingNet().maps(torch.rand(4, 1, 33, 48), 0.1)["lam"].shape
         torch.Size([4, 1, 33, 48])
     """
 
-    def __init__(self, channels: int = 1):
+    def __init__(self, channels: int = 1, *, draft: bool = False):
         super().__init__()
         if type(channels) is not int or channels not in _FILES:
             raise ValueError(f"channels must be 1 for grey or 3 for RGB, got {channels!r}")
         self.channels = channels
         self.pilot = TVTV2(0.25, 0.12, iterations=10)
         # Colour differences get large weights, which take longer.
-        self.layer = Neighbours(huber=0.2, iterations=20 if channels == 1 else 30)
-        self.cnn = UNet(3 * channels, (2 + len(USUAL_WEIGHTS)) * channels)
+        self.layer = Neighbours(huber=HUBER, iterations=20 if channels == 1 else 30)
+        self.cnn = UNet(INPUTS * channels, OUTPUTS * channels)
+        self.draft = Draft(channels, self.cnn) if draft else None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Keep the draft on the backend of `self.layer`, so that replacing that is enough."""
+        super().__setattr__(name, value)
+        draft = getattr(self, "draft", None) if name in ("layer", "draft") else None
+        if draft is not None and isinstance(self.layer, Neighbours):
+            draft.layer = draft.layer.replace(backend=self.layer.options.backend)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "draft"):  # pickled by release 0.2
+            self.draft = None
+
+    def _load_from_state_dict(self, state: Mapping[str, Any], prefix: str, *rest: Any) -> None:
+        """The large CNN's parameters fit only the steps that they were trained behind."""
+        if any(name.startswith(f"{prefix}draft.") for name in state):
+            if self.draft is None:
+                like = self.cnn.stem.weight
+                with torch.random.fork_rng(devices=[]):
+                    draft = Draft(self.channels, self.cnn)
+                self.draft = draft.to(like).requires_grad_(like.requires_grad).train(self.training)
+        elif f"{prefix}cnn.stem.weight" in state:
+            self.draft = None
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def forward(self, f: Tensor, sigma: Level) -> Tensor:
         """The denoised image, a tensor like f.
@@ -70,7 +96,7 @@ class DenoisingNet(nn.Module):
         with vouched():
             noise = g - self.layer(g, **self._predict(g, profile))
         if self.channels == 3:
-            noise = _mixed(_like(g, _OPPONENT).view(3, 3).T, noise)
+            noise = _mixed(numbers_like(g, _OPPONENT).view(3, 3).T, noise)
         return (f - level * noise.reshape(f.shape)).to(f.dtype)
 
     def maps(self, f: Tensor, sigma: Level) -> dict[str, Tensor]:
@@ -92,7 +118,9 @@ class DenoisingNet(nn.Module):
                 f"channels={self.channels}, got {tuple(f.shape)}"
             )
         try:
-            level = guarded("sigma", as_tensor("sigma", sigma, dtype, f.device))
+            level = as_tensor("sigma", sigma, dtype, f.device)
+            if torch.compiler.is_compiling() or not isinstance(sigma, int | float):
+                level = guarded("sigma", level)  # a plain number has been checked on the host
         except ValueError:
             raise ValueError(f"sigma must be finite and not negative, got {sigma}") from None
         per_sample = (*f.shape[:-3], 1, 1, 1)
@@ -112,27 +140,13 @@ class DenoisingNet(nn.Module):
     def _standardised(self, f: Tensor, level: Tensor) -> Tensor:
         """With one batch axis, noise of variance 1, and opponent colours."""
         g = (f / level.masked_fill(level == 0, 1.0)).reshape(-1, *f.shape[-3:])
-        return g if self.channels == 1 else _mixed(_like(g, _OPPONENT).view(3, 3), g)
+        return g if self.channels == 1 else _mixed(numbers_like(g, _OPPONENT).view(3, 3), g)
 
     def _predict(self, g: Tensor, profile: Tensor | None) -> dict[str, Tensor]:
-        """Under a `profile`, the CNN sees each pixel in units of its own noise, and weighs so."""
         names = () if profile is None else self.pilot.weight_names
-        rough = self.pilot(g, **{name: getattr(self.pilot, name) * profile for name in names})
-        down, across = F.pad(rough.diff(dim=2), (0, 0, 0, 1)), F.pad(rough.diff(dim=3), (0, 1))
-        residual, slope = (g - rough)[:, :, None], torch.stack([down, across], 2)
-        most = _like(g, _MOST_WEIGHTS).view(-1, 1, 1)
-        if profile is not None:
-            unit = profile[:, :, None]
-            residual, slope, most = residual / unit, slope / unit, most * unit
-        slope = slope * (1 + slope.abs()).rsqrt()  # an edge may be hundreds of times the noise
-        features = torch.cat([residual, 2 * slope], 2).flatten(1, 2)
-        found = self.cnn(features.to(self.cnn.stem.weight.dtype)).to(g.dtype)
-        turn, logits = found.unflatten(1, (self.channels, -1)).split([2, len(USUAL_WEIGHTS)], 2)
-
-        weights = most * torch.sigmoid(logits - math.log(_MAX_GAIN - 1))
-        normal = slope + turn
-        direction = normal * (1 + normal.square().sum(2, keepdim=True)).rsqrt()
-        return dict(zip(USUAL_WEIGHTS, weights.unbind(2), strict=True)) | {"direction": direction}
+        u = self.pilot(g, **{name: getattr(self.pilot, name) * profile for name in names})
+        u, features = (u, None) if self.draft is None else self.draft(g, u, profile)
+        return predicted(self.cnn, g, u, profile, features)[0]
 
 
 def _split(sigma: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,13 +155,8 @@ def _split(sigma: Tensor) -> tuple[Tensor, Tensor]:
     variance = (sigma / peak.masked_fill(peak == 0, 1.0)).square() + _LEAST_PROFILE**2
     mean = variance.mean((1, 2, 3), keepdim=True)
     if sigma.shape[1] == 3:
-        variance = _mixed(_like(sigma, _OPPONENT).view(3, 3).square(), variance)
+        variance = _mixed(numbers_like(sigma, _OPPONENT).view(3, 3).square(), variance)
     return peak * mean.sqrt(), (variance / mean).sqrt()
-
-
-def _like(g: Tensor, numbers: tuple[float, ...]) -> Tensor:
-    """Return some constants on the device of g, with no copy from the host."""
-    return constant(numbers, g, lambda: torch.stack([g.new_full((), x) for x in numbers]))
 
 
 def _mixed(matrix: Tensor, image: Tensor) -> Tensor:
@@ -156,9 +165,10 @@ def _mixed(matrix: Tensor, image: Tensor) -> Tensor:
 
 
 def pretrained(channels: int = 1, path: str | PathLike[str] | None = None) -> DenoisingNet:
-    """A `DenoisingNet` trained on photographs with white Gaussian noise, called as net(f, sigma).
+    """A `DenoisingNet` trained on photographs with Gaussian noise, called as net(f, sigma).
 
-    Its parameters come with the package, and are frozen: `net.requires_grad_()` frees them.
+    Its parameters come with the package, and are frozen: `net.requires_grad_()` frees them. The
+    photographs are under CC BY 2.0 and CC0, and `attribution.csv` beside this module credits them.
 
     Args:
         channels: 1 for grey, 3 for RGB.
@@ -175,7 +185,10 @@ def pretrained(channels: int = 1, path: str | PathLike[str] | None = None) -> De
     source = files(__package__) / _FILES[channels] if path is None else Path(path)
     try:
         with source.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
-            net.cnn.load_state_dict({name: torch.from_numpy(x) for name, x in arrays.items()})
+            state = {name: torch.from_numpy(x) for name, x in arrays.items()}
+        if "stem.weight" in state:  # release 0.2 stored the large CNN alone
+            state = net.state_dict() | {f"cnn.{name}": x for name, x in state.items()}
+        net.load_state_dict(state)
     except (BadZipFile, EOFError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(
             f"{source} does not hold the parameters of a DenoisingNet with channels={channels}"

@@ -48,7 +48,7 @@ def gather(
     (own, roughness), (guides, _) = _described(seen), _described(guide)
     level = seen.mean(1, True)
     detail = level - F.avg_pool2d(F.pad(level, [1] * 4, "replicate"), 3, 1)
-    detail = _compressed(4 * detail / roughness)
+    detail = compressed(4 * detail / roughness)
     known = torch.ones_like(level) if mask is None else (mask > 0).to(dtype).mean(1, True)
     return Evidence(start, mask, roughness, torch.cat([*own, *guides, known, detail], 1))
 
@@ -85,7 +85,7 @@ def _described(image: Tensor) -> tuple[list[Tensor], Tensor]:
     steps = torch.cat([F.pad(down, (0, 0, 0, 1)), F.pad(across, (0, 1))], 1)
     centred = image - image.mean(_SAMPLE, True)
     roughness, spread = (_mean_or_one(each) for each in (steps, centred.abs()))
-    return [centred / spread, _compressed(steps / roughness)], roughness
+    return [centred / spread, compressed(steps / roughness)], roughness
 
 
 def _mean_or_one(x: Tensor) -> Tensor:
@@ -93,5 +93,5 @@ def _mean_or_one(x: Tensor) -> Tensor:
     return mean.masked_fill(mean == 0, 1.0)
 
 
-def _compressed(x: Tensor) -> Tensor:
+def compressed(x: Tensor) -> Tensor:
     return x * (1 + x.abs()).rsqrt()  # an edge may be hundreds of times the usual step

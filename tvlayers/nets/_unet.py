@@ -38,7 +38,14 @@ class UNet(nn.Module):
             self.head.get_parameter("bias").zero_()
 
     def forward(self, x: Tensor) -> Tensor:
+        return self.maps(self.features(x), x.shape[-2:])
+
+    def features(self, x: Tensor, earlier: Tensor | None = None) -> Tensor:
+        """Return the last hidden layer. Another net's `earlier` features are added to the first."""
         height, width = x.shape[-2:]
         x = self.stem(cells_to_channels(F.pad(x, (0, -width % 4, 0, -height % 4))))
-        x = self.fine(x + channels_to_cells(self.coarse(x)))
-        return channels_to_cells(self.head(x))[..., :height, :width]
+        x = x if earlier is None else x + earlier
+        return self.fine(x + channels_to_cells(self.coarse(x)))
+
+    def maps(self, features: Tensor, size: torch.Size) -> Tensor:
+        return channels_to_cells(self.head(features))[..., : size[0], : size[1]]
