@@ -1,7 +1,7 @@
 """The calls that `make.py` stores, and their inputs.
 
 A release keeps its own copy of both, so this list may change. It has no call whose iterates may
-change: none without `iterations`, with `tol`, or with "multigrid".
+change: none without `iterations`, with `tol`, or with "multigrid" or "adaptive".
 """
 
 import math
@@ -68,6 +68,15 @@ FOR_OTHER_MODELS = [
     ("2d", {"huber": 0.05} | COUPLED, ("kernel",)),
     ("2d", {"boundary": "free"}, ()),
 ]
+SINCE_0_3 = [
+    ("2d", {}, ("init",)),
+    ("2d", {}, (*OPERATOR, "init")),
+    ("2d", {}, ("coefficients",)),
+    ("batch", L1, ("coefficients", "mask")),
+    ("2d", POISSON, ("background",)),
+    ("2d", POISSON, (*OPERATOR, "background:y")),
+    ("batch", {}, (*OPERATOR, "preconditioner")),
+]
 
 
 def inputs_of(name, shape):
@@ -95,6 +104,11 @@ def inputs_of(name, shape):
         "lam": 0.02 + 0.1 * rand(*shape),
         "axes": 0.02 + 0.1 * rand(dims),
         "direction": (rand(*shape[:2], dims, *shape[2:]) - 0.5) / math.sqrt(dims),
+        "init": rand(*shape, dtype=kind),
+        "coefficients": 0.2 + rand(*shape[:2], 3, *shape[2:]),
+        "background": 0.2 * rand(*shape),
+        "background:y": 0.2 * rand(len(f), 7),
+        "preconditioner": 0.5 + rand(7),
     }
 
 
@@ -146,6 +160,11 @@ def iterates():
     compiled = [("ROF", "2d", {}, ()), ("ROF", "2d", POISSON, OPERATOR), ("TGV", "1d", {}, ())]
     for (model, data, options, names), setting in product(compiled, settings[1:3]):
         yield case(model, "pdhg", data, options | {"backend": "auto"}, names, setting)
+    for variant, solver in product(SINCE_0_3, ("pdhg", "admm")):
+        yield case("ROF", solver, *variant)
+    for names in (("init",), ("coefficients",)):
+        yield case("TGV", "auto", "1d", {}, names)
+    yield case("ROF", "fista", "2d", {}, ("init",))
 
 
 def warm_starts():

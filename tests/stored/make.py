@@ -87,13 +87,21 @@ def denoisers(folder):
     """Stores whole nets in little room: their parameters are overlapping views of one tensor."""
     nets, pool, expected = modules.denoisers(), 0.05 * torch.randn(2000), {}
     for name, net in nets.items():
-        for offset, x in enumerate(net.cnn.parameters()):
+        for offset, x in enumerate(net.parameters()):
             x.data = pool.as_strided(x.shape, (7, 11, 3, 1)[-x.ndim :], offset)
         f = torch.rand(1, net.channels, 6, 5)
         expected[name] = f, replay.with_gradient(net, f, 0.1)
     torch.save(nets, folder / "denoisers.pt")
     torch.save({name: x.state_dict() for name, x in nets.items()}, folder / "denoiser_states.pt")
     return expected
+
+
+def refiner(f, folder):
+    made = modules.refiner()
+    torch.nn.init.normal_(made.cnn.head.weight, std=0.1)
+    torch.save(made, folder / "refiner.pt")
+    torch.save(made.state_dict(), folder / "refiner_state.pt")
+    return replay.with_gradient(made, f[..., :3, :3], f)
 
 
 def functions(f, folder):
@@ -115,6 +123,11 @@ def functions(f, folder):
 def operator(inputs, folder):
     module = own.Matrix(inputs["matrix"], inputs["f"].shape[1:])
     made = [tvlayers.Operator(module, module.adjoint, norm=norm) for norm in (None, 3.0)]
+    made += [
+        tvlayers.Operator(module, shape=module.shape, preconditioner=inputs["preconditioner"]),
+        tvlayers.Operator(module, module.adjoint, exact=False),
+        tvlayers.Operator.from_matrix(inputs["matrix"].to_sparse(), module.shape),
+    ]
     layer = tvlayers.ROF(iterations=13, backend="torch")
     torch.save((layer, made), folder / "operators.pt")
     return [layer(inputs["y"], operator=each).detach() for each in made]
@@ -219,7 +232,7 @@ def make(folder):
     expected |= {"assorted": assorted(f, folder), "denoisers": denoisers(folder)}
     expected |= {"functions": functions(f, folder), "operator": operator(inputs["2d"], folder)}
     expected |= {"prior": prior(f, folder), "unpinned": unpinned(folder)}
-    expected["programs"] = programs(f, folder)
+    expected |= {"programs": programs(f, folder), "refiner": refiner(f, folder)}
     sys.argv[1:] = []  # or Lightning reads them
     torch.save(expected | {"psnr": checkpoint(folder)}, folder / "expected.pt")
 

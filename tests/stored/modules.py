@@ -5,7 +5,7 @@ import torch
 import tvlayers
 from tests.cases import MODELS
 from tests.stored.own import Spots
-from tvlayers.nets import DenoisingNet, WeightMapNet
+from tvlayers.nets import DenoisingNet, Refiner, WeightMapNet
 
 
 def chain():
@@ -43,7 +43,15 @@ def assorted():
 
 
 def denoisers():
-    return {"grey": DenoisingNet(1), "colour": DenoisingNet(3)}
+    return {
+        "grey": DenoisingNet(1),
+        "colour": DenoisingNet(3),
+        "draft": DenoisingNet(1, draft=True),
+    }
+
+
+def refiner():
+    return Refiner(2, 2, lam=0.5, width=2, iterations=5)
 
 
 def unpinned():

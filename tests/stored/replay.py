@@ -22,12 +22,15 @@ def arguments_of(names, inputs):
     """
     given = {name.partition(":")[0]: inputs[name].clone().requires_grad_() for name in names}
     leaves = dict(given)
-    if "norm" in given:
-        del leaves["norm"]
+    settings = {
+        n: given.pop(n).detach()
+        for n in ("norm", "preconditioner")
+        if leaves.pop(n, None) is not None
+    }
     if "matrix" in given:
         module = own.Matrix(given.pop("matrix").detach(), inputs["f"].shape[1:])
-        norm = given.pop("norm").item() if "norm" in given else None
-        given["operator"] = tvlayers.Operator(module, module.adjoint, norm=norm)
+        settings |= {"norm": settings["norm"].item()} if "norm" in settings else {}
+        given["operator"] = tvlayers.Operator(module, module.adjoint, **settings)
         leaves["matrix"] = module.matrix
     if "axes" in given:
         given["lam"] = tvlayers.PerAxis(*given.pop("axes"))

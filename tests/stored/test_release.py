@@ -6,6 +6,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -40,13 +41,18 @@ def described(release, index, model, data, options, names):
 
 
 def stored_iterates():
+    """A call that an earlier release stored too is pinned already, so it runs only if thorough."""
+    pinned = set()
     for release in LATER:
         stored = loaded(release, "iterates")
         sizes = [size for *_, parts in stored["cases"] for size in parts.values()]
         numbers = iter(stored["numbers"].split(sizes))
         for index, (*case, parts) in enumerate(stored["cases"]):
             expected = {name: next(numbers) for name in parts}
-            yield pytest.param(release, case, expected, id=described(release, index, *case))
+            marks = [pytest.mark.thorough] * (repr(case) in pinned)
+            name = described(release, index, *case)
+            yield pytest.param(release, case, expected, id=name, marks=marks)
+        pinned |= {repr(case) for *case, _ in stored["cases"]}
 
 
 def stored_warm_starts():
@@ -56,7 +62,7 @@ def stored_warm_starts():
 
 
 def test_the_releases_are_found():
-    assert {"0.1", "0.2"} <= set(RELEASES)
+    assert {"0.1", "0.2", "0.3"} <= set(RELEASES)
 
 
 @pytest.mark.parametrize(
@@ -106,13 +112,22 @@ def test_a_pickled_module(release):
     )
 
 
-@every_release
-def test_an_old_pickle_opens_before_anything_is_imported(release):
-    expected = loaded(release, "expected")
-    path = str(HERE / release / "module.pt")
-    script = f"import torch; print(torch.load({path!r}, weights_only=False))"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout.strip() == expected["repr"], done.stderr
+# Importing torch takes seconds, so each file is opened in a fork of one process that has it.
+OPEN_EACH = """
+import os, sys, torch
+for path in sys.argv[1:]:
+    if not os.fork():
+        print(torch.load(path, weights_only=False), flush=True)
+        os._exit(0)
+    os.wait()
+"""
+
+
+def test_an_old_pickle_opens_before_anything_is_imported():
+    paths = [HERE / release / "module.pt" for release in RELEASES]
+    done = subprocess.run([sys.executable, "-c", OPEN_EACH, *paths], capture_output=True, text=True)
+    expected = [loaded(release, "expected")["repr"] for release in RELEASES]
+    assert done.stdout.strip() == "\n".join(expected), done.stderr
 
 
 @every_release
@@ -198,10 +213,34 @@ def test_layers_whose_iterates_may_change_keep_their_options(release):
 def test_denoising_nets_as_pickles_and_as_state_dicts(release):
     built = modules.denoisers()
     for name, net in unpickled(release, "denoisers").items():
-        built[name].load_state_dict(loaded(release, "denoiser_states")[name])
+        shipped = tvlayers.nets.pretrained(net.channels)
+        for each in (built[name], shipped):
+            each.load_state_dict(loaded(release, "denoiser_states")[name])
         f, results = loaded(release, "expected")["denoisers"][name]
-        for each in (net, built[name]):
+        for each in (net, built[name], shipped):
             assert_close(replay.with_gradient(each, f, 0.1), results, rtol=1e-4, atol=1e-4)
+
+
+@later_releases
+def test_weight_files_of_denoising_nets(release, tmp_path):
+    """They are too large to keep, so they are written here in that release's format."""
+    for name, state in loaded(release, "denoiser_states").items():
+        if release == "0.2":
+            state = {key.removeprefix("cnn."): x for key, x in state.items() if "cnn." in key}
+        np.savez(tmp_path / "weights.npz", **{key: x.numpy() for key, x in state.items()})
+        f, (u, _) = loaded(release, "expected")["denoisers"][name]
+        net = tvlayers.nets.pretrained(f.shape[1], tmp_path / "weights.npz")
+        assert_close(net(f, 0.1), u, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("release", [each for each in LATER if each != "0.2"])
+def test_a_refiner_as_a_pickle_and_as_a_state_dict(release):
+    expected, built = loaded(release, "expected"), modules.refiner()
+    built.load_state_dict(loaded(release, "refiner_state"))
+    f = expected["f"]
+    for each in (unpickled(release, "refiner"), built):
+        found = replay.with_gradient(each, f[..., :3, :3], f)
+        assert_close(found, expected["refiner"], rtol=1e-4, atol=1e-4)
 
 
 @later_releases
