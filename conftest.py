@@ -23,6 +23,11 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+def pytest_sessionfinish():
+    gc.collect()
+    gc.freeze()  # pytest collects five more times as it ends
+
+
 @pytest.fixture(autouse=True)
 def _seeded(doctest_namespace):
     # Without a GPU, `torch.manual_seed` would only note a traceback for it, which is slow.

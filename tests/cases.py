@@ -84,5 +84,10 @@ def thorough(*values):
     return pytest.param(*values, marks=pytest.mark.thorough)
 
 
+def some(values, *usual):
+    """Leave all but the usual ones of a test's values to `make test-thorough`."""
+    return [x if x in usual else thorough(x) for x in values]
+
+
 def seeds(usual, most):
-    return [*range(usual), *map(thorough, range(usual, most))]
+    return some(range(most), *range(usual))

@@ -13,7 +13,7 @@ STENCIL_MODELS = MODELS[:4]  # the others need cosine transforms
 
 
 def _limit(bench: Bench) -> int:
-    return bench.pick(2500, 100)
+    return bench.pick(2500, 45)
 
 
 def rof(bench: Bench) -> Race:
@@ -21,7 +21,7 @@ def rof(bench: Bench) -> Race:
     field = [
         ours(tvlayers.ROF(lam)),
         *deepinv("ROF", lam, _limit(bench)),
-        chambolle(lam, bench.pick(12_000, 500)),
+        chambolle(lam, bench.pick(12_000, 150)),
         contenders.bregman(lam),
         contenders.pyproximal(lam),
         contenders.prox_tv(lam),

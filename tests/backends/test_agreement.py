@@ -4,15 +4,22 @@ import pytest
 import torch
 
 from tests.agreement import assert_backends_agree, values_and_gradients
-from tests.cases import PAIRS, default_weights, layer, rand, seeds
+from tests.cases import PAIRS, default_weights, layer, rand, seeds, thorough
 from tests.random_problems import draw
 from tvlayers._backends import choose
 from tvlayers._backends.cpu import plan
 
 
-@pytest.mark.parametrize(("model", "solver"), PAIRS)
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 2e-4)])
-def test_iterate_for_iterate(model, solver, dtype, tolerance):
+@pytest.mark.parametrize(
+    ("model", "solver", "dtype"),
+    [(*pair, torch.float64) for pair in PAIRS]
+    + [
+        (*x, torch.float32) if "pdhg" in x or "ROF" in x else thorough(*x, torch.float32)
+        for x in PAIRS
+    ],
+)
+def test_iterate_for_iterate(model, solver, dtype):
+    tolerance = 1e-9 if dtype == torch.float64 else 2e-4
     f = rand(2, 2, 5, 7).to(dtype)
     tolerance *= 10 if model == "TVStokes" else 1  # its normals magnify rounding by 1 / eps
     for count in (1, 2, 11):
@@ -20,7 +27,7 @@ def test_iterate_for_iterate(model, solver, dtype, tolerance):
         assert_backends_agree(model, f, call, tolerance, solver=solver, iterations=count)
 
 
-@pytest.mark.parametrize("seed", seeds(14, 35))
+@pytest.mark.parametrize("seed", seeds(7, 35))
 def test_on_a_random_problem(seed):
     model, f, options, call, _ = draw(seed)
     backward = "implicit" if seed % 3 == 0 else "unrolled"

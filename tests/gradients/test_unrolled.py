@@ -7,7 +7,7 @@ import skimage.data
 import torch
 
 import tvlayers
-from tests.cases import MODELS, PAIRS, default_weights, layer, rand
+from tests.cases import MODELS, PAIRS, default_weights, layer, rand, some
 from tvlayers._backends.slots import lower
 from tvlayers._gradients import unrolled
 from tvlayers._problem.fields import Input
@@ -104,7 +104,7 @@ def test_gradients_are_finite_on_flat_input_with_every_data_term(options, lam):
     assert all(gradient.isfinite().all() for gradient in gradients)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", some(MODELS, "ROF", "TVTV2", "TVHs"))
 def test_a_weight_started_far_off_finds_the_grid_search_s_value(model):
     clean = torch.tensor(skimage.data.camera()[40:424:12, 64:448:12] / 255).float()[None, None]
     f = clean + 0.1 * torch.randn_like(clean)

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import tvlayers
 from examples.pages import ROOT, code_blocks
 from tests import exact
-from tests.cases import noisy_photograph, rand, relative_error, seeds
+from tests.cases import noisy_photograph, rand, relative_error, seeds, some
 from tvlayers import Layer, Term
 
 manual = sys.modules["newcomer"] = ModuleType("newcomer")
@@ -92,7 +92,7 @@ def test_both_gradients_are_those_of_the_minimiser(kind, backward):
     assert found.item() == pytest.approx(((above - below) / 4e-5 * seed).sum().item(), rel=2e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(6, 12))
+@pytest.mark.parametrize("seed", seeds(3, 12))
 def test_the_backends_agree_on_random_stencils(seed, request):
     rng, dims = np.random.default_rng(seed), 1 + seed % 3
     taps = [{tuple(o): rng.normal() for o in rng.integers(-3, 4, (3, dims))} for _ in range(2)]
@@ -133,7 +133,7 @@ def test_it_compiles_exports_pickles_and_loads(kind):
     assert_close([solve(f).u, solve(f).parts], [layer(f), layer.solve(f).parts])
 
 
-@pytest.mark.parametrize("kind", WEIGHTS)
+@pytest.mark.parametrize("kind", some(WEIGHTS, *list(WEIGHTS)[1:]))
 def test_tune_finds_weights_that_remove_the_noise(kind):
     clean = torch.linspace(0, 1, 48).expand(1, 48, 48)
     f = clean + 0.1 * torch.randn_like(clean)

@@ -3,6 +3,7 @@ import torch
 from torch._dynamo.testing import CompileCounterWithBackend
 
 import tvlayers
+from tests.cases import MODELS, some
 from tvlayers import functional
 
 
@@ -15,6 +16,7 @@ def compiled(call, backend="aot_eager", **options):
     return torch.compile(call, fullgraph=True, backend=backend, **options)
 
 
+@pytest.mark.parametrize("model", some(MODELS, "TV2", "TVTV2", "TGV", "TVHs"), indirect=True)
 def test_one_graph_serves_every_size(layer, assert_same):
     counter = CompileCounterWithBackend("aot_eager")
     fast = compiled(layer, counter, dynamic=True)
@@ -32,6 +34,7 @@ def test_sizes_become_dynamic_by_themselves(assert_same):
     assert counter.frame_count == 2
 
 
+@pytest.mark.parametrize("model", some(MODELS, "ROF", "InfConv", "TGV", "TVStokes"), indirect=True)
 def test_solve(layer, f, assert_same):
     def everything(f):
         s = layer.solve(f)

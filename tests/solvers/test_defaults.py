@@ -20,6 +20,7 @@ from tests.cases import (
     miss,
     noisy_photograph,
     scene,
+    some,
     times,
     wide_blur,
 )
@@ -33,7 +34,7 @@ def assert_close_to_exact(model, f, call, **options):
     assert miss(layer(model, dims=f.ndim - 1, **options)(f.float(), **call), expected, f) < 0.01
 
 
-@pytest.mark.parametrize("factor", [0.1, 5, 25])
+@pytest.mark.parametrize("factor", some([0.1, 5, 25], 0.1, 25))
 @pytest.mark.parametrize("shape", [(300,), (23, 26), (6, 8, 7)], ids=len)
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_at_every_weight_and_dimension(model, shape, factor):
@@ -61,7 +62,7 @@ def test_maps_unequal_spacing_holes_and_blurs(model, hard, factor):
     assert_close_to_exact(model, f, call, **options)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", some(MODELS, "ROF", "TVTV2", "TGV", "TVHs"))
 def test_every_model_on_a_photograph_at_full_size(model):
     """The duality gap vouches for the reference, whatever method found it."""
     f = scene(512, 512)[1]

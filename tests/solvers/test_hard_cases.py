@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import tvlayers
 from tests import exact
-from tests.cases import layer, matrix_operator, miss, rand, scene
+from tests.cases import layer, matrix_operator, miss, rand, scene, some
 from tests.hard_problems import problems
 from tvlayers._solvers import executor
 
@@ -21,7 +21,7 @@ def outcome(model, name):
     return PROBLEMS[name].miss(model, solution.u), solution.error_estimate.item(), solution
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", some(MODELS, "ROF", "TV2", "TGV"))
 def test_it_is_right_and_its_estimate_lies_near_or_above_the_truth(model):
     misses, estimates, solutions = zip(*(outcome(model, name) for name in PROBLEMS), strict=True)
     assert max(misses) < 0.01, dict(zip(PROBLEMS, misses, strict=True))

@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import tvlayers
+from tests.cases import some
 from tvlayers import ROF, TGV, TV2, TVTV2, InfConv, PerAxis, TVHs, TVStokes, tune
 from tvlayers._support.progress import reporting
 
@@ -186,7 +187,7 @@ def test_data_without_noise_is_left_as_it_is(method, noisy):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", some(MODELS, *MODELS[::2]))
 def test_nothing_but_noise_is_flattened(model, method):
     f = 3 + torch.randn(32, 32)
     assert tune(model(), f, 1.05, method)(f).std() < 0.2

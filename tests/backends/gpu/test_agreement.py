@@ -8,12 +8,12 @@ import torch
 
 import tvlayers
 from tests.backends.gpu.cases import IMPLICIT, OPTIONS, SHAPES, Case, assert_same
-from tests.cases import MODELS
+from tests.cases import MODELS, some
 from tvlayers._backends.gpu import jit
 
 
 @pytest.mark.usefixtures("short_repair")
-@pytest.mark.parametrize("dims", [1, 2, 3])
+@pytest.mark.parametrize("dims", some([1, 2, 3], 2, 3))
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_in_every_dimension(device, model, dims):
     # Each plane is a program for the slow interpreter, so only images come as a batch.

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.backends.gpu.cases import OPTIONS, Case, assert_same
-from tests.cases import MODELS
+from tests.cases import MODELS, some
 from tvlayers import _backends
 from tvlayers._backends import checked, choose
 from tvlayers._backends.gpu import engine, jit, plan
@@ -71,7 +71,10 @@ with pytest.raises(ImportError, match="needs the triton package"):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("case", [*(Case(model, 1) for model in MODELS[2:]), *OPTIONS[:4]], ids=str)
+SOUND = [*(Case(model, 1) for model in MODELS[2:]), *OPTIONS[:4]]
+
+
+@pytest.mark.parametrize("case", some(SOUND, *SOUND[::2]), ids=str)
 def test_sound_kernels_pass_with_a_wide_margin(device, trials, case):
     options = case.options | {"iterations": 1, "spacing": None}
     Case(case.model, 1, options, case.given, (1, 1, 9), torch.float32).results("auto", device, True)
