@@ -233,3 +233,23 @@ def test_a_preconditioner_speeds_the_solve_up_and_keeps_the_minimiser(dtype):
     before, after = (relative_error(few(y, operator=each), expected) for each in (plain, helped))
     assert after < before / 10
     assert relative_error(tvlayers.ROF(1e-4, tol=1e-8)(y, operator=helped), expected) < 2e-4
+
+
+def test_counts_on_rays_that_miss_the_image_are_left_out_with_a_warning():
+    matrix = torch.rand(30, 12, dtype=torch.float64)
+    matrix[:5] = 0
+    counts = 1 + torch.poisson(matrix @ torch.rand(12, dtype=torch.float64))
+    layer = tvlayers.ROF(fidelity="poisson", bounds=(0, None))
+    expected = layer.replace(tol=1e-8)(
+        counts[5:], operator=Operator.from_matrix(matrix[5:], (3, 4))
+    )
+    with pytest.warns(UserWarning, match="counts in 5 measurement.*background="):
+        solution = layer.solve(counts, operator=Operator.from_matrix(matrix, (3, 4)))
+    assert solution.converged
+    assert solution.energy.isfinite()
+    torch.testing.assert_close(solution.u, expected, rtol=0.02, atol=0.01)
+
+
+def test_measurements_in_columns_are_named():
+    with pytest.raises(ValueError, match=r"pass y\.T"):
+        tvlayers.ROF()(torch.rand(30, 2), operator=Operator.from_matrix(torch.rand(30, 12), (3, 4)))

@@ -131,6 +131,10 @@ def test_a_call_that_does_not_fit_is_named(x, guide, mask, message):
 
 
 def test_bad_settings_and_types_are_named():
+    with pytest.raises(TypeError, match=r"got dict: pass x\['out'\]"):
+        Refiner(1, 1)({"out": torch.rand(1, 4, 4)}, torch.rand(1, 4, 4))
+    with pytest.raises(ValueError, match="x holds NaN or infinity: pass a mask"):
+        Refiner(1, 1)(torch.eye(4)[None].log(), torch.rand(1, 4, 4))
     for name in ("lam", "width", "iterations"):
         with pytest.raises(ValueError, match=f"{name} must be (a )?positive"):
             Refiner(1, 3, **{name: 0})

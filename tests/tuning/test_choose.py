@@ -217,3 +217,11 @@ def test_nothing_but_noise_is_flattened(model, method):
 def test_what_cannot_be_done_is_refused(changes, error, message):
     with pytest.raises(error, match=message):
         tvlayers.tune(**{"layer": ROF(), "f": torch.rand(16, 16)} | changes)
+
+
+def test_an_array_is_refused_with_a_cure_that_works():
+    counts = torch.poisson(torch.full((32, 32), 50.0)).numpy().astype("u2")
+    with pytest.raises(TypeError, match=r"use torch\.as_tensor") as refusal:
+        tune(ROF(), counts)
+    cured = eval(str(refusal.value).partition("use ")[2], {"torch": torch, "f": counts})
+    assert tune(ROF(), cured).lam > 1

@@ -129,6 +129,16 @@ def test_texture_is_not_taken_for_coarse_noise():
     assert "texture" in noise.doubt
 
 
+@pytest.mark.parametrize("peak", [100, 400, 2000])
+def test_the_soft_edges_of_crowded_cells_are_not_taken_for_coarse_noise(peak):
+    random = np.random.default_rng(1)
+    field = gaussian_filter(random.normal(size=(10, 64, 80)), (1.5, 4, 4))
+    cells = gaussian_filter(1.0 * (field > 0.5 * field.std()), (0.3, 1, 1))
+    noise = estimate_noise(torch.from_numpy(1.0 * random.poisson(20 + peak * cells))[None, None])
+    assert noise.correlation.is_white
+    assert noise.levels[0].sigmas == pytest.approx([20**0.5, (20 + peak) ** 0.5], rel=0.1)
+
+
 def test_a_blurred_scene_is_not_taken_for_coarse_noise():
     scene = gaussian_filter(np.random.default_rng(0).normal(size=(128, 128)), 1.5)
     f = torch.from_numpy(scene)[None, None] + 0.01 * torch.randn(128, 128)

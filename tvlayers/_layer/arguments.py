@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from .._linops.adapters import measurement_of, reflected_blur
+from .._linops.measurement import Measurement
 from .._problem.convolution import is_symmetric
 from .._problem.keys import COUNTS
 from .._solvers.choice import is_adaptive
 from .._support import torch_private
 from .._support.checks import check_axes, in_precision, working_dtype
+from .._support.notices import warn
 from .._support.tensors import Tensors, needs_grad
 from . import shapes, slips
 from .options import Options, data_term_of
@@ -81,11 +83,28 @@ def measured(
     if "background" in given:
         background = shapes.shape_like("background", given["background"], y.shape, "that of y")
         data = data._replace(background=like_y(background))
+    elif data_term_of(options).nonnegative and not options.iterations:
+        data = _without_stray_counts(data, measurement)
     return image, data._replace(
         weights={name: folded(weight) for name, weight in data.weights.items()},
         direction=tuple(map(folded, data.direction)),
         guess=None if data.guess is None else folded(data.guess),
     )
+
+
+def _without_stray_counts(data: Data, measurement: Measurement) -> Data:
+    """Mask counts that no image can explain. They make every energy infinite, so no solve ends."""
+    if data.f.is_complex() or not data.f.numel() or not torch_private.can_look(data.f):
+        return data
+    trust = torch.ones_like(data.f) if data.mask is None else data.mask
+    stray = (data.f > 0) & (trust > 0) & ~measurement.reached()
+    if count := int(stray.sum()):
+        warn(
+            f"y has counts in {count} measurement(s) that do not depend on the image, and they are "
+            "left out: give scatter or dark counts as background=, or a mask that is zero there"
+        )
+        return data._replace(mask=trust.masked_fill(stray, 0.0))
+    return data
 
 
 def _on_image(

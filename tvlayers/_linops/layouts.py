@@ -66,9 +66,12 @@ def layout_for(
         )
     if layout := batched or single:
         return layout
+    cure = "shape is that of one image, or else of the whole batch, and dtype= gives its type"
+    if len(data) == 2 and alone == data[:1]:
+        cure = "A batch has its measurements in rows: pass y.T"
     raise ValueError(
         f"the operator does not take images of shape={shape} to y of shape {data}: {trial.report}. "
-        "shape is that of one image, or else of the whole batch, and dtype= gives its type"
+        + cure
     ) from trial.error
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tensors import needs_grad
+from .._support.tensors import needs_grad, probe
 from .bound import BoundOperator
 from .stability import Watch
 
@@ -55,6 +55,11 @@ class Measurement:
         if self.watch and not adjoint:
             self.watch(x, found)
         return found
+
+    @torch.no_grad()
+    def reached(self) -> Tensor:
+        """Tell which measurements depend on the image. A ray that misses it does not."""
+        return self(probe(self.image.blank(), seed=0).abs().to(self.image.working_dtype)) != 0
 
     def pull_back(
         self,

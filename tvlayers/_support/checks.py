@@ -1,6 +1,7 @@
 """Checks the type and the axes of an image that a user gives."""
 
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -10,6 +11,9 @@ from .notices import warn
 
 def working_dtype(f: Tensor, name: str = "f") -> torch.dtype:
     """Return the real type in which f is solved."""
+    if isinstance(f, Mapping):  # as the nets of torchvision and transformers return
+        keys = " or ".join(f"{name}[{key!r}]" for key in list(f)[:3]) or "a tensor"
+        raise TypeError(f"{name} must be a tensor, got {type(f).__name__}: pass {keys}")
     if not isinstance(f, Tensor):
         cure = f"torch.as_tensor(numpy.array({name}))"  # a copy: torch refuses flipped views
         raise TypeError(

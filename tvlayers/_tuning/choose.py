@@ -68,6 +68,10 @@ def tune(
     if not isinstance(method, str) or method not in _BUDGETS:
         raise ValueError(f"method must be one of {listing(_BUDGETS)}, got {method!r}")
     _check_layer(layer)
+    if isinstance(f, np.ndarray):
+        raise TypeError(
+            "f must be a tensor, got an array: use torch.as_tensor(f.astype('float32'))"
+        )
     data = observed(layer, f, mask=mask, kernel=kernel, operator=operator, background=background)
     if operator is None:
         for name, weight in tensors_of(layer).items():

@@ -29,6 +29,8 @@ _KNOTS = 65
 _TOLERANCE = 0.05  # of a variance; a smaller departure from a curve does not matter
 _ROUNDING = 1e-30
 _FLAT_MIDDLE = 0.75  # the middle degrees over the high ones, in the flattest blocks of pure noise
+_PLAIN_EXCESS = 0.2  # over that; noise with a correlation worth knowing of has more when flat
+_LEAST_TELLING = 25  # values in a block; among smaller ones, some look flat by chance
 _LEAKAGE = 0.5  # how much of the texture in the middle degrees may reach the high ones
 _RISE = 1.5  # likewise, of the rise from a group's flattest blocks to all of them
 _PURE = 0.08  # texture that exceeds the scatter by less counts as none
@@ -46,6 +48,7 @@ class Level:
     sigmas: tuple[float, ...]  # before clipping: the only one, or in the darkest and brightest part
     clipped: bool = False
     pure: bool = True  # whether the flat blocks hold nothing but noise of the assumed correlation
+    plain_somewhere: bool = False  # whether they do so at one brightness at least
     explained: float = 1.0  # the share of the blocks whose fine detail is no more than the noise
     uneven: bool = False  # whether the others hold noise too, whose mean the table then has
 
@@ -74,6 +77,7 @@ class _Groups(NamedTuple):
     variances: np.ndarray
     scatter: np.ndarray
     texture: np.ndarray  # which can only have raised the variance
+    excess: np.ndarray  # of the middle degrees in the flattest blocks, over those of pure noise
 
 
 def estimate_level(
@@ -111,6 +115,9 @@ def estimate_level(
         sigmas=tuple((span * np.sqrt(shown)).tolist()),
         clipped=bool(not uneven and expected.sum() < _CLIPPED * unclipped.sum()),
         pure=bool(np.quantile(groups.texture - groups.scatter, FLAT_SHARE, method="lower") < _PURE),
+        plain_somewhere=bool(
+            rows.shape[1] >= _LEAST_TELLING and groups.excess.min() < _PLAIN_EXCESS
+        ),
         explained=float(1 - above.mean()),
         uneven=uneven,
     )
@@ -133,7 +140,7 @@ def _grouped(blocks: _Blocks, count: int, overlap: float) -> _Groups:
     means, variances, scatter, excess, rise = np.array([measured(group) for group in groups]).T
     # Noise with heavy tails rises alike in every group.
     texture = np.maximum(_LEAKAGE * excess, _RISE * (rise - rise.min()))
-    return _Groups(means, variances, scatter, texture)
+    return _Groups(means, variances, scatter, texture, excess)
 
 
 def _measured(

@@ -145,12 +145,15 @@ def estimate_noise(f: Tensor, blurred: bool = False, counts: bool = False) -> No
     correlation = estimate_correlation(planes)
     if blurred and correlation and min(correlation.cutoffs) < _BLURRED:
         correlation = None
-    if correlation and not correlation.is_white:
-        levels = levels_for(correlation)
-        if np.mean([level.explained for level in levels]) > _LEAST_EXPLAINED:
-            return Noise(levels, correlation)
     # Small blocks may show white noise between edges that no large block avoids.
     levels = levels_for(white(dims))
+    if correlation and not correlation.is_white:
+        # Noise is correlated alike at every brightness, but blurred edges lie at only some.
+        if all(level.plain_somewhere for level in levels):
+            return Noise(levels, white(dims))
+        coarse = levels_for(correlation)
+        if np.mean([level.explained for level in coarse]) > _LEAST_EXPLAINED:
+            return Noise(coarse, correlation)
     if blurred or (correlation and correlation.is_white) or all(level.pure for level in levels):
         return Noise(levels, white(dims))
     return Noise(levels_for(None), white(dims), hidden=True)

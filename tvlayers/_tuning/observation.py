@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -99,14 +98,8 @@ def observed(layer: Layer, f: Tensor, **call: Any) -> Observation:
     if are_counts:
         real_working_dtype(f)
         guarded(f"with fidelity={options.fidelity!r}, f", f)
-    known = None if operator is None else _reached(operator, f, options.dims)
+    known = None
+    if operator is not None:  # rays that miss the image say nothing of the others
+        reached = measurement_of(operator, f, options.dims).reached()
+        known = reached.reshape(shape).to(f.real.dtype)
     return Observation(f, mask, background, kernel, operator, known)
-
-
-@torch.no_grad()
-def _reached(operator: Any, y: Tensor, dims: int) -> Tensor:
-    """Tell which measurements depend on the image. Rays that miss it say nothing of the others."""
-    measurement = measurement_of(operator, y, dims)
-    blank = measurement.image.blank()
-    image = torch.from_numpy(np.random.default_rng(0).random(blank.shape)).to(blank)
-    return (measurement(image) != 0).reshape(y.shape).to(y.real.dtype)

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._layer.shapes import canonical, shape_mask
+from .._support import torch_private
 from .._support.checks import real_working_dtype
 
 _SAMPLE = (1, 2, 3)
@@ -40,6 +41,8 @@ def gather(
         mask = shape_mask(mask.to(start), x.shape, 2).expand(len(start), -1, *x.shape[-2:])
         start = _filled(start, mask > 0)
         mask = F.interpolate(mask, size, mode="nearest-exact")
+    if torch_private.is_readable(start) and not start.detach().sum().isfinite():
+        raise ValueError("x holds NaN or infinity: pass a mask that is zero there, x.isfinite()")
     if start.shape[-2:] != size:
         start = F.interpolate(start, size, mode="bilinear")
 
