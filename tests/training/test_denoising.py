@@ -4,15 +4,28 @@ import torch
 from PIL import Image
 from torch.testing import assert_close
 
+from training_examples import denoising
 from training_examples.denoising import Denoising
 from training_examples.muon import Muon
 from training_examples.photographs import Photographs
-from tvlayers.nets import pretrained
+from tvlayers.nets import DenoisingNet, pretrained
 
 
 def test_a_run_leaves_weights_that_pretrained_loads(run, tmp_path):
     trained = run("fit", "denoiser_grey", "--trainer.limit_val_batches=0").model.net
     assert_close(pretrained(1, tmp_path / "run/weights.npz").state_dict(), trained.state_dict())
+
+
+def test_a_run_of_a_net_without_a_draft_resumes(run, monkeypatch, tmp_path):
+    """Release 0.2 trained such nets."""
+    quick = "--trainer.limit_val_batches=0"
+    with monkeypatch.context() as earlier:
+        earlier.setattr(denoising, "DenoisingNet", lambda channels, draft: DenoisingNet(channels))
+        run("fit", "denoiser_grey", quick, "--trainer.max_steps=2")
+    resumed = run("fit", "denoiser_grey", quick, "--ckpt_path=last")
+    assert resumed.trainer.global_step == 4
+    assert resumed.model.net.draft is None
+    assert pretrained(1, tmp_path / "run/weights.npz").draft is None
 
 
 def test_settling_adds_the_distance_to_a_longer_solve():
