@@ -1,14 +1,13 @@
 """Rows of images and of curves, saved small."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 
 from matplotlib.figure import Figure
 from torch import Tensor
 
-DOCS = Path(__file__).parent.parent / "docs"
+from tvlayers._cli.files.atomic import replacing
 
 
 def images(panels: Mapping[str, Tensor], columns: int = 0, clean: Tensor | None = None) -> Figure:
@@ -48,15 +47,7 @@ def curves(panels: Mapping[str, tuple[Tensor, Tensor]]) -> Figure:
     return figure
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Give a hidden file to write, which takes the place of `path` once it is whole."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}")
-    yield draft
-    draft.replace(path)
-
-
 def save(figure: Figure, path: Path) -> None:
-    with replacing(path) as draft:
-        figure.savefig(draft, dpi=110, pil_kwargs={"quality": 88})
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path, overwrite=True) as stream:
+        figure.savefig(stream, format=path.suffix[1:], dpi=110, pil_kwargs={"quality": 88})

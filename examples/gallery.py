@@ -15,10 +15,11 @@ from matplotlib.figure import Figure
 from PIL import Image, ImageOps
 from scipy import ndimage
 
-from . import drawing, pages
-from .drawing import DOCS
+from tvlayers._cli.files.atomic import replacing
 
-NOTEBOOKS = DOCS.parent / "notebooks"
+from . import drawing
+from .pages import DOCS, NOTEBOOKS, code_blocks, pictures
+
 SIDE, GAP = 160, 4  # of a thumbnail's two halves, in pixels
 
 # Each thumbnail's picture, and which two of its panels it shows. A notebook's go by their number.
@@ -58,7 +59,7 @@ def run(page: Path) -> tuple[dict[str, Any], list[Figure]]:
 
     plt.switch_backend("agg")
     with patch.object(plt, "show", keep):
-        for block in pages.code_blocks(page):
+        for block in code_blocks(page):
             exec(compile(block, str(page), "exec"), namespace)
     return namespace, figures
 
@@ -100,11 +101,11 @@ def main() -> None:
     for page in parser.parse_args().pages:
         torch.manual_seed(0)
         if figures := run(page)[1]:
-            for figure, path in zip(figures, pages.pictures(page), strict=True):
+            for figure, path in zip(figures, pictures(page), strict=True):
                 drawing.save(figure, path)
     for name, (source, *chosen) in THUMBNAILS.items():
-        with drawing.replacing(DOCS / "images" / "thumbnails" / f"{name}.webp") as draft:
-            thumbnail(source, *chosen).save(draft, quality=80)
+        with replacing(DOCS / "images" / "thumbnails" / f"{name}.webp", overwrite=True) as stream:
+            thumbnail(source, *chosen).save(stream, "webp", quality=80)
 
 
 if __name__ == "__main__":

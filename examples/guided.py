@@ -10,6 +10,7 @@ from tvlayers.functional import direction_from
 
 from . import drawing, scenes
 from .best_weights import best, psnr
+from .pages import DOCS
 
 
 def motorcycle() -> tuple[Tensor, Tensor, Tensor]:
@@ -41,4 +42,4 @@ def guided() -> Figure:
 
 
 if __name__ == "__main__":
-    drawing.save(guided(), drawing.DOCS / "images" / "guided.webp")
+    drawing.save(guided(), DOCS / "images" / "guided.webp")

@@ -1,9 +1,10 @@
-"""Reads the examples in the README and the manual."""
+"""Where the README, the manual and the notebooks lie, and the examples in their pages."""
 
 import re
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
+DOCS, NOTEBOOKS = ROOT / "docs", ROOT / "notebooks"
 
 
 def code_blocks(page: Path) -> list[str]:

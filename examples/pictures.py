@@ -10,6 +10,7 @@ from tvlayers.nets import pretrained
 
 from . import drawing, scenes
 from .best_weights import best, psnr
+from .pages import DOCS
 
 MODELS = "ROF", "TV2", "TVTV2", "InfConv", "TGV", "TVStokes", "TVHs"
 
@@ -75,4 +76,4 @@ def pretrained_net() -> Figure:
 if __name__ == "__main__":
     for draw in (overview, models, automatic_weights, pretrained_net):
         name = draw.__name__.replace("_", "-")
-        drawing.save(draw(), drawing.DOCS / "images" / f"{name}.webp")
+        drawing.save(draw(), DOCS / "images" / f"{name}.webp")

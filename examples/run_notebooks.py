@@ -6,9 +6,10 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-from .drawing import replacing
+from tvlayers._cli.files.atomic import replacing
 
-FOLDER = Path(__file__).parent.parent / "notebooks"
+from .pages import NOTEBOOKS
+
 _PICTURES = [
     "--InlineBackend.figure_formats=jpeg",
     "--InlineBackend.print_figure_kwargs={'dpi': 90, 'pil_kwargs': {'quality': 80}}",
@@ -21,12 +22,12 @@ def run(path: Path) -> None:
     for cell in notebook.cells:  # other libraries' warnings hold this machine's paths
         if cell.cell_type == "code":
             cell.outputs = [each for each in cell.outputs if each.get("name") != "stderr"]
-    with replacing(path) as draft:
-        nbformat.write(notebook, draft)
+    with replacing(path, overwrite=True) as stream:
+        stream.write(f"{nbformat.writes(notebook)}\n".encode())
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("paths", nargs="*", type=Path, default=sorted(FOLDER.glob("*.ipynb")))
+    parser.add_argument("paths", nargs="*", type=Path, default=sorted(NOTEBOOKS.glob("*.ipynb")))
     for path in parser.parse_args().paths:
         run(path)

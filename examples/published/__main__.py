@@ -4,17 +4,20 @@ import argparse
 import json
 from pathlib import Path
 
+from tvlayers._cli.files.atomic import replacing
+
 from .. import drawing
+from ..pages import DOCS
 from .experiments import EXPERIMENTS
 from .tables import filled
 
 RESULTS = Path(__file__).with_name("results.json")
-PAGE = drawing.DOCS / "published.md"
+PAGE = DOCS / "published.md"
 
 
 def _write(path: Path, text: str) -> None:
-    with drawing.replacing(path) as draft:
-        draft.write_text(text, encoding="utf-8")
+    with replacing(path, overwrite=True) as stream:
+        stream.write(text.encode())
 
 
 def main() -> None:
@@ -24,7 +27,7 @@ def main() -> None:
     for name in parser.parse_args().only:
         results[name], figure = EXPERIMENTS[name]()
         print(name, *results[name], sep="\n  ", flush=True)
-        drawing.save(figure, drawing.DOCS / "images" / f"published-{name}.webp")
+        drawing.save(figure, DOCS / "images" / f"published-{name}.webp")
         _write(RESULTS, json.dumps(results, indent=1) + "\n")
         _write(PAGE, filled(PAGE.read_text(encoding="utf-8"), results))
 

@@ -7,9 +7,8 @@ import torch
 
 import tvlayers
 from examples import drawing, gallery
-from examples.pages import ROOT, code_blocks, pictures
+from examples.pages import DOCS, ROOT, code_blocks, pictures
 
-DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 PARTS = [DOCS / f"{name}.md" for name in ("tutorial", "gallery", "guides", "reference")]
 

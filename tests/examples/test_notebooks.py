@@ -1,10 +1,9 @@
 import json
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
-FOLDER = Path(__file__).parents[2] / "notebooks"
+from examples.pages import NOTEBOOKS
 
 
 def above(n, better, worse, margin):
@@ -35,7 +34,7 @@ CLAIMS = {
 }
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(NOTEBOOKS.glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws_what_is_stored(path, monkeypatch):
     """The cells are plain Python, so they run here without the cost of a kernel each."""
     plt.switch_backend("agg")

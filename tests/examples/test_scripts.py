@@ -90,7 +90,7 @@ def test_an_experiment_runs_from_the_command_and_gives_its_stored_result(tmp_pat
     for name, text in {"RESULTS": "{}", "PAGE": "<!-- table: natural -->\n\n"}.items():
         (tmp_path / name).write_text(text)
         monkeypatch.setattr(published, name, tmp_path / name)
-    monkeypatch.setattr(drawing, "DOCS", tmp_path)
+    monkeypatch.setattr(published, "DOCS", tmp_path)
     monkeypatch.setattr(experiments, "FINAL", 300)
     monkeypatch.setattr(sys, "argv", ["", "--only", "natural"])
     published.main()
