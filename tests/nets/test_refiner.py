@@ -135,6 +135,10 @@ def test_bad_settings_and_types_are_named():
         Refiner(1, 1)({"out": torch.rand(1, 4, 4)}, torch.rand(1, 4, 4))
     with pytest.raises(ValueError, match="x holds NaN or infinity: pass a mask"):
         Refiner(1, 1)(torch.eye(4)[None].log(), torch.rand(1, 4, 4))
+    with pytest.raises(ValueError, match="guide holds NaN or infinity: fill"):
+        Refiner(1, 1)(torch.rand(1, 4, 4), torch.eye(4)[None].log())
+    with pytest.raises(ValueError, match="the sum of x overflows"):
+        Refiner(1, 1)(torch.full((1, 4, 4), 1e38), torch.rand(1, 4, 4))
     for name in ("lam", "width", "iterations"):
         with pytest.raises(ValueError, match=f"{name} must be (a )?positive"):
             Refiner(1, 3, **{name: 0})

@@ -9,6 +9,7 @@ from torch.nn import functional as F
 from .._layer.shapes import canonical, shape_mask
 from .._support import torch_private
 from .._support.checks import real_working_dtype
+from ._unet import compressed
 
 _SAMPLE = (1, 2, 3)
 
@@ -41,8 +42,8 @@ def gather(
         mask = shape_mask(mask.to(start), x.shape, 2).expand(len(start), -1, *x.shape[-2:])
         start = _filled(start, mask > 0)
         mask = F.interpolate(mask, size, mode="nearest-exact")
-    if torch_private.is_readable(start) and not start.detach().sum().isfinite():
-        raise ValueError("x holds NaN or infinity: pass a mask that is zero there, x.isfinite()")
+    _check_values("x", start, cure="pass a mask that is zero there, x.isfinite()")
+    _check_values("guide", guide, cure="fill those pixels, as guide.nan_to_num(0, 0, 0) does")
     if start.shape[-2:] != size:
         start = F.interpolate(start, size, mode="bilinear")
 
@@ -70,6 +71,14 @@ def _check_shapes(x: Tensor, guide: Tensor, channels: int, guide_channels: int) 
         raise ValueError(f"x must not be larger than its guide, but {shapes}: enlarge the guide")
 
 
+def _check_values(name: str, image: Tensor, cure: str) -> None:
+    """One such pixel would spoil its whole sample, through the means that standardise it."""
+    if torch_private.is_readable(image) and not image.detach().sum().isfinite():
+        if image.isfinite().all():
+            raise ValueError(f"the sum of {name} overflows {image.dtype}: scale {name} down")
+        raise ValueError(f"{name} holds NaN or infinity: {cure}")
+
+
 def _filled(x: Tensor, known: Tensor) -> Tensor:
     """Fill holes from ever coarser means of what is known, which is the push-pull method."""
     x, (height, width) = torch.where(known, x, 0.0), x.shape[-2:]
@@ -94,7 +103,3 @@ def _described(image: Tensor) -> tuple[list[Tensor], Tensor]:
 def _mean_or_one(x: Tensor) -> Tensor:
     mean = x.mean(_SAMPLE, True)
     return mean.masked_fill(mean == 0, 1.0)
-
-
-def compressed(x: Tensor) -> Tensor:
-    return x * (1 + x.abs()).rsqrt()  # an edge may be hundreds of times the usual step

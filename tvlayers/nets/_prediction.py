@@ -7,9 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._support.constants import numbers_like
-from ._evidence import compressed
 from ._neighbours import USUAL_WEIGHTS, Neighbours
-from ._unet import UNet
+from ._unet import UNet, compressed
 
 INPUTS, OUTPUTS = 3, 2 + len(USUAL_WEIGHTS)  # of a CNN, for each channel of the image
 HUBER = 0.2

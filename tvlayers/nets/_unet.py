@@ -7,6 +7,11 @@ from torch.nn import functional as F
 from ._cells import cells_to_channels, channels_to_cells
 
 
+def compressed(x: Tensor) -> Tensor:
+    """Bring steps into a CNN's range. An edge may be hundreds of times the usual step."""
+    return x * (1 + x.abs()).rsqrt()
+
+
 class Residual(nn.Module):
     def __init__(self, width: int):
         super().__init__()
