@@ -97,13 +97,9 @@ def noise_in(job: Job, data: Scaled, cure: str = "a weight") -> Noise:
     return noise
 
 
-def sigma_map(data: Scaled, noise: Noise, denoised: Tensor | None = None) -> Tensor:
-    """Return the standard deviation of the noise at each pixel of f. A first result helps."""
-    f = _with_nan(data)
-    sigma = (
-        noise.sigma_map(f) if denoised is None else noise.upper_map(f, denoised.reshape(f.shape))
-    )
-    return sigma.reshape(data.f.shape)
+def sigma_map(data: Scaled, noise: Noise) -> Tensor:
+    """Return the standard deviation of the noise at each pixel of f."""
+    return noise.sigma_map(_with_nan(data)).reshape(data.f.shape)
 
 
 def root_mean_square(data: Scaled, values: Tensor) -> float:

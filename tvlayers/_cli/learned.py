@@ -7,6 +7,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from .._layer.shapes import canonical
 from ..nets import DenoisingNet, pretrained
 from . import automatic, report, results
 from .files import FileError, Picture
@@ -42,7 +43,8 @@ def denoise(job: Job) -> tuple[list[Picture], str]:
     filled = bridged(job, data, typical)
     u = _in_tiles(net, filled, typical if noise.is_uniform else sigma, arguments.quiet)
     if noise.follows_signal:  # a σ that is too small costs the net far more than one too large
-        u = _in_tiles(net, filled, automatic.sigma_map(data, noise, u), arguments.quiet)
+        raised = noise.raised(*(canonical(x, u.shape, data.dims) for x in (sigma, u)))
+        u = _in_tiles(net, filled, raised.reshape(u.shape), arguments.quiet)
     if not u.isfinite().all():
         raise FileError(job.source, "cannot be solved: its values are too extreme for its noise")
     summary = f"--model {LEARNED} (for {automatic.described(job, data, noise)})"

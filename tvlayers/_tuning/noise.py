@@ -86,14 +86,20 @@ class Noise:
         """
         return self._map(f, skewed=True)
 
-    def upper_map(self, f: Tensor, denoised: Tensor) -> Tensor:
-        """Return `sigma_map`, raised where a first result shows a brightness with more noise.
+    def raised(self, sigma: Tensor, denoised: Tensor) -> Tensor:
+        """Return a `sigma_map`, raised where a first result shows a brightness with more noise.
 
         The local means of `sigma_map` flatten small bright spots, and so understate their noise.
         """
-        return self._map(f, skewed=False, denoised=denoised)
+        sigma = sigma.clone()
+        for channel in range(sigma.shape[1]):
+            level = self.levels[channel % len(self.levels)]
+            if not level.uneven:
+                own = np.interp(denoised[:, channel].cpu().numpy(), level.means, level.variances)
+                sigma[:, channel].clamp_(min=torch.from_numpy(np.sqrt(own.clip(0))).to(sigma))
+        return sigma
 
-    def _map(self, f: Tensor, skewed: bool, denoised: Tensor | None = None) -> Tensor:
+    def _map(self, f: Tensor, skewed: bool) -> Tensor:
         dims = f.ndim - 2
         if self.is_additive:
             sigmas = f.new_tensor([math.sqrt(level.variances[0]) for level in self.levels])
@@ -106,9 +112,6 @@ class Noise:
             variance = np.interp(means, level.means, level.variances)
             if level.uneven:
                 variance = _local_variances(planes)
-            elif denoised is not None:
-                own = np.interp(denoised[:, channel].cpu().numpy(), level.means, level.variances)
-                variance = np.maximum(variance, own)
             elif skewed and not level.is_constant:
                 slope = np.interp(means, level.means, np.gradient(level.variances, level.means))
                 variance += slope * np.nan_to_num(planes - means) / 2
