@@ -11,21 +11,24 @@ from .notices import warn
 
 def working_dtype(f: Tensor, name: str = "f") -> torch.dtype:
     """Return the real type in which f is solved."""
-    if isinstance(f, Mapping):  # as the nets of torchvision and transformers return
-        keys = " or ".join(f"{name}[{key!r}]" for key in list(f)[:3]) or "a tensor"
-        raise TypeError(f"{name} must be a tensor, got {type(f).__name__}: pass {keys}")
     if not isinstance(f, Tensor):
-        cure = f"torch.as_tensor(numpy.array({name}))"  # a copy: torch refuses flipped views
-        raise TypeError(
-            f"{name} must be a tensor, got {type(f).__name__}: use {cure}, or a function of "
-            "tvlayers.functional, which takes arrays"
-        )
+        raise _not_a_tensor(name, f)
     if f.layout is not torch.strided or f.is_nested:
         raise TypeError(f"{name} must be dense: use {name}.to_dense(), or pad a nested tensor")
     dtype = f.dtype
     if dtype.is_floating_point or dtype.is_complex:
         return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
     raise not_floating(name, str(dtype), "float()")
+
+
+def _not_a_tensor(name: str, value: object) -> TypeError:
+    if isinstance(value, Mapping):  # as the nets of torchvision and transformers return
+        entries = " or ".join(f"{name}[{key!r}]" for key in list(value)[:3])
+        cure = f"pass {entries or 'a tensor'}"
+    else:
+        copy = f"torch.as_tensor(numpy.array({name}))"  # torch refuses flipped views
+        cure = f"use {copy}, or a function of tvlayers.functional, which takes arrays"
+    return TypeError(f"{name} must be a tensor, got {type(value).__name__}: {cure}")
 
 
 def not_floating(name: str, dtype: str, conversion: str) -> TypeError:
