@@ -4,7 +4,8 @@ import sys
 import pytest
 
 import tvlayers
-from tvlayers._cli.models import MODELS
+from tvlayers._cli.models import FIDELITIES, MODELS
+from tvlayers._layer.options import DATA_TERMS
 
 WITHOUT_TORCH = """
 import runpy, sys
@@ -15,6 +16,12 @@ for line in ["--help", "denoise --help", "deblur a b.png", "denoise missing.png 
     except SystemExit as stop:
         print("status", stop.code, "torch" in sys.modules)
 """
+
+
+def test_the_command_knows_the_data_terms_as_the_layers_do():
+    """It keeps a list of its own, so that its help needs no torch."""
+    listed = {name: fidelity.takes_counts for name, fidelity in FIDELITIES.items()}
+    assert listed == {name: term.nonnegative for name, term in DATA_TERMS.items()}
 
 
 def test_help_and_early_errors_need_no_torch(tmp_path):
