@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+import tvlayers
 from tvlayers._cli.files.atomic import replacing
 
 PACKAGES = (
@@ -48,6 +49,8 @@ def read_json(path: Path) -> Any:
 
 
 def version(package: str) -> str | None:
+    if package == "tvlayers":  # an editable install keeps the number that it was made with
+        return tvlayers.__version__
     with suppress(metadata.PackageNotFoundError):
         return metadata.version(package)
     return None
