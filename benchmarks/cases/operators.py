@@ -17,6 +17,7 @@ from ..probe import measure, peak_growth
 
 SCANS = {"MRI": (scans.mri, 256), "CT": (scans.ct, 128)}
 TRAINED_ITERATIONS = 128
+BUDGET = 6.0  # seconds; one solve of the CT scan takes about one, and a median needs several
 
 
 def run(bench: Bench) -> Iterator[Row]:
@@ -33,7 +34,7 @@ def _costs(bench: Bench, scan: scans.Scan) -> Row:
         return scan.layer.replace(iterations=count)(scan.y, operator=scan.operator)
 
     def per_iteration(call: Callable[[int], object]) -> float:
-        short, long = (bench.seconds(partial(call, count), 1.0) for count in (20, 100))
+        short, long = (bench.seconds(partial(call, count), BUDGET) for count in (20, 100))
         return abs(long - short) / 80
 
     denoise = tvlayers.functional.rof
@@ -41,7 +42,7 @@ def _costs(bench: Bench, scan: scans.Scan) -> Row:
     exact = references.cached(bench.references, name, scan.y, partial(solve, bench.pick(3000, 400)))
     return {
         "iteration": per_iteration(solve),
-        "pair": bench.seconds(scan.pair),
+        "pair": bench.seconds(scan.pair, BUDGET),
         "step": per_iteration(lambda count: denoise(scan.plain, iterations=count)),
         "miss": float((solve(None) - exact).norm() / (scan.plain - exact).norm()),
     }
