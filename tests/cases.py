@@ -89,5 +89,6 @@ def some(values, *usual):
     return [x if x in usual else thorough(x) for x in values]
 
 
-def seeds(usual, most):
-    return some(range(most), *range(usual))
+def seeds(count, every):
+    """Spread the usual seeds over the whole range, since later ones draw other kinds of problem."""
+    return some(range(count), *range(0, count, every))

@@ -27,7 +27,7 @@ def test_iterate_for_iterate(model, solver, dtype):
         assert_backends_agree(model, f, call, tolerance, solver=solver, iterations=count)
 
 
-@pytest.mark.parametrize("seed", seeds(7, 35))
+@pytest.mark.parametrize("seed", seeds(35, every=5))
 def test_on_a_random_problem(seed):
     model, f, options, call, _ = draw(seed)
     backward = "implicit" if seed % 3 == 0 else "unrolled"

@@ -8,7 +8,7 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import MODELS, default_weights, layer, rand, relative_error, scene, seeds
+from tests.cases import MODELS, default_weights, layer, rand, relative_error, scene
 
 
 def minimum(model, f, matrix, mask=1.0, background=0.0, **rest):
@@ -22,7 +22,7 @@ def minimum(model, f, matrix, mask=1.0, background=0.0, **rest):
 
 
 @pytest.mark.filterwarnings("ignore::tvlayers.ConvergenceWarning")
-@pytest.mark.parametrize("seed", seeds(8, 15))
+@pytest.mark.parametrize("seed", range(15))
 def test_a_random_problem(seed):
     rng, model, fidelity = random.Random(seed), MODELS[seed % 5], ("l2", "l1", "poisson")[seed % 3]
     torch.manual_seed(seed)

@@ -70,7 +70,7 @@ def draw(seed):
 
 
 @pytest.mark.filterwarnings("ignore::tvlayers.ConvergenceWarning")
-@pytest.mark.parametrize("seed", seeds(15, 60))
+@pytest.mark.parametrize("seed", seeds(60, every=4))
 def test_a_random_problem(seed):
     model, f, options, call, theirs = draw(seed)
     given = {name: x for name, x in call.items() if name != "operator"} | theirs

@@ -31,7 +31,7 @@ def test_every_model_with_every_solver(model, solver):
     assert solution.energy.item() == pytest.approx(minimum, rel=1e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(14, 105))
+@pytest.mark.parametrize("seed", seeds(105, every=8))
 def test_a_random_problem(seed):
     model, f, options, call, prefer_admm = draw(seed)
     expected, minimum = exact.minimise(model, f.numpy(), **options, **call)

@@ -92,7 +92,7 @@ def test_both_gradients_are_those_of_the_minimiser(kind, backward):
     assert found.item() == pytest.approx(((above - below) / 4e-5 * seed).sum().item(), rel=2e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(3, 12))
+@pytest.mark.parametrize("seed", seeds(12, every=4))
 def test_the_backends_agree_on_random_stencils(seed, request):
     rng, dims = np.random.default_rng(seed), 1 + seed % 3
     taps = [{tuple(o): rng.normal() for o in rng.integers(-3, 4, (3, dims))} for _ in range(2)]

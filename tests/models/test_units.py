@@ -10,7 +10,7 @@ from tests.cases import MODELS, SOLVERS, default_weights, layer, miss, rand, see
 ORDERS = {"lam": 1, "mu": 2}
 
 
-@pytest.mark.parametrize("seed", seeds(21, 84))
+@pytest.mark.parametrize("seed", seeds(84, every=4))
 def test_units_change_nothing(seed):
     rng, model = random.Random(seed), MODELS[seed % len(MODELS)]
     solvers = [*SOLVERS[model], "multigrid"]

@@ -33,7 +33,7 @@ def test_interpolation_follows_a_wave_up_to_the_border(boundary, shift):
     assert_close(resampled(wave(20), [axis]), wave(39), rtol=0, atol=5e-4)
 
 
-@pytest.mark.parametrize("seed", seeds(42, 56)[35:])
+@pytest.mark.parametrize("seed", seeds(56, every=3)[35:])
 def test_the_way_back_through_the_levels_is_what_autograd_finds(seed):
     model, f, options, call, _ = draw(seed)
 
