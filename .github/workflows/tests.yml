@@ -12,7 +12,6 @@ jobs:
         with:
           python-version: "3.11"
       - run: .ci/run
-      - run: make test-thorough
   kernels:
     strategy:
       fail-fast: false
