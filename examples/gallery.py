@@ -103,8 +103,10 @@ def main() -> None:
         if figures := run(page)[1]:
             for figure, path in zip(figures, pictures(page), strict=True):
                 drawing.save(figure, path)
+    folder = DOCS / "images" / "thumbnails"
+    folder.mkdir(exist_ok=True)
     for name, (source, *chosen) in THUMBNAILS.items():
-        with replacing(DOCS / "images" / "thumbnails" / f"{name}.webp", overwrite=True) as stream:
+        with replacing(folder / f"{name}.webp", overwrite=True) as stream:
             thumbnail(source, *chosen).save(stream, "webp", quality=80)
 
 
