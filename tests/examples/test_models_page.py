@@ -1,7 +1,6 @@
 """The manual's tables of options say what the layers do."""
 
 import itertools
-from pathlib import Path
 
 import deepinv
 import pytest
@@ -9,9 +8,10 @@ import torch
 from skimage import data, restoration
 
 import tvlayers
+from examples.pages import DOCS
 from tvlayers._layer.options import CALL_ARGUMENTS
 
-PAGE = Path(__file__).parents[2] / "docs" / "options.md"
+PAGE = DOCS / "options.md"
 IDENTITY = tvlayers.Operator(torch.clone, torch.clone, norm=1)
 SHAPES = {1: (2, 6), 2: (2, 5, 6)}
 
