@@ -1,5 +1,6 @@
 """Write a file whole or not at all."""
 
+import io
 import os
 import secrets
 import shutil
@@ -8,12 +9,31 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from .picture import FileError
 
 _EXISTS = "already exists; pass --overwrite to replace it"
 _ENDING_SIGNALS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
+
+
+class _Draft(io.FileIO):
+    """A file that remembers a failed write, and keeps its descriptor from the codecs.
+
+    Given the descriptor, Pillow and NumPy write to it directly, and overlook a short write.
+    """
+
+    failure: OSError | None = None
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
+
+    def write(self, content: Any) -> int:
+        try:
+            return super().write(content)
+        except OSError as error:
+            self.failure = error
+            raise
 
 
 def check_target(path: Path, overwrite: bool) -> None:
@@ -26,10 +46,14 @@ def check_target(path: Path, overwrite: bool) -> None:
 def replacing(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
     """Yield a stream whose content appears at `path` only if the block succeeds."""
     with _draft(path, overwrite) as (draft, target):
-        with draft.open("r+b") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
+        with _Draft(draft, "r+") as file, io.BufferedRandom(file) as stream:
+            try:
+                yield stream
+                stream.flush()
+            finally:
+                if file.failure:  # the writer may have caught it, or put its own in its place
+                    raise file.failure
+            os.fsync(io.FileIO.fileno(file))
         if overwrite:
             with suppress(FileNotFoundError):
                 shutil.copymode(target, draft)
