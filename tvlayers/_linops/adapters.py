@@ -14,6 +14,7 @@ from . import preconditioners
 from .blur import ReflectedBlur
 from .bound import BoundOperator
 from .checks import Examination, applied, reach_of
+from .fingerprint import Fingerprint
 from .layouts import Layout
 from .matrices import is_matrix
 from .measurement import Measurement, Side
@@ -79,7 +80,7 @@ def measurement_of(given: Any, y: Tensor, dims: int) -> Measurement:
         return Side(x.shape, x.dtype, shape, in_precision(x.new_empty(0), dtype).dtype, x.device)
 
     image, data = side(u, u.shape[-dims:]), side(y, [*[1] * (dims - 1), y.numel() // samples])
-    measurement = Measurement(bound, _depended_on(bound, u), image, data)
+    measurement = Measurement(bound, _depended_on(bound, u), image, data, Fingerprint())
     if (factors := bound.operator.preconditioner) is None:
         return measurement
     if isinstance(factors, str):

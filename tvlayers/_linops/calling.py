@@ -1,6 +1,7 @@
 """Calls a user's function in the way that it needs: on tensors, with autograd, or on arrays."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -32,21 +33,25 @@ class Function:
     def __init__(
         self, function: Callable[[Any], Any], name: str, stack: Stack | None = None
     ) -> None:
-        self._function, self._name, self._stack = function, name, stack
+        self.given, self._name, self._stack = function, name, stack
         self._ways: tuple[Way, ...] = _on_tensors, _with_autograd, _on_arrays
 
     def __call__(self, x: Tensor) -> Tensor:
+        return self.call(self.given, x)
+
+    def call(self, function: Callable[[Any], Any], x: Tensor) -> Tensor:
+        """Call the given function, or one that stands in for it."""
         if torch.is_inference_mode_enabled():  # what it caches there would be useless for training
             with torch.inference_mode(False), torch.no_grad():
-                return self(x)
-        found = self._as_tensor(self._result(x), x.device)
+                return self.call(function, x)
+        found = self._as_tensor(self._result(function, x), x.device)
         return found if torch.is_grad_enabled() or not found.requires_grad else found.detach()
 
-    def _result(self, x: Tensor) -> Any:
+    def _result(self, function: Callable[[Any], Any], x: Tensor) -> Any:
         errors: list[Exception] = []
         for way in self._ways:
             try:
-                found = way(self._on_parts if self._stack else self._function, x)
+                found = way(partial(self._on_parts, function) if self._stack else function, x)
             except torch.OutOfMemoryError:
                 raise
             except Exception as error:
@@ -57,9 +62,9 @@ class Function:
         # The way that got past the type of the argument is the one that has something to tell.
         raise next((e for e in errors if not isinstance(e, TypeError | AttributeError)), errors[0])
 
-    def _on_parts(self, x: Any) -> Any:
+    def _on_parts(self, function: Callable[[Any], Any], x: Any) -> Any:
         assert self._stack
-        return self._function(self._stack.split(x) if self._name == "adjoint" else x)
+        return function(self._stack.split(x) if self._name == "adjoint" else x)
 
     def _as_tensor(self, found: Any, device: torch.device) -> Tensor:
         if self._stack and self._name == "forward" and Stack.is_one(found):

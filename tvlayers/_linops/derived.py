@@ -6,13 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .._support.arrays import also_on_arrays
 from .._support.tensors import savable
-from .._support.torch_private import tree_map_only
 from .calling import Function
 from .layouts import Linear, Shape, layout_for
+from .modes import MappedArguments, isolated
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +27,16 @@ class DerivedAdjoint:
         forward, dtype = Function(self.forward, "forward"), self.dtype or y.dtype.to_real()
         with torch.no_grad():
             layout = layout_for(forward, None, self.shape, dtype, y)
-        return adjoint_of(layout.forward(forward), layout.image, dtype, y.device)(y)
+        with isolated(y.device):
+            adjoint = adjoint_of(layout.forward(forward), layout.image, dtype, y.device)
+        return adjoint(y)
 
 
 def adjoint_of(forward: Linear, shape: Shape, dtype: torch.dtype, device: torch.device) -> Linear:
     """Record `forward` once. As it is linear, each use of its adjoint is then one backward pass."""
     cure = "give its adjoint too, as Operator(forward, adjoint)"
-    with torch.inference_mode(False), torch.enable_grad(), _Savable():
+    # `forward` may use what was made in inference mode, such as a mask from a validation batch.
+    with torch.inference_mode(False), torch.enable_grad(), MappedArguments(savable):
         image = torch.zeros(shape, dtype=dtype, device=device, requires_grad=True)
         try:
             seen = forward(image.clone())
@@ -55,11 +57,3 @@ def adjoint_of(forward: Linear, shape: Shape, dtype: torch.dtype, device: torch.
             return torch.autograd.grad(seen, image, seed, True, followed)[0]
 
     return adjoint
-
-
-class _Savable(TorchFunctionMode):
-    """Copies what was made in inference mode, such as a mask from a validation batch."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(Tensor, savable, (args, kwargs or {}))
-        return func(*args, **kwargs)

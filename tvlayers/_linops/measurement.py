@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._support.tensors import needs_grad, probe
 from .bound import BoundOperator
+from .fingerprint import Fingerprint
 from .stability import Watch
 
 
@@ -30,6 +31,10 @@ class Side:
         zero = torch.zeros((), dtype=self.working_dtype, device=self.device)
         return zero.expand(self.working_shape)
 
+    def noise(self) -> Tensor:
+        """Return the same noise every time, with the shape and type that the operator takes."""
+        return probe(self.blank(), seed=0).reshape(self.shape).to(self.dtype)
+
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
@@ -39,6 +44,7 @@ class Measurement:
     tensors: Mapping[str, Tensor]  # those of the operator's that it depends on
     image: Side
     data: Side
+    fingerprint: Fingerprint | None = None  # of a user's operator, which may change
     preconditioner: Tensor | None = None  # positive and detached; it broadcasts to the data
     watch: Watch | None = None  # is shown each image with its measurement
 
@@ -60,6 +66,25 @@ class Measurement:
     def reached(self) -> Tensor:
         """Tell which measurements depend on the image. A ray that misses it does not."""
         return self(probe(self.image.blank(), seed=0).abs().to(self.image.working_dtype)) != 0
+
+    def expect_backward(self) -> None:
+        """Note what the operator does now, for `check_backward`."""
+        if self.fingerprint:
+            self.fingerprint.take(self._responses)
+
+    def check_backward(self) -> None:
+        """Refuse a backward pass that would give a wrong gradient."""
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "a solve with an operator has no second derivatives: drop create_graph"
+            )
+        if self.fingerprint:
+            self.fingerprint.verify(self._responses)
+
+    @torch.no_grad()
+    def _responses(self) -> list[Tensor]:
+        sides = (self.image, False), (self.data, True)
+        return [self.bound.apply(side.noise(), adjoint, self.tensors) for side, adjoint in sides]
 
     def pull_back(
         self,
@@ -90,22 +115,18 @@ class Measurement:
         return to_x, dict(zip(wanted, found, strict=True))
 
 
-def refuse_second_derivatives() -> None:
-    if torch.is_grad_enabled():
-        raise RuntimeError("a solve with an operator has no second derivatives: drop create_graph")
-
-
 class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, of: Measurement, adjoint: bool, x: Tensor, *tensors: Tensor) -> Tensor:
         ctx.of, ctx.adjoint = of, adjoint
+        of.expect_backward()
         ctx.save_for_backward(x if any(ctx.needs_input_grad[3:]) else None, *tensors)
         return of.apply(x, adjoint, of.tensors)
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> Any:
-        refuse_second_derivatives()
         (x, *saved), names = ctx.saved_tensors, ctx.of.tensors
+        ctx.of.check_backward()
         wanted = list(compress(names, ctx.needs_input_grad[3:]))
         tensors = dict(zip(names, saved, strict=True))
         to_x, found = ctx.of.pull_back(x, seed, ctx.adjoint, tensors, wanted)

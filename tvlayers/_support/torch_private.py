@@ -1,7 +1,7 @@
 """What the package takes from torch's private API, looked up so that a loss is named at once."""
 
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from importlib import import_module
 from operator import attrgetter
@@ -28,6 +28,10 @@ is_script_tracing = _private("_C._is_tracing")
 tree_map_only = _private("utils._pytree.tree_map_only")
 register_pytree_node = _private("utils._pytree.register_pytree_node")
 GetAttrKey = _private("utils._pytree.GetAttrKey")
+current_backward_pass = _private("_C._current_graph_task_id")
+_top_hooks = _private("_C._autograd._top_saved_tensors_default_hooks")
+_pop_hooks = _private("_C._autograd._pop_saved_tensors_default_hooks")
+_push_hooks = _private("_C._autograd._push_saved_tensors_default_hooks")
 _transforms_active = _private("_C._are_functorch_transforms_active")
 _transforms = _private("_C._functorch.get_interpreter_stack")
 _is_wrapped = _private("_C._functorch.is_functorch_wrapped_tensor")
@@ -119,8 +123,43 @@ def tensor_tables(module: torch.nn.Module) -> tuple[dict[str, Any], ...]:
     return module._parameters, module._buffers, vars(module)
 
 
+def has_call_hooks(module: torch.nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def shallow_copy(module: torch.nn.Module) -> torch.nn.Module:
+    """Return a module with the same tensors and submodules, in tables of its own."""
+    twin = object.__new__(type(module))  # `copy.copy` refuses a module with parametrizations
+    tables = {name: vars(module)[name].copy() for name in ("_parameters", "_buffers", "_modules")}
+    vars(twin).update(vars(module) | tables)
+    return twin
+
+
+@contextmanager
+def without_saved_tensor_hooks() -> Iterator[None]:
+    """Remove this thread's hooks for a while. torch.func refuses even hooks that do nothing."""
+    removed = []
+    while hooks := _top_hooks(False):
+        removed.append(hooks)
+        _pop_hooks()
+    try:
+        yield
+    finally:
+        for hooks in reversed(removed):
+            _push_hooks(*hooks)
+
+
 def while_loop() -> Callable[..., Any]:
     return _private("while_loop_op", "torch._higher_order_ops.while_loop")
+
+
+def are_dynamic(sizes: Iterable[int]) -> bool:
+    """Tell whether a program is being exported that must serve other values of these sizes too."""
+    if not torch.compiler.is_exporting():
+        return False
+    from torch.fx.experimental.symbolic_shapes import has_static_value  # slow to import
+
+    return not all([has_static_value(n) for n in sizes])  # noqa: C419 (for Dynamo)
 
 
 def pinned(number: Any) -> Any:

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._gradients import implicit, unrolled
 from .._ir.derivative import seed_name
 from .._ir.expr import Name
-from .._linops.measurement import refuse_second_derivatives
+from .._linops.measurement import Measurement
 from .._solvers.course import Stretch
 from .._solvers.executor import Executor
 from .._solvers.method import Method
@@ -27,12 +27,15 @@ Pullback = Callable[[Tensors, tuple[Name, ...]], Tensors]  # from inputs and see
 
 
 def solve(solver: Solver, tensors: Tensors) -> Tensors:
+    operator = solver.executor.operator
+    assert operator is not None
+    operator.expect_backward()
     if solver.adjoint is None:
-        return solver.solve(tensors, _Blockwise(solver.executor.backend, solver.executor.operator))
+        return solver.solve(tensors, _Blockwise(solver.executor.backend, operator))
     with torch.no_grad():
         found = solver.solve(tensors)
     unknowns = {key: found.pop(key) for key in solver.method.finish.outputs}
-    return found | _attached(unknowns, found, partial(implicit.gradients, solver))
+    return found | _attached(operator, unknowns, found, partial(implicit.gradients, solver))
 
 
 class _Blockwise(Executor):
@@ -43,15 +46,24 @@ class _Blockwise(Executor):
         with torch.no_grad():
             found = super().advance(method, stretch, tensors, first)
         fields = method.finish.outputs if stretch.is_last else method.state_keys
-        return found | _attached({key: found[key] for key in fields}, tensors, pullback)
+        assert self.operator is not None
+        outputs = {key: found[key] for key in fields}
+        return found | _attached(self.operator, outputs, tensors, pullback)
 
 
-def _attached(outputs: Tensors, inputs: Tensors, pullback: Pullback) -> Tensors:
+def _attached(
+    operator: Measurement, outputs: Tensors, inputs: Tensors, pullback: Pullback
+) -> Tensors:
     """Tell autograd that some outputs came from these inputs, and how to go back."""
+
+    def checked(given: Tensors, wanted: tuple[Name, ...]) -> Tensors:
+        operator.check_backward()
+        return pullback(given, wanted)
+
     read = {
         name: x for name, x in inputs.items() if name not in (DISTANCES, FIRST_DISTANCES, MOTION)
     }
-    found = _Attached.apply(outputs, pullback, tuple(read), *read.values())
+    found = _Attached.apply(outputs, checked, tuple(read), *read.values())
     return dict(zip(outputs, found, strict=True))
 
 
@@ -66,7 +78,6 @@ class _Attached(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor) -> Any:
-        refuse_second_derivatives()
         given = dict(zip((*ctx.names, *ctx.seeds), (*ctx.saved_tensors, *seeds), strict=True))
         wanted = tuple(compress(ctx.names, ctx.needs_input_grad[3:]))
         found = ctx.pullback(given, wanted)
