@@ -16,7 +16,6 @@ from torch import Tensor
 from .._ir.derivative import seed_name, total_name
 from .._ir.expr import Name
 from .._problem.keys import F
-from .._solvers.choice import DEFAULT_ADJOINT_TOL
 from .._solvers.driver import Budget, repeat, solve
 from .._solvers.executor import LONGEST_STRETCH
 from .._solvers.method import AGE
@@ -36,7 +35,7 @@ REFINING_LIMIT = 512  # by then the regions have merged, and a hard solve need n
 def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Tensors:
     """Return the gradients per pixel. `tensors` holds the inputs, the last state and the seeds."""
     assert solver.adjoint is not None
-    executor, f, (limit, tol, _) = solver.executor, tensors[F], solver.adjoint
+    executor, f, (limit, tol, is_default) = solver.executor, tensors[F], solver.adjoint
     if tol and not torch_private.can_look(f):
         limit, tol = executor.limit(limit, f), None
     if solver.method.goal is Goal.MISS and not solver.method.coarse and torch_private.can_look(f):
@@ -84,7 +83,7 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
     found = repeat(advance, _blocks(limit, tol), live, kept if separable else None, looped)
     if tol:
         what = "the adjoint solve of the implicit gradient"
-        asked = Budget(limit, PROMISE if tol == DEFAULT_ADJOINT_TOL else tol)  # ours has a margin
+        asked = Budget(limit, PROMISE if is_default else tol)  # ours has a margin
         warn_if_short(found[CRITERION], found[STOP], what, asked, "backward_")
     totals = {name: found[total_name(name)] for name in summed}
     if not guesses:

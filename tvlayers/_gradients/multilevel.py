@@ -11,6 +11,7 @@ from .._ir.derivative import seed_name
 from .._ir.expr import Name
 from .._problem.keys import COUNTS, MASK, F
 from .._solvers import driver
+from .._solvers.choice import AdjointBudget
 from .._solvers.monitor import RESTART
 from .._solvers.multilevel.levels import Level, climb
 from .._solvers.planes import Planes
@@ -71,7 +72,7 @@ def _through_levels(
     for level, given in zip(levels, inputs, strict=True):
         own = replace(solver, method=level.method, budget=level.budget)
         if level.transfer:
-            own = replace(own, adjoint=solver.adjoint and level.budget)
+            own = replace(own, adjoint=solver.adjoint and AdjointBudget(level.budget.limit))
             seeds = level.transfer.prolonged_adjoint(totals[-1])
             given = given | {seed_name(name): seed for name, seed in seeds.items()}
         guesses = (guess_name(key) for key in level.method.lasting_keys if level.method.guessed)

@@ -22,6 +22,12 @@ class Choice(NamedTuple):
     budget: Budget
 
 
+class AdjointBudget(NamedTuple):
+    limit: int
+    tol: float | None = None
+    is_default: bool = False  # whether that tolerance is ours, and none that the user asked for
+
+
 def usable_solvers(problem: Problem) -> list[str]:
     """Return the names of the solvers that can minimise a problem."""
     grid, norm = problem.grid, problem.norm
@@ -85,10 +91,10 @@ def choose(
     return Choice(algorithm, adaptive, goal, Budget(limit, tol))
 
 
-def adjoint_budget(forward: Choice, iterations: int | None, tol: float | None) -> Budget:
+def adjoint_budget(forward: Choice, iterations: int | None, tol: float | None) -> AdjointBudget:
     """Fill in the budget of an adjoint solve, which stops on evidence if the forward one does."""
+    if forward.goal is Goal.MISS and not (iterations or tol):
+        return AdjointBudget(ADJOINT_LIMIT, DEFAULT_ADJOINT_TOL, is_default=True)
     if forward.budget.tol:  # the gap is about the square of the error
         tol = tol or math.sqrt(forward.budget.tol) / 10
-    elif forward.goal is Goal.MISS and not iterations:
-        tol = tol or DEFAULT_ADJOINT_TOL
-    return Budget(iterations or (ADJOINT_LIMIT if tol else forward.budget.limit), tol)
+    return AdjointBudget(iterations or (ADJOINT_LIMIT if tol else forward.budget.limit), tol)

@@ -15,6 +15,7 @@ from .._problem.keys import F
 from .._support import constants, progress, torch_private
 from .._support.tensors import Tensors
 from . import driver, quality
+from .choice import AdjointBudget
 from .driver import Budget
 from .executor import Executor
 from .method import AGE, Method
@@ -35,7 +36,7 @@ class Solver:
     method: Method
     executor: Executor
     budget: Budget
-    adjoint: Budget | None  # of an implicit gradient
+    adjoint: AdjointBudget | None  # of an implicit gradient
     keep_state: bool
     nested: bool = False  # whether it starts from coarser grids without waiting for evidence
 

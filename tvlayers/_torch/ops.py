@@ -13,7 +13,6 @@ from torch import Tensor
 from .._gradients import implicit, multilevel, unrolled
 from .._ir.derivative import seed_name
 from .._ir.expr import Name
-from .._solvers.choice import DEFAULT_ADJOINT_TOL
 from .._solvers.quality import Quality, assess
 from .._solvers.solver import Solver
 
@@ -22,10 +21,8 @@ OVERLOADS = "", ".watching"  # the second has a tolerance, which no CUDA graph c
 
 
 def operator(name: str, solver: Solver) -> Callable[..., list[Tensor]]:
-    asked = solver.adjoint and solver.adjoint.tol
-    watching = solver.budget.tol or (
-        name == "pullback" and asked not in (None, DEFAULT_ADJOINT_TOL)
-    )
+    asked = solver.adjoint and solver.adjoint.tol and not solver.adjoint.is_default
+    watching = solver.budget.tol or (name == "pullback" and asked)
     packet = getattr(torch.ops.tvlayers, name)
     return packet.watching if watching else packet.default
 
