@@ -15,7 +15,8 @@ _ENTRY = "[0-9a-f]" * 64 + ".bin"
 
 
 def folder() -> Path:
-    chosen = os.environ.get("TVLAYERS_CACHE_DIR") or platformdirs.user_cache_dir("tvlayers")
+    usual = platformdirs.user_cache_dir("tvlayers", appauthor=False)
+    chosen = os.environ.get("TVLAYERS_CACHE_DIR") or usual
     return Path(os.path.expanduser(chosen))
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import __version__, _public, nets
+from . import report
 from .models import LEARNED, MODELS
 
 SMALL, LARGE = (2, 1, 48, 56), (1, 1, 150, 131)  # for one program each, and for several tiles
@@ -53,26 +54,32 @@ def run(device_name: str | None, models: Sequence[str] | None) -> int:
     try:
         device = torch.zeros(1, device=device_name or _best_device()).device
     except (AssertionError, ImportError, RuntimeError) as error:
-        print(f"tvlayers: cannot use device {device_name}: {error}", file=sys.stderr)
+        report.say(f"tvlayers: cannot use device {device_name}: {error}", sys.stderr)
         return 1
     # Not "auto" on a GPU, which would put plain torch in the place of a bad kernel.
     backend = {"cuda": "triton", "cpu": "cpu"}.get(device.type, "torch")
-    print(*_system(device, backend), sep="\n", end="\n\n")
+    _say(*_system(device, backend), "")
     heads = "model", "call", "forward", "backward", "captured", "ms", "plain ms", "verdict"
-    print(_row(*heads), _row(*["---"] * len(heads)), sep="\n")
+    _say(_row(*heads), _row(*["---"] * len(heads)))
     faults = []
     for case in (case for model in models or (*MODELS, LEARNED) for case in cases(model)):
-        shape = "×".join(map(str, case.shape))
+        shape = "x".join(map(str, case.shape))
         call = f"{shape}, {case.iterations} iterations" if case.iterations else f"{shape}, default"
         try:
             cells, fault = _examined(case, backend, device)
         except Exception as error:  # the compilers and drivers each have their own
             cells, fault = ["-"] * 5, f"{type(error).__name__}: {error}"
-        print(_row(case.model, call, *cells, "FAILED" if fault else "ok"), flush=True)
+        _say(_row(case.model, call, *cells, "FAILED" if fault else "ok"))
         faults += [f"{case.model}, {call}: {fault}"] if fault else []
-    print("\nErrors are relative, against plain torch. Times are of both passes together.")
-    print(*faults or ["All agree."], sep="\n")
+    _say("", "Errors are relative, against plain torch. Times are of both passes together.")
+    _say(*"\n".join(faults or ["All agree."]).splitlines())
     return int(bool(faults))
+
+
+def _say(*lines: str) -> None:
+    for line in lines:
+        report.say(line)
+    sys.stdout.flush()
 
 
 def _best_device() -> str:

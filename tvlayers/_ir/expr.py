@@ -247,13 +247,16 @@ def postorder(roots: Iterable[T], children: Callable[[T], Iterable[T]]) -> list[
 
 
 def substituted(graph: Graph, replacements: Mapping[Expr, Expr]) -> Graph:
-    """Replace some nodes. Only fused backends may run the result, as its balls stay unchanged."""
+    """Replace some nodes.
+
+    A projection becomes its formula, since its ball may name what the result no longer reads.
+    """
     new = dict(replacements)
     for item in graph.nodes:
         if item not in new:
-            new[item] = node(
-                item.op, *(new[a] for a in item.args), attr=item.attr, uniform=item.uniform
-            )
+            args = [new[a] for a in item.args]
+            rebuilt = node(item.op, *args, attr=item.attr, uniform=item.uniform)
+            new[item] = args[0] if item.op == "project" else rebuilt
     return Graph({name: new[item] for name, item in graph.outputs.items()})
 
 
