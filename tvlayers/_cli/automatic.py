@@ -9,7 +9,7 @@ from torch import Tensor
 from .._layer.shapes import canonical
 from .._support.progress import reporting
 from .._tuning.choose import tune_for
-from .._tuning.noise import Noise, estimate_noise
+from .._tuning.noise import Noise, TooLittleDataError, estimate_noise
 from .._tuning.observation import Observation
 from . import layers, report
 from .files import FileError
@@ -89,7 +89,7 @@ def noise_in(job: Job, data: Scaled, cure: str = "a weight") -> Noise:
     try:
         blurred = job.kernel is not None
         noise = estimate_noise(_with_nan(data), blurred, counts=job.holds_counts)
-    except ValueError:
+    except TooLittleDataError:
         cause = "is too small" if data.known is None else "has too many gaps"
         raise FileError(job.source, f"{cause} to tell its noise; give {cure}") from None
     if noise.doubt and not noise.is_absent:

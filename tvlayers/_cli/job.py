@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from . import suspicions
 from .blur import kernel_for
 from .files import FileError, Format, Picture, Refusal
 from .models import FIDELITIES
@@ -55,11 +56,14 @@ def make_job(
 ) -> Job:
     _check_classes(source, picture)
     dims = _dims_of(source, picture, arguments)
-    gaps, holes = picture.gaps, None
+    suspicions.warn_if_table(picture, arguments)
+    holes = None
     if aids.mask is not None:
         holes = laid_over(source, picture, aids.mask)
     elif arguments.command == "inpaint":
         holes = ~np.isfinite(picture.pixels)
+    picture = suspicions.with_fill_values(picture, holes, arguments)
+    gaps = picture.gaps
     if holes is not None:
         space = tuple(range(-dims - 1, -1))
         if (holes.any(axis=space) & (holes | gaps).all(axis=space)).any():

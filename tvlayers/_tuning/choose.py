@@ -11,9 +11,10 @@ from torch import Tensor
 from .._layer.options import data_term_of, is_least_squares, listing
 from .._layer.shapes import shape_weight
 from .._public import ConvergenceWarning, Layer
+from .._support.fill_values import fill_values
 from .._support.notices import warn
 from . import rules
-from .noise import Noise, estimate_noise
+from .noise import Noise, TooLittleDataError, estimate_noise
 from .observation import Observation, observed
 from .pattern import pattern_of, scaled, spacing_factor, tensors_of
 from .trial import Trial
@@ -76,6 +77,7 @@ def tune(
     if operator is None:
         for name, weight in tensors_of(layer).items():
             shape_weight(name, weight, f.shape, layer.options)
+        _warn_of_fill_values(data)
     if sigma is None:
         return tune_for(layer, data, _estimated(layer, data), method)
     return tune_for(layer, data, Noise.white(_checked(sigma), layer.options.dims), method)
@@ -101,6 +103,14 @@ def tune_for(layer: AnyLayer, data: Observation, noise: Noise | None, method: st
         return layer.replace(**weights).to(next(iter(layer.state_dict().values())).dtype)
 
 
+def _warn_of_fill_values(data: Observation) -> None:
+    if fills := fill_values(data.f.real[data.trust > 0].numpy(force=True)):
+        warn(
+            f"f holds {fills[0]:g}, which lies far from all else, like a value that marks missing "
+            "data, and can spoil the weights: pass a mask that is zero there"
+        )
+
+
 def _estimated(layer: Layer, data: Observation) -> Noise | None:
     """Return the noise that can be read off the data, with a warning if that is in doubt."""
     graded = data.mask is not None and bool(((data.mask != 0) & (data.mask != 1)).any())
@@ -110,7 +120,7 @@ def _estimated(layer: Layer, data: Observation) -> Noise | None:
     try:
         counts = not is_least_squares(layer.options)
         noise = estimate_noise(data.signal(), blurred=data.kernel is not None, counts=counts)
-    except ValueError:
+    except TooLittleDataError:
         if denoising:
             raise
         return None

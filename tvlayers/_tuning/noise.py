@@ -28,6 +28,10 @@ _BRIGHTNESS_SIDES = {1: 15, 2: 5, 3: 3, 4: 3}
 _NOISE_SIDES = {1: 255, 2: 15, 3: 7, 4: 5}
 
 
+class TooLittleDataError(ValueError):
+    """The data are too small, or have too many gaps, to tell their noise."""
+
+
 @dataclass(frozen=True, eq=False)
 class Noise:
     """A model of the noise in data of the shape (batch, channels, *spatial)."""
@@ -130,7 +134,7 @@ def estimate_noise(f: Tensor, blurred: bool = False, counts: bool = False) -> No
         return Noise.white(0.0, dims)
     sides = [min(n, _SIDES[dims]) for n in f.shape[2:]]
     if f.numel() < _LEAST_VALUES or math.prod(sides) < 4:
-        raise ValueError("f is too small to tell its noise: give sigma")
+        raise TooLittleDataError("f is too small to tell its noise: give sigma")
     if counts and (sigma := _of_sparse_counts(f)):
         return Noise.white(sigma, dims)
     planes = f.flatten(0, 1).unsqueeze(1)
@@ -142,7 +146,7 @@ def estimate_noise(f: Tensor, blurred: bool = False, counts: bool = False) -> No
     def levels_for(correlation: Correlation | None) -> list[Level]:
         levels = [_level(channel, sides, most, correlation) for channel in channels]
         if not any(levels):
-            raise ValueError("f has too many gaps to tell its noise: give sigma")
+            raise TooLittleDataError("f has too many gaps to tell its noise: give sigma")
         return [x if x and max(x.sigmas) > rounding else Level.constant(0.0) for x in levels]
 
     correlation = estimate_correlation(planes)

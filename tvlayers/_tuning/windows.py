@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-_PRIMES = (2, 3, 5)  # multiples of their roots never line up, so no pattern is sampled in step
+_PRIMES = (2, 3, 5, 7)  # multiples of their roots never line up, so no pattern is sampled in step
 
 
 def scattered(f: Tensor, sides: Sequence[int], most: int) -> Tensor:

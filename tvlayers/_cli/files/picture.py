@@ -73,6 +73,7 @@ class Picture:
     part: Part | None = None  # if it is one
     retyped: bool = False  # its number type is no longer the one that `storage` describes
     no_data: float | None = None  # the value that marks pixels off a map
+    fills: tuple[float, ...] = ()  # values that seem to do so, though the file does not say it
     valid: np.ndarray | None = None  # a mask, False off the map; broadcasts to `pixels`
     is_map: bool = False  # then its transparent pixels hold no data, and a palette shows classes
     affine: np.ndarray | None = None  # from an index along the last axes, and a 1, to a position
@@ -122,6 +123,8 @@ class Picture:
     def gaps(self) -> np.ndarray:
         """True for each sample that holds no data."""
         gaps = np.isnan(self.pixels) | _is_near(self.pixels, self.no_data)
+        for fill in self.fills:
+            gaps |= _is_near(self.pixels, fill)
         if self.valid is not None:
             gaps |= ~self.valid
         if self.alpha is not None and self.is_map:
@@ -180,6 +183,8 @@ class Picture:
 
         It need not be able to mark the gaps that are to be `filled`.
         """
+        if lost := [fill for fill in self.fills if not _holds(dtype, fill)]:
+            raise Refusal(f"marks no-data with {lost[0]:g}, which {dtype} cannot hold")
         marked = np.isnan(self.pixels) | _is_near(self.pixels, self.no_data)
         no_data = self.no_data if _holds(dtype, self.no_data) else None
         pixels = np.where(marked, 0, self.pixels).astype(np.float64)

@@ -1,0 +1,30 @@
+"""Finds the values that stand for missing data where nothing declares them."""
+
+import numpy as np
+
+USUAL = (-999, -9999, -99999, -999999, -32767, -32768)
+# Beside a value that is this many spans away, float32 keeps only three digits of the others.
+FAR = 1e4
+
+
+def fill_values(values: np.ndarray) -> list[float]:
+    """Return the extremes of some finite values that lie too far from the rest to be measured.
+
+    Such a value is FAR times the span of the rest away from it, or one span if it is a USUAL one.
+    It is never small, since a clean picture may be a plateau of ones beside rounding errors.
+    """
+    if not values.size:
+        return []
+    low, high = float(values.min()), float(values.max())
+    for ends in ([low], [high], [low, high]):
+        if min(map(abs, ends)) < abs(USUAL[0]):
+            continue
+        rest = values[~np.isin(values, ends)]
+        if rest.size and all(_is_apart(end, float(rest.min()), float(rest.max())) for end in ends):
+            return ends + fill_values(rest)
+    return []
+
+
+def _is_apart(value: float, low: float, high: float) -> bool:
+    distance = max(low - value, value - high)
+    return distance > (1 if value in USUAL else FAR) * (high - low) > 0
