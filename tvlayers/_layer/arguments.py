@@ -16,7 +16,7 @@ from .._support.checks import check_axes, in_precision, working_dtype
 from .._support.notices import warn
 from .._support.tensors import Tensors, needs_grad
 from . import shapes, slips
-from .options import Options, data_term_of
+from .options import Options, data_term_of, has_fixed_count
 from .statement import Data
 from .weights import guarded
 
@@ -148,7 +148,21 @@ def as_known(data: Data, options: Options) -> Data:
     mask = None if mask is None else mask.masked_fill(mask == 0, 0.0)
     if data.coefficients is not None:
         data = data._replace(coefficients=_known_coefficients(data.coefficients, mask))
+    if data.guess is not None and has_fixed_count(options):  # else see `at_image`
+        data = data._replace(guess=_known_guess(data, f))
     return data._replace(f=f, mask=mask, background=None)
+
+
+def _known_guess(data: Data, filled: Tensor) -> Tensor:
+    """Return the start of a fixed count. Where that is NaN in a hole, take the `filled` data."""
+    guess = data.guess
+    assert guess is not None
+    if data.mask is not None and data.operator is None and data.coefficients is None:
+        hole = data.mask == 0
+        guess = torch.where(hole & ~guess.isfinite(), filled, guess)
+        slips.start_without_data(guess, data.f, filled, hole)
+    slips.not_finite(guess, "init", cure="fill those pixels, as init.nan_to_num(0, 0, 0) does")
+    return guess
 
 
 def _with_holes_filled(f: Tensor, mask: Tensor | None) -> Tensor:

@@ -14,19 +14,18 @@ from torch import Tensor
 from .._support import torch_private
 from .._support.checks import working_dtype
 from .._support.notices import one_call
-from .._support.tensors import savable, squared
+from .._support.tensors import is_finite, savable, squared
 from .._torch.ops import define_composite
 from . import shapes
 from .arguments import as_known, measured, on_pixels
 from .minimise import seen
 from .model import REVISION, Model, model_named
-from .options import CALL_ARGUMENTS
+from .options import CALL_ARGUMENTS, has_fixed_count
 from .solution import Certificate, Solution
 from .statement import Data, Minimiser
 from .warm import is_same, misfit_start
 from .weights import as_tensor, spread_axes
 
-_SAFE_SPACING = 1e3  # between this and its inverse, no spacing makes a solve overflow
 _EARLIER = "_earlier"  # among the tensors, the data that a solution to start from belongs to
 
 
@@ -130,7 +129,7 @@ def _run(
         with one_call():
             data = as_known(data, options)
             found = model.kind._minimise(model, data, certify)
-        _check_overflow(model, data.f, found.u)
+        _check_finite(model, data, state, found.u)
         parts = model.kind.parts(found.u, **found.unknowns) if certify else {}
         if data.start is not None and next(data.start, None) is not None:
             raise misfit_start()
@@ -192,29 +191,40 @@ def _check_arguments(model: Model, given: Sequence[str], origin: str) -> None:
         raise ValueError("kernel_boundary applies only to a call with a kernel")
 
 
-def _check_overflow(model: Model, f: Tensor, u: Tensor) -> None:
-    """Name what no choice of units can keep in range: a model's own numbers, and the spacing."""
-    spacing = model.options.grid.spacing
-    if not model.constants and all(1 / _SAFE_SPACING <= h <= _SAFE_SPACING for h in spacing):
-        return  # which spares the usual call a pass over u
-    if torch_private.is_readable(u) and not u.isfinite().all() and f.isfinite().all():
-        own = [f"{n}={x:g}" for n, x in model.constants.items() if isinstance(x, float)]
-        names = ", ".join([*model.kind._data_weights, *own, f"spacing={spacing}"])
+def _check_finite(model: Model, data: Data, state: Sequence[Tensor], u: Tensor) -> None:
+    """Refuse a sample that is NaN or infinite although all that went into it is finite.
+
+    A fixed count does not wait for a GPU, and so goes unchecked there.
+    """
+    options = model.options
+    looks = torch_private.is_readable if has_fixed_count(options) else torch_private.can_look
+    if not looks(u) or is_finite(u):
+        return
+    spoilt = ~u.isfinite().flatten(1).all(1)
+    for x in (*data.tensors, *state):
+        finite = x.isfinite().reshape(len(x), -1).all(1) if x.ndim else x.isfinite()
+        spoilt &= (finite if finite.shape == spoilt.shape else finite.all()).to(u.device)
+    if not spoilt.any() or (data.operator and not data.operator.bound.operator.exact):
+        return  # there has been a warning
+    if data.operator is not None:
         raise ValueError(
-            f"{model.kind.__name__} overflows {u.dtype} with its {names}: choose less "
-            f"extreme values{'' if u.dtype.to_real() is torch.float64 else ', or use float64'}"
+            "the solve has diverged to NaN or infinity: the operator's norm is larger than was "
+            "given or estimated, or the operator is not linear; give Operator a larger norm="
         )
+    own = [f"{n}={x:g}" for n, x in model.constants.items() if isinstance(x, float)]
+    names = ", ".join([*model.kind._data_weights, *own, f"spacing={options.grid.spacing}"])
+    raise ValueError(
+        f"{model.kind.__name__} overflows {u.dtype} with these data and its {names}: choose less "
+        f"extreme values{'' if u.dtype.to_real() is torch.float64 else ', or use float64'}"
+    )
 
 
 def _nothing(data: Data) -> Minimiser:
     """Answer for an empty f. The weights get zero gradients, which DDP waits for."""
-    optional = data.mask, data.kernel, data.coefficients, data.background, data.guess
-    others = (
-        each for each in (*data.weights.values(), *data.direction, *optional) if each is not None
-    )
     zero = data.f.real.new_zeros(data.f.shape[:1])
     certificate = Certificate(zero, zero, zero, zero.long(), zero == 0, zero)
-    return Minimiser(data.image + 0 * sum(each.sum() for each in others), {}, certificate, [zero])
+    u = data.image + 0 * sum(each.sum() for each in data.tensors)
+    return Minimiser(u, {}, certificate, [zero])
 
 
 def _solve(

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._linops.stacks import in_one_piece
 from .._problem.grid.terms import Grid, Term
 from .._support.checks import working_dtype
-from . import slips
+from . import fx, slips
 from .call import call
 from .minimise import with_bregman
 from .model import Model, model_for, register
@@ -137,6 +137,9 @@ class Layer(WeightStore):
         """
         given = {"mask": mask, "kernel": kernel, "operator": operator, "direction": direction}
         given |= {"coefficients": coefficients, "background": background}
+        if isinstance(f, torch.fx.Proxy):
+            is_whole = type(self).forward is Layer.forward
+            return fx.recorded(self, f, given | weights | {"init": init}, is_whole)
         f, arguments = self._arguments(f, weights, given)
         return call(self._model, f, arguments, init)[0]
 

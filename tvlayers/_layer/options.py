@@ -130,6 +130,10 @@ def data_term_of(options: Options) -> type[DataTerm]:
     return DATA_TERMS[options.fidelity]
 
 
+def has_fixed_count(options: Options) -> bool:
+    return bool(options.iterations and not options.tol)
+
+
 def is_least_squares(options: Options) -> bool:
     return data_term_of(options) is Squared
 

@@ -195,7 +195,7 @@ def shape_kernel(kernel: Tensor, shape: Sequence[int], options: Options) -> Tens
         )
     if any(n == 0 for n in sizes):
         raise ValueError(f"kernel of size {sizes} is empty")
-    slips.kernel_off_centre(full, dims)
+    slips.faulty_kernel(full, dims)
     full = wrapped(full, shape[-dims:], options.kernel_boundary == "reflect")
     if torch_private.is_readable(full):
         if not full.isfinite().all():

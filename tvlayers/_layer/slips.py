@@ -3,7 +3,6 @@
 None waits for a GPU, and each leaves out what happens in ordinary training.
 """
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,8 +12,11 @@ from torch import Tensor
 from .._problem.functionals.absolute import Absolute
 from .._problem.keys import WEIGHT, Numbers
 from .._problem.problem import Problem
-from .._support import torch_private
+from .._support import psf, torch_private
 from .._support.notices import warn
+from .._support.tensors import is_finite, is_outlying
+
+_MASK_IT = "pass mask=f.isfinite(), or for a model that takes no mask use f.nan_to_num(0, 0, 0)"
 
 
 def weight_per_sample(f: Tensor, weights: Mapping[str, Any], dims: int) -> None:
@@ -46,12 +48,12 @@ def mask_of_bytes(mask: Tensor) -> None:
         )
 
 
-def kernel_off_centre(kernel: Tensor, dims: int) -> None:
-    """Warn of a kernel that is gathered round index 0 of an axis, as FFT code keeps it."""
-    if kernel.requires_grad or not torch_private.is_readable(kernel):
+def faulty_kernel(kernel: Tensor, dims: int) -> None:
+    """Warn of a kernel at index 0, as FFT code keeps it, or of a measured one that is still raw."""
+    if kernel.requires_grad or not torch_private.is_readable(kernel) or not kernel.numel():
         return
     for axis in range(-dims, 0):
-        if (n := kernel.shape[axis]) < 3 or not kernel.numel():
+        if (n := kernel.shape[axis]) < 3:
             continue
         if _is_centred_at_zero(kernel.abs().movedim(axis, 0).reshape(n, -1).sum(1).tolist()):
             warn(
@@ -60,6 +62,10 @@ def kernel_off_centre(kernel: Tensor, dims: int) -> None:
                 "or pad it so that its centre lies there"
             )
             return
+    # Of several kernels the mean is taken, in which a fault that they share still shows.
+    mean = kernel.reshape(-1, *kernel.shape[-dims:]).mean(0).numpy(force=True)
+    for fault in psf.faults(mean):
+        warn(fault)
 
 
 def _is_centred_at_zero(profile: list[float]) -> bool:
@@ -90,15 +96,19 @@ def real_view(x: Tensor) -> None:
         )
 
 
-def not_finite(f: Tensor, name: str) -> None:
-    if (
-        torch_private.is_readable(f)
-        and not math.isfinite(abs(f.detach().sum().item()))
-        and not f.isfinite().all()
-    ):
+def not_finite(f: Tensor, name: str, cure: str = _MASK_IT) -> None:
+    if torch_private.is_readable(f) and not is_finite(f):
+        warn(f"{name} holds NaN or infinity, which spreads over its image: {cure}")
+
+
+def start_without_data(guess: Tensor, f: Tensor, filled: Tensor, hole: Tensor) -> None:
+    """Warn of a start that has taken over what f holds in its holes, far from the known data."""
+    if not torch_private.is_readable(guess) or not hole.any():
+        return
+    if (copied := hole & (guess == f)).any() and (copied & is_outlying(guess, filled)).any():
         warn(
-            f"{name} holds NaN or infinity, which spreads over its image: pass mask=f.isfinite(), "
-            "or for a model that takes no mask use f.nan_to_num(0, 0, 0)"
+            "init holds the same no-data values as f where the mask is zero, and a fixed count of "
+            "iterations keeps much of its start: set them to NaN in init, or leave init out"
         )
 
 

@@ -38,6 +38,13 @@ class Data(NamedTuple):
     strictness: float = 1.0  # how many times closer than usual a default call has to come
 
     @property
+    def tensors(self) -> list[Tensor]:
+        """Those of the user's call, but for an operator's and a stored state."""
+        optional = self.mask, self.kernel, self.coefficients, self.background, self.guess
+        given = self.f, *self.weights.values(), *self.direction, *optional
+        return [x for x in given if x is not None]
+
+    @property
     def image(self) -> Tensor:
         """A tensor with the shape and the type of the result."""
         if self.operator is not None:

@@ -37,6 +37,7 @@ class WeightStore(nn.Module):
         self._axis_counts = {n: len(w) for n, w in weights.items() if isinstance(w, PerAxis)}
         self._learned: dict[str, bool] = {}
         self._given: dict[str, Any] = {}
+        self._initial: dict[str, Tensor] = {}  # on the CPU, even if the layer is built elsewhere
         for name, weight in weights.items():
             for key, value in spread_axes({name: weight}).items():
                 self._keep(key, value, name in learnable)
@@ -62,6 +63,8 @@ class WeightStore(nn.Module):
             tensor = torch.tensor(exact.tolist(), dtype=dtype)
             if not learn and exact.ndim < 2:
                 self._given[key] = exact.tolist()
+        if exact is not None:
+            self._initial[key] = exact.detach().to(tensor.dtype, copy=True)
         if not learn:
             self.register_buffer(key, tensor)
         else:
@@ -69,6 +72,29 @@ class WeightStore(nn.Module):
             if exact is not None and not exact.all():
                 warn(f"learnable {key} starts at zero and will hardly move: start it above zero")
         self._learned[key] = learn
+
+    def reset_parameters(self) -> None:
+        """Give every weight, fixed or learned, the value that the constructor was given.
+
+        Call it after `to_empty` on a layer that was built on the meta device, as FSDP does.
+        """
+        if unknown := self._learned.keys() - self._initial.keys():
+            raise RuntimeError(
+                f"{min(unknown)} was given as a tensor on the meta device, so it has no value to "
+                "return to: give a number or a tensor on the CPU, or load a state dict"
+            )
+        with torch.no_grad():
+            for key, value in self._initial.items():
+                if self._learned[key]:
+                    getattr(self, f"log_{key}").copy_(_logarithm(value))
+                else:
+                    getattr(self, key).copy_(value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_initial" not in state:  # before release 0.4; the weights as they were stored must do
+            values = {key: self._value(key).detach() for key in self._learned}
+            self._initial = {k: x.to("cpu", copy=True) for k, x in values.items() if _has_data(x)}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Learned weights stay in float32: in 16 bits, an optimiser's steps would round to zero."""

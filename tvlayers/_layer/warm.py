@@ -16,10 +16,11 @@ from .._problem.grid.spectra import basis_of
 from .._problem.keys import F, Key, Unit
 from .._problem.units import Units
 from .._solvers.method import AGE, Method
+from .._solvers.monitor import Goal
 from .._solvers.state import PRIMAL
 from .._solvers.steps.frozen.balancing import DISTANCES
 from .._solvers.steps.frozen.schedules import OLDEST_START
-from .._support.tensors import Tensors, per_sample
+from .._support.tensors import Tensors, is_outlying, per_sample
 from .shapes import canonical
 
 
@@ -83,6 +84,10 @@ def at_image(method: Method, tensors: Tensors, guess: Tensor, units: Units) -> T
     fields = split_fields(guess, problem.splits_channels, problem.complex)
     for key, state_key, field in zip(keys, PRIMAL.channels(len(keys)), fields, strict=True):
         found[state_key] = field - tensors[key]
+        if method.goal in (Goal.MISS, Goal.TOL):
+            # The minimiser does not depend on the start, and the way back from a no-data value
+            # would pass for the change that the error is measured against.
+            found[state_key] = found[state_key].masked_fill(is_outlying(field, tensors[key]), 0.0)
         if method.algorithm == "admm":
             to_spectrum = TRANSFORMS[basis_of(problem.grid)]
             found[state_key] = to_spectrum(found[state_key], len(problem.grid.axes))

@@ -21,7 +21,17 @@ def working_dtype(f: Tensor, name: str = "f") -> torch.dtype:
     raise not_floating(name, str(dtype), "float()")
 
 
+def not_traceable() -> TypeError:
+    return TypeError(
+        "torch.fx cannot trace into this call of tvlayers: make the module that holds it a leaf, "
+        "as with tracer_kwargs={'leaf_modules': [ItsClass]} in create_feature_extractor, or use "
+        "torch.export"
+    )
+
+
 def _not_a_tensor(name: str, value: object) -> TypeError:
+    if isinstance(value, torch.fx.Proxy):
+        return not_traceable()
     if isinstance(value, Mapping):  # as the nets of torchvision and transformers return
         entries = " or ".join(f"{name}[{key!r}]" for key in list(value)[:3])
         cure = f"pass {entries or 'a tensor'}"

@@ -1,5 +1,6 @@
 """Small functions of tensors that may be complex, and whose first axis is the batch."""
 
+import cmath
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -48,6 +49,18 @@ def length(x: Tensor) -> Tensor:
     """Return the Euclidean norm of each sample, with as many axes as x."""
     parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x  # many times faster
     return per_sample(torch.linalg.vector_norm(parts, dim=tuple(range(1, parts.ndim))), x)
+
+
+def is_finite(x: Tensor) -> bool:
+    """Tell whether all values are. A sum is quicker than that test, but may overflow."""
+    return cmath.isfinite(x.detach().sum().item()) or bool(x.isfinite().all())
+
+
+def is_outlying(x: Tensor, image: Tensor) -> Tensor:
+    """Tell where x is NaN, or over three times as far from a plane's mean as any of its pixels."""
+    axes, image = tuple(range(2, image.ndim)), image.detach()
+    mean = image.mean(axes, keepdim=True)
+    return ~((x.detach() - mean).abs() <= 3 * (image - mean).abs().amax(axes, keepdim=True))
 
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
