@@ -1,6 +1,25 @@
-"""Trading resolution for channels."""
+"""Trading resolution for channels, and cutting off the padding that this needs."""
 
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor
+
+from .._support.torch_private import are_dynamic
+
+
+def cropped(x: Tensor, sizes: Sequence[int]) -> Tensor:
+    """Return the start of each of the last axes.
+
+    A view is contiguous only if nothing is cut off, so it would tie an exported program to sizes
+    that need as much padding as the example's.
+    """
+    for axis, n in enumerate(sizes, -len(sizes)):
+        if are_dynamic([n]):
+            x = x.index_select(axis, torch.arange(n, device=x.device))
+        else:
+            x = x.narrow(axis, 0, n)
+    return x
 
 
 def cells_to_channels(x: Tensor) -> Tensor:

@@ -9,9 +9,11 @@ from torch.nn import functional as F
 from .._layer.shapes import canonical, shape_mask
 from .._support import torch_private
 from .._support.checks import real_working_dtype
+from ._cells import cropped
 from ._unet import compressed
 
 _SAMPLE = (1, 2, 3)
+_MOST_LEVELS = 16  # of the filling, which is enough for sides of up to 65,536
 
 
 class Evidence(NamedTuple):
@@ -40,11 +42,11 @@ def gather(
         if not isinstance(mask, Tensor):
             raise TypeError(f"mask must be a tensor, got {type(mask).__name__}")
         mask = shape_mask(mask.to(start), x.shape, 2).expand(len(start), -1, *x.shape[-2:])
-        start = _filled(start, mask > 0)
+        start = _filled(start, mask > 0, _levels(start.shape[-2:]))
         mask = F.interpolate(mask, size, mode="nearest-exact")
     _check_values("x", start, cure="pass a mask that is zero there, x.isfinite()")
     _check_values("guide", guide, cure="fill those pixels, as guide.nan_to_num(0, 0, 0) does")
-    if start.shape[-2:] != size:
+    if torch_private.are_dynamic([*start.shape[-2:], *size]) or start.shape[-2:] != size:
         start = F.interpolate(start, size, mode="bilinear")
 
     # Without this, the net in front would learn to steer the CNN rather than to predict.
@@ -79,16 +81,32 @@ def _check_values(name: str, image: Tensor, cure: str) -> None:
         raise ValueError(f"{name} holds NaN or infinity: {cure}")
 
 
-def _filled(x: Tensor, known: Tensor) -> Tensor:
+def _levels(sides: torch.Size) -> int:
+    """Count the halvings that leave one pixel. Further ones change nothing."""
+    if torch_private.are_dynamic(sides):
+        return _MOST_LEVELS
+    return len([n for n in range(_MOST_LEVELS) if max(sides) > 2**n])
+
+
+def _filled(x: Tensor, known: Tensor, levels: int) -> Tensor:
     """Fill holes from ever coarser means of what is known, which is the push-pull method."""
-    x, (height, width) = torch.where(known, x, 0.0), x.shape[-2:]
-    if height == width == 1:
+    x = torch.where(known, x, 0.0)
+    if not levels:
         return x
-    even = (0, width % 2, 0, height % 2)
-    total, share = (F.avg_pool2d(F.pad(each, even), 2) for each in (x, known.to(x.dtype)))
-    coarse = _filled(total / share.clamp(min=0.25), share > 0)
+    total, share = (F.avg_pool2d(_in_pairs(each), 2) for each in (x, known.to(x.dtype)))
+    coarse = _filled(total / share.clamp(min=0.25), share > 0, levels - 1)
     coarse = F.interpolate(coarse, scale_factor=2, mode="bilinear")
-    return torch.where(known, x, coarse[..., :height, :width])
+    return torch.where(known, x, cropped(coarse, x.shape[-2:]))
+
+
+def _in_pairs(x: Tensor) -> Tensor:
+    """Repeat the last pixel of an odd side, and a lone pair, as an export fixes a size of one."""
+    for axis in (-2, -1):
+        n = x.shape[axis]
+        pairs = (n + 1) // 2
+        index = torch.arange(2 * torch.sym_max(pairs, 2), device=x.device) % (2 * pairs)
+        x = x.index_select(axis, index.clamp(max=n - 1))
+    return x
 
 
 def _described(image: Tensor) -> tuple[list[Tensor], Tensor]:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ._cells import cells_to_channels, channels_to_cells
+from ._cells import cells_to_channels, channels_to_cells, cropped
 
 
 def compressed(x: Tensor) -> Tensor:
@@ -53,4 +53,4 @@ class UNet(nn.Module):
         return self.fine(x + channels_to_cells(self.coarse(x)))
 
     def maps(self, features: Tensor, size: torch.Size) -> Tensor:
-        return channels_to_cells(self.head(features))[..., : size[0], : size[1]]
+        return cropped(channels_to_cells(self.head(features)), size)

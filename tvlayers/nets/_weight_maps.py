@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._public import ROF, Layer, PerAxis
-from ._cells import cells_to_channels, channels_to_cells
+from .._support.checks import not_traceable
+from ._cells import cells_to_channels, channels_to_cells, cropped
 
 _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 # A map stays below this multiple of the layer's weight: larger ones need more iterations.
@@ -97,15 +98,15 @@ class WeightMapNet(nn.Module):
         x = self.stem(x)
         for block in self.blocks:
             x = x + block(x)
-        logits = channels_to_cells(self.head(x))
-        for axis, size in enumerate(space, start=2):
-            logits = logits.narrow(axis, 0, size)
+        logits = cropped(channels_to_cells(self.head(x)), space)
         # Under autocast the CNN may run in 16 bits, but the weights should not.
         logits = logits.to(torch.promote_types(f.dtype, torch.float32))
         gains = _MAX_GAIN * torch.sigmoid(logits - math.log(_MAX_GAIN - 1))
         return gains.reshape(*batch, *gains.shape[1:])
 
     def _check(self, f: Tensor) -> None:
+        if isinstance(f, torch.fx.Proxy):
+            raise not_traceable()
         if not isinstance(f, Tensor) or not f.is_floating_point():
             raise TypeError("f must be a floating-point tensor with values of about [0, 1]")
         if f.ndim <= self.dims or f.shape[-self.dims - 1] != self.channels:
