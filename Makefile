@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Else every process that a test starts compiles torch's source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-thorough test-lowest test-arm lint docs bench
+.PHONY: demo test test-thorough test-lowest test-arm test-windows lint docs bench
 
 demo: .venv/installed-demo
 	$(BIN)/python examples/demo.py
@@ -19,6 +19,9 @@ test-lowest:
 
 test-arm: | $(BIN)/python
 	.ci/arm
+
+test-windows: | $(BIN)/python
+	.ci/windows
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

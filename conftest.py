@@ -10,6 +10,8 @@ import torch
 
 import tvlayers
 
+pytest_plugins = ["tests.selection"]
+
 if os.environ.get("OMP_NUM_THREADS") == "1":
     torch.set_num_threads(1)  # in case a plugin has imported torch already
 

@@ -82,13 +82,3 @@ def wide_blur(dtype=torch.float64):
 def thorough(*values):
     """Make a case that only `make test-thorough` runs."""
     return pytest.param(*values, marks=pytest.mark.thorough)
-
-
-def some(values, *usual):
-    """Leave all but the usual ones of a test's values to `make test-thorough`."""
-    return [x if x in usual else thorough(x) for x in values]
-
-
-def seeds(count, every):
-    """Spread the usual seeds over the whole range, since later ones draw other kinds of problem."""
-    return some(range(count), *range(0, count, every))

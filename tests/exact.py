@@ -4,8 +4,10 @@ Operators are written with slices on NumPy arrays, and turned into matrices by a
 every basis vector. That suits grids of up to a few hundred pixels.
 """
 
+import pickle
 import warnings
 from contextlib import suppress
+from functools import wraps
 from itertools import product
 
 import cvxpy as cp
@@ -112,6 +114,26 @@ def optimum(energy, u, constraints=()):
     return u.value, problem.value
 
 
+def remembered(function):
+    """Many tests pose the same problem. Results are stored as bytes, so each gets its own copy."""
+    known = {}
+
+    @wraps(function)
+    def call(*arguments, **keywords):
+        key = pickle.dumps([*map(_plain, arguments), {n: _plain(x) for n, x in keywords.items()}])
+        if key not in known:
+            known[key] = pickle.dumps(function(*arguments, **keywords))
+        return pickle.loads(known[key])
+
+    return call
+
+
+def _plain(x):
+    """The pickle of a tensor holds its address."""
+    return x.numpy(force=True) if hasattr(x, "numpy") else x
+
+
+@remembered
 def minimise(
     model, f, lam=0.0, mu=0.0, *, s=1.0, scale=1.0, homogeneous=False, eps=0.01, mask=1.0,
     kernel=None, kernel_boundary="periodic", matrix=None, like=None, fidelity="l2",

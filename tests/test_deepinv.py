@@ -18,6 +18,7 @@ def phantom():
     ]
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("shape", [(2, 2, 12, 13), (2, 1, 5, 6, 7)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
 def test_the_default_prior_is_tvprior(shape, dtype):
@@ -32,6 +33,7 @@ def test_the_default_prior_is_tvprior(shape, dtype):
     assert distance(Prior().prox(x, None, gamma=gamma), theirs.prox(x, gamma=gamma)) < 1e-3
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("problem", ["mri", "ct"])
 @pytest.mark.parametrize("algorithm", [deepinv.optim.PGD, deepinv.optim.ADMM])
 def test_a_reconstruction_beside_tvprior(phantom, problem, algorithm):
@@ -65,6 +67,7 @@ def test_plug_and_play_equals_the_prior_and_reports_its_cost(phantom, layer):
     assert ("cost" in metrics) == isinstance(layer, TVTV2)
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     "options", [{"boundary": "free"}, {"couple_channels": True, "huber": 0.1, "spacing": (1, 2)}]
 )

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from PIL import Image
 
 import tvlayers
@@ -20,6 +21,7 @@ def run(*command, **settings):
     return result.stdout
 
 
+@pytest.mark.thorough
 def test_the_installed_command_denoises_a_file(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "tvlayers", source / "tvlayers", ignore=lambda *_: ["__pycache__"])

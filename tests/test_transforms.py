@@ -77,6 +77,7 @@ def test_refusals():
         Denoise(ROF(dims=3))(tv_tensors.Image(torch.rand(3, 8, 8)))
 
 
+@pytest.mark.thorough
 def test_the_optional_packages_are_needed_only_by_their_adapters():
     code = """
 import sys

@@ -3,7 +3,11 @@ on: [push, pull_request]
 permissions:
   contents: read
 jobs:
-  everything:
+  linux:
+    strategy:
+      fail-fast: false
+      matrix:
+        command: [.ci/run, make test-thorough]
     runs-on: ubuntu-latest
     timeout-minutes: 45
     steps:
@@ -11,7 +15,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: .ci/run
+      - run: ${{ matrix.command }}
   kernels:
     strategy:
       fail-fast: false

@@ -4,20 +4,15 @@ import pytest
 import torch
 
 from tests.agreement import assert_backends_agree, values_and_gradients
-from tests.cases import PAIRS, default_weights, layer, rand, seeds, thorough
+from tests.cases import PAIRS, default_weights, layer, rand
 from tests.random_problems import draw
 from tvlayers._backends import choose
 from tvlayers._backends.cpu import plan
 
 
-@pytest.mark.parametrize(
-    ("model", "solver", "dtype"),
-    [(*pair, torch.float64) for pair in PAIRS]
-    + [
-        (*x, torch.float32) if "pdhg" in x or "ROF" in x else thorough(*x, torch.float32)
-        for x in PAIRS
-    ],
-)
+@pytest.mark.usual(7)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+@pytest.mark.parametrize(("model", "solver"), PAIRS)
 def test_iterate_for_iterate(model, solver, dtype):
     tolerance = 1e-9 if dtype == torch.float64 else 2e-4
     f = rand(2, 2, 5, 7).to(dtype)
@@ -27,7 +22,8 @@ def test_iterate_for_iterate(model, solver, dtype):
         assert_backends_agree(model, f, call, tolerance, solver=solver, iterations=count)
 
 
-@pytest.mark.parametrize("seed", seeds(35, every=5))
+@pytest.mark.usual(1)
+@pytest.mark.parametrize("seed", range(35))
 def test_on_a_random_problem(seed):
     model, f, options, call, _ = draw(seed)
     backward = "implicit" if seed % 3 == 0 else "unrolled"
@@ -53,6 +49,7 @@ def tiny_caches(monkeypatch):
     plan.plan_for.cache_clear()
 
 
+@pytest.mark.usual(6)
 @pytest.mark.usefixtures("tiny_caches")
 @pytest.mark.parametrize("boundary", ["neumann", "periodic"])
 @pytest.mark.parametrize("model", ["ROF", "TVTV2", "InfConv"])

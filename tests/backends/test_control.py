@@ -134,6 +134,7 @@ def assert_smooths(run, shape, dtype, periodic=False, kind=None, **settings):
 SHAPES = [(3, 3, 1), (2, 2, 5000), (5, 4, 3, 5), (2, 2, 45, 47), (1, 3, 701, 29), (2, 2, 67, 9, 11)]
 
 
+@pytest.mark.usual(14)
 @SCHEDULES
 @BOTH_TYPES
 @pytest.mark.parametrize("periodic", [False, True])
@@ -157,6 +158,7 @@ def test_all_planes_may_leave_together_or_not_at_all(backend, limit):
     assert_smooths(runner(backend), (2, 2, 6, 7), torch.float32, limits=[limit])
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("shape", "dtype", "periodic", "kind"),
     [

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 @pytest.fixture(autouse=True)
 def _unproven(monkeypatch):
-    monkeypatch.setitem(_backends._RUNNERS, "cpu", (".checked", "on_cpu"))
+    monkeypatch.setattr(_backends, "PROVEN_CPU", False)
     monkeypatch.setattr(checked, "_verdicts", Recent(99))
     monkeypatch.setattr(direct, "PROVEN_CPU", False)
     for cached in (_backends.runner, direct._kernel):
@@ -23,6 +23,7 @@ def _unproven(monkeypatch):
     _backends.runner.cache_clear()
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("options", [{}, {"fidelity": "poisson", "couple_channels": True}])
 def test_sound_kernels_pass(options):
     f, made = torch.rand(5, 9, 8, requires_grad=True), tvlayers.InfConv(iterations=3, **options)
@@ -30,6 +31,22 @@ def test_sound_kernels_pass(options):
     solution.u.square().sum().backward()
     assert len(checked._verdicts) > 5
     torch.testing.assert_close(solution.u, made.replace(backend="torch")(f))
+
+
+@pytest.mark.parametrize("options", [{}, {"couple_channels": True, "backward": "implicit"}])
+def test_a_backward_step_that_reads_saved_values_passes(options):
+    f, made = torch.rand(2, 9, 8), tvlayers.ROF(huber=0.05, learnable=True, iterations=4, **options)
+    found, expected = (
+        torch.autograd.grad(each(f).square().sum(), each.log_lam)
+        for each in (made, made.replace(backend="torch"))
+    )
+    torch.testing.assert_close(found, expected)
+
+
+def test_a_pretrained_net_has_its_gradient():
+    f = torch.rand(1, 1, 12, 12, requires_grad=True)
+    tvlayers.nets.pretrained()(f, 0.1).sum().backward()
+    assert f.grad.mean().item() == pytest.approx(1, abs=0.05)  # as it keeps the mean
 
 
 def test_a_wrong_kernel_warns_and_gives_way_to_plain_torch(monkeypatch):

@@ -15,6 +15,7 @@ from tvlayers._layer import minimise
 from tvlayers._solvers import executor, solver
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("name", "options", "shape"),
     [

@@ -20,6 +20,7 @@ CASES = {
 }
 
 
+@pytest.mark.usual(3)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
 @pytest.mark.parametrize("case", CASES)
 def test_a_solve_its_certificate_and_its_gradients(case, dtype, request):

@@ -17,6 +17,7 @@ SHAPES = [
 ]  # fmt: skip
 
 
+@pytest.mark.usual(6)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("spatial", SHAPES, ids=str)
 def test_transforms_and_sums_match_scipy_s(spatial, dtype, threads):
@@ -42,6 +43,7 @@ def test_transforms_and_sums_match_scipy_s(spatial, dtype, threads):
     assert (found["sum"][::2] - total).abs().max() < 6 * eps * f[0].numel() ** 0.5
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -61,6 +63,7 @@ def test_many_coupled_channels_reach_the_minimiser_and_prove_it(model, options):
     assert solution.energy.item() == pytest.approx(minimum, rel=1e-6)
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("shape", [(3, 6, 5, 7), (2, 24, 39, 37), (1, 5, 80, 84)], ids=str)
 @pytest.mark.parametrize("call", [{}, {"kernel": torch.ones(2, 2) / 4}], ids=["plain", "blurred"])
 def test_looped_channels_give_the_iterates_and_the_state_of_split_ones(

@@ -6,6 +6,7 @@ from benchmarks.cases import CASES, Case, fresh_process, ratios
 from benchmarks.cli import ROOT, main
 
 
+@pytest.mark.thorough
 def test_a_quick_run_of_every_case_fills_every_block(tmp_path, monkeypatch):
     def in_this_process(what, environment=None, **job):  # `test_probe` starts a real one
         return probe.function_named(what)(**job)

@@ -13,6 +13,7 @@ VOLUME = inputs.noisy(inputs.volume(4)).double()
 needs_prox_tv = pytest.mark.skipif(not store.version("prox_tv"), reason="prox_tv is optional")
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("make", "f", "count"),
     [

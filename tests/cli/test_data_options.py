@@ -12,6 +12,7 @@ import tvlayers
 STEP = np.repeat([10.0, 30.0], 20)
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize(
     ("options", "expected"),
     [

@@ -18,6 +18,7 @@ def photographed(blurred):
     return pixels / 255
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("model", ["rof --iterations 100", "tgv --lam 3e-4"])
 def test_no_ringing_comes_from_the_borders(command, clean, model):
     inner = np.s_[8:-8, 8:-8]  # light from outside the frame is in the picture, as in a camera
@@ -47,6 +48,7 @@ def test_a_signal_is_sharpened(command):
     assert np.abs(np.load("out.npy") - steps).mean() < np.abs(np.load("in.npy") - steps).mean() / 3
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("model", ["tvtv2", "infconv"])
 def test_a_volume_is_sharpened(command, model):
     ball = (((np.indices((16, 18, 20)) - 6) ** 2).sum(0) < 50).astype("f4")  # cut by the border

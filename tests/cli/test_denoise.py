@@ -33,6 +33,7 @@ def test_rof_is_scikit_images_run_to_convergence(command, noisy):
     assert abs(error.mean()) < 0.05
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("name", MODELS)
 def test_each_model_is_its_layer(command, noisy, name):
     weights = dict(zip(MODELS[name].weights, (0.05, 0.07), strict=False))
@@ -151,6 +152,7 @@ def test_a_missed_tolerance_is_one_line_that_names_the_file(command, noisy):
     assert line.startswith("tvlayers: warning: in.png: ")
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("options", ["", "--method discrepancy", "--sigma 0.06", "--model tgv"])
 def test_an_automatic_weight_helps_and_is_printed(command, clean, noisy, options):
     outcome = command(f"denoise in.png out.png {options}")

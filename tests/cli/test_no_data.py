@@ -77,6 +77,7 @@ def test_the_value_is_found_however_it_is_spelt(command, dtype, stored, text):
     np.testing.assert_allclose(tifffile.imread("out.tif")[:, 22:], on_the_map_alone(), atol=0.6)
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     "line",
     [

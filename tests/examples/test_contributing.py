@@ -47,6 +47,7 @@ def test_every_backend_finds_the_minimiser(backend, request):
     assert miss(huber(backend=backend, iterations=150)(f), expected, f) < 0.02
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("solver", ["auto", "pdhg", "admm"])
 @pytest.mark.parametrize("model", WEIGHTS)
 def test_the_gap_brackets_the_minimum(model, solver):
@@ -63,6 +64,7 @@ def test_the_threshold_follows_the_units_of_the_solve():
     assert miss(huber(iterations=500)(f) - 1e10, minimiser(f - 1e10)[0], f - 1e10) < 5e-3
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("backward", ["unrolled", "implicit"])
 @pytest.mark.parametrize("measured", [False, True], ids=["denoising", "operator"])
 def test_the_result_and_its_gradient_are_the_exact_solver_s(backward, measured):

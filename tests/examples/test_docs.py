@@ -37,6 +37,7 @@ CLAIMS = {
 }
 
 
+@pytest.mark.usual(5)
 @pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.stem)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

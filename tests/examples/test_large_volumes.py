@@ -10,6 +10,7 @@ import tvlayers
 from examples.pages import ROOT, code_blocks
 
 
+@pytest.mark.thorough
 def test_the_recipe_gives_the_whole_solve(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     steps = (np.arange(264) // 50 % 2)[:, None, None]  # the last chunk is thinner than the halo

@@ -67,6 +67,7 @@ def test_every_model_and_choice_is_listed():
     assert {row for row, _ in BY_MODEL} == {*OPTIONS, *(f'solver="{s}"' for s in SOLVERS)}
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("model", MODELS)
 def test_exactly_the_marked_combinations_work(model):
     wrong = []

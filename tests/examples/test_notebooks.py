@@ -34,6 +34,7 @@ CLAIMS = {
 }
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("path", sorted(NOTEBOOKS.glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws_what_is_stored(path, monkeypatch):
     """The cells are plain Python, so they run here without the cost of a kernel each."""

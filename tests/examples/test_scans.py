@@ -5,6 +5,7 @@ import sys
 
 import h5py
 import numpy as np
+import pytest
 import torch
 from PIL import Image
 from skimage.transform import radon
@@ -32,6 +33,7 @@ def test_the_tooth_s_script_finds_the_axis_and_beats_filtered_back_projection(tm
     assert ours < filtered / 2
 
 
+@pytest.mark.thorough
 def test_the_brain_s_script_beats_the_adjoint(tmp_path, monkeypatch):
     image, ramp = discs(32), np.linspace(0, np.pi / 2, 32)
     coils = np.stack([image * np.cos(ramp), 1j * image * np.sin(ramp)])

@@ -39,6 +39,7 @@ def test_the_table_of_automatic_weights(tmp_path, monkeypatch, capsys):
     assert estimated < 0.2 < discrepancy
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     "draw",
     [pictures.overview, pictures.models, pictures.automatic_weights, pictures.pretrained_net],

@@ -19,6 +19,7 @@ def gradients(p, radius, seed):
     return torch.autograd.grad(project_ball(*inputs), inputs, torch.tensor(seed))
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("dim", "shape"), [(-1, ()), (0, (1, 3, 2)), (1, (4, 1, 1)), ((1, -1), (4, 1, 1))]
 )

@@ -5,6 +5,7 @@ import torch
 import tvlayers
 from tests import exact
 from tests.cases import MODELS, default_weights, layer, rand, relative_error
+from tvlayers._solvers import choice
 
 
 def slope(model, f, seed, arguments, name, direction=1.0, **options):
@@ -17,6 +18,7 @@ def slope(model, f, seed, arguments, name, direction=1.0, **options):
     return (ends[0] - ends[1]) / 4e-5
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize(
     ("model", "solver"),
     [(model, "auto") for model in MODELS] + [("ROF", s) for s in ("admm", "fista")],
@@ -67,4 +69,11 @@ def test_the_adjoint_solve_has_its_own_budget_and_warning():
     f = rand(12, 12).requires_grad_()
     u = tvlayers.ROF(backward="implicit", backward_iterations=15, backward_tol=1e-8)(f)
     with pytest.warns(tvlayers.ConvergenceWarning, match="adjoint.*raise backward_iterations"):
+        u.square().sum().backward()
+
+
+def test_a_tolerance_that_equals_the_default_one_is_still_the_user_s():
+    f, tol = rand(12, 12).requires_grad_(), choice.DEFAULT_ADJOINT_TOL
+    u = tvlayers.ROF(0.3, backward="implicit", backward_tol=tol, backward_iterations=10)(f)
+    with pytest.warns(tvlayers.ConvergenceWarning, match=f"backward_tol={tol:g}"):
         u.square().sum().backward()

@@ -25,6 +25,7 @@ def complex_rand(*shape):
     return torch.rand(shape, dtype=torch.complex128)
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -51,6 +52,7 @@ def test_to_the_data_a_weight_map_a_sampling_mask_and_coil_maps(model, options):
     assert torch.autograd.gradcheck(solve, inputs, atol=1e-4, fast_mode=True)
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("stop", [{"iterations": 13}, {"tol": 1e-13, "backward": "implicit"}])
 def test_to_counts_their_mask_and_a_mirrored_kernel_within_bounds(stop):
     made = ROF(fidelity="poisson", bounds=(0, 2.5), kernel_boundary="reflect", **stop)

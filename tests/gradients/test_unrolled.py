@@ -7,7 +7,7 @@ import skimage.data
 import torch
 
 import tvlayers
-from tests.cases import MODELS, PAIRS, default_weights, layer, rand, some
+from tests.cases import MODELS, PAIRS, default_weights, layer, rand
 from tvlayers._backends.slots import lower
 from tvlayers._gradients import unrolled
 from tvlayers._problem.fields import Input
@@ -26,6 +26,7 @@ def gradcheck(made, part="u", **inputs):
     return torch.autograd.gradcheck(function, leaves, fast_mode=True)
 
 
+@pytest.mark.usual(10)
 @pytest.mark.parametrize(
     "shape", [(), (2,), (3, 1, 1, 1), (1, 1, 4, 5), (3, 2, 4, 5), (1, 2, 1, 5)]
 )
@@ -36,6 +37,7 @@ def test_rof_with_each_shape_of_weight(backend, solver, shape):
     assert gradcheck(made, f=rand(3, 2, 4, 5), lam=0.05 + 0.1 * rand(*shape))
 
 
+@pytest.mark.usual(5)
 @pytest.mark.parametrize(("model", "solver"), PAIRS)
 def test_every_model_and_solver(model, solver):
     inputs = default_weights(model) | ({"s": 0.8} if model == "TVHs" else {})
@@ -56,6 +58,7 @@ def test_the_parts(model, part):
     assert gradcheck(layer(model, iterations=7), part, f=rand(1, 4, 5), **default_weights(model))
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize("solver", ["pdhg", "admm"])
 @pytest.mark.parametrize("fidelity", ["l2", "l1"])
 @pytest.mark.parametrize("names", [["mask"], ["kernel"], ["mask", "kernel"]], ids="+".join)
@@ -74,6 +77,7 @@ FLAT = {
 }
 
 
+@pytest.mark.usual(14)
 @pytest.mark.parametrize(("model", "solver"), PAIRS)
 @pytest.mark.parametrize(
     "options",
@@ -104,7 +108,8 @@ def test_gradients_are_finite_on_flat_input_with_every_data_term(options, lam):
     assert all(gradient.isfinite().all() for gradient in gradients)
 
 
-@pytest.mark.parametrize("model", some(MODELS, "ROF", "TVTV2", "TVHs"))
+@pytest.mark.usual(1)
+@pytest.mark.parametrize("model", MODELS)
 def test_a_weight_started_far_off_finds_the_grid_search_s_value(model):
     clean = torch.tensor(skimage.data.camera()[40:424:12, 64:448:12] / 255).float()[None, None]
     f = clean + 0.1 * torch.randn_like(clean)

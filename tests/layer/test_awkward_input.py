@@ -78,6 +78,7 @@ def test_numpy_numbers_as_options(f):
     assert repr(layer) == "ROF(lam=0.5, spacing=(1.0, 2.0), iterations=3)"
 
 
+@pytest.mark.usual(6)
 @pytest.mark.filterwarnings("ignore::tvlayers.ConvergenceWarning")
 @pytest.mark.parametrize("poison", [math.nan, math.inf])
 @pytest.mark.parametrize(
@@ -106,6 +107,7 @@ def test_boolean_mask(f):
         assert_close(layer(f, mask=spelling), layer(f, mask=mask.float()))
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("name", "options", "blurred"),
     [

@@ -1,6 +1,7 @@
 """An extreme option gives a finite result, or an error that names it."""
 
 import sys
+from itertools import product
 
 import pytest
 import torch
@@ -59,3 +60,29 @@ def test_bounds_beyond_the_type_are_no_bounds():
         ROF()(f, background=1e300)
     with pytest.raises(ValueError, match="norm or its inverse"):
         ROF()(f, operator=tvlayers.Operator(torch.neg, torch.neg, norm=1e300))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["f", "lam", "mask", "kernel", "coefficients", "init"])
+@pytest.mark.parametrize("fidelity", ["l2", "l1", "poisson"])
+def test_finite_arguments_never_give_nan_in_silence(name, fidelity):
+    made, found = ROF(fidelity=fidelity, iterations=5, backend="torch"), set()
+    for size, where in product([1e-44, 1e-30, 1e30, 3e38], [..., (0, 0, 0)]):
+        x = 0.5 + torch.rand(1, 3, 3) / 2
+        x[where] *= size
+        x = x[None] if name == "coefficients" else x
+        try:
+            found.add(bool(made(**{"f": torch.rand(1, 3, 3), name: x}).isfinite().all()))
+        except ValueError:
+            found.add("error")
+    assert True in found
+    assert False not in found
+
+
+def test_a_sample_of_nan_hides_no_overflow_in_another():
+    f = torch.rand(2, 1, 6, 7)
+    f[0, 0, 0, 0] = torch.nan
+    with pytest.warns(UserWarning, match="f holds NaN"):
+        assert TVHs(iterations=3)(f)[1].isfinite().all()
+    with pytest.warns(UserWarning, match="f holds NaN"), pytest.raises(ValueError, match="overf"):
+        TVHs(s=50, scale=1e3, iterations=3)(f)

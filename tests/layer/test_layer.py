@@ -143,6 +143,7 @@ def test_replace_keeps_a_frozen_weight_frozen():
     assert all(each.requires_grad for each in layer.replace(learnable=True).parameters())
 
 
+@pytest.mark.usual(1)
 def test_warm_start_at_the_minimiser_stays_there_and_changes_no_input(model):
     f = torch.rand(1, 1, 6, 7, dtype=torch.float64, requires_grad=True)
     solution = model(tol=1e-7).solve(f)

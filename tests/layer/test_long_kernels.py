@@ -17,6 +17,7 @@ def blurred(u, kernel, boundary):
     return ndimage.convolve(np.pad(u, 20, mode), kernel)[20:-20, 20:-20]
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize("boundary", ["periodic", "reflect"])
 @pytest.mark.parametrize("size", [(4, 3), (7, 6), (8, 2), (19, 11), "symmetric"])
 def test_a_kernel_may_be_longer_than_the_image(boundary, size):

@@ -42,3 +42,33 @@ def test_the_unrolled_gradient_flows_into_the_start(way):
     inputs = f.clone().requires_grad_(), guess.requires_grad_()
     assert torch.autograd.gradcheck(solve, inputs, atol=1e-4, fast_mode=True)
     assert torch.autograd.grad(solve(*inputs).abs().square().sum(), guess)[0].abs().max() > 1e-3
+
+
+def holed(no_data):
+    known = torch.ones(1, 12, 12, dtype=torch.bool)
+    known[:, 3:9, 3:9] = False
+    return scene(12, 12)[1].where(known, no_data), known
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["ROF", "TGV"])
+def test_no_data_in_the_start_does_not_reach_the_minimiser(name):
+    f, known = holed(0.0)
+    expected, _ = exact.minimise(name, f.numpy(), **default_weights(name), mask=known.numpy())
+    for no_data in (100.0, -9999.0, -3.4e38, torch.nan, torch.inf):
+        given = f.where(known, no_data).float()
+        solution = layer(name).solve(given, mask=known, init=given)
+        assert solution.converged
+        assert miss(solution.u, expected, f.where(known, f[known].mean())) < 0.01
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_fixed_count_warns_of_no_data_in_its_start_and_takes_the_cure():
+    (f, known), few = holed(-9999.0), tvlayers.ROF(iterations=4)
+    with pytest.warns(UserWarning, match="same no-data values as f.*set them to NaN"):
+        few(f, mask=known, init=f)
+    cured = few(f, mask=known, init=f.where(known, torch.nan))
+    torch.testing.assert_close(cured, few(f, mask=known))
+    assert few(f.where(known, 0), mask=known, init=f.where(known, 0)).min() > -1
+    with pytest.warns(UserWarning, match="init holds NaN"):
+        few(f, mask=known, init=torch.full_like(f, torch.nan))

@@ -105,6 +105,7 @@ def test_each_form_gives_the_same_iterates_in_validation_and_then_in_training(fo
     torch.testing.assert_close(result_and_gradient(y, operator), expected)
 
 
+@pytest.mark.usual(3)
 @pytest.mark.filterwarnings("ignore:Sparse CS. tensor support")
 @pytest.mark.parametrize("kind", MATRICES)
 @pytest.mark.parametrize("array", [ARRAY, ARRAY + 1j * ARRAY[::-1]], ids=["real", "complex"])

@@ -1,6 +1,7 @@
 """What a solve with an operator promises, beyond its minimiser."""
 
 import math
+import warnings
 
 import cvxpy as cp
 import pytest
@@ -47,6 +48,7 @@ def test_a_tolerance_buys_a_miss_of_its_root(scan, tol):
     torch.testing.assert_close(solution.residual, y - fourier(mask).forward(solution.u))
 
 
+@pytest.mark.thorough
 def test_slow_deblurring_does_not_pass_for_converged():
     clean = torch.tensor(skimage.data.moon()[:192:8, :192:8] / 255)[None]
     matrix = exact.Operators(clean.shape[1:]).blur(wide_blur().numpy())
@@ -155,6 +157,22 @@ def test_the_estimated_norm_lies_just_above_the_true_one(kind):
     assert true <= estimate <= 1.0001 * MARGIN * true
 
 
+def test_the_norm_of_matrices_with_one_singular_value_far_above_the_rest():
+    """Its vector converges within a few steps, after which Lanczos' basis loses orthogonality."""
+    matrices = (torch.rand(400, 100, 200) < torch.rand(400, 1, 1) + 0.05).float()
+    operator = Operator(lambda x: x @ matrices.mT, lambda y: y @ matrices)
+    estimates = norm_of(measurement_of(operator, torch.empty(400, 1, 100), dims=1)).flatten()
+    true = torch.linalg.matrix_norm(matrices, 2)
+    torch.testing.assert_close(estimates, MARGIN * true, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("stop", [{}, {"iterations": 300}, {"tol": 1e-4}], ids=str)
+def test_a_solve_that_diverges_names_the_norm(monkeypatch, stop):
+    monkeypatch.setattr("tvlayers._linops.norm.MARGIN", 0.2)
+    with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match="larger norm="):
+        ROF(**stop)(torch.rand(20), operator=matrix_operator(torch.rand(20, 30), (1, 5, 6)))
+
+
 def test_a_default_call_that_is_far_off_warns():
     matrix = torch.logspace(0, -4, 30).diag() @ torch.linalg.qr(torch.randn(30, 30))[0]
     with pytest.warns(tvlayers.ConvergenceWarning, match="pass tol="):
@@ -220,6 +238,7 @@ def test_what_does_not_go_with_an_operator():
         Operator(same, same, norm=0)
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_a_preconditioner_speeds_the_solve_up_and_keeps_the_minimiser(dtype):
     gains = torch.logspace(0, -2.5, 40, dtype=torch.float64)

@@ -21,6 +21,7 @@ def minimum(model, f, matrix, mask=1.0, background=0.0, **rest):
     )
 
 
+@pytest.mark.usual(3)
 @pytest.mark.filterwarnings("ignore::tvlayers.ConvergenceWarning")
 @pytest.mark.parametrize("seed", range(15))
 def test_a_random_problem(seed):
@@ -58,6 +59,7 @@ def test_the_default_call_demosaics_in_any_units():
     assert relative_error(scaled / 1024e6, u) < 1e-3
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("backward", ["unrolled", "implicit"])
 @pytest.mark.parametrize(("rows", "fidelity"), [(1, "l1"), (3, "l2"), (2, "poisson")])
 def test_gradients_match_finite_differences(rows, fidelity, backward):

@@ -18,7 +18,6 @@ from tests.cases import (
     rand,
     relative_error,
     scene,
-    seeds,
     times,
 )
 from tvlayers import PerAxis
@@ -69,8 +68,9 @@ def draw(seed):
     return model, torch.poisson(4 * f) / 4 if fidelity == "poisson" else f, options, call, theirs
 
 
+@pytest.mark.usual(3)
 @pytest.mark.filterwarnings("ignore::tvlayers.ConvergenceWarning")
-@pytest.mark.parametrize("seed", seeds(60, every=4))
+@pytest.mark.parametrize("seed", range(60))
 def test_a_random_problem(seed):
     model, f, options, call, theirs = draw(seed)
     given = {name: x for name, x in call.items() if name != "operator"} | theirs
@@ -116,6 +116,7 @@ def test_second_order_models_on_volumes_over_time(model):
     assert miss(layer(model, dims=4)(f), expected, f) < 0.01
 
 
+@pytest.mark.usual(5)
 @pytest.mark.parametrize("factor", [0.3, 10])
 @pytest.mark.parametrize("hard", ["counts", "bounds", "direction", "reflect"])
 @pytest.mark.parametrize("model", ["ROF", "InfConv", "TGV"])
@@ -145,6 +146,7 @@ def test_the_mirror_is_scipy_s(size):
     np.testing.assert_allclose(blurred, scipy.ndimage.convolve(u, kernel), atol=1e-12)
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize("backward", ["unrolled", "implicit"])
 @pytest.mark.parametrize("case", ["complex", "complex l1", "counts", "bounds", "direction", "axes"])
 def test_gradients_match_finite_differences(case, backward):
@@ -169,6 +171,7 @@ def test_gradients_match_finite_differences(case, backward):
     assert torch.autograd.gradcheck(solve, inputs, atol=1e-4, fast_mode=True)
 
 
+@pytest.mark.usual(1)
 def test_a_global_phase_changes_nothing(function):
     f, phase = torch.rand(2, 2, 6, 7, dtype=torch.complex64), torch.tensor(1j).exp()
     torch.testing.assert_close(function(phase * f), phase * function(f))

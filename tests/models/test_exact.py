@@ -4,10 +4,11 @@ import pytest
 import torch
 
 from tests import exact
-from tests.cases import PAIRS, default_weights, layer, rand, relative_error, seeds
+from tests.cases import PAIRS, default_weights, layer, rand, relative_error
 from tests.random_problems import draw
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (7, 1), (7, 5), (13,), (3, 4, 5)], ids=str)
 def test_rof_on_awkward_shapes(shape):
     f = rand(2, *shape)
@@ -19,6 +20,7 @@ def test_rof_on_awkward_shapes(shape):
         torch.testing.assert_close(plain, fused, rtol=0, atol=1e-12)
 
 
+@pytest.mark.usual(5)
 @pytest.mark.parametrize(("model", "solver"), PAIRS)
 def test_every_model_with_every_solver(model, solver):
     f = rand(1, 6, 5)
@@ -31,7 +33,8 @@ def test_every_model_with_every_solver(model, solver):
     assert solution.energy.item() == pytest.approx(minimum, rel=1e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(105, every=8))
+@pytest.mark.usual(3)
+@pytest.mark.parametrize("seed", range(105))
 def test_a_random_problem(seed):
     model, f, options, call, prefer_admm = draw(seed)
     expected, minimum = exact.minimise(model, f.numpy(), **options, **call)

@@ -11,6 +11,7 @@ from tests.cases import MODELS, PAIRS, default_weights, layer, rand, relative_er
 EACH_MODEL = pytest.mark.parametrize("model", MODELS)
 
 
+@pytest.mark.usual(6)
 @EACH_MODEL
 @pytest.mark.parametrize("stop", [{"iterations": 15}, {"tol": 1e-3}], ids=str)
 @pytest.mark.parametrize("backward", ["unrolled", "implicit"])
@@ -43,6 +44,7 @@ def test_the_mean_is_kept(model, solver):
     torch.testing.assert_close(u.mean((1, 2)), f.mean((1, 2)))
 
 
+@pytest.mark.usual(7)
 @EACH_MODEL
 @pytest.mark.parametrize("factor", [1e-6, 255.0, 65535.0])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-12)])
@@ -63,6 +65,7 @@ def test_scaling_holds_with_a_mask_and_a_kernel(factor, fidelity):
     assert relative_error(scaled / factor, made(f, lam=0.2, **call)) < 1e-9
 
 
+@pytest.mark.usual(3)
 @EACH_MODEL
 @pytest.mark.parametrize("backend", ["cpu", "torch"])
 def test_a_nan_or_an_infinity_stays_in_its_sample(model, backend):
@@ -79,6 +82,7 @@ def test_a_nan_or_an_infinity_stays_in_its_sample(model, backend):
     torch.testing.assert_close(solution.u[::2], made(clean)[::2])
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize("model", MODELS[:5])
 @pytest.mark.parametrize("call", [{}, {"kernel": rand(3, 3) / 4}], ids=list)
 def test_not_on_what_lies_under_a_zero_mask(model, call):

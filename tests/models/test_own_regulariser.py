@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import tvlayers
 from examples.pages import ROOT, code_blocks
 from tests import exact
-from tests.cases import noisy_photograph, rand, relative_error, seeds, some
+from tests.cases import noisy_photograph, rand, relative_error
 from tvlayers import Layer, Term
 
 manual = sys.modules["newcomer"] = ModuleType("newcomer")
@@ -53,6 +53,7 @@ def minimiser(kind, f, weights=None, boundary="neumann", spacing=None, mask=1.0,
     return torch.tensor(exact.optimum(energy, u)[0].reshape(f.shape))
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize("solver", ["auto", "pdhg", "admm", "fista", "chambolle"])
 @pytest.mark.parametrize("kind", [LLT, Diagonals])
 def test_every_solver_reaches_the_minimiser_and_proves_it(kind, solver):
@@ -61,6 +62,7 @@ def test_every_solver_reaches_the_minimiser_and_proves_it(kind, solver):
     assert (solution.u - minimiser(kind, f)).square().mean().sqrt() < solution.error_bound < 2e-4
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize(
     "options",
     [
@@ -92,7 +94,8 @@ def test_both_gradients_are_those_of_the_minimiser(kind, backward):
     assert found.item() == pytest.approx(((above - below) / 4e-5 * seed).sum().item(), rel=2e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(12, every=4))
+@pytest.mark.usual(1)
+@pytest.mark.parametrize("seed", range(12))
 def test_the_backends_agree_on_random_stencils(seed, request):
     rng, dims = np.random.default_rng(seed), 1 + seed % 3
     taps = [{tuple(o): rng.normal() for o in rng.integers(-3, 4, (3, dims))} for _ in range(2)]
@@ -117,6 +120,7 @@ def test_the_backends_agree_on_random_stencils(seed, request):
         assert_close(found[1:], found[:1] * (len(found) - 1))
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("kind", WEIGHTS)
 def test_it_compiles_exports_pickles_and_loads(kind):
     layer, f = made(kind, iterations=3, learnable=True), torch.rand(2, 1, 6, 7)
@@ -133,7 +137,8 @@ def test_it_compiles_exports_pickles_and_loads(kind):
     assert_close([solve(f).u, solve(f).parts], [layer(f), layer.solve(f).parts])
 
 
-@pytest.mark.parametrize("kind", some(WEIGHTS, *list(WEIGHTS)[1:]))
+@pytest.mark.usual(1)
+@pytest.mark.parametrize("kind", WEIGHTS)
 def test_tune_finds_weights_that_remove_the_noise(kind):
     clean = torch.linspace(0, 1, 48).expand(1, 48, 48)
     f = clean + 0.1 * torch.randn_like(clean)

@@ -62,6 +62,7 @@ def test_one_known_pixel_fills_its_image_whatever_the_holes_hold(size):
     assert all(each.grad.isfinite().all() for each in (x, *net.parameters()))
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("autocast", [False, True])
 def test_it_learns_to_sharpen_an_edge_under_adamw(autocast):
     net = Refiner(1, 1)
@@ -99,6 +100,7 @@ def test_half_precision_comes_back_as_it_went_in():
     assert_close(y, net(x.float(), guide).bfloat16())
 
 
+@pytest.mark.thorough
 def test_it_compiles_into_one_graph_with_the_same_gradients():
     net, x, guide = Refiner(2, 1, iterations=3), torch.rand(2, 2, 2, 2), torch.rand(2, 1, 6, 8)
     mask, inputs = torch.eye(2) > 0, [x.requires_grad_(), net.cnn.stem.weight]

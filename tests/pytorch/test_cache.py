@@ -26,6 +26,7 @@ def warnings_of_a_right_answer(output):
     return messages
 
 
+@pytest.mark.thorough
 def test_two_processes_fill_one_cache_and_a_third_repairs_it(tmp_path, start_python, run_python):
     home = tmp_path / "cache"
     for process in [start_python(SOLVE, TVLAYERS_CACHE_DIR=home, PEERS=2) for _ in range(2)]:
@@ -41,6 +42,7 @@ def test_two_processes_fill_one_cache_and_a_third_repairs_it(tmp_path, start_pyt
     assert {path: path.read_bytes() for path in home.iterdir()} == entries
 
 
+@pytest.mark.thorough
 def test_unwritable_cache_warns_once_and_works(tmp_path, run_python):
     (tmp_path / "file").touch()  # not even root can make a folder inside a file
     output = run_python(SOLVE, TVLAYERS_CACHE_DIR=tmp_path / "file" / "cache")
@@ -93,6 +95,12 @@ def test_entries_are_as_readable_as_any_new_file(entry):
 
 
 def test_tilde_means_home(tmp_path, monkeypatch):
-    monkeypatch.setenv("HOME", str(tmp_path))
+    for home in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(home, str(tmp_path))
     monkeypatch.setenv("TVLAYERS_CACHE_DIR", "~/kernels")
     assert folder() == tmp_path / "kernels"
+
+
+def test_the_usual_folder_names_the_package_once(monkeypatch):
+    monkeypatch.delenv("TVLAYERS_CACHE_DIR", raising=False)
+    assert folder().parts.count("tvlayers") == 1

@@ -3,7 +3,6 @@ import torch
 from torch._dynamo.testing import CompileCounterWithBackend
 
 import tvlayers
-from tests.cases import MODELS, some
 from tvlayers import functional
 
 
@@ -16,7 +15,7 @@ def compiled(call, backend="aot_eager", **options):
     return torch.compile(call, fullgraph=True, backend=backend, **options)
 
 
-@pytest.mark.parametrize("model", some(MODELS, "TV2", "TVTV2", "TGV", "TVHs"), indirect=True)
+@pytest.mark.usual(1)
 def test_one_graph_serves_every_size(layer, assert_same):
     counter = CompileCounterWithBackend("aot_eager")
     fast = compiled(layer, counter, dynamic=True)
@@ -34,7 +33,7 @@ def test_sizes_become_dynamic_by_themselves(assert_same):
     assert counter.frame_count == 2
 
 
-@pytest.mark.parametrize("model", some(MODELS, "ROF", "InfConv", "TGV", "TVStokes"), indirect=True)
+@pytest.mark.usual(1)
 def test_solve(layer, f, assert_same):
     def everything(f):
         s = layer.solve(f)
@@ -45,6 +44,7 @@ def test_solve(layer, f, assert_same):
     assert_same(compiled(everything), everything, f, shared=list(layer.parameters()))
 
 
+@pytest.mark.usual(1)
 def test_functions(function, f, assert_same):
     def call(f, weight):
         return function(f, weight, iterations=3)
@@ -69,6 +69,7 @@ def test_changing_weight_does_not_compile_again_and_again(f):
     assert counter.frame_count <= 2
 
 
+@pytest.mark.thorough
 def test_function_with_dynamic_sizes(assert_same):
     def call(f):
         return functional.tv_stokes(f[..., 0], 0.1, [0.1, 0.2, 0.3], iterations=3, dims=1)
@@ -78,6 +79,7 @@ def test_function_with_dynamic_sizes(assert_same):
         assert_same(fast, call, torch.rand(shape))
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     "options",
     [
@@ -95,6 +97,7 @@ def test_options(options, f, assert_same):
     assert_same(compiled(layer), layer, f)
 
 
+@pytest.mark.thorough
 def test_mask_and_kernel_with_changing_sizes(assert_same):
     layer = tvlayers.ROF(iterations=3)
 
@@ -152,6 +155,7 @@ def test_project_ball(assert_same):
         assert_same(fast, call, torch.randn(n, 2, 3), torch.rand(n, 1, 3))
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("order", [1, 2])
 def test_total_variation(order, assert_same):
     def call(u):
@@ -162,6 +166,7 @@ def test_total_variation(order, assert_same):
         assert_same(fast, call, torch.rand(shape))
 
 
+@pytest.mark.thorough
 def test_inductor_in_a_network(assert_same):
     net = torch.nn.Sequential(tvlayers.ROF(iterations=3, learnable=True), torch.nn.Tanh())
     quick = {"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False}  # no trial builds

@@ -8,11 +8,13 @@ from tests.cases import MODELS
 SIZES = {"f": {0: Dim.DYNAMIC, 2: Dim.DYNAMIC, 3: Dim.DYNAMIC}}
 
 
+@pytest.mark.usual(1)
 def test_export(layer, f, assert_same):
     program = torch.export.export(layer, (f,), dynamic_shapes=SIZES)
     assert_same(program.module(), layer, torch.rand(4, 3, 9, 5))
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("strict", [False, True])
 def test_export_with_fixed_weights_and_a_mask(strict, f, assert_same):
     layer = tvlayers.TGV(iterations=3)
@@ -63,6 +65,7 @@ torch.save([u, *torch.autograd.grad(u.square().sum(), [f, *module.parameters()])
 """
 
 
+@pytest.mark.thorough
 def test_saved_program_runs_in_a_new_process(f, tmp_path, run_python):
     net = torch.nn.Sequential(
         *(getattr(tvlayers, name)(0.01, iterations=3, learnable=True) for name in MODELS)

@@ -95,6 +95,7 @@ def test_the_input_sets_the_type_and_to_sets_the_weights(model, f, learnable):
     assert_close(layer(f), expected)
 
 
+@pytest.mark.usual(3)
 @pytest.mark.parametrize("options", [{"iterations": 2}, {"tol": 1e-3}], ids=str)
 def test_meta_device(model, options):
     with torch.device("meta"):
@@ -114,6 +115,34 @@ def test_meta_layer_comes_to_life_from_a_state_dict(f, learnable):
     assert all(weight.is_meta for weight in layer.state_dict().values())
     layer.to_empty(device="cpu").load_state_dict(source.state_dict())
     assert_close(layer(f), source(f))
+
+
+@pytest.mark.parametrize("learnable", [False, True])
+def test_reset_parameters_restores_the_constructor_s_weights(learnable):
+    def build():
+        axes = ROF(PerAxis(0.3, [0.1, 0.2]), norm="anisotropic", learnable=learnable)
+        return nn.ModuleList([axes, TGV(ramp, 0.05, learnable=learnable), tvlayers.TVHs(s=0.7)])
+
+    ramp = torch.linspace(0.1, 1, 7)[None, None]
+    with torch.device("meta"):
+        empty = build()
+    for net in (empty.to_empty(device="cpu"), saved_and_loaded(build())):
+        for layer in net:
+            for weight in layer.state_dict().values():
+                weight.fill_(9)
+            layer.reset_parameters()
+        assert_close(net.state_dict(), build().state_dict())
+
+
+def test_reset_parameters_of_an_old_pickle_and_of_a_weight_without_data():
+    layer = torch.load(FIXTURE.with_name("module.pt"), weights_only=False)[0]
+    stored = copy.deepcopy(layer.state_dict())
+    for weight in layer.state_dict().values():
+        weight.fill_(9)
+    layer.reset_parameters()
+    assert_close(layer.state_dict(), stored)
+    with pytest.raises(RuntimeError, match="lam was given as a tensor on the meta device"):
+        ROF(torch.empty(3, device="meta")).to_empty(device="cpu").reset_parameters()
 
 
 def test_fake_input_to_a_real_layer(layer):

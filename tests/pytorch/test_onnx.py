@@ -7,6 +7,7 @@ import tvlayers
 from tests.pytorch.onnx_models import in_onnxruntime
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -25,6 +26,7 @@ def test_each_model(name, options, f):
     assert_close(in_onnxruntime(layer, f, optimize=False)(f), [layer(f)])
 
 
+@pytest.mark.thorough
 def test_changing_sizes(f):
     layer = tvlayers.ROF(learnable=True, backward="implicit")
     other = torch.rand(4, 3, 8, 5)  # with as many grids as f

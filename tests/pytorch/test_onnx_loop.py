@@ -9,11 +9,11 @@ import torch
 from torch.testing import assert_close
 
 import tvlayers
-from tests.cases import thorough
 from tests.pytorch.onnx_models import in_onnxruntime
 
 
-@pytest.mark.parametrize("name", ["ROF", thorough("TGV")])
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["ROF", "TGV"])
 def test_each_grid_starts_the_next(name):
     # With so few iterations, a wrong start from the coarser grid still shows.
     layer = getattr(tvlayers, name)(dims=1, solver="multigrid", iterations=3, backend="torch")

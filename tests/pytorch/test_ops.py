@@ -49,6 +49,7 @@ def test_inner_operators_of_each_model(layer, f):
     check_inner_operators(layer, f, test_utils=quick)
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("options", [{"iterations": 3}, {"tol": 1e-2, "backward": "implicit"}])
 def test_inner_operators_in_full(options, f):
     check_inner_operators(tvlayers.ROF(learnable=True, **options), f)
@@ -81,6 +82,7 @@ def test_unknown_solver_names_the_cure(f):
         OPS.iterate("from elsewhere", [f])
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("options", "expected"),
     [

@@ -56,6 +56,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.thorough
 def test_workers_by_fork_and_spawn_after_the_parent_has_solved(run_python):
     assert run_python(WORKERS).strip() == "2"
 
@@ -99,6 +100,7 @@ def test_the_direct_solver_takes_the_same_threads_and_only_those_it_needs():
     assert torch.equal(found, torch.stack([layer(signal) for signal in f]))
 
 
+@pytest.mark.usual(1)
 def test_threads_race_to_the_first_call(model):
     layer, images = model(iterations=3, dims=1, spacing=[1.0625]), torch.rand(4, 2, 9)
     with ThreadPoolExecutor(4) as pool:
@@ -129,6 +131,7 @@ print(len(seen - first), sum(each.is_alive() for each in helpers))
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_solves_of_many_sizes_keep_to_one_set_of_threads(run_python):
     started, helpers = map(int, run_python(THREADS).split())
@@ -241,6 +244,7 @@ child_solves_while_a_thread_is_in(method, "split_graph", iterations=2, solver="c
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 def test_a_fork_while_another_thread_imports_compiles_or_traces(run_python):
     assert run_python(FORKS).split() == ["0"] * 3

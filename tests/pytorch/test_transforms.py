@@ -127,6 +127,7 @@ def test_checkpoint_with_each_setting(options, f, assert_same):
     assert_same(lambda f: checkpoint(layer, f, use_reentrant=False), layer, f)
 
 
+@pytest.mark.usual(1)
 def test_inference_mode_leaves_training_intact(layer, f, assert_same):
     with torch.inference_mode():
         u, solution = layer(f.clone()), layer.solve(f.clone())
@@ -148,6 +149,7 @@ def test_input_changed_before_backward_is_noticed(f):
         u.sum().backward()
 
 
+@pytest.mark.usual(1)
 def test_plain_backend_has_second_and_forward_derivatives(function):
     def call(f, weight):
         return function(f, weight, iterations=2, backend="torch")

@@ -20,7 +20,6 @@ from tests.cases import (
     miss,
     noisy_photograph,
     scene,
-    some,
     times,
     wide_blur,
 )
@@ -34,7 +33,8 @@ def assert_close_to_exact(model, f, call, **options):
     assert miss(layer(model, dims=f.ndim - 1, **options)(f.float(), **call), expected, f) < 0.01
 
 
-@pytest.mark.parametrize("factor", some([0.1, 5, 25], 0.1, 25))
+@pytest.mark.usual(8)
+@pytest.mark.parametrize("factor", [0.1, 5, 25])
 @pytest.mark.parametrize("shape", [(300,), (23, 26), (6, 8, 7)], ids=len)
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_at_every_weight_and_dimension(model, shape, factor):
@@ -43,6 +43,7 @@ def test_every_model_at_every_weight_and_dimension(model, shape, factor):
     assert_close_to_exact(model, scene(*shape)[1], times(model, factor))
 
 
+@pytest.mark.usual(8)
 @pytest.mark.parametrize("factor", [0.1, 25])
 @pytest.mark.parametrize("hard", ["map", "spacing", "hole", "blur"])
 @pytest.mark.parametrize("model", MODELS[:5])
@@ -62,7 +63,8 @@ def test_maps_unequal_spacing_holes_and_blurs(model, hard, factor):
     assert_close_to_exact(model, f, call, **options)
 
 
-@pytest.mark.parametrize("model", some(MODELS, "ROF", "TVTV2", "TGV", "TVHs"))
+@pytest.mark.usual(1)
+@pytest.mark.parametrize("model", MODELS)
 def test_every_model_on_a_photograph_at_full_size(model):
     """The duality gap vouches for the reference, whatever method found it."""
     f = scene(512, 512)[1]
@@ -107,6 +109,7 @@ def test_a_signal_takes_the_direct_solver_and_still_starts_other_solves():
         torch.testing.assert_close(other(f, init=solution), solution.u)
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("model", MODELS)
 def test_both_gradients_to_the_weights_at_large_weights(model):
     clean, f = (x.expand(2, -1, -1, -1) for x in scene(33, 40))
@@ -135,6 +138,7 @@ def test_tv_stokes_gradient_to_the_data():
     assert (found - expected).norm() < 0.05 * expected.norm()
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("data", ["denoise", "blur", "hole"])
 def test_a_tolerance_buys_a_miss_of_its_root(data):
     (clean, f), call = scene(24, 24), {}
@@ -151,6 +155,7 @@ def test_a_tolerance_buys_a_miss_of_its_root(data):
         assert miss(solution.u, expected, f) < math.sqrt(tol), (solver, tol)
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("image", "lam", "solver"),
     [
@@ -173,6 +178,7 @@ def far_off(**options):
     return tvlayers.ROF(1e-12, **options)(noisy_photograph(24, torch.float64), kernel=wide_blur())
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     "call",
     [

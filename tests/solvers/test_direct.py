@@ -41,6 +41,7 @@ def test_limits():
     assert direct(f, 0.1).isnan().flatten(1).any(1).tolist() == [True, False]
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("shape", [(), (2,), (1, 2, 12)])
 def test_its_derivatives_are_exact(shape):
     inputs = rand(1, 2, 12).requires_grad_(), (0.1 + 0.1 * rand(*shape)).requires_grad_()

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import tvlayers
 from tests import exact
-from tests.cases import layer, matrix_operator, miss, rand, scene, some
+from tests.cases import layer, matrix_operator, miss, rand, scene
 from tests.hard_problems import problems
 from tvlayers._solvers import executor
 
@@ -21,7 +21,8 @@ def outcome(model, name):
     return PROBLEMS[name].miss(model, solution.u), solution.error_estimate.item(), solution
 
 
-@pytest.mark.parametrize("model", some(MODELS, "ROF", "TV2", "TGV"))
+@pytest.mark.usual(1)
+@pytest.mark.parametrize("model", MODELS)
 def test_it_is_right_and_its_estimate_lies_near_or_above_the_truth(model):
     misses, estimates, solutions = zip(*(outcome(model, name) for name in PROBLEMS), strict=True)
     assert max(misses) < 0.01, dict(zip(PROBLEMS, misses, strict=True))
@@ -41,6 +42,7 @@ def test_the_estimate_of_a_fixed_count_follows_its_miss(solver):
         assert 0.5 < solution.error_estimate / miss(solution.u, best, f) < 50
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("name", ["stars", "weights that vanish on edges"])
 @pytest.mark.parametrize("model", ["ROF", "TGV"])
 def test_converged_means_close(model, name):
@@ -56,6 +58,7 @@ def test_easy_problems_take_few_iterations():
     assert weak <= 24 < usual <= 100 < strong
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("backward", ["unrolled", "implicit"])
 @pytest.mark.parametrize(("backend", "width"), [("cpu", 20), ("cpu", 90), ("torch", 8)])
 def test_neither_a_result_nor_its_gradient_depends_on_the_batch(backend, width, backward):
@@ -125,6 +128,7 @@ def test_a_tolerance_below_rounding_gives_up_early_through_an_operator_too():
     assert solution.iterations < 20_000  # of the 100,000 allowed
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("model", ["ROF", "InfConv"])
 @pytest.mark.parametrize("row", [[1, 4, 6, 4, 1], [0, 1, 2, 1], [1, 1, 2]], ids=str)
 def test_a_mirrored_blur_is_fused_if_it_is_symmetric(model, row):
@@ -139,6 +143,7 @@ def test_a_mirrored_blur_is_fused_if_it_is_symmetric(model, row):
     assert miss(made.replace(iterations=5)(f, kernel=kernel, init=solution), best, f) < 0.05
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("solver", ["auto", "admm", "adaptive"])
 def test_three_warm_iterations_serve_as_the_prox_inside_fista(solver):
     kernel = np.outer(*[[1, 4, 6, 4, 1]] * 2) / 256
@@ -159,6 +164,7 @@ def test_the_estimate_comes_out_of_vmap_and_moves_with_its_solution():
     assert solution.to("meta").error_estimate.is_meta
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("mu", [20.0, 200.0])
 def test_signals_that_are_padded_to_one_length_and_masked(mu):
     random, lengths = np.random.default_rng(0), torch.tensor([40, 150, 300])

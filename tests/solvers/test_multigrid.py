@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import tvlayers
 from tests.agreement import assert_backends_agree
-from tests.cases import layer, rand, seeds
+from tests.cases import layer, rand
 from tests.random_problems import draw
 from tvlayers._solvers.multilevel import resampling
 from tvlayers._solvers.multilevel.resampling import Axis, Placement, resampled, transposed
@@ -33,7 +33,8 @@ def test_interpolation_follows_a_wave_up_to_the_border(boundary, shift):
     assert_close(resampled(wave(20), [axis]), wave(39), rtol=0, atol=5e-4)
 
 
-@pytest.mark.parametrize("seed", seeds(56, every=3)[35:])
+@pytest.mark.usual(1)
+@pytest.mark.parametrize("seed", range(35, 56))
 def test_the_way_back_through_the_levels_is_what_autograd_finds(seed):
     model, f, options, call, _ = draw(seed)
 

@@ -19,6 +19,7 @@ VARIANTS = [
 ]
 
 
+@pytest.mark.usual(6)
 @pytest.mark.parametrize(
     ("model", "solver", "options", "call"),
     [(*pair, {}, {}) for pair in PAIRS] + [(model, "auto", *rest) for model, *rest in VARIANTS],
@@ -38,6 +39,7 @@ def test_gap_and_error_bound_are_never_below_the_truth(model, solver, options, c
                 assert solution.energy - solution.gap <= minimum * (1 + 1e-5)
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("model", MODELS)
 def test_float32_meets_a_tolerance_of_1e_5(model):
     solution = layer(model, tol=1e-5).solve(noisy_photograph(32))
@@ -93,6 +95,7 @@ def test_a_warm_start_continues_the_solve(model, solver):
     torch.testing.assert_close(resumed, made.replace(iterations=24)(f))
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("model", MODELS)
 def test_a_warm_start_saves_iterations_and_follows_new_data(model):
     f, made = noisy_photograph(16, torch.float64), layer(model, tol=1e-5)

@@ -41,18 +41,19 @@ def described(release, index, model, data, options, names):
 
 
 def stored_iterates():
-    """A call that an earlier release stored too is pinned already, so it runs only if thorough."""
-    pinned = set()
+    """Yields each call once, with what all the releases that made it on the same inputs found."""
+    calls = {}
     for release in LATER:
         stored = loaded(release, "iterates")
         sizes = [size for *_, parts in stored["cases"] for size in parts.values()]
         numbers = iter(stored["numbers"].split(sizes))
         for index, (*case, parts) in enumerate(stored["cases"]):
-            expected = {name: next(numbers) for name in parts}
-            marks = [pytest.mark.thorough] * (repr(case) in pinned)
-            name = described(release, index, *case)
-            yield pytest.param(release, case, expected, id=name, marks=marks)
-        pinned |= {repr(case) for *case, _ in stored["cases"]}
+            _, data, _, names = case
+            inputs = loaded(release, "inputs")[data]
+            key = repr([case, [inputs[name].tolist() for name in names]])
+            first = pytest.param(case, inputs, [], id=described(release, index, *case))
+            calls.setdefault(key, first).values[2].append({name: next(numbers) for name in parts})
+    return calls.values()
 
 
 def stored_warm_starts():
@@ -65,6 +66,7 @@ def test_the_releases_are_found():
     assert {"0.1", "0.2", "0.3"} <= set(RELEASES)
 
 
+@pytest.mark.usual(15)
 @pytest.mark.parametrize(
     ("model", "options", "call", "u", "gradients"),
     [
@@ -80,14 +82,19 @@ def test_a_fixed_count_keeps_the_iterates_of_the_first_release(model, options, c
     assert_close(torch.stack(pulled), gradients, rtol=1e-8, atol=1e-10)
 
 
-@pytest.mark.parametrize(("release", "case", "expected"), list(stored_iterates()))
-def test_a_fixed_count_keeps_its_iterates_and_gradients(release, case, expected):
-    model, data, options, names = case
-    found = replay.differentiated(model, options, names, loaded(release, "inputs")[data])
-    assert_close(found["u"].flatten(), expected["u"], rtol=0, atol=1e-10)
-    assert_close({name: x.flatten() for name, x in found.items()}, expected, rtol=1e-8, atol=1e-9)
+@pytest.mark.usual(50)
+@pytest.mark.parametrize(("case", "inputs", "stored"), list(stored_iterates()))
+def test_a_fixed_count_keeps_its_iterates_and_gradients(case, inputs, stored):
+    model, _, options, names = case
+    found = {
+        n: x.flatten() for n, x in replay.differentiated(model, options, names, inputs).items()
+    }
+    for expected in stored:
+        assert_close(found["u"], expected["u"], rtol=0, atol=1e-10)
+        assert_close(found, expected, rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.usual(20)
 @pytest.mark.parametrize(("release", "case", "first", "stored", "u"), list(stored_warm_starts()))
 def test_a_pickled_solution_continues_on_the_same_data(release, case, first, stored, u):
     model, data, options, names = case
@@ -158,6 +165,7 @@ def test_an_exported_program(release):
     )
 
 
+@pytest.mark.usual(1)
 @every_release
 def test_a_checkpoint_with_its_config_scores_the_same_and_trains_on(release, tmp_path, monkeypatch):
     expected = loaded(release, "expected")
@@ -191,6 +199,7 @@ def test_a_state_dict(release):
     assert_close(net(expected["f"]), expected["module"])
 
 
+@pytest.mark.usual(1)
 @later_releases
 def test_layers_with_every_option_as_pickles_and_as_state_dicts(release):
     expected, built = loaded(release, "expected"), modules.assorted()

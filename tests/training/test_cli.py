@@ -17,6 +17,7 @@ def test_a_misspelt_key_is_named(right, wrong, refusal, root, tmp_path):
     assert wrong in refusal("fit", config)
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize(
     ("config", "override", "named"),
     [

@@ -23,6 +23,7 @@ SCORES = {
 }
 
 
+@pytest.mark.usual(3)
 @pytest.mark.parametrize("config", [*CONFIGS, RETIRED], ids=lambda config: Path(config).stem)
 def test_every_config_fits_and_then_tests_from_its_checkpoint(config, run, tmp_path):
     few = ["--trainer.limit_val_batches=1", "--trainer.limit_test_batches=1"]
@@ -42,6 +43,7 @@ def test_every_config_fits_and_then_tests_from_its_checkpoint(config, run, tmp_p
             assert picture.entropy() > 3
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("layer", get_args(LayerName))
 def test_the_weights_of_every_model_get_gradients(layer):
     task = Restoration(layer)
@@ -51,6 +53,7 @@ def test_the_weights_of_every_model_get_gradients(layer):
     assert all(0 < weight.grad.abs() < torch.inf for weight in task.parameters())
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("layer", "options", "maps"),
     [

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 
+import pytest
 import torch
 
 from training_examples.restoration import Restoration
@@ -37,6 +38,7 @@ def command(arguments, root, tmp_path, **variables):
     )
 
 
+@pytest.mark.thorough
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(run, tmp_path, capfd):
     settings = ["--trainer.max_steps=6", "--ckpt_path=last"]
 
@@ -60,6 +62,7 @@ def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(run, tmp_path, c
     assert not torch.allclose(other["net.head.weight"], unbroken["net.head.weight"], atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_two_processes_see_different_crops_and_end_with_equal_weights(arguments, root, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

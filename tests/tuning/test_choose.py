@@ -8,7 +8,6 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import tvlayers
-from tests.cases import some
 from tvlayers import ROF, TGV, TV2, TVTV2, InfConv, PerAxis, TVHs, TVStokes, tune
 from tvlayers._support.progress import reporting
 
@@ -30,18 +29,21 @@ def best_on_a_grid(layer, f, clean, factors):
     return max(psnr(layer(f, **dict(zip(start, each, strict=True))), clean) for each in grid)
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("model", MODELS)
 def test_sure_comes_close_to_a_search_with_the_clean_image(model, clean, noisy):
     best = best_on_a_grid(model(), noisy, clean, [0.7, 1, 1.4])
     assert psnr(tune(model(), noisy, 0.1)(noisy), clean) > best - 0.1
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("layer", "shape"),
     [
         (ROF(dims=1, iterations=300), (4, 1, 2000)),
         (TV2(dims=1), (3000,)),
         (ROF(dims=3, spacing=(4.0, 2.0, 2.0)), (16, 24, 24)),
+        (ROF(dims=4, iterations=40), (4, 5, 6, 24)),
         (ROF(couple_channels=True, huber=0.01), (3, 48, 48)),
         (ROF(bregman=1, boundary="periodic"), (2, 2, 1, 40, 40)),
         (ROF(tol=1e-9), (64, 64)),
@@ -63,6 +65,7 @@ def grain(*shape):
     return coarse / coarse.std()
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     "spoil",
     [
@@ -93,6 +96,7 @@ def test_bounds_stay_in_the_units_of_the_data(clean, noisy):
     assert psnr(tune(layer, f)(f), 100 + 255 * clean) > best - 0.1
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("model", MODELS)
 def test_discrepancy_leaves_a_residual_the_size_of_the_noise(model, noisy):
     tuned = tune(model(), noisy, 0.1, "discrepancy")
@@ -101,6 +105,7 @@ def test_discrepancy_leaves_a_residual_the_size_of_the_noise(model, noisy):
     assert ratios == pytest.approx(ratios[0])
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("method", METHODS)
 def test_weights_scale_with_the_data(noisy, method):
     f = noisy[:32, :32].double()
@@ -123,6 +128,7 @@ def test_proportions_between_channels_and_axes_are_kept(noisy):
     assert down < 0.2
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
 def test_nothing_else_changes_and_the_result_can_be_trained(noisy, mode):
     layer = TVHs(s=0.5, learnable=True).double().eval()
@@ -150,6 +156,7 @@ def test_tiles_stand_for_a_large_image(monkeypatch):
     assert psnr(tuned(f), clean) > best_on_a_grid(ROF(), f, clean, [0.9, 1, 1.15]) - 0.05
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("side", [200, 1100])
 def test_a_blank_background_does_not_move_the_weight(noisy, side, method):
@@ -159,6 +166,7 @@ def test_a_blank_background_does_not_move_the_weight(noisy, side, method):
     assert weights(tune(ROF(), canvas, 0.1, method)) == pytest.approx(expected, rel=0.2)
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     "starts",
     [[TVTV2(spacing=(1e-3, 1e-3)), TVTV2(1e-9, 1)], [TGV(spacing=(500, 500)), TGV(1, 1e-9)]],
@@ -186,8 +194,9 @@ def test_data_without_noise_is_left_as_it_is(method, noisy):
         assert weights(tune(TGV(), f, sigma, method)) == [0, 0]
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("model", some(MODELS, *MODELS[::2]))
+@pytest.mark.parametrize("model", MODELS)
 def test_nothing_but_noise_is_flattened(model, method):
     f = 3 + torch.randn(32, 32)
     assert tune(model(), f, 1.05, method)(f).std() < 0.2
@@ -225,3 +234,11 @@ def test_an_array_is_refused_with_a_cure_that_works():
         tune(ROF(), counts)
     cured = eval(str(refusal.value).partition("use ")[2], {"torch": torch, "f": counts})
     assert tune(ROF(), cured).lam > 1
+
+
+def test_a_fill_value_is_named_and_a_mask_is_the_cure(noisy):
+    expected = weights(tune(ROF(), noisy))
+    noisy[3, 3] = -9999
+    with pytest.warns(UserWarning, match="f holds -9999.*pass a mask"):
+        tune(ROF(), noisy)
+    assert weights(tune(ROF(), noisy, mask=noisy != -9999)) == pytest.approx(expected, rel=0.1)

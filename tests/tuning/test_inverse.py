@@ -27,6 +27,7 @@ def loss(layer, f, clean, **call):
     return 10 * math.log10(own / min(others))
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     "name", ["60% missing, σ = 0.05", "MRI, a third of the lines, σ = 0.04", "counts up to 20"]
 )

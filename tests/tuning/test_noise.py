@@ -108,6 +108,7 @@ def test_each_channel_has_its_own_level(clean):
     )
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("widths", [(0.6, 0.6), (1.2, 1.2), (0, 1), (1,), (0, 0.8, 0.8)])
 def test_the_correlation_along_each_axis_is_found(widths):
     shape = {1: (8000,), 2: (128, 128), 3: (32, 32, 32)}[len(widths)]
@@ -129,6 +130,7 @@ def test_texture_is_not_taken_for_coarse_noise():
     assert "texture" in noise.doubt
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("peak", [100, 400, 2000])
 def test_the_soft_edges_of_crowded_cells_are_not_taken_for_coarse_noise(peak):
     random = np.random.default_rng(1)

@@ -26,7 +26,8 @@ CPU_NAMES = ("cpu", "numba")  # stored layers and programs hold the second
 PROVEN_CPU = sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64")
 _RUNNERS = {
     "torch": (".plain", "run"),
-    "cpu": (".cpu.engine", "run") if PROVEN_CPU else (".checked", "on_cpu"),
+    "cpu": (".cpu.engine", "run"),
+    "checked cpu": (".checked", "on_cpu"),
     "triton": (".gpu.engine", "run"),
     "checked triton": (".checked", "on_gpu"),
 }
@@ -35,7 +36,7 @@ _RUNNERS = {
 @cache
 def runner(backend: str) -> Runner:
     """Import a backend on its first use: a compiler takes time to load, and may be missing."""
-    module, name = _RUNNERS[backend]
+    module, name = _RUNNERS["checked cpu" if backend == "cpu" and not PROVEN_CPU else backend]
     return getattr(import_whole(module, __name__), name)
 
 

@@ -50,7 +50,7 @@ def _top_singular_vector(operator: Callable[..., Tensor], like: Tensor) -> Tenso
             break
         rest.addcmul_(basis[-1], diagonal[-1], value=-1)
         # In exact arithmetic only the last two vectors matter. With rounding, a singular vector
-        # that has converged enters the basis again, and its two copies can cancel (Paige 1980).
+        # that has converged enters the basis again, and its two copies can cancel.
         for vector in reversed(basis):
             rest.addcmul_(vector, inner(vector, rest), value=-1)
         # For a projection the method ends after two steps, and only rounding would be left.

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._layer.weights import PerAxis
 from .._linops.stacks import Stack
 from .._support.arrays import from_array
-from .._support.checks import not_floating
+from .._support.checks import not_floating, not_traceable
 from .._support.notices import warn
 
 Image = TypeVar("Image", Tensor, np.ndarray)
@@ -31,6 +31,8 @@ class Translation:
         self.is_array = isinstance(f[0] if Stack.is_one(f) else f, np.ndarray)
         if Stack.is_one(f) and indirect:
             f = [_image(name, part) for part in f] if self.is_array else f
+        elif isinstance(f, torch.fx.Proxy):
+            raise not_traceable()
         elif not isinstance(f, Tensor | np.ndarray):
             raise TypeError(
                 f"{name} must be a tensor or a NumPy array, got {type(f).__name__}: use "

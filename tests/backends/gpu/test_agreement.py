@@ -8,12 +8,13 @@ import torch
 
 import tvlayers
 from tests.backends.gpu.cases import IMPLICIT, OPTIONS, SHAPES, Case, assert_same
-from tests.cases import MODELS, some
+from tests.cases import MODELS
 from tvlayers._backends.gpu import jit
 
 
+@pytest.mark.usual(3)
 @pytest.mark.usefixtures("short_repair")
-@pytest.mark.parametrize("dims", some([1, 2, 3], 2, 3))
+@pytest.mark.parametrize("dims", [1, 2, 3])
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_in_every_dimension(device, model, dims):
     # Each plane is a program for the slow interpreter, so only images come as a batch.
@@ -21,6 +22,7 @@ def test_every_model_in_every_dimension(device, model, dims):
     assert_same(case.results("triton", device, full=True), case.results("torch", full=True))
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("model", ["InfConv", "TGV"])
 def test_the_gap_after_the_whole_dual_repair(device, model, request):
     f = Case(model, shape=(1, 1, 5, 6)).inputs()["f"]
@@ -33,6 +35,7 @@ def test_the_gap_after_the_whole_dual_repair(device, model, request):
     assert (plain.solve(f).gap - expected.gap).abs() > 1e-3 * expected.gap
 
 
+@pytest.mark.usual(1)
 @pytest.mark.usefixtures("only_sweeps")
 @pytest.mark.parametrize("model", MODELS)
 def test_implicit_gradients_in_float32(device, model):
@@ -40,11 +43,13 @@ def test_implicit_gradients_in_float32(device, model):
     assert_same(case.results("triton", device), case.results("torch"))
 
 
+@pytest.mark.usual(3)
 @pytest.mark.parametrize("case", OPTIONS, ids=str)
 def test_options(device, case):
     assert_same(case.results("triton", device), case.results("torch"))
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("boundary", ["neumann", "periodic"])
 @pytest.mark.parametrize("shape", [(3, 1, 1, 1), (1, 1, 1, 9), (1, 2, 5, 2)], ids=str)
 def test_axes_shorter_than_the_stencil(device, shape, boundary):
@@ -74,6 +79,7 @@ def test_samples_stop_at_their_own_tolerance(device):
     )
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(("model", "weighs"), [("ROF", True), ("InfConv", False)])
 def test_complex_data_through_an_operator(device, model, weighs):
     y = torch.rand(1, 1, 5, 6, dtype=torch.complex128, device=device, requires_grad=True)
@@ -141,6 +147,7 @@ def test_gradients_on_a_flat_image(device, lam):
     )
 
 
+@pytest.mark.thorough
 def test_under_torch_compile(device):
     f = Case("ROF").inputs()["f"].to(device).requires_grad_()
     fused, plain = (tvlayers.ROF(iterations=2, backend=b).to(device) for b in ("triton", "torch"))

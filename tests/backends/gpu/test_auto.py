@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.backends.gpu.cases import OPTIONS, Case, assert_same
-from tests.cases import MODELS, some
+from tests.cases import MODELS
 from tvlayers import _backends
 from tvlayers._backends import checked, choose
 from tvlayers._backends.gpu import engine, jit, plan
@@ -55,6 +55,7 @@ def test_triton_refuses_other_devices(triton, monkeypatch, name):
         choose("triton", torch.device(name))
 
 
+@pytest.mark.thorough
 def test_without_triton_the_package_imports_and_uses_plain_torch():
     script = """
 import sys; sys.modules["triton"] = None
@@ -74,7 +75,8 @@ with pytest.raises(ImportError, match="needs the triton package"):
 SOUND = [*(Case(model, 1) for model in MODELS[2:]), *OPTIONS[:4]]
 
 
-@pytest.mark.parametrize("case", some(SOUND, *SOUND[::2]), ids=str)
+@pytest.mark.usual(1)
+@pytest.mark.parametrize("case", SOUND, ids=str)
 def test_sound_kernels_pass_with_a_wide_margin(device, trials, case):
     options = case.options | {"iterations": 1, "spacing": None}
     Case(case.model, 1, options, case.given, (1, 1, 9), torch.float32).results("auto", device, True)
@@ -87,6 +89,7 @@ def test_a_step_that_cancels_a_lot_is_not_mistaken_for_a_bad_kernel(device, tria
     assert 0 < max(trials) < 1 / 5
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("shape", [(2, 1, 7, 9), (1, 1, 17, 16)], ids=str)
 def test_the_very_kernels_are_checked_once_and_then_used(
     trials, kernels, largest_tile, monkeypatch, shape
@@ -152,6 +155,7 @@ def test_a_missing_c_compiler_is_named(trials, monkeypatch, tmp_path, compiler):
         assert_same(Case("ROF").results("auto"), Case("ROF").results("torch"))
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -191,6 +195,7 @@ def test_no_check_is_made_during_a_capture(device, trials, monkeypatch):
     assert not checked._verdicts
 
 
+@pytest.mark.thorough
 def test_a_warm_up_checks_the_kernels_of_a_captured_default_call(trials, monkeypatch):
     case = Case("ROF", 1, {"iterations": None, "solver": "adaptive", "lam": 1e-3}, shape=(1, 1, 5))
     monkeypatch.setattr("tvlayers._solvers.executor.BLIND_LIMIT", 12)

@@ -1,5 +1,7 @@
 """The command `tvlayers check`."""
 
+import io
+
 import pytest
 
 from tvlayers._backends import plain
@@ -28,6 +30,7 @@ def test_sound_kernels_give_a_report_and_status_zero(capsys):
     assert report.endswith("All agree.\n")
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("wrong", ["forward", "backward"])
 def test_a_mismatch_is_named_and_gives_status_one(capsys, monkeypatch, wrong):
     def run(routine, tensors, *rest):
@@ -50,3 +53,13 @@ def test_an_error_does_not_end_the_report(capsys, monkeypatch):
 def test_a_device_that_is_not_there(capsys):
     assert main(["check", "--device", "cuda:99"]) == 1
     assert "cannot use device cuda:99" in capsys.readouterr().err
+
+
+def test_a_console_that_has_only_ascii(monkeypatch):
+    def fail(*_):
+        raise ValueError("λ × 2")
+
+    use_kernels(monkeypatch, fail)
+    monkeypatch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["check", "--device", "cpu", "--model", "rof"]) == 1
+    assert rb"\u03bb \xd7 2" in console.buffer.getvalue()

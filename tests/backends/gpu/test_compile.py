@@ -27,8 +27,8 @@ LARGE = {dims: (*shape[:-1], shape[-1] + 1) for dims, shape in WHOLE.items()}
 LOOPS, DEFAULT = {"iterations": 6}, {"iterations": None}
 SOME = [
     ("sm_80", Case("ROF", 2, DEFAULT, shape=WHOLE[2], dtype=SINGLE)),
-    ("gfx942", Case("ROF", 2, LOOPS, shape=LARGE[2], dtype=SINGLE)),
-    ("sm_90", Case("TGV", 1, LOOPS, shape=LARGE[1], dtype=SINGLE)),
+    thorough("gfx942", Case("ROF", 2, LOOPS, shape=LARGE[2], dtype=SINGLE)),
+    thorough("sm_90", Case("TGV", 1, LOOPS, shape=LARGE[1], dtype=SINGLE)),
     thorough("sm_80", Case("TVHs", 2, IMPLICIT)),
     thorough("sm_90", Case("TV2", 3, shape=LARGE[3], dtype=SINGLE)),
 ]
@@ -86,6 +86,7 @@ def test_64_bit_indices_and_resampling_compile(compile_for, monkeypatch):
     assert {each.spilled for each in driver.binaries()} == {0}
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("target", "limit"), [("sm_80", {"maxnreg": 24}), ("gfx942", {"waves_per_eu": 8})]
 )

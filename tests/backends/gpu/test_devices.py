@@ -105,6 +105,7 @@ def fake_cuda(case):
         yield frozen
 
 
+@pytest.mark.usual(6)
 @pytest.mark.parametrize("case", CASES + OPTIONS, ids=str)
 @pytest.mark.usefixtures("short_repair")
 def test_kernels_stay_on_their_device_and_read_nothing_back(case, launches):
@@ -119,6 +120,7 @@ def test_kernels_stay_on_their_device_and_read_nothing_back(case, launches):
     assert all(devices == {second} for devices in launches)
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.usefixtures("short_repair")
 def test_plain_torch_on_cuda_does_the_same_without_float64(model):

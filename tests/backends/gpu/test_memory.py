@@ -81,6 +81,7 @@ def reverse_programs(builder, monkeypatch):
     )
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_no_program_touches_what_another_writes(case, faults):
     assert_same(case.results("triton"), case.results("torch"))

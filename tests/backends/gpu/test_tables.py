@@ -53,6 +53,7 @@ def test_a_steady_call_builds_nothing_on_the_host(triton, monkeypatch):
     calls()
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(("solver_name", "width"), [("auto", 60), ("admm", 1)])
 def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
     triton, monkeypatch, solver_name, width

@@ -31,6 +31,7 @@ def tilings(monkeypatch):
     return found
 
 
+@pytest.mark.usual(3)
 @pytest.mark.parametrize(
     "case",
     [
@@ -54,6 +55,7 @@ def test_values_and_gradients(device, largest_tile, tilings, case):
     assert len({each.loop for each in tilings}) >= 2  # the step, and the backward step
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("model", ["TV2", "TVTV2", "TGV"])
 def test_second_order_models_on_tiles_of_the_full_size(device, tilings, model):
     made = case(model, (47, 89), ("lam",) * (model == "TGV"), iterations=3)
@@ -106,6 +108,7 @@ def test_a_default_call_stops_each_plane_within_one_launch(kernels):
     assert len(kernels) == 1
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("captured", [False, True])
 def test_large_planes_stop_with_and_without_a_look(kernels, largest_tile, monkeypatch, captured):
     largest_tile(256)

@@ -36,6 +36,7 @@ def test_a_short_solve_of_small_maps_is_one_launch_each_way():
     assert in_all(forward + backward) <= 40
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize(
     ("number", "most"), [(1, [30, 30]), (2, [100, 300]), (4, [400]), (5, [600]), (6, [120])]
 )
@@ -66,6 +67,7 @@ def test_the_tally_counts_the_launches_that_the_interpreter_makes(kernels, large
     assert tally.counts["launches"] == len(kernels) > 10
 
 
+@pytest.mark.usual(5)
 @pytest.mark.usefixtures("short_solves", "only_sweeps")
 @pytest.mark.parametrize("dims", [1, 2, 3])
 @pytest.mark.parametrize(("model", "solver"), STENCIL_SOLVERS)
