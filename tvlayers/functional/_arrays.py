@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
+from torch.fx import Proxy
 
 from .._layer.weights import PerAxis
 from .._linops.stacks import Stack
@@ -31,7 +32,7 @@ class Translation:
         self.is_array = isinstance(f[0] if Stack.is_one(f) else f, np.ndarray)
         if Stack.is_one(f) and indirect:
             f = [_image(name, part) for part in f] if self.is_array else f
-        elif isinstance(f, torch.fx.Proxy):
+        elif isinstance(f, Proxy):
             raise not_traceable()
         elif not isinstance(f, Tensor | np.ndarray):
             raise TypeError(
