@@ -1,6 +1,7 @@
 """A pytest plugin that decides which cases a run takes, and on which kind of platform."""
 
 import random
+import re
 import time
 from collections import defaultdict
 
@@ -16,6 +17,7 @@ def pytest_addoption(parser):
         help="check each CPU kernel at its first use, as on macOS and Windows",
     )
     parser.addoption("--seconds", type=float, help="skip the tests that would start after this")
+    parser.addoption("--shuffle", metavar="SEED", help="take the files in a random order")
 
 
 def pytest_configure(config):
@@ -32,11 +34,17 @@ def pytest_runtest_setup(item):
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` reads the marks
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    _mark_thorough(items)
+    if seed := config.getoption("shuffle"):
+        items.sort(key=lambda item: random.Random(f"{seed} {item.path.name}").random())
+
+
+def _mark_thorough(items):
     """Of a test that is marked `usual(n)`, leave all but n cases to `make test-thorough`."""
     tests = defaultdict(list)
     for item in items:
-        skipped = any(mark.args[0] for mark in item.iter_markers("skipif"))
+        skipped = any(any(mark.args) for mark in item.iter_markers("skipif"))
         marks = {mark.name for mark in item.iter_markers()}
         if "usual" in marks and "thorough" not in marks and not skipped:
             tests[item.nodeid.partition("[")[0]].append(item)
@@ -47,8 +55,13 @@ def pytest_collection_modifyitems(items):
 
 
 def _left_over(cases, count, generator):
-    """Take some cases out, each with as many words in its name as no earlier one has."""
-    words = {case: set(case.callspec.id.split("-")) for case in generator.sample(cases, len(cases))}
+    """Choose `count` cases that cover as many parameters' values as can be, and return the rest.
+
+    Each choice is the case whose id has the most values that no earlier choice has.
+    """
+    words = {
+        case: set(re.split(r"[][-]", case.name)) for case in generator.sample(cases, len(cases))
+    }
     covered = set()
     for _ in range(min(count, len(cases))):
         covered |= words.pop(max(words, key=lambda case: len(words[case] - covered)))

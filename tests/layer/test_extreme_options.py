@@ -86,3 +86,10 @@ def test_a_sample_of_nan_hides_no_overflow_in_another():
         assert TVHs(iterations=3)(f)[1].isfinite().all()
     with pytest.warns(UserWarning, match="f holds NaN"), pytest.raises(ValueError, match="overf"):
         TVHs(s=50, scale=1e3, iterations=3)(f)
+
+
+def test_a_result_that_overflows_half_precision():
+    f = torch.zeros(6, 7, dtype=torch.float16)
+    f[3, 3] = 60_000
+    with pytest.raises(ValueError, match=r"overflows torch\.float16"):
+        ROF(1e4, mode="sharpen")(f)

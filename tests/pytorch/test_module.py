@@ -152,6 +152,8 @@ def test_fake_input_to_a_real_layer(layer):
 
 def test_parametrized_weight(f):
     layer = nn.utils.parametrize.register_parametrization(ROF(0.1, iterations=3), "lam", nn.Tanh())
+    layer.parametrizations.lam.original.fill_(9)
+    layer.reset_parameters()
     assert_close(layer(f), ROF(torch.tensor(0.1).tanh(), iterations=3)(f))
 
 

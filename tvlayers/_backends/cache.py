@@ -15,8 +15,9 @@ _ENTRY = "[0-9a-f]" * 64 + ".bin"
 
 
 def folder() -> Path:
-    usual = platformdirs.user_cache_dir("tvlayers", appauthor=False)
-    chosen = os.environ.get("TVLAYERS_CACHE_DIR") or usual
+    chosen = os.environ.get("TVLAYERS_CACHE_DIR")
+    # With an author, the folder on Windows would be tvlayers\tvlayers.
+    chosen = chosen or platformdirs.user_cache_dir("tvlayers", appauthor=False)
     return Path(os.path.expanduser(chosen))
 
 

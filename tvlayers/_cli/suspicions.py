@@ -11,7 +11,7 @@ from .files import Picture
 from .files.picture import MAX_COLOUR_CHANNELS
 
 _LEAST_ROWS = 16  # of a table; fewer may be in order by chance
-_MOST_IMPULSE = 1e18  # the square of a greater value overflows float32
+_LARGEST_OUTLIER = 1e18  # that L¹ can remove: a sum of a few hundred such squares overflows float32
 
 
 def with_fill_values(picture: Picture, holes: np.ndarray | None, arguments: Namespace) -> Picture:
@@ -21,7 +21,7 @@ def with_fill_values(picture: Picture, holes: np.ndarray | None, arguments: Name
     known = ~picture.gaps & np.isfinite(picture.pixels)
     fills = fill_values(picture.pixels[known if holes is None else known & ~holes])
     if arguments.fidelity == "l1":  # which is there to remove outliers
-        fills = [fill for fill in fills if abs(fill) > _MOST_IMPULSE]
+        fills = [fill for fill in fills if abs(fill) > _LARGEST_OUTLIER]
     for fill in fills:
         warnings.warn(
             f"the value {fill:g} lies far from all others, so it is taken for no-data and stays as "

@@ -249,14 +249,18 @@ def postorder(roots: Iterable[T], children: Callable[[T], Iterable[T]]) -> list[
 def substituted(graph: Graph, replacements: Mapping[Expr, Expr]) -> Graph:
     """Replace some nodes.
 
-    A projection becomes its formula, since its ball may name what the result no longer reads.
+    A "project" node gives way to its argument, which is the same projection as a formula. Its
+    `attr` holds the original vector and radius, in which nothing would be replaced.
     """
     new = dict(replacements)
     for item in graph.nodes:
-        if item not in new:
-            args = [new[a] for a in item.args]
-            rebuilt = node(item.op, *args, attr=item.attr, uniform=item.uniform)
-            new[item] = args[0] if item.op == "project" else rebuilt
+        if item in new:
+            continue
+        args = [new[a] for a in item.args]
+        if item.op == "project":
+            new[item] = args[0]
+        else:
+            new[item] = node(item.op, *args, attr=item.attr, uniform=item.uniform)
     return Graph({name: new[item] for name, item in graph.outputs.items()})
 
 

@@ -129,11 +129,11 @@ def _run(
         with one_call():
             data = as_known(data, options)
             found = model.kind._minimise(model, data, certify)
-        _check_finite(model, data, state, found.u)
         parts = model.kind.parts(found.u, **found.unknowns) if certify else {}
         if data.start is not None and next(data.start, None) is not None:
             raise misfit_start()
     u = found.u if options.mode == "smooth" else 2 * signal - found.u
+    _check_finite(model, data, state, u if u.dtype == image.dtype else u.to(image.dtype))
 
     # Restore.
     if not certify:
@@ -200,16 +200,18 @@ def _check_finite(model: Model, data: Data, state: Sequence[Tensor], u: Tensor) 
     looks = torch_private.is_readable if has_fixed_count(options) else torch_private.can_look
     if not looks(u) or is_finite(u):
         return
-    spoilt = ~u.isfinite().flatten(1).all(1)
+    if not has_fixed_count(options):  # such a call leaves out what is not finite in its start
+        data = data._replace(guess=None)
+    failed = ~u.isfinite().flatten(1).all(1)
     for x in (*data.tensors, *state):
         finite = x.isfinite().reshape(len(x), -1).all(1) if x.ndim else x.isfinite()
-        spoilt &= (finite if finite.shape == spoilt.shape else finite.all()).to(u.device)
-    if not spoilt.any() or (data.operator and not data.operator.bound.operator.exact):
-        return  # there has been a warning
+        failed &= (finite if finite.shape == failed.shape else finite.all()).to(u.device)
+    if not failed.any():
+        return
     if data.operator is not None:
         raise ValueError(
-            "the solve has diverged to NaN or infinity: the operator's norm is larger than was "
-            "given or estimated, or the operator is not linear; give Operator a larger norm="
+            "the solve has diverged to NaN or infinity. Check that the operator is linear, that its "
+            "tensors are finite and that its adjoint is close, or give Operator a larger norm="
         )
     own = [f"{n}={x:g}" for n, x in model.constants.items() if isinstance(x, float)]
     names = ", ".join([*model.kind._data_weights, *own, f"spacing={options.grid.spacing}"])

@@ -138,8 +138,8 @@ class Layer(WeightStore):
         given = {"mask": mask, "kernel": kernel, "operator": operator, "direction": direction}
         given |= {"coefficients": coefficients, "background": background}
         if isinstance(f, torch.fx.Proxy):
-            is_whole = type(self).forward is Layer.forward
-            return fx.recorded(self, f, given | weights | {"init": init}, is_whole)
+            overrides = type(self).forward is not Layer.forward
+            return fx.recorded(self, f, given | weights | {"init": init}, overrides)
         f, arguments = self._arguments(f, weights, given)
         return call(self._model, f, arguments, init)[0]
 

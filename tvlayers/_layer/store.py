@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from .._support.notices import warn
 from .weights import PerAxis, Weight, as_tensor, axis_name, check_values, spread_axes
@@ -85,10 +86,13 @@ class WeightStore(nn.Module):
             )
         with torch.no_grad():
             for key, value in self._initial.items():
-                if self._learned[key]:
-                    getattr(self, f"log_{key}").copy_(_logarithm(value))
-                else:
-                    getattr(self, key).copy_(value)
+                name, stored = (
+                    (f"log_{key}", _logarithm(value)) if self._learned[key] else (key, value)
+                )
+                owner: Any = self
+                if parametrize.is_parametrized(self, name):
+                    owner, name = owner.parametrizations[name], "original"
+                getattr(owner, name).copy_(stored)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

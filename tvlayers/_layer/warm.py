@@ -13,7 +13,7 @@ from torch import Tensor
 from .._ir.transforms import ADJOINT, TRANSFORMS
 from .._problem.fields import split_fields
 from .._problem.grid.spectra import basis_of
-from .._problem.keys import F, Key, Unit
+from .._problem.keys import MASK, F, Key, Unit
 from .._problem.units import Units
 from .._solvers.method import AGE, Method
 from .._solvers.monitor import Goal
@@ -84,14 +84,24 @@ def at_image(method: Method, tensors: Tensors, guess: Tensor, units: Units) -> T
     fields = split_fields(guess, problem.splits_channels, problem.complex)
     for key, state_key, field in zip(keys, PRIMAL.channels(len(keys)), fields, strict=True):
         found[state_key] = field - tensors[key]
-        if method.goal in (Goal.MISS, Goal.TOL):
-            # The minimiser does not depend on the start, and the way back from a no-data value
-            # would pass for the change that the error is measured against.
-            found[state_key] = found[state_key].masked_fill(is_outlying(field, tensors[key]), 0.0)
+        if method.goal in (Goal.MISS, Goal.TOL):  # the minimiser does not depend on the start
+            lacking = _lacks_data(method, tensors, key, field)
+            found[state_key] = found[state_key].masked_fill(lacking, 0.0)
         if method.algorithm == "admm":
             to_spectrum = TRANSFORMS[basis_of(problem.grid)]
             found[state_key] = to_spectrum(found[state_key], len(problem.grid.axes))
     return found
+
+
+def _lacks_data(method: Method, tensors: Tensors, key: Key, start: Tensor) -> Tensor:
+    """Tell where a start is not finite, or holds a no-data value in a hole of the mask.
+
+    Such a value would swell ‖u - f‖, by which the stopping test divides the error.
+    """
+    if not method.problem.data.masked or method.problem.indirect:
+        return ~start.isfinite()
+    mask = tensors.get(MASK._replace(channel=key.channel), tensors[MASK])
+    return ~start.isfinite() | ((mask == 0) & is_outlying(start, tensors[key]))
 
 
 def is_same(f: Tensor, signal: Tensor, earlier: Tensor, dims: int) -> Tensor:

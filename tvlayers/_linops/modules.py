@@ -30,9 +30,9 @@ class Modules:
         owners = (x for x in map(_owner, functions) if isinstance(x, nn.Module))
         self._modules = list(dict.fromkeys(module for x in owners for module in x.modules()))
         self._places = {
-            f"{index}.{key}": (module, place, key)
+            f"{index}.{key}": (module, kind, key)  # the kind counts parameters, buffers and others
             for index, module in enumerate(self._modules)
-            for place, table in enumerate(tensor_tables(module))
+            for kind, table in enumerate(tensor_tables(module))
             for key, value in list(table.items())
             if isinstance(value, Tensor)
         }
@@ -54,12 +54,14 @@ class Modules:
                 if id(child) in copies:
                     twin._modules[key] = copies[id(child)]
         for name, x in changed.items():
-            module, place, key = self._places[name]
+            module, kind, key = self._places[name]
             if id(module) in copies:
-                tensor_tables(copies[id(module)])[place][key] = x
-        wanted = set(map(id, tensors.values()))
-        stale = {id(self._current(name)): x for name, x in changed.items()}
-        replacements = {key: x for key, x in stale.items() if key not in wanted}
+                tensor_tables(copies[id(module)])[kind][key] = x
+        # From the id of each original to its substitute. An original may itself be the substitute
+        # for another, as after two buffers were swapped. The copies pass it on, so it has to stay.
+        substitutes = set(map(id, tensors.values()))
+        replacements = {id(self._current(name)): x for name, x in changed.items()}
+        replacements = {key: x for key, x in replacements.items() if key not in substitutes}
 
         def call(x: Any) -> Any:
             with MappedArguments(lambda tensor: replacements.get(id(tensor), tensor)):
@@ -68,8 +70,8 @@ class Modules:
         return call
 
     def _current(self, name: str) -> Any:
-        module, place, key = self._places[name]
-        table = tensor_tables(module)[place]
+        module, kind, key = self._places[name]
+        table = tensor_tables(module)[kind]
         return table[key] if key in table else None  # noqa: SIM401 (TorchScript's have no `get`)
 
 

@@ -11,13 +11,15 @@ def fill_values(values: np.ndarray) -> list[float]:
     """Return the extremes of some finite values that lie too far from the rest to be measured.
 
     Such a value is FAR times the span of the rest away from it, or one span if it is a USUAL one.
+    The rest must not be constant, as the picture may then be a drawing in two values.
     It is never small, since a clean picture may be a plateau of ones beside rounding errors.
     """
     if not values.size:
         return []
     low, high = float(values.min()), float(values.max())
-    for ends in ([low], [high], [low, high]):
-        if min(map(abs, ends)) < abs(USUAL[0]):
+    usual = [float(value) for value in USUAL if low in USUAL and (values == value).any()]
+    for ends in ([low], [high], [low, high], usual):
+        if not ends or min(map(abs, ends)) < abs(USUAL[0]):
             continue
         rest = values[~np.isin(values, ends)]
         if rest.size and all(_is_apart(end, float(rest.min()), float(rest.max())) for end in ends):

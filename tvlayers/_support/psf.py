@@ -4,8 +4,9 @@ import numpy as np
 
 _LEAST_SIDE = 7  # along a shorter axis, the border is a part of the spot
 _FLAT = 0.75  # the border's lower quartile over its upper one. A Lorentzian's tail has 0.7 at most.
-_LEAST_PEAK = 3  # times the offset; a box or a disk is flat without having one
+_LEAST_PEAK = 3  # over the border's level. A box or a disk has a flat border too, but no peak.
 _LEAST_SHARE = 0.02  # of the sum, which the offset must hold to matter
+_MOST_SHIFT = 1.25  # pixels: a kernel of even size may be centred up to one pixel off, plus noise
 
 
 def faults(kernel: np.ndarray) -> list[str]:
@@ -26,7 +27,10 @@ def faults(kernel: np.ndarray) -> list[str]:
 
 
 def _offset(kernel: np.ndarray) -> float:
-    """Return the level of the border, if that is flat and above zero."""
+    """Return the level of the border, if that is flat and above zero.
+
+    The border is the outer sixth of each axis, and two pixels at least, so that a slope shows in it.
+    """
     border = np.ones(kernel.shape, bool)
     widths = (max(2, n // 6) * (n >= _LEAST_SIDE) for n in kernel.shape)
     border[tuple(slice(w, n - w) for w, n in zip(widths, kernel.shape, strict=True))] = False
@@ -39,15 +43,16 @@ def _offset(kernel: np.ndarray) -> float:
 
 
 def _shift(kernel: np.ndarray) -> tuple[int, ...]:
-    """Return how far the centre is from both the peak and the centroid, if above one pixel.
+    """Return the peak's place from the centre, if the centroid is too far to that side as well.
 
-    A lopsided kernel, such as that of a camera's shake, may be centred on either.
+    A lopsided kernel, such as that of a camera's shake, may be centred on either. The peak is the
+    middle of all that is above half the maximum.
     """
     mass = kernel.clip(0)
-    if mass.sum() <= 0 or kernel.sum() < mass.sum() / 2:  # it is no blur
+    if mass.sum() <= 0 or kernel.sum() < mass.sum() / 2:  # a filter with negative lobes is no blur
         return ()
     places = np.indices(kernel.shape).reshape(kernel.ndim, -1).T - np.array(kernel.shape) // 2
     peak = places[(mass >= mass.max() / 2).ravel()].mean(0)
     centroid = mass.ravel() @ places / mass.sum()
-    apart = (np.minimum(peak, centroid) > 1.25) | (np.maximum(peak, centroid) < -1.25)
+    apart = (peak * centroid > 0) & (np.minimum(abs(peak), abs(centroid)) > _MOST_SHIFT)
     return tuple(int(x) for x in np.rint(peak)) if apart.any() else ()

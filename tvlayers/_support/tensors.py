@@ -57,10 +57,10 @@ def is_finite(x: Tensor) -> bool:
 
 
 def is_outlying(x: Tensor, image: Tensor) -> Tensor:
-    """Tell where x is NaN, or over three times as far from a plane's mean as any of its pixels."""
+    """Tell where |x - mean| > 3 max |image - mean| in a plane. No fill of a hole overshoots so."""
     axes, image = tuple(range(2, image.ndim)), image.detach()
     mean = image.mean(axes, keepdim=True)
-    return ~((x.detach() - mean).abs() <= 3 * (image - mean).abs().amax(axes, keepdim=True))
+    return (x.detach() - mean).abs() > 3 * (image - mean).abs().amax(axes, keepdim=True)
 
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:

@@ -100,7 +100,10 @@ def _filled(x: Tensor, known: Tensor, levels: int) -> Tensor:
 
 
 def _in_pairs(x: Tensor) -> Tensor:
-    """Repeat the last pixel of an odd side, and a lone pair, as an export fixes a size of one."""
+    """Pad each side n to 2 max(⌈n / 2⌉, 2), with index i taken from min(i mod 2⌈n / 2⌉, n - 1).
+
+    So the pooled side is two at least. torch.export would specialise a program on a side of one.
+    """
     for axis in (-2, -1):
         n = x.shape[axis]
         pairs = (n + 1) // 2
