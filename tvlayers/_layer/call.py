@@ -210,8 +210,8 @@ def _check_finite(model: Model, data: Data, state: Sequence[Tensor], u: Tensor) 
         return
     if data.operator is not None:
         raise ValueError(
-            "the solve has diverged to NaN or infinity. Check that the operator is linear, that its "
-            "tensors are finite and that its adjoint is close, or give Operator a larger norm="
+            "the solve has diverged to NaN or infinity. Check that the operator is linear, that "
+            "its tensors are finite and that its adjoint is close, or give Operator a larger norm="
         )
     own = [f"{n}={x:g}" for n, x in model.constants.items() if isinstance(x, float)]
     names = ", ".join([*model.kind._data_weights, *own, f"spacing={options.grid.spacing}"])

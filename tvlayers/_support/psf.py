@@ -29,7 +29,7 @@ def faults(kernel: np.ndarray) -> list[str]:
 def _offset(kernel: np.ndarray) -> float:
     """Return the level of the border, if that is flat and above zero.
 
-    The border is the outer sixth of each axis, and two pixels at least, so that a slope shows in it.
+    The border is the outer sixth of each axis, and two pixels at least, so that a slope shows.
     """
     border = np.ones(kernel.shape, bool)
     widths = (max(2, n // 6) * (n >= _LEAST_SIDE) for n in kernel.shape)
