@@ -12,10 +12,12 @@ from itertools import product
 
 import cvxpy as cp
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.sparse
 from numpy.lib.stride_tricks import sliding_window_view
 
+_SOLVERS = cp.installed_solvers()
 SOLVED = cp.OPTIMAL, cp.OPTIMAL_INACCURATE
 
 
@@ -102,6 +104,8 @@ def penalty(components, weight, norm="isotropic", couple_channels=False, huber=N
 
 
 def optimum(energy, u, constraints=()):
+    if cp.CLARABEL not in _SOLVERS:
+        pytest.skip("the interior-point solver cannot be loaded, as under Wine")
     problem = cp.Problem(cp.Minimize(energy), list(constraints))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # it says so when it stops just short of 1e-12

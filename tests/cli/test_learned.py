@@ -43,7 +43,7 @@ def test_small_bright_spots_get_the_noise_of_their_own_brightness(command, monke
     # The spots are as bright as the ramp's end, so they have its noise.
     first, last = (x.squeeze()[spots].mean() / x.squeeze()[116:124, 8:56].mean() for x in told)
     assert first < 0.6
-    assert last == pytest.approx(1, abs=0.1)
+    assert float(last) == pytest.approx(1, abs=0.1)
     assert np.load("out.npy").mean() == pytest.approx(counts.mean(), rel=1e-5)
 
 
