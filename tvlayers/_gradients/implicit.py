@@ -19,12 +19,14 @@ from .._problem.keys import F
 from .._solvers.driver import Budget, repeat, solve
 from .._solvers.executor import LONGEST_STRETCH
 from .._solvers.method import AGE
-from .._solvers.monitor import CRITERION, PROMISE, STOP, USUAL, Goal
+from .._solvers.monitor import STOP, USUAL, Goal
 from .._solvers.quality import warn_if_short
 from .._solvers.solver import Solver
 from .._solvers.state import guess_name
 from .._solvers.steppers.stepper import Stepper, Values
 from .._solvers.steps.adaptive import BLOCK_END, BLOCK_START, RINGING
+from .._solvers.stopping.change import PROMISE
+from .._solvers.stopping.tolerance import CRITERION
 from .._support import torch_private
 from .._support.tensors import Tensors
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from .._support.forks import fork_safe_lock
 from .formula import Formula
+from .transforms import INVERSE
 
 Fields = Any  # an Expr, a number, or an object array of them
 Name = Any  # of a symbol or an output: anything that can be hashed
@@ -181,6 +182,10 @@ def release(x: Expr) -> Expr:
 @_elementwise
 def transform(x: Expr, *, kind: str) -> Expr:
     """Apply one of the whole-image maps in `transforms`."""
+    if x.op == "neg":  # so that the transforms of x and of -x are one
+        return -transform(x.args[0], kind=kind)
+    if x.op == "transform" and x.attr == INVERSE.get(kind):
+        return x.args[0]
     return x if x is ZERO else node("transform", x, attr=kind, uniform=False)
 
 

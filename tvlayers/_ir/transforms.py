@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 ACROSS = "across"  # not a change of basis, but like them it needs more than a pixel's neighbours
-ADJOINT = {"cosine": "uncosine", "uncosine": "cosine"} | {
-    x: x for x in ("hartley", "mirror", ACROSS)
-}
+INVERSE = {"cosine": "uncosine", "uncosine": "cosine", "hartley": "hartley", "mirror": "mirror"}
+ADJOINT = INVERSE | {ACROSS: ACROSS}
 
 
 def along(values: Tensor, axis: int) -> Tensor:

@@ -21,9 +21,9 @@ from .._solvers.certificate.gap import ENERGY
 from .._solvers.choice import Choice, adjoint_budget, algorithm_for
 from .._solvers.executor import Executor
 from .._solvers.method import method_for
-from .._solvers.monitor import PROMISE, STOP
+from .._solvers.monitor import STOP
 from .._solvers.preparation import prepared
-from .._solvers.quality import error_bound
+from .._solvers.quality import error_bound, is_promised
 from .._solvers.solver import Solver
 from .._solvers.state import RESULT
 from .._solvers.steps.frozen.balancing import DISTANCES, FIRST_DISTANCES, first_distances
@@ -72,11 +72,11 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
         return _directly(problem, numbers, data.start, certify)
 
     # Prepare it.
-    if data.strictness != 1:
-        choice = choice._replace(budget=choice.budget._replace(miss=PROMISE / data.strictness))
     implicit = options.backward == "implicit"
     linear = operator or (data.coefficients if problem.mixed else data.kernel)
     problem, numbers, units = prepared(problem, choice, numbers, linear, implicit)
+    if isinstance(units.data, Tensor):
+        slips.vast_range(numbers[F])
     inputs, fields = as_fields(numbers, problem.splits_channels)
     backend = "torch" if exporting else choose(options.backend, f.device)
     is_warm = data.start is not None or data.guess is not None
@@ -110,14 +110,16 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
     counts = f.new_full(f.shape[:1], choice.budget.limit, dtype=torch.int64)
     counts = tensors[STOP].flatten(1).amax(1).long() if method.monitor else counts
     quality = autograd.certify(solver, tensors)
-    bound = error_bound(problem, numbers, units.to_solver(F, u), quality.gap + quality.noise)
+    bound = error_bound(problem, numbers, units.to_solver(F, u), quality.distance)
 
     def figure(key: Key, x: Tensor) -> Tensor:
         return units.to_user(key, per_sample(x, f)).flatten().detach()
 
-    converged = quality.criterion <= (options.tol or PROMISE**2)
+    converged = (
+        quality.criterion <= options.tol if options.tol else is_promised(quality.criterion.sqrt())
+    )
     energy, gap = figure(ENERGY, quality.energy), figure(ENERGY, quality.gap)
-    certificate = Certificate(energy, gap, figure(F, bound), counts, converged, quality.miss)
+    certificate = Certificate(energy, gap, figure(F, bound), counts, converged, quality.error)
     unknowns = _auxiliary_unknowns(method.problem, tensors, units)
     state = warm.stored(method, algorithm_for(problem, options.solver), tensors, counts, units)
     return Minimiser(u, unknowns, certificate, state)
@@ -186,7 +188,8 @@ def _directly(
     if not certify:
         return Minimiser(u, {}, None, [])
     energy, gap, dual = (each.to(f.dtype) for each in direct.certify(f, weight, u))
-    bound = error_bound(problem, numbers, u, gap + 16 * torch.finfo(gap.dtype).eps * energy)
+    distance = (2 * (gap + 16 * torch.finfo(gap.dtype).eps * energy)).sqrt()
+    bound = error_bound(problem, numbers, u, distance)
     counts = torch.zeros_like(energy, dtype=torch.int64)
     age = torch.full_like(energy, OLDEST_START).reshape(-1, 1, 1)
     state = [age, (u - f).detach(), dual * problem.grid.spacing[0]]  # as "pdhg" would hold it

@@ -16,6 +16,7 @@ from .._support import psf, torch_private
 from .._support.notices import warn
 from .._support.tensors import is_finite, is_outlying
 
+_LEAST_SHARE = 1e-10  # a hundred thousand times the root of the least square that counts
 _MASK_IT = "pass mask=f.isfinite(), or for a model that takes no mask use f.nan_to_num(0, 0, 0)"
 
 
@@ -99,6 +100,18 @@ def real_view(x: Tensor) -> None:
 def not_finite(f: Tensor, name: str, cure: str = _MASK_IT) -> None:
     if torch_private.is_readable(f) and not is_finite(f):
         warn(f"{name} holds NaN or infinity, which spreads over its image: {cure}")
+
+
+def vast_range(f: Tensor) -> None:
+    """Warn if most of f is so small, once its peak is one, that the solver's squares vanish."""
+    if not torch_private.is_readable(f):
+        return
+    sizes = f.detach().abs().flatten(1)
+    if (sizes.masked_fill(sizes == 0, torch.nan).nanmedian(1).values < _LEAST_SHARE).any():
+        warn(
+            f"f holds values over {1 / _LEAST_SHARE:.0e} times its median, which spoil the solve "
+            "elsewhere: if they mark missing data, pass a mask that is zero there"
+        )
 
 
 def start_without_data(guess: Tensor, f: Tensor, filled: Tensor, hole: Tensor) -> None:

@@ -35,7 +35,6 @@ class Data(NamedTuple):
     same: Tensor | None = None  # per sample, whether that state belongs to this very f
     numbers: Mapping[Key, Tensor] = {}  # further ones, for a model with a data term of its own
     potential: bool = False  # whether only the gradient of u will be used
-    strictness: float = 1.0  # how many times closer than usual a default call has to come
 
     @property
     def tensors(self) -> list[Tensor]:

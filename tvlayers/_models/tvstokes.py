@@ -1,6 +1,8 @@
 import math
 from typing import ClassVar, Unpack
 
+import torch
+
 from .._layer import differences
 from .._layer.layer import Layer
 from .._layer.minimise import minimise, with_bregman
@@ -11,7 +13,9 @@ from .._layer.weights import Weight
 from .._problem.functionals.squared import CURVATURE, VARIANCE
 from .._problem.grid.spectra import laplacian
 from .._problem.grid.terms import Form, Grid, Term
-from .._problem.keys import OFFSET
+from .._problem.keys import ERROR_GAIN, OFFSET, PULL
+
+NORMAL_GAIN = 1.6
 
 
 class TVStokes(Layer):
@@ -71,10 +75,10 @@ class TVStokes(Layer):
 
     @staticmethod
     def _minimise(model: Model, data: Data, certify: bool) -> Minimiser:
-        # The normal magnifies the first step's error, and all but cancels the second's regulariser.
-        data = data._replace(strictness=5.0)
         f, grid, eps = data.f, model.options.grid, model.constants["eps"]
         lam, mu = data.weights["lam"], data.weights["mu"]
+        # In a default call each step gets half of the promise, and so its error counts twice.
+        is_default = not (model.options.iterations or model.options.tol)
         steepest = sum(4 / h**2 for h in grid.spacing)  # ‖D‖²
 
         # Times the finest spacing squared, step 1's energy has the units of the usual one.
@@ -82,9 +86,9 @@ class TVStokes(Layer):
         spectrum = area * laplacian(grid, f)
         inverse = 1 / spectrum.masked_fill(spectrum == 0, math.inf)
         curvature = spectrum.new_full([1] * f.ndim, area * steepest)
-        first = data._replace(
-            weights={"mu": area * mu}, numbers={VARIANCE: inverse, CURVATURE: curvature}
-        )
+        numbers = {VARIANCE: inverse, CURVATURE: curvature}
+        numbers |= {ERROR_GAIN: torch.full_like(curvature, 2 * NORMAL_GAIN)} if is_default else {}
+        first = data._replace(weights={"mu": area * mu}, numbers=numbers)
         potential = minimise(model, first._replace(potential=True, guess=None), certify)
 
         gradient = grid.gradient(grid.u)
@@ -95,7 +99,12 @@ class TVStokes(Layer):
         axes = tuple(range(2, f.ndim))
         centred = f - f.mean(axes, keepdim=True)
         offset = -(pull.conj() * (centred + pull / 2)).real.mean(axes, keepdim=True).detach()
-        second = data._replace(f=f + pull, weights={"lam": lam}, numbers={OFFSET: offset})
+        numbers = {OFFSET: offset}
+        if (
+            is_default
+        ):  # the pull can be many times ‖u - f‖, which is what the promise is a share of
+            numbers |= {PULL: pull.detach(), ERROR_GAIN: torch.full_like(curvature, 2.0)}
+        second = data._replace(f=f + pull, weights={"lam": lam}, numbers=numbers)
         fit = with_bregman(model, second, certify)
 
         certificate = fit.certificate
@@ -106,5 +115,9 @@ class TVStokes(Layer):
             slope_error = potential.certificate.error_bound / peak.sqrt()
             gain = (1 + model.options.bregman) * math.sqrt(steepest) / eps
             carried = gain * lam.detach().flatten(1).amax(1) * slope_error
+            halves = certificate.error_estimate + potential.certificate.error_estimate
             certificate = certificate.after(potential.certificate, carried)
+            certificate = (
+                certificate._replace(error_estimate=halves / 2) if is_default else certificate
+            )
         return Minimiser(fit.u, {"normal": normal}, certificate, potential.state + fit.state)

@@ -63,6 +63,10 @@ COUNTS = Key("counts", Unit.DATA, Sampling.MASKED_PIXELS)  # f before a backgrou
 MASK = Key("mask", Unit.MASK)
 WEIGHT = Key("weight", Unit.WEIGHT)
 DIRECTION = Key("direction")
+CONVEXITY = Key("convexity")  # a lower bound on the data term's curvature
+# For a solve that is one step of a model:
+PULL = Key("pull", Unit.DATA)  # what has been added to the model's data to give its f
+ERROR_GAIN = Key("error gain")  # by which its relative error is multiplied before the stopping test
 OFFSET = Key("offset", Unit.ENERGY)  # a constant that is added to the energy at each pixel
 EIGENVALUES = Key("eigenvalues", sampling=Sampling.EIGENVALUES)
 START = Key("start", Unit.UNKNOWN)  # the image from which a solve starts, where f is no such image

@@ -14,7 +14,17 @@ from .functionals.data_term import DataTerm
 from .functionals.norms import Norm
 from .functionals.squared import Sobolev, Squared
 from .grid import stencils
-from .grid.terms import Grid, Term, Unknown, is_gradient, takes_image, unknowns_of
+from .grid.terms import (
+    IMAGE,
+    Grid,
+    Term,
+    Unknown,
+    is_gradient,
+    parts_of,
+    starts_with_difference,
+    takes_image,
+    unknowns_of,
+)
 from .keys import (
     BACKPROJECTION,
     DIRECTION,
@@ -106,6 +116,12 @@ class Problem:
         """Whether the regulariser is ‖Du‖ alone."""
         rows = [term.rows for term in self.terms]
         return rows == [tuple(self.grid.gradient(self.grid.u))] and not self.directed
+
+    @cached_property
+    def ignores_constants(self) -> bool:
+        """Whether Kx stays the same if a constant is added to the image."""
+        chains = (chain for term in self.terms for chain, j, _ in parts_of(term) if j == IMAGE)
+        return all(map(starts_with_difference, chains))
 
     @cached_property
     def steered(self) -> list[bool]:

@@ -52,14 +52,18 @@ def algorithm_for(problem: Problem, name: str) -> str:
     return "admm" if spectral else "pdhg"
 
 
-def _bends_across_holes(problem: Problem) -> bool:
-    """Tell whether u spans its holes like a beam, whose longest waves PDHG takes ages to settle.
+def _is_stiff(problem: Problem) -> bool:
+    """Tell whether a term of a higher order ties pixels together over a long distance.
 
-    A first-order term damps those in an image, but hardly in a signal.
+    It does so in a signal, and in an image across a hole, unless a first-order term acts there too.
+    PDHG needs about Lʳ iterations for a distance L and the order r. ADMM solves for all at once.
     """
-    if not problem.data.masked or problem.blurred or problem.indirect or problem.unknowns[1:]:
+    if problem.blurred or problem.indirect or problem.unknowns[1:]:
         return False
-    return (max if len(problem.grid.axes) == 1 else min)(map(order_of, problem.terms)) > 1
+    orders = [order_of(term) for term in problem.terms]
+    if len(problem.grid.axes) == 1:
+        return max(orders) > 1
+    return problem.data.masked and min(orders) > 1
 
 
 def is_adaptive(name: str, iterations: int | None, tol: float | None, measured: bool) -> bool:
@@ -86,7 +90,7 @@ def choose(
     limit = iterations or (TOL_LIMIT if tol else DEFAULT_LIMIT)
     algorithm = algorithm_for(problem, name)
     # A stored state is always that of the algorithm above, whichever one has found it.
-    if adaptive and not resumed and name != algorithm and _bends_across_holes(problem):
+    if adaptive and not resumed and name != algorithm and _is_stiff(problem):
         algorithm = "admm"
     return Choice(algorithm, adaptive, goal, Budget(limit, tol))
 

@@ -45,8 +45,7 @@ class Course:
         if method.warm or method.guessed:
             self.snapshot = stepper.call(monitor.snapshot, self.state | self.control)
         else:
-            origin = stepper.read(method.problem.origin_key.channels(len(keys)))
-            self.snapshot = dict(zip(keys, origin.values(), strict=True))
+            self.snapshot = stepper.zeros(keys)
 
     def step(self, k: int) -> None:
         self.state = self.stepper.call(self.stepper.method.step, self.state | self.control, k)

@@ -13,7 +13,7 @@ from .certificate.gap import EPSILON, check_cost
 from .course import Block, Stretch
 from .executor import Executor
 from .method import Method
-from .monitor import LIMIT, PIECE, PROMISE, STOP, TOL, Goal, block_lengths
+from .monitor import LIMIT, PIECE, STOP, TOL, Goal, block_lengths
 from .planes import Planes
 from .steps.frozen import balancing
 
@@ -23,7 +23,6 @@ T = TypeVar("T")
 class Budget(NamedTuple):
     limit: int
     tol: float | None = None
-    miss: float = PROMISE  # at which a solve without a tolerance or a count stops
 
 
 def solve(
@@ -34,7 +33,7 @@ def solve(
     stops = method.goal in (Goal.MISS, Goal.TOL)
     if stops:
         method, limit = method.variant(holds=executor.holds), executor.limit(limit, origin)
-    inputs = inputs | (settings(origin, limit, budget.tol or budget.miss) if method.monitor else {})
+    inputs = inputs | (settings(origin, limit, budget.tol) if method.monitor else {})
     # Where planes cannot leave, the unknowns are worked out once, after the last stretch.
     late = method.holds or method.problem.measured
     longest = executor.stretch_length(method, limit)
@@ -113,7 +112,7 @@ def blocks_of(method: Method, limit: int, longest: int) -> Iterator[Block]:
     # Finding the gap may take a sixth of the time. A warm start may be done at once.
     interval = 6 * check_cost(method.problem)
     certified_at = -interval if method.warm else 0
-    for length in block_lengths(limit):
+    for length in block_lengths(method.problem, limit):
         done += length
         certified = method.goal is Goal.TOL and (done - certified_at >= interval or done == limit)
         certified_at = done if certified else certified_at

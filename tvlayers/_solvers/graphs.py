@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._ir.expr import Expr, Fields, Graph, lift, scalar, symbol, total, transform
+from .._ir.expr import Expr, Fields, Graph, lift, maximum, scalar, sqrt, symbol, total, transform
 from .._ir.transforms import ACROSS
 from .._problem.keys import OBSERVED, Key
 from .._problem.problem import Problem
@@ -39,18 +39,28 @@ def split_graph(
 
 
 def summed(problem: Problem, density: Fields) -> Expr:
+    """Return `sum_of` a density as an output of a graph."""
+    return scalar(sum_of(problem, density))
+
+
+def sum_of(problem: Problem, density: Fields) -> Expr:
     """Sum a density over all that stops together: a plane, or all the channels that it couples.
 
-    The stepper around an operator adds up the channels itself.
+    The stepper around an operator adds up the channels of each output itself.
     """
     density = lift(np.sum(density))
     looped = problem.norm.looped and not problem.measured and density.op != "const"
-    return scalar(total(transform(density, kind=ACROSS) if looped else density))
+    return total(transform(density, kind=ACROSS) if looped else density)
 
 
 def number(key: Key) -> Expr:
     """Return the symbol of one number per plane."""
     return symbol(key, uniform=True)
+
+
+def length(key: Key) -> Expr:
+    """Return the root of a sum of squares."""
+    return sqrt(maximum(number(key), 0))
 
 
 def _by_channel(outputs: Mapping[Key, Fields]) -> tuple[tuple[Key, Expr], ...]:

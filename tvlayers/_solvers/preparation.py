@@ -13,11 +13,23 @@ from .._problem import convolution, mixing
 from .._problem.fields import in_a_row
 from .._problem.functionals.squared import CURVATURE
 from .._problem.grid.spectra import eigenvalues
-from .._problem.keys import COUNTS, EIGENVALUES, INVERSE_NORM, MASK, ROW_BOUND, START, F, Numbers
+from .._problem.keys import (
+    CONVEXITY,
+    COUNTS,
+    EIGENVALUES,
+    INVERSE_NORM,
+    MASK,
+    ROW_BOUND,
+    START,
+    F,
+    Numbers,
+)
 from .._problem.problem import Problem
 from .._problem.statistics import statistics
 from .._problem.units import Units, normalised
+from .._support.tensors import per_sample
 from .choice import Choice
+from .monitor import Goal
 from .steps.frozen.adaptation import step_factors
 
 
@@ -57,6 +69,8 @@ def prepared(
             guides |= _curvature(problem, numbers)
         elif not problem.measured:
             guides |= step_factors(problem, choice.algorithm, numbers)
+    if choice.goal is Goal.MISS:
+        guides |= _convexity(problem, numbers)
     numbers.pop(CURVATURE, None)
     numbers |= {key: x.detach() for key, x in guides.items()} if implicit else guides
 
@@ -100,6 +114,17 @@ def _curvature(problem: Problem, numbers: Numbers) -> Numbers:
         return {CURVATURE: numbers[CURVATURE]} if problem.sobolev else {}
     data = statistics(problem, numbers)
     return {CURVATURE: problem.data.curvature(data) * torch.ones_like(data.spread)}
+
+
+def _convexity(problem: Problem, numbers: Numbers) -> Numbers:
+    """Return the data term's least curvature, unless that is always zero or one."""
+    if problem.blurred or problem.indirect or problem.least_squares:
+        return {}
+    # A potential's error is measured in the norm of its data term.
+    least = 1.0 if problem.potential else problem.data.strong_convexity(numbers)
+    if not isinstance(least, Tensor):
+        return {CONVEXITY: numbers[F].real.new_full([1] * numbers[F].ndim, least)} if least else {}
+    return {CONVEXITY: per_sample(least.detach(), numbers[F])}
 
 
 def _in_rows(problem: Problem, numbers: Numbers, y: Tensor) -> Numbers:

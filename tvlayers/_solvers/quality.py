@@ -6,17 +6,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._problem.keys import Numbers
+from .._problem.keys import Key, Numbers
 from .._problem.problem import Problem
 from .._support.notices import ConvergenceWarning, warn, warn_once
 from .._support.tensors import Tensors, squared
-from .certificate.gap import ENERGY, GAP, NOISE, RESIDUAL
+from .certificate.gap import DATA_GAP, ENERGY, GAP, NOISE, RESIDUAL
 from .course import Block, Stretch, through
 from .driver import Budget, settings
 from .executor import Executor
 from .method import AGE, Method
-from .monitor import CHANGE, CRITERION, MISS, PROMISE, STOP, Goal
+from .monitor import ERROR, STOP, Goal
 from .steppers.stepper import Stepper
+from .stopping.change import CHANGE, PROMISE, ROUNDING
+from .stopping.proof import DISTANCE
+from .stopping.tolerance import CRITERION
 
 LOOK_AHEAD = 4  # iterations: an even number, as over-relaxed ones swing to and fro
 
@@ -26,9 +29,9 @@ class Quality(NamedTuple):
 
     energy: Tensor
     gap: Tensor
-    criterion: Tensor  # what a tolerance bounds; for a default call, the squared miss
-    noise: Tensor  # the part of the gap that rounding may account for
-    miss: Tensor
+    criterion: Tensor  # what a tolerance bounds; for a default call, the squared relative error
+    distance: Tensor  # a proven bound on √c ‖u - u*‖, for the data term's least curvature c
+    error: Tensor  # the relative one
 
 
 def assess(executor: Executor, method: Method, tensors: Tensors, limit: int) -> Quality:
@@ -46,53 +49,72 @@ def assess(executor: Executor, method: Method, tensors: Tensors, limit: int) -> 
     def summed(x: Tensor) -> Tensor:  # each looped channel holds the sum over all of them
         return x.flatten(1)[:, 0] if method.problem.norm.looped else x.flatten(1).sum(1)
 
-    energy, miss = summed(found[ENERGY]), estimated_miss(tensors)
+    energy, error = summed(found[ENERGY]), _of_samples(ERROR, tensors)
     if goal is Goal.TOL:
         criterion = tensors[CRITERION].flatten(1).amax(1)
     elif goal is Goal.MISS:
-        criterion = miss.square()
+        criterion = error.square()
     else:
         shares = found[RESIDUAL] * found[ENERGY].abs()
         residual = summed(shares) / summed(found[ENERGY].abs()).clamp(min=1e-30)
-        criterion = residual.maximum(miss.square())
-    return Quality(energy, summed(found[GAP]), criterion, summed(found[NOISE]), miss)
+        criterion = residual.maximum(error.square())
+    gap, half = summed(found[GAP]), summed(found[DATA_GAP]) / 2
+    distance = half.sqrt() + (gap - half + summed(found[NOISE])).sqrt()  # as in `stopping.bound`
+    distance = distance.where(gap != math.inf, gap)
+    if DISTANCE in tensors:  # the stopping test had other duals, which may be the better ones
+        distance = distance.minimum(summed(tensors[DISTANCE].square()).sqrt())
+    return Quality(energy, gap, criterion, distance, error)
 
 
 def _certificate(stepper: Stepper) -> Any:
     found = through(stepper, stepper.method.certificate, {})
-    return stepper.results({key: found[key] for key in (ENERGY, GAP, NOISE, RESIDUAL)})
+    return stepper.results({key: found[key] for key in (ENERGY, GAP, DATA_GAP, NOISE, RESIDUAL)})
 
 
-def estimated_miss(found: Tensors) -> Tensor:
-    """Combine the estimates of each sample's planes."""
+def _of_samples(key: Key, found: Tensors) -> Tensor:
+    """Combine a relative error of each sample's planes."""
     change = found[CHANGE].flatten(1)
     shares = change / change.amax(1, keepdim=True)
-    return (found[MISS].flatten(1) * shares).norm(dim=1) / shares.norm(dim=1)
+    return (found[key].flatten(1) * shares).norm(dim=1) / shares.norm(dim=1)
 
 
-def error_bound(problem: Problem, numbers: Numbers, u: Tensor, gap: Tensor) -> Tensor:
-    """Bound the root-mean-square error: if the data term is c-convex, c/2 ‖u - u*‖² ≤ gap."""
+def error_bound(problem: Problem, numbers: Numbers, u: Tensor, distance: Tensor) -> Tensor:
+    """Bound the root-mean-square error, from a `Quality.distance` and the rounding of u."""
     if problem.blurred or problem.indirect:
-        return torch.full_like(gap, math.inf)
-    convexity = (torch.ones_like(gap) * problem.data.strong_convexity(numbers)).detach()
-    square = torch.where(convexity > 0, 2 * gap / convexity, math.inf)
+        return torch.full_like(distance, math.inf)
+    convexity = (torch.ones_like(distance) * problem.data.strong_convexity(numbers)).detach()
+    length = torch.where(convexity > 0, distance / convexity.sqrt(), math.inf)
     rounding = 2 * torch.finfo(u.dtype).eps * squared(u.detach()).flatten(1).mean(1).sqrt()
-    return (square / math.prod(u.shape[1:])).sqrt() + rounding
+    return length / math.sqrt(math.prod(u.shape[1:])) + rounding
+
+
+def is_promised(error: Tensor) -> Tensor:
+    """Tell whether a relative error is within the promise, to the rounding of its last sums."""
+    return error <= PROMISE * (1 + 8 * torch.finfo(error.dtype).eps)
 
 
 def warn_if_far(found: Tensors, limit: int) -> None:
-    """Warn if a default call has reached its limit before its promise."""
-    if found[STOP].max() < limit:
+    """Warn if a default call has ended without its promise: at its limit, or through rounding."""
+    if found[ERROR].max() <= PROMISE:
         return
-    miss = estimated_miss(found)
-    if (far := miss[miss > PROMISE]).numel():
-        # One digit, as Python shows each text only once for each of the user's lines.
-        percent = 100 * float(f"{far.max():.1g}")
-        warn_once(
-            f"after {limit} iterations this solve is an estimated {percent:g}% from its minimiser: "
-            "pass tol=1e-4 to run on, or iterations=n to accept a fixed count",
-            ConvergenceWarning,
+    error = _of_samples(ERROR, found)
+    far = ~is_promised(error) & ~error.isnan()
+    if not far.any():
+        return
+    worst = error.where(far, 0.0).argmax()
+    # One digit, as Python shows each text only once for each of the user's lines.
+    percent = 100 * float(f"{error[worst]:.1g}")
+    if _of_samples(ROUNDING, found)[worst] > error[worst] / 2 or found[STOP][worst].max() < limit:
+        message = (
+            f"on its large offset, {error.dtype} holds this result only to about {percent:g}% of "
+            "what it changes in f: subtract the offset from f, or use float64"
         )
+    else:
+        message = (
+            f"after {limit} iterations this solve may still be {percent:g}% from its minimiser: "
+            "pass tol=1e-4 to run on, or iterations=n to accept a fixed count"
+        )
+    warn_once(message, ConvergenceWarning)
 
 
 def warn_if_short(

@@ -19,10 +19,16 @@ from .choice import AdjointBudget
 from .driver import Budget
 from .executor import Executor
 from .method import AGE, Method
-from .monitor import CHANGE, CRITERION, MISS, RESTART, STOP, Goal
+from .monitor import ERROR, RESTART, STOP, Goal
 from .multilevel.levels import COARSEST, SMALL, Level, climb, levels_for
 from .planes import Planes
+from .steps.adaptive import CENTRE
 from .steps.sizes import STEP
+from .stopping.change import CHANGE
+from .stopping.proof import DISTANCE
+from .stopping.tolerance import CRITERION
+
+_CERTIFYING = STOP, ERROR, CHANGE, DISTANCE, CRITERION, STEP, CENTRE
 
 _known: WeakValueDictionary[str, "Solver"] = WeakValueDictionary()
 _in_programs: dict[str, "Solver"] = {}  # a traced program holds only the name, so these must stay
@@ -73,7 +79,7 @@ class Solver:
         """What the gradient and the certificate need of each plane's control."""
         if self.method.monitor is None:
             return []
-        kept = (STOP, MISS, CHANGE, CRITERION, STEP) if self.keep_state else (STOP,)
+        kept = _CERTIFYING if self.keep_state else (STOP,)
         return [*(key for key in self.method.monitor.keys if key.family in kept), RESTART]
 
     def has_levels(self, like: Tensor) -> bool:

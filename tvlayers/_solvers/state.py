@@ -23,10 +23,12 @@ class Step(NamedTuple):
 
     state: dict[Key, Fields]  # the next one
     x: dict[Unknown, Fields]  # the best estimate of the minimiser that this state gives
+    displacement: Fields  # its image less the origin, with the digits that their sum loses
     duals: list[Fields]  # feasible ones to go with it
     movement: Fields  # the squared length of the step in the method's metric; zero at a solution
     extrapolated: Fields = None  # the image at which the duals take their step
     increments: Mapping[Key, Fields] = {}  # how far each variable moves before it is relaxed
+    residual: Fields = None  # ∇G + Kᵀp of the image for the data term G, in the state's basis
     term_moves: Sequence[Fields] = ()  # in ADMM, the square of K times the unknowns' increment
 
 

@@ -106,6 +106,11 @@ class Form:
         return groups
 
 
+def starts_with_difference(chain: Chain) -> bool:
+    """Tell whether a chain maps a constant to zero, at the border too."""
+    return bool(chain and chain[0].order and not chain[0].transposed)
+
+
 def drops(axis: int, before: int, after: int) -> Chain:
     """Drop a whole run of indices from each border, from where the CPU kernels count them."""
     return tuple(Link("drop", axis, index) for index in (*range(before), *range(-after, 0)))

@@ -39,9 +39,13 @@ def fista(problem: Problem, rule: StepRule, k: Fields) -> Step:
     return _step(problem, state, p, following)
 
 
-def _image(problem: Problem, duals: list[Fields]) -> Fields:
+def _displacement(problem: Problem, duals: list[Fields]) -> Fields:
     assert isinstance(problem.loss, Squared)
-    return problem.f - problem.loss.conjugate_gradient(problem.adjoint(duals)[IMAGE])
+    return -problem.loss.conjugate_gradient(problem.adjoint(duals)[IMAGE])
+
+
+def _image(problem: Problem, duals: list[Fields]) -> Fields:
+    return problem.f + _displacement(problem, duals)
 
 
 def _step(problem: Problem, state: dict[Key, Fields], old: list[Fields], new: list[Fields]) -> Step:
@@ -51,4 +55,6 @@ def _step(problem: Problem, state: dict[Key, Fields], old: list[Fields], new: li
         ((b - a) * (b - a)).sum(axis=0) / step
         for a, b, step in zip(old, new, ascent_steps(problem), strict=True)
     )
-    return Step(state, {IMAGE: _image(problem, old)}, feasible, movement)
+    return Step(
+        state, {IMAGE: _image(problem, old)}, _displacement(problem, old), feasible, movement
+    )

@@ -33,8 +33,8 @@ from ..steps.sizes import StepRule, Steps, dot
 from .data_step import diagonal_loss, proximal_step, solve_small
 
 PerUnknown = dict[Unknown, Fields]
-# From x and Kᵀp, it finds x̃ - x and the squared length of that in the metric.
-PrimalStep = Callable[[PerUnknown, PerUnknown], tuple[PerUnknown, Fields]]
+# From x and Kᵀp, it finds x̃ - x, and M times that.
+PrimalStep = Callable[[PerUnknown, PerUnknown], tuple[PerUnknown, PerUnknown]]
 
 
 def pdhg(problem: Problem, rule: StepRule, k: Fields) -> Step:
@@ -43,13 +43,13 @@ def pdhg(problem: Problem, rule: StepRule, k: Fields) -> Step:
     steps = rule(problem, False, prox is None, k)
     primal = dict(zip(problem.unknowns, steps.primal, strict=True))
 
-    def primal_step(x: PerUnknown, adjoint: PerUnknown) -> tuple[PerUnknown, Fields]:
+    def primal_step(x: PerUnknown, adjoint: PerUnknown) -> tuple[PerUnknown, PerUnknown]:
         change = {j: -primal[j] * adjoint[j] for j in x}
         if prox:
             change[IMAGE] = prox(x[IMAGE], adjoint[IMAGE], primal[IMAGE])
         if problem.box:
             change[IMAGE] = (problem.box - problem.origin - x[IMAGE]).project(change[IMAGE])
-        return change, sum(change[j] * change[j] / primal[j] for j in x)
+        return change, {j: change[j] / primal[j] for j in x}
 
     return _iterate(problem, steps, primal_step, lambda x: x)
 
@@ -72,13 +72,14 @@ def admm(problem: Problem, rule: StepRule, k: Fields) -> Step:
     if steps.box is not None:
         metric[0][0] = metric[0][0] + steps.box
 
-    def primal_step(x: PerUnknown, adjoint: PerUnknown) -> tuple[PerUnknown, Fields]:
+    def primal_step(x: PerUnknown, adjoint: PerUnknown) -> tuple[PerUnknown, PerUnknown]:
         right = [-to_spectrum(grid, adjoint[j]) for j in unknowns]
         first = [loss.variance * entry for entry in metric[0]]
         first[0] = first[0] + loss.hessian
         right[0] = loss.variance * right[0] - loss.hessian * x[IMAGE] - loss.linear
         change = solve_small([first, *metric[1:]], right)
-        return dict(zip(unknowns, change, strict=True)), _quadratic_form(metric, change)
+        weighted = {j: dot(row, change) for j, row in zip(unknowns, metric, strict=True)}
+        return dict(zip(unknowns, change, strict=True)), weighted
 
     step = _iterate(problem, steps, primal_step, partial(from_spectrum, grid))
     change = [step.increments[PRIMAL.at(place)] for place in places]
@@ -96,35 +97,42 @@ def _iterate(
         adjoint[IMAGE] = adjoint[IMAGE] + problem.backprojection(y)
     if steps.box is not None:
         adjoint[IMAGE] = adjoint[IMAGE] + b
-    change, movement = primal_step(x, adjoint)
+    change, weighted = primal_step(x, adjoint)
+    movement = sum(change[j] * weighted[j] for j in x)
 
     def ahead(factor: float) -> PerUnknown:
-        point = {j: to_pixels(x[j] + factor * change[j]) for j in x}
-        return point | {IMAGE: problem.origin + point[IMAGE]}
+        return {j: to_pixels(x[j] + factor * change[j]) for j in x}
 
-    extrapolated, increments = ahead(2.0), keyed_primal(problem, change)
+    beyond, increments = ahead(2.0), keyed_primal(problem, change)
+    extrapolated = problem.origin + beyond[IMAGE]
+    slopes = problem.apply(beyond | {IMAGE: problem.origin - steps.centre + beyond[IMAGE]})
     duals, shifts = [], []
     for old, slope, weight, norm, step in zip(
-        p, problem.apply(extrapolated), problem.weights, problem.norms, steps.dual, strict=True
+        p, slopes, problem.weights, problem.norms, steps.dual, strict=True
     ):
         duals.append(norm.dual_prox(old + step * slope, weight, step))
         shifts.append(duals[-1] - old)
         movement = movement + (shifts[-1] * shifts[-1]).sum(axis=0) / step
     if steps.data is not None:
-        residual = problem.residual(extrapolated[IMAGE])
+        is_direct = not (problem.blurred or problem.indirect)
+        residual = beyond[IMAGE] if is_direct else problem.residual(extrapolated)
         step = steps.data / (problem.row_bound * problem.row_bound)
         shift = increments[DATA_DUAL] = _dual_increment(problem.loss, residual, y, step)
         if not problem.measured:  # or else it lives on other pixels
             movement = movement + (shift * shift / step).sum() / len(movement)
     best = ahead(1.0)
+    displacement, best[IMAGE] = best[IMAGE], problem.origin + best[IMAGE]
     if problem.box:
+        displacement = (problem.box - problem.origin).project(displacement)
         best[IMAGE] = problem.box.project(best[IMAGE])
         if steps.box is not None:
-            shift = _dual_increment(problem.box, extrapolated[IMAGE], b, steps.box)
+            shift = _dual_increment(problem.box, extrapolated, b, steps.box)
             increments[BOX_DUAL], movement = shift, movement + shift * shift / steps.box
     increments |= keyed_duals(shifts)
     state = {key: variable(problem, key) + steps.relaxation * d for key, d in increments.items()}
-    return Step(state, best, duals, movement, extrapolated[IMAGE], increments)
+    return Step(
+        state, best, displacement, duals, movement, extrapolated, increments, -weighted[IMAGE]
+    )
 
 
 def _quadratic_form(matrix: list[list[Fields]], x: list[Fields]) -> Fields:

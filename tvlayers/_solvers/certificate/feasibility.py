@@ -10,7 +10,15 @@ import numpy as np
 from ..._ir.expr import Fields, maximum, ratio
 from ..._ir.formula import spectral_norm
 from ..._problem.grid.spectra import from_spectrum, gram, to_spectrum
-from ..._problem.grid.terms import IMAGE, Link, Term, Unknown, parts_of, takes_image
+from ..._problem.grid.terms import (
+    IMAGE,
+    Link,
+    Term,
+    Unknown,
+    parts_of,
+    starts_with_difference,
+    takes_image,
+)
 from ..._problem.keys import DIRECTION, Key, Unit
 from ..._problem.problem import Problem
 from ..state import dual_variables, keyed_duals, keyed_primal, primal_variables
@@ -92,9 +100,7 @@ def room(problem: Problem) -> Fields:
 def _is_spectral(problem: Problem) -> bool:
     # Every term must ignore the unknown's mean, on which a gradient cannot offset anything.
     chains = (chain for term in problem.terms for chain, _, _ in parts_of(term))
-    return problem.has_auxiliary_image and all(
-        chain and chain[0].order and not chain[0].transposed for chain in chains
-    )
+    return problem.has_auxiliary_image and all(map(starts_with_difference, chains))
 
 
 def _first_chains(problem: Problem, unknown: Unknown) -> list[tuple[Link, ...]]:

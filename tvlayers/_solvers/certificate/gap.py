@@ -34,6 +34,8 @@ from . import feasibility
 from .feasibility import FEASIBLE, LEAST_ROOM, is_repairable, polish_count, room
 
 ENERGY, GAP = Key("energy", Unit.ENERGY), Key("gap", Unit.ENERGY)
+DATA_GAP = Key("data term's gap", Unit.ENERGY)  # its part of the gap
+_SLACK = Key("terms' gap")  # the rest
 NOISE = Key("noise", Unit.ENERGY)  # the part of the gap that rounding may account for
 RESIDUAL = Key("residual")  # the gap over the energy, or without one the length of a step over it
 EPSILON = Key("epsilon")  # of the floating-point type
@@ -43,7 +45,7 @@ _INFEASIBILITY = Key("infeasibility")  # the factor by which the duals overstep 
 
 
 def graphs(problem: Problem, step: Step) -> list[Graph]:
-    """Return the graphs that lead in turn from a state to its ENERGY, GAP, NOISE and RESIDUAL."""
+    """Return the graphs that lead in turn from a state to its ENERGY, gaps, NOISE and RESIDUAL."""
     sums = {key: summed(problem, density) for key, density in _densities(problem, step).items()}
     last = [split_graph(problem, sums, [_MISFIT], step.x[IMAGE]), scalar_graph(_figures(problem))]
     if not needs_repair(problem):
@@ -61,7 +63,8 @@ def graphs(problem: Problem, step: Step) -> list[Graph]:
 
 def _figures(problem: Problem) -> dict[Key, Expr]:
     eps, energy = number(EPSILON), number(_MISFIT) + number(_PRIOR)
-    gap = maximum(number(GAP), 0) if has_gap(problem) else lift(math.inf)
+    of_data = maximum(number(DATA_GAP), 0) if has_gap(problem) else lift(math.inf)
+    gap = of_data + maximum(number(_SLACK), 0) if has_gap(problem) else of_data
     size, floor = maximum(energy, -energy), eps * number(_FLOOR)
     residual = gap / size
     if problem.measured:  # the estimated miss has to do
@@ -75,6 +78,7 @@ def _figures(problem: Problem) -> dict[Key, Expr]:
     return {
         ENERGY: energy,
         GAP: gap,
+        DATA_GAP: of_data,
         NOISE: 16 * eps * size + floor,
         RESIDUAL: where(exact, 0, residual),
     }
@@ -120,16 +124,26 @@ def _densities(problem: Problem, step: Step) -> dict[Key, Expr]:
     if needs_repair(problem):
         scale = 1 / maximum(number(_INFEASIBILITY), 1)
         duals = [scale * p for p in dual_variables(problem, FEASIBLE)]
-    y = -problem.adjoint(duals)[IMAGE]
-    if problem.box and isinstance(loss, Squared):
-        gap = _total(loss.gap_within(problem.box - problem.f, residual, y))
-    else:
-        gap = _total(loss.gap(residual, y))
-    for (weight, norm, q), p in zip(terms, duals, strict=True):
-        gap = gap + _total(
-            share * (weight * norm.value(q) + norm.conjugate(p, weight) - norm.inner(q, p))
-        )
-    return found | {GAP: gap}
+    of_data = data_gap(problem, residual, -problem.adjoint(duals)[IMAGE])
+    return found | {DATA_GAP: of_data, _SLACK: slack(problem, slopes, duals)}
+
+
+def data_gap(problem: Problem, residual: Fields, y: Fields) -> Expr:
+    """Return the Fenchel-Young gap of the data term and the bounds at a pixel, for the dual y."""
+    if problem.box and isinstance(problem.loss, Squared):
+        return _total(problem.loss.gap_within(problem.box - problem.f, residual, y))
+    return _total(problem.loss.gap(residual, y))
+
+
+def slack(
+    problem: Problem, slopes: list[Fields], duals: list[Fields], allowance: Fields = 0.0
+) -> Expr:
+    """Return the terms' Fenchel-Young gaps at a pixel, plus a share of their values."""
+    found = lift(0)
+    for weight, norm, q, p in zip(problem.weights, problem.norms, slopes, duals, strict=True):
+        value = (1 + allowance) * weight * norm.value(q)
+        found = found + _total(norm.share * (value + norm.conjugate(p, weight) - norm.inner(q, p)))
+    return found
 
 
 def _infeasibility(problem: Problem, duals: list[Fields]) -> Expr:

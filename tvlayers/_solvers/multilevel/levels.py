@@ -13,7 +13,7 @@ from ..._support import progress
 from ..._support.tensors import Tensors
 from ..driver import Budget
 from ..method import AGE, Method
-from ..monitor import FAR, MISS, PROBE, STOP, Goal
+from ..monitor import ERROR, FAR, PROBE, STOP, Goal
 from .transfer import Transfer
 
 SMALL = 64  # up to this side a single grid is as fast, since its steps adapt
@@ -81,6 +81,6 @@ def climb(
             # curvature at every pixel makes them forget it.
             problem = level.method.problem
             age = PROBE if problem.denoises and problem.quadratic else age
-            age = age + found[STOP] * (found[MISS] > FAR)
+            age = age + found[STOP] * (found[ERROR] > FAR)
             inputs[index - 1] |= transfer.prolonged(found) | {AGE: age}
     return inputs

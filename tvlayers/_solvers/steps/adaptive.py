@@ -26,6 +26,7 @@ from ..._ir.expr import (
     symbol,
     where,
 )
+from ..._problem.fields import symbols
 from ..._problem.grid.terms import order_of
 from ..._problem.keys import Key
 from ..._problem.problem import Problem
@@ -37,6 +38,7 @@ RINGING = Key("ringing")  # whether the image swung in the last block, more than
 ANCHOR = Key("anchor")  # the image's state at the start of the block
 EXPONENT = Key("exponent")  # of √2, per variable: its distance over the image's, or ADMM's penalty
 LOWEST = Key("lowest")  # per dual, the least that its exponent may be
+CENTRE = Key("centre")  # per channel, the offset of the data
 REACH = Key("reach")  # the most that an auxiliary unknown's distance may be
 
 RELAXATION = 1.9  # nearly twice as fast as 1, and short of 2, where the iterates no longer settle
@@ -79,7 +81,17 @@ def steps(problem: Problem, admm: bool, split: bool, k: Fields) -> Steps:
     Its last one is not relaxed, since relaxed iterates swing to and fro, which is no progress.
     """
     relaxation = where(less(k + 1, symbol(BLOCK_END, uniform=True)), RELAXATION, 1.0)
-    return given_steps(problem, split, admm and bool(problem.box), relaxation)
+    given = given_steps(problem, split, admm and bool(problem.box), relaxation)
+    return given._replace(centre=centre_of(problem)) if can_centre(problem) else given
+
+
+def can_centre(problem: Problem) -> bool:
+    """Tell whether K may see the image less a constant, so that an offset costs it no digits."""
+    return problem.ignores_constants and not problem.indirect
+
+
+def centre_of(problem: Problem) -> Fields:
+    return symbols(CENTRE, len(problem.origin), uniform=True)
 
 
 def damped(problem: Problem, step: Step, k: Fields) -> Step:
@@ -103,6 +115,10 @@ class Balance:
         self.norms, self.primal_count = variables.norms, variables.primal_count
         self.keys = [EXPONENT.at(n) for n in range(self.primal_count + len(self.norms))]
         self.exponents = [symbol(key, uniform=True) for key in self.keys]
+
+    @property
+    def image_step(self) -> Expr:
+        return self.sizes(self.exponents)[0]
 
     def first(self, start: Start) -> dict[Key, Expr]:
         """Guess the distances, and bound how far they may fall.

@@ -29,6 +29,7 @@ class Steps(NamedTuple):
     data: Fields | None = None  # for the dual of a data term that is split off, at a row bound of 1
     box: Fields | None = None  # and of bounds that are
     relaxation: Fields = 1.0
+    centre: Fields = 0.0  # a constant per channel, which is taken off the image before K sees it
 
 
 # From a problem, whether the metric is ADMM's, whether the data term is split off, and k.

@@ -1,0 +1,62 @@
+"""The estimate of the relative error, for a solve that has no bound or whose bound comes late.
+
+    max(k ‖u_k - u_j‖ / (k - j), k ‖Δ_p u‖ / 4) / ‖u_k - f‖,    or if larger    ‖∇G + Kᵀp‖ / ‖Kᵀp‖
+
+Here k is the count, j the count at the last check, and G the data term. The first part is the error
+if that falls like 1/k. The image can stand still while the duals move, so the second has the change
+Δ_p u that their next step brings about. Both are small if the steps are far too short. The third,
+the relative residual of the optimality condition, does not depend on the steps.
+"""
+
+import numpy as np
+
+from ..._ir.expr import TINY, Expr, Fields, maximum, scalar
+from ..._problem.grid.terms import IMAGE
+from ..._problem.keys import Key
+from ..._problem.problem import Problem
+from ..certificate.gap import EPSILON
+from ..graphs import length, number, sum_of
+from ..state import Step, dual_variables
+from ..steps.adaptive import Balance, Moves
+from ..steps.sizes import curvature_of
+from .change import LEAST_CHANGE, Change
+
+DUAL_SHARE = 1 / 4  # Δ_p u comes from the norm of K, which few dual steps attain
+DUAL_NOISE = 8  # times the rounding of one iteration, as that adds up in the duals
+
+_RESIDUAL = Key("relative residual²")
+
+
+def scalars(
+    problem: Problem, step: Step, balance: Balance, u: Fields, noise: Expr
+) -> dict[Key, Expr]:
+    """Return the squared relative residual, summed over the channels that a linear map may weigh.
+
+    A force counts as no less than LEAST_CHANGE times what the rounding of u can cause.
+    """
+    force, curvature = problem.adjoint(dual_variables(problem))[IMAGE], curvature_of(problem)
+    least = LEAST_CHANGE * number(EPSILON) * curvature / balance.image_step * u
+    floor = LEAST_CHANGE * curvature * noise
+    channels = len(u) // (1 + problem.complex) if problem.indirect else 1
+    tops, bottoms = (
+        np.split(x, channels)
+        for x in (step.residual * step.residual, force * force + least * least)
+    )
+    shares = (
+        sum_of(problem, top) / (sum_of(problem, bottom) + floor * floor + TINY)
+        for top, bottom in zip(tops, bottoms, strict=True)
+    )
+    return {_RESIDUAL: scalar(sum(shares))}
+
+
+def of_balanced(balance: Balance, moves: Moves, drift: Expr, count: Fields, change: Change) -> Expr:
+    """Return the estimate times ‖u - f‖. `drift` is its first part."""
+    push = maximum(balance.residual(moves) - DUAL_NOISE * change.noise, 0)
+    # However long the step, the data term's curvature of one limits what a force can move.
+    push = DUAL_SHARE * count * push / maximum(balance.image_step, 1)
+    return maximum(maximum(drift, push), length(_RESIDUAL) * change.measured)
+
+
+def of_scheduled(drift: Expr) -> Expr:
+    """Return the estimate for a schedule, under whose shrinking steps an error falls like 1/√k."""
+    return 2 * drift

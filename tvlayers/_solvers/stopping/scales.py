@@ -1,0 +1,113 @@
+"""The sizes of a plane's data, from which a solve takes its first steps and its rounding errors."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._ir.expr import TINY, Expr, Fields, Graph, less, maximum, minimum, peak, sqrt, where
+from ..._ir.formula import spectral_norm
+from ..._problem.grid import stencils
+from ..._problem.grid.terms import IMAGE
+from ..._problem.keys import Key
+from ..._problem.problem import Problem
+from ..certificate.gap import EPSILON
+from ..graphs import length, number, scalar_graph
+from ..steps.adaptive import CENTRE, Start, centre_of, clipped
+from ..steps.sizes import curvature_of, dot
+
+OUTLYING = 100  # data that exceed their typical size and their weights so many times have outliers
+
+_SUM = Key("sum")
+_PIXELS, _NONZERO, _ROOTS = Key("pixels"), Key("nonzero pixels"), Key("fourth roots")
+_SIZE, _ROUGHNESS, _WEIGHT = Key("size²"), Key("roughness²"), Key("weight²")
+
+
+class Scales:
+    """Lengths over a plane of the origin, which is the image that a solve starts from.
+
+    Its expressions read the sums of its `densities`. If it `centres`, CENTRE is taken off first.
+    """
+
+    def __init__(self, problem: Problem, centres: bool) -> None:
+        self.problem, self.centres = problem, centres
+        self.centre = centre_of(problem) if centres else 0.0
+        self._channels = len(problem.origin)
+
+    @property
+    def centring(self) -> list[Graph]:
+        """The graph that finds CENTRE, if any: the value nearest to zero within the data's range.
+
+        Unlike the mean, that makes no pixel larger, even beside an outlier.
+        """
+        low, high = -peak(-self.problem.origin), peak(self.problem.origin)
+        return [scalar_graph({CENTRE: clipped(0, low, high)})] if self.centres else []
+
+    def densities(self) -> dict[Key, Fields]:
+        problem, x = self.problem, self.problem.origin - self.centre
+        sums = {_SIZE: x * x, _PIXELS: 1.0, _ROOTS: sqrt(sqrt(maximum(x, -x)))}
+        sums[_NONZERO] = where(less(0, x * x), 1, 0)
+        sums[_ROUGHNESS] = squared_slope(problem, x) / (2 * len(problem.grid.axes))
+        sums |= {_SUM.at(n): each for n, each in enumerate(x)}
+        share, balls = problem.norms[0].share, self._channels if problem.norm.by_channel else 1
+        for k, w in enumerate(problem.weights):
+            sums[_WEIGHT.at(k)] = share * np.resize(w * w, balls)
+        return sums
+
+    @cached_property
+    def _weights(self) -> list[Expr]:
+        """Each term's, over the data term's curvature."""
+        places = range(len(self.problem.terms))
+        return [length(_WEIGHT.at(k)) / curvature_of(self.problem) for k in places]
+
+    @cached_property
+    def _most(self) -> Expr:
+        """The greatest length that is not put down to outliers.
+
+        The typical size of a nonzero value is the fourth power of the mean fourth root, which an
+        outlier hardly moves.
+        """
+        count = maximum(number(_NONZERO), 1)
+        root = number(_ROOTS) / count
+        return OUTLYING * (root * root * root * root * sqrt(count) + sum(self._weights)) + TINY
+
+    @property
+    def noise(self) -> Expr:
+        """The length of the rounding errors in one iteration. An outlier's do not spread."""
+        return number(EPSILON) * minimum(length(_SIZE), self._most) + TINY
+
+    @property
+    def offset_rounding(self) -> Expr:
+        """The expected length of the error that comes from adding CENTRE to the result."""
+        square = np.sum(self.centre * self.centre) * number(_PIXELS)
+        return number(EPSILON) * sqrt(square / 12)
+
+    @property
+    def term_rounding(self) -> Expr:
+        """The most that the `noise` can add to the terms of the energy."""
+        norms = [spectral_norm(self.problem.norm_bounds(term)) for term in self.problem.terms]
+        return self.noise * dot([length(_WEIGHT.at(k)) for k in range(len(norms))], norms)
+
+    @property
+    def means(self) -> Fields:
+        """Per channel."""
+        return np.array([number(_SUM.at(n)) for n in range(self._channels)]) / number(_PIXELS)
+
+    @property
+    def start(self) -> Start:
+        problem, share = self.problem, self.problem.norms[0].share
+        roughness, means, weights = length(_ROUGHNESS) + self.noise, self.means, self._weights
+        spread = sqrt(maximum(number(_SIZE) - np.sum(means * means) * number(_PIXELS) * share, 0))
+        if problem.quadratic and not (problem.blurred or problem.indirect):
+            # No pixel moves further than its weights push it, so an outlier stays where it is.
+            roughness, spread = minimum(roughness, self._most), minimum(spread, self._most)
+        far = roughness
+        if problem.denoises:  # the image moves as far as it is rough, if the weights can push it so
+            norms = [spectral_norm(problem.norm_bounds(term)[:, 0]) for term in problem.terms]
+            far = clipped(dot(weights, norms) / 2, roughness / 4096, roughness)
+        return Start(roughness, spread, weights, far, number(_PIXELS))
+
+
+def squared_slope(problem: Problem, u: Fields) -> Fields:
+    grid = problem.grid
+    slopes = [stencils.apply(grid, row, {IMAGE: u}) for row in grid.gradient(grid.u)]
+    return sum(slope * slope for slope in slopes)
