@@ -15,6 +15,8 @@ from .._problem.grid.spectra import laplacian
 from .._problem.grid.terms import Form, Grid, Term
 from .._problem.keys import ERROR_GAIN, OFFSET, PULL
 
+# The relative error that the first step causes in u, over its own. It is an estimate: the bound has
+# the factor lam / eps, which only slopes near eps attain. `error_bound` takes that one.
 NORMAL_GAIN = 1.6
 
 
@@ -100,9 +102,7 @@ class TVStokes(Layer):
         centred = f - f.mean(axes, keepdim=True)
         offset = -(pull.conj() * (centred + pull / 2)).real.mean(axes, keepdim=True).detach()
         numbers = {OFFSET: offset}
-        if (
-            is_default
-        ):  # the pull can be many times ‖u - f‖, which is what the promise is a share of
+        if is_default:  # the promise is a share of ‖u - f‖, and the pull can be many times that
             numbers |= {PULL: pull.detach(), ERROR_GAIN: torch.full_like(curvature, 2.0)}
         second = data._replace(f=f + pull, weights={"lam": lam}, numbers=numbers)
         fit = with_bregman(model, second, certify)

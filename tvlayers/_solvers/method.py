@@ -114,7 +114,14 @@ class Method:
         # A start near the solution is as slow to improve as an iterate that has come a long way.
         age = number(AGE) + USUAL * self.warm if self.warm or self.guessed else 0
         return Monitor(
-            self.problem, self._traced, balance, self.goal, age, self.probes, self.coarse
+            self.problem,
+            self._traced,
+            balance,
+            self.goal,
+            self.probes,
+            age,
+            self.guessed,
+            self.coarse,
         )
 
     @cached_property

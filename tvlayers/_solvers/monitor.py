@@ -39,6 +39,7 @@ PIECE = 256  # longer blocks are whole pieces of this length, which share their 
 # A plane that still moves by this share of its change, so early, has structures that are too large
 # for its grid. ADMM's steps reach further, so it should be twice as close.
 PROBE, FAR = 18, 0.15
+COARSE_SHARE = 1 / 4  # of the promise: what a coarse grid leaves wrong, finer ones are slow to show
 
 
 class Goal(Enum):
@@ -85,8 +86,9 @@ class Monitor:
     step: Step
     balance: Balance | None
     goal: Goal
-    age: Fields  # what the start counts for, in iterations
     probes: bool
+    age: Fields  # what the start counts for, in iterations
+    guessed: bool  # whether that start comes from a coarser grid
     coarse: bool  # whether the result only starts a finer grid, and so needs no proof
 
     @cached_property
@@ -158,7 +160,8 @@ class Monitor:
             sums[move] = sums.get(move, 0) + np.sum(x * x)
         sums |= {_TERM_MOVE.at(k): x for k, x in enumerate(step.term_moves)}
         outputs = {key: summed(problem, x) for key, x in sums.items()} | {SNAPSHOT: moved}
-        outputs |= estimate.scalars(problem, step, balance, u, change.noise)
+        if not self.guessed:
+            outputs |= estimate.scalars(problem, step, balance, u, change.noise)
         measured = [_MOVE.at(balance.variables.index(DATA_DUAL))] if problem.measured else []
         return split_graph(problem, outputs, measured, step.extrapolated)
 
@@ -173,7 +176,10 @@ class Monitor:
                 [length(_MOVE.at(n)) for n in range(len(balance.keys))],
                 [length(_TERM_MOVE.at(k)) for k in range(len(self.step.term_moves))],
             )
-            error = estimate.of_balanced(balance, moves, drift, count, self._change) / change
+            error = estimate.of_balanced(balance, moves, drift, count, self._change)
+            if not self.guessed:
+                error = maximum(error, estimate.of_residual(self._change))
+            error = error / change
             # A steady drift covers nearly twice this path, as its steps are relaxed.
             path = moves.of_variables[0] * block
             # Early swings come from steps that are not yet balanced, and a pull would hold the
@@ -188,6 +194,7 @@ class Monitor:
         if self.goal is Goal.MISS:
             # Once rounding takes up most of the promise, more iterations gain little.
             target = maximum((PROMISE - control[ROUNDING]) / gain, control[ROUNDING] / 4)
+            target = target * COARSE_SHARE if self.coarse else target
             if self._proves:
                 floored = less(self._change.measured, change)
                 error, records = proof.error(problem, error, target, count, change, floored)

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from .contexts import holding
 
 _NOT_THE_USER = ("tvlayers", "torch", "contextlib")
-_said: ContextVar[list[str]] = ContextVar("tvlayers_said")
+_said: ContextVar[list[type[Warning]]] = ContextVar("tvlayers_said")
 
 
 class ConvergenceWarning(UserWarning):
@@ -23,9 +23,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def warn_once(message: str, category: type[Warning]) -> None:
-    """Warn, unless the same words have been said within the current `one_call`."""
-    if message not in (said := _said.get([])):
-        said.append(message)
+    """Warn, unless that category has been used within the current `one_call`."""
+    if category not in (said := _said.get([])):
+        said.append(category)
         warn(message, category)
 
 

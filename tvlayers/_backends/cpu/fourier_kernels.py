@@ -6,7 +6,7 @@ vectors, so every step is plain arithmetic on whole vectors. `fourier.py` lists 
 
 import cmath
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import cache
 from typing import NamedTuple
@@ -137,26 +137,25 @@ def _copy_panel(f: Function, inwards: bool) -> None:
     def cell(j: Value, part: Value) -> Value:
         return scratch.at(order.read(j) * 2 + part, f.vector)
 
-    def masked_at_the_end(first: Value, end: Value, copy: Callable[[Value | None], None]) -> None:
-        with f.when(short := end < first + lanes):
-            copy(f.lanes_below(first, end))
-        with f.when(~short):
-            copy(None)
-
     with f.when(~(inner < 2)):  # neighbouring lines lie side by side
         per_slab = (inner + (2 * lanes - 1)) // (2 * lanes)
         slab = plane.at(panel // per_slab * length * inner, f.real)
-        with f.loop(0, length) as j, f.loop(0, f.constant(2)) as part:
-            column = (panel % per_slab * 2 + part) * lanes
-            outer, held = slab.at(j * inner + column, f.real), cell(j, part)
+        column = panel % per_slab * (2 * lanes)
 
-            def copy_vector(mask: Value | None) -> None:
-                if inwards:
-                    f.store(held, f.load(outer, mask))
-                else:
-                    f.store(outer, f.load(held), mask)
+        def copy_columns(masks: Sequence[Value | None]) -> None:
+            with f.loop(0, length) as j:
+                row, cells = slab.at(j * inner + column, f.real), cell(j, f.constant(0))
+                for part, mask in enumerate(masks):
+                    outer, held = (x.at(f.constant(part), f.vector) for x in (row, cells))
+                    if inwards:
+                        f.store(held, f.load(outer, mask))
+                    else:
+                        f.store(outer, f.load(held), mask)
 
-            masked_at_the_end(column, inner, copy_vector)
+        with f.when(short := inner < column + 2 * lanes):
+            copy_columns([f.lanes_below(column + part * lanes, inner) for part in (0, 1)])
+        with f.when(~short):
+            copy_columns([None, None])
 
     with f.when(inner < 2), f.loop(0, f.constant(2)) as part:
         last = axis.read(Axis.LINES) - 1  # spare lanes repeat this line
@@ -171,7 +170,10 @@ def _copy_panel(f: Function, inwards: bool) -> None:
                 for target, value in zip(targets, _transposed(f, values), strict=True):
                     f.store(target, value, None if inwards else mask)
 
-            masked_at_the_end(j, length, copy_square)
+            with f.when(short := length < j + lanes):
+                copy_square(f.lanes_below(j, length))
+            with f.when(~short):
+                copy_square(None)
 
 
 def _along_axis(f: Function) -> None:

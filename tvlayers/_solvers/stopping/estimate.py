@@ -6,6 +6,10 @@ Here k is the count, j the count at the last check, and G the data term. The fir
 if that falls like 1/k. The image can stand still while the duals move, so the second has the change
 Δ_p u that their next step brings about. Both are small if the steps are far too short. The third,
 the relative residual of the optimality condition, does not depend on the steps.
+
+A start from coarser grids leaves the third part to the coarsest of them. Short steps fail to move
+the long waves, which those grids have settled, and the residual that remains is that of the
+duals.
 """
 
 import numpy as np
@@ -50,11 +54,15 @@ def scalars(
 
 
 def of_balanced(balance: Balance, moves: Moves, drift: Expr, count: Fields, change: Change) -> Expr:
-    """Return the estimate times ‖u - f‖. `drift` is its first part."""
+    """Return the first two parts times ‖u - f‖. `drift` is the first."""
     push = maximum(balance.residual(moves) - DUAL_NOISE * change.noise, 0)
     # However long the step, the data term's curvature of one limits what a force can move.
-    push = DUAL_SHARE * count * push / maximum(balance.image_step, 1)
-    return maximum(maximum(drift, push), length(_RESIDUAL) * change.measured)
+    return maximum(drift, DUAL_SHARE * count * push / maximum(balance.image_step, 1))
+
+
+def of_residual(change: Change) -> Expr:
+    """Return the third part times ‖u - f‖, from the `scalars`."""
+    return length(_RESIDUAL) * change.measured
 
 
 def of_scheduled(drift: Expr) -> Expr:
