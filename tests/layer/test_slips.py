@@ -45,7 +45,9 @@ def test_the_advice_for_data_of_the_wrong_type(solve, f, expected):
         if not (is_tensor or (is_array and solve is rof)):
             f = eval(advice(lambda f=f: solve(f), "use ([^,]*)"))
     found = torch.as_tensor(solve(f)).float()
-    torch.testing.assert_close(found, solve(torch.tensor(expected.copy()).float()))
+    # Some of these are solved in float64, and may stop at another count.
+    expected = solve(torch.tensor(expected.copy()).float())
+    torch.testing.assert_close(found, expected, rtol=0, atol=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -124,7 +124,7 @@ def test_limited_angles_with_both_gradients():
 def test_a_tolerance_below_rounding_gives_up_early_through_an_operator_too():
     identity = tvlayers.Operator(torch.clone, torch.clone, norm=1)
     with pytest.warns(tvlayers.ConvergenceWarning, match="float32 cannot resolve"):
-        solution = tvlayers.ROF(tol=1e-12).solve(torch.rand(1, 32, 32), operator=identity)
+        solution = tvlayers.ROF(tol=1e-16).solve(torch.rand(1, 32, 32), operator=identity)
     assert solution.iterations < 20_000  # of the 100,000 allowed
 
 

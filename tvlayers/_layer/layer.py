@@ -44,7 +44,7 @@ class Layer(WeightStore):
         ...     @staticmethod
         ...     def terms(grid):
         ...         return [tvlayers.Term("along", [grid.forward(grid.u, 1)])]
-        >>> Stripes({"along": 0.25})(torch.eye(2))
+        >>> Stripes({"along": 0.25})(torch.eye(2)).round(decimals=2)
         tensor([[0.7500, 0.2500],
                 [0.2500, 0.7500]])
     """

@@ -19,7 +19,7 @@ from .._problem.grid.spectra import basis_of
 from .._problem.grid.terms import Form, Grid, Term, is_gradient, merged, unknowns_of
 from .._problem.keys import MASK
 from .._problem.problem import Problem
-from .._solvers.choice import Choice, choose, usable_solvers
+from .._solvers.choice import Choice, algorithm_for, choose, usable_solvers
 from .options import CALL_ARGUMENTS, NAMES, Options, data_term_of, is_least_squares, listing, parse
 from .terms import checked_terms
 from .weights import axis_name, check_per_axis, row_weight_name
@@ -56,9 +56,9 @@ class Model:
         self.revision = zlib.crc32(repr(self.terms).encode(), REVISION)
 
         setting = Setting(sobolev=kind._sobolev)
-        self.plain_problem, choice = problem_and_solver(self, self.weight_names, setting)
+        self.plain_problem, _ = problem_and_solver(self, self.weight_names, setting)
         # What two solves must share for their states to mean the same.
-        method = choice.algorithm
+        method = algorithm_for(self.plain_problem, self.options.solver)
         self.origin = f"{kind.__name__}(solver={method!r}, boundary={self.options.boundary!r})"
 
     def refuse(self, given: Iterable[str]) -> None:

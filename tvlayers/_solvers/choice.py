@@ -53,16 +53,17 @@ def algorithm_for(problem: Problem, name: str) -> str:
 
 
 def _is_stiff(problem: Problem) -> bool:
-    """Tell whether a term of a higher order ties pixels together over a long distance.
+    """Tell whether a term of a high order ties pixels together over a long distance.
 
-    It does so in a signal, and in an image across a hole, unless a first-order term acts there too.
-    PDHG needs about Lʳ iterations for a distance L and the order r. ADMM solves for all at once.
+    PDHG needs about Lʳ iterations for a distance L and the order r, and ADMM solves for all at once.
+    That pays from the third order in a signal, and from the second across a hole. In an image it
+    does not if a first-order term acts there too.
     """
     if problem.blurred or problem.indirect or problem.unknowns[1:]:
         return False
     orders = [order_of(term) for term in problem.terms]
     if len(problem.grid.axes) == 1:
-        return max(orders) > 1
+        return max(orders) > (1 if problem.data.masked else 2)
     return problem.data.masked and min(orders) > 1
 
 

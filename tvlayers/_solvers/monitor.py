@@ -19,7 +19,16 @@ from .._problem.problem import Problem
 from .certificate import gap
 from .graphs import graph_of, length, number, scalar_graph, split_graph, summed
 from .state import DATA_DUAL, Step, dual_variables
-from .steps.adaptive import BLOCK_END, BLOCK_START, CENTRE, RINGING, Balance, Moves, can_centre
+from .steps.adaptive import (
+    BLOCK_END,
+    BLOCK_START,
+    CENTRE,
+    EARLY,
+    RINGING,
+    Balance,
+    Moves,
+    can_centre,
+)
 from .stopping import bound, estimate, proof, tolerance
 from .stopping.change import CHANGE, PROMISE, ROUNDING, Change
 from .stopping.scales import Scales
@@ -139,6 +148,10 @@ class Monitor:
     def _proves(self) -> bool:
         return self.goal is Goal.MISS and not self.coarse and bound.applies(self.problem)
 
+    @property
+    def _tests_residual(self) -> bool:
+        return not (self.guessed and self.problem.denoises and self.problem.quadratic)
+
     @cached_property
     def _measure(self) -> Graph:
         problem, step, balance, change = self.problem, self.step, self.balance, self._change
@@ -160,7 +173,7 @@ class Monitor:
             sums[move] = sums.get(move, 0) + np.sum(x * x)
         sums |= {_TERM_MOVE.at(k): x for k, x in enumerate(step.term_moves)}
         outputs = {key: summed(problem, x) for key, x in sums.items()} | {SNAPSHOT: moved}
-        if not self.guessed:
+        if self._tests_residual:
             outputs |= estimate.scalars(problem, step, balance, u, change.noise)
         measured = [_MOVE.at(balance.variables.index(DATA_DUAL))] if problem.measured else []
         return split_graph(problem, outputs, measured, step.extrapolated)
@@ -177,7 +190,7 @@ class Monitor:
                 [length(_TERM_MOVE.at(k)) for k in range(len(self.step.term_moves))],
             )
             error = estimate.of_balanced(balance, moves, drift, count, self._change)
-            if not self.guessed:
+            if self._tests_residual:
                 error = maximum(error, estimate.of_residual(self._change))
             error = error / change
             # A steady drift covers nearly twice this path, as its steps are relaxed.
@@ -209,6 +222,8 @@ class Monitor:
             moving = less(0, sum(moves.of_variables)) if balance else less(-1, error)
             control[CRITERION] = where(moving, number(CRITERION), error)
             stop = where(moving, stop, done)
+        if self.guessed:  # interpolated duals take a while to show what they lack
+            stop = where(less(EARLY, done), stop, number(STOP))
         control[ERROR] = gain * error + control[ROUNDING]
         if balance and self.probes:
             far = where(less(FAR / (1 + balance.admm), drift / change), _is(done, PROBE), 0)

@@ -1,6 +1,7 @@
 """Warnings that point at the user's line, however deep in the package they arise."""
 
 import inspect
+import re
 import warnings
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
@@ -8,7 +9,7 @@ from contextvars import ContextVar
 from .contexts import holding
 
 _NOT_THE_USER = ("tvlayers", "torch", "contextlib")
-_said: ContextVar[list[type[Warning]]] = ContextVar("tvlayers_said")
+_said: ContextVar[list[str]] = ContextVar("tvlayers_said")
 
 
 class ConvergenceWarning(UserWarning):
@@ -23,9 +24,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def warn_once(message: str, category: type[Warning]) -> None:
-    """Warn, unless that category has been used within the current `one_call`."""
-    if category not in (said := _said.get([])):
-        said.append(category)
+    """Warn, unless the current `one_call` has said the same words, whatever their figures."""
+    if (words := re.sub(r"[\d.]", "", message)) not in (said := _said.get([])):
+        said.append(words)
         warn(message, category)
 
 

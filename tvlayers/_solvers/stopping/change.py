@@ -86,7 +86,8 @@ class Change:
         change = maximum(self.measured, maximum(PROMISE * greatest, LEAST_CHANGE * number(_NOISE)))
         if not self.scales.centres:  # then an offset could make the next floor far too high
             return {CHANGE: change, _GREATEST: greatest, ROUNDING: 0}
-        change = maximum(change, BIAS * ITERATION * number(_NOISE) / PROMISE)
+        if not self.problem.data.masked:  # where a mask is small, slow progress looks the same
+            change = maximum(change, BIAS * ITERATION * number(_NOISE) / PROMISE)
         # A constant result is right if its last digit is, however little it changes f.
         rounding = number(_OFFSET_ROUNDING)
         is_constant = less(length(_VARIANCE), rounding)

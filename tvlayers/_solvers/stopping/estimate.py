@@ -7,9 +7,9 @@ if that falls like 1/k. The image can stand still while the duals move, so the s
 Δ_p u that their next step brings about. Both are small if the steps are far too short. The third,
 the relative residual of the optimality condition, does not depend on the steps.
 
-A start from coarser grids leaves the third part to the coarsest of them. Short steps fail to move
-the long waves, which those grids have settled, and the residual that remains is that of the
-duals.
+Plain denoising that starts from coarser grids leaves the third part to the coarsest of them. Short
+steps fail to move the long waves, which those grids have settled, and under very strong weights the
+duals take thousands of iterations longer than the image.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ from ..graphs import length, number, sum_of
 from ..state import Step, dual_variables
 from ..steps.adaptive import Balance, Moves
 from ..steps.sizes import curvature_of
-from .change import LEAST_CHANGE, Change
+from .change import LEAST_CHANGE, PROMISE, Change
 
 DUAL_SHARE = 1 / 4  # Δ_p u comes from the norm of K, which few dual steps attain
 DUAL_NOISE = 8  # times the rounding of one iteration, as that adds up in the duals
@@ -36,10 +36,11 @@ def scalars(
 ) -> dict[Key, Expr]:
     """Return the squared relative residual, summed over the channels that a linear map may weigh.
 
-    A force counts as no less than LEAST_CHANGE times what the rounding of u can cause.
+    Kᵀp has two floors, so that the rounding of u counts as 1% at most: through the step, which turns
+    it into a force on the duals, and through the data term.
     """
     force, curvature = problem.adjoint(dual_variables(problem))[IMAGE], curvature_of(problem)
-    least = LEAST_CHANGE * number(EPSILON) * curvature / balance.image_step * u
+    least = DUAL_NOISE / PROMISE * number(EPSILON) * curvature / balance.image_step * u
     floor = LEAST_CHANGE * curvature * noise
     channels = len(u) // (1 + problem.complex) if problem.indirect else 1
     tops, bottoms = (
