@@ -51,7 +51,7 @@ WIDEST = 40  # keeps the squares of the steps within float32
 # The first distances need only be right to a factor of ten or so, which two blocks correct.
 LEAST_GUESS = 2.0**-10  # a weight of zero needs a finite step too
 AUXILIARY_GUESS = 1 / 8  # of the data's roughness, as such unknowns are smoother than the data
-AUXILIARY_REACH = 4.0  # of that roughness: beyond it they only drift where the energy is flat
+AUXILIARY_REACH = 16.0  # of that roughness: beyond it they only drift where the energy is flat
 SPLIT_GUESS = 0.3  # of the bound on Kᵀp, which a split-off dual balances
 ADMM_GUESS = 6.0  # Kx moves far less than its norm allows
 LEAST_PENALTY = -20  # of the data term: its dual then takes a thousand iterations to follow

@@ -61,7 +61,10 @@ def distance(problem: Problem, count: Fields, excused: Fields = 0.0) -> Expr:
 
     It is no bound if a part of the slack is `excused`.
     """
-    half, rest = maximum(number(_DATA_GAP), 0) / 2, number(_SLACK)
-    if problem.unknowns[1:]:
-        rest = rest + count * maximum(number(_COUPLING), -number(_COUPLING))
+    half, rest = maximum(number(_DATA_GAP), 0) / 2, number(_SLACK) + coupling(problem, count)
     return sqrt(half) + sqrt(half + maximum(rest - excused, 0))
+
+
+def coupling(problem: Problem, count: Fields) -> Fields:
+    """Estimate |⟨(Kᵀp)_w, w - w*⟩|."""
+    return count * maximum(number(_COUPLING), -number(_COUPLING)) if problem.unknowns[1:] else 0.0

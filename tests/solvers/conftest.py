@@ -1,0 +1,15 @@
+import pytest
+
+from tvlayers._layer.model import problem_and_solver
+
+
+@pytest.fixture
+def default_limit(monkeypatch):
+    """A function that sets the most iterations of a default call, for one test."""
+
+    def set_limit(limit):
+        monkeypatch.setattr("tvlayers._solvers.choice.DEFAULT_LIMIT", limit)
+        problem_and_solver.cache_clear()
+
+    yield set_limit
+    problem_and_solver.cache_clear()
