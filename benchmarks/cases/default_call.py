@@ -15,7 +15,7 @@ from .to_error import MODELS
 
 FACTORS = (0.1, 1.0, 3.0, 10.0, 25.0)
 ROF_FACTORS = (0.01, *FACTORS, 100.0, 1000.0, 10_000.0)
-COUNTS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+COUNTS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536)
 
 
 def accuracy(bench: Bench) -> Iterator[Row]:
@@ -64,7 +64,7 @@ def cost(bench: Bench) -> Iterator[Row]:
 
 def _longer(layer: Layer, solution: Solution) -> Layer:
     """Return a layer that runs far longer than the default call did, to give the reference."""
-    count = min(max(8 * int(solution.iterations.max()), 800), 4000)
+    count = min(max(8 * int(solution.iterations.max()), 800), 8000)
     return layer.replace(solver="multigrid", iterations=count)
 
 

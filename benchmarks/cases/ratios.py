@@ -37,7 +37,7 @@ def in_new_process(device: str, quick: bool) -> list[Row]:
 def rows(device: str, quick: bool) -> list[Row]:
     bench, found = Bench(Path(), Path(), device, quick), []
     vectors = torch.backends.cpu.get_cpu_capability() if device == "cpu" else device
-    for group in (_spectral, _backward, _tolerance, _mirrored, _sizes):
+    for group in (_default_calls, _backward, _tolerance, _mirrored, _sizes):
         for what, call, base, factor in group(bench):
             # In turns, and the best of each, as the ratio is what counts.
             turns = [[bench.seconds(x, 0.1) for x in (call, base)] for _ in range(bench.pick(3, 1))]
@@ -57,11 +57,14 @@ def _call(
     return partial(workload(model, gradient, bench.device, **options), f)
 
 
-def _spectral(bench: Bench) -> Iterator[Pair]:
+def _default_calls(bench: Bench) -> Iterator[Pair]:
     f = _photograph(bench)
     for model in bench.pick(SPECTRAL_MODELS, ("TVHs",)):
         what = f"{model}: the default call at 512², over 80 ROF iterations"
         yield what, _call(bench, model, f), _call(bench, "ROF", f, iterations=80), 1
+    for lam in bench.pick((0.5, 2), ()):
+        what = f"ROF(lam={lam}): the default call at 512², over 80 ROF iterations"
+        yield what, _call(bench, "ROF", f, lam=lam), _call(bench, "ROF", f, iterations=80), 1
     for model in bench.pick(SPECTRAL_MODELS, ()):
         for size in ((481, 321), (509, 509)):
             odd, what = (

@@ -151,7 +151,7 @@ def default_accuracy(rows: list[Row]) -> str:
 
 def default_cost(rows: list[Row]) -> str:
     def line(r: Row) -> list[object]:
-        against = [r["fewest"], times(r["ratio"])] if r["fewest"] else ["over 1024", ""]
+        against = [r["fewest"], times(r["ratio"])] if r["fewest"] else ["over 1536", ""]
         return [r["layer"], r["input"], duration(r["default"]), r["iterations"], *against]
 
     header = ["layer", "input", "time", "iterations", "fewest for 1%", "time over theirs"]

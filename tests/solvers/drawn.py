@@ -1,4 +1,4 @@
-"""Draws signals, images, weights and options at random, and compares a default call to the truth."""
+"""Draws signals, images, weights and options, and compares a default call with the truth."""
 
 import warnings
 from typing import NamedTuple

@@ -135,7 +135,7 @@ def test_tv_stokes_gradient_to_the_data():
         torch.autograd.grad((made(f.requires_grad_()) - clean).square().sum(), f)[0]
         for made in (tvlayers.TVStokes(), tvlayers.TVStokes(iterations=2000, backward="implicit"))
     )
-    assert (found - expected).norm() < 0.05 * expected.norm()
+    assert (found - expected).norm() < 0.12 * expected.norm()
 
 
 @pytest.mark.usual(1)

@@ -9,9 +9,18 @@ import scipy.sparse
 import torch
 
 import tvlayers
+from benchmarks.inputs import feature_maps
 from tests import exact
 from tests.cases import default_weights, layer, miss, scene, thorough, times
-from tests.solvers.drawn import KEEP_THE_PROOF, PROVEN, WITH_AN_UNKNOWN, Drawn, draw, outcome
+from tests.solvers.drawn import (
+    KEEP_THE_PROOF,
+    PROVEN,
+    WITH_AN_UNKNOWN,
+    WITHOUT_A_PROOF,
+    Drawn,
+    draw,
+    outcome,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::tvlayers.ConvergenceWarning")
 
@@ -102,6 +111,40 @@ def test_tv_stokes_on_a_binary_image():
     found = outcome(Drawn("TVStokes", f, default_weights("TVStokes"), {}))
     assert found.error < 0.01
     assert not found.warned
+
+
+def test_tv_stokes_carries_the_error_of_its_normals_into_its_result():
+    assert outcome(draw(132, ["TVStokes"], ["plain"])).error < 0.01
+
+
+@pytest.mark.parametrize(
+    ("seed", "dtype"),
+    [
+        pytest.param(161, torch.float32, id="an unknown that drifts unseen"),
+        pytest.param(154, torch.float64, id="duals that move while the image rests"),
+    ],
+)
+def test_the_estimate_is_not_misled(seed, dtype):
+    drawn = draw(seed, [*PROVEN[:3], *WITH_AN_UNKNOWN], WITHOUT_A_PROOF)
+    assert outcome(drawn, dtype).error < 0.01
+
+
+def test_a_start_from_coarser_grids_is_not_taken_for_the_result():
+    random = np.random.default_rng(0)
+    f = np.cumsum(0.05 * random.standard_normal(300)) + 0.3 * random.standard_normal(300)
+    call = {"mu": 200.0, "mask": 1.0 * (np.arange(300) < 40)[None]}
+    assert outcome(Drawn("TV2", f[None] * call["mask"], call, {"boundary": "free"})).error < 0.01
+
+
+def test_the_estimate_for_shrinking_steps_is_not_below_the_truth():
+    f = scene(24, 24)[1]
+    solution = tvlayers.ROF(2.0, solver="chambolle", iterations=400).solve(f)
+    assert solution.error_estimate > miss(solution.u, exact.minimise("ROF", f.numpy(), 2.0)[0], f)
+
+
+def test_the_steps_of_tgv_settle_soon_on_feature_maps():
+    maps = feature_maps((1, 8, 32, 32)).transpose(0, 1)
+    assert tvlayers.TGV().solve(maps).iterations.median() < 450
 
 
 def test_a_call_at_its_limit_is_held_to_the_test_that_stops_it(default_limit):

@@ -38,6 +38,14 @@ def test_a_result_that_float32_cannot_hold_says_so_soon(scale):
     assert made.solve(f.double()).converged
 
 
+@pytest.mark.parametrize("kind", ["operator", "counts", "fista"])
+def test_so_does_a_solve_that_cannot_take_the_offset_off(kind):
+    options = {"counts": {"fidelity": "poisson"}, "fista": {"solver": "fista"}}.get(kind, {})
+    call = {"operator": tvlayers.Operator(torch.clone, torch.clone)} if kind == "operator" else {}
+    with pytest.warns(tvlayers.ConvergenceWarning, match="float32 holds this result only"):
+        tvlayers.ROF(**options)(1e5 + noisy_ramp(32), **call)
+
+
 @pytest.mark.parametrize("value", [1e4, 1e7])
 @pytest.mark.parametrize("model", ["ROF", "TGV"])
 def test_one_huge_pixel_leaves_the_others_denoised(model, value):
@@ -85,7 +93,7 @@ def easy_input(kind):
 
 
 @pytest.mark.parametrize("kind", ["flat", "ramp", "spike"])
-@pytest.mark.parametrize("model", ["ROF", "TV2", "TGV"])
+@pytest.mark.parametrize("model", ["ROF", "TV2", "TGV", "InfConv"])
 def test_easy_input_ends_far_from_the_limit(model, kind):
     assert layer(model).solve(easy_input(kind)).iterations < 4000
 
@@ -100,3 +108,19 @@ def test_an_image_that_is_its_own_minimiser_is_soon_done():
     solution = tvlayers.TV2(boundary="free").solve(ramp)
     torch.testing.assert_close(solution.u, ramp)
     assert solution.iterations < 100
+
+
+@pytest.mark.parametrize("kind", ["operator", "counts", "mask", "empty channel"])
+def test_what_is_only_rounding_noise_is_soon_done_with_any_data_term(kind):
+    made, f, call = tvlayers.ROF(), easy_input("flat"), {}
+    if kind == "operator":
+        call["operator"] = tvlayers.Operator(torch.clone, torch.clone)
+    elif kind == "counts":
+        made = tvlayers.ROF(fidelity="poisson")
+    elif kind == "mask":
+        made, f = tvlayers.TV2(boundary="free"), easy_input("ramp")
+        call["mask"] = 0.5 + torch.rand_like(f)
+    else:
+        rotation = torch.tensor([[0.6, 0.8], [-0.8, 0.6]])[:, :, None, None]
+        f, call["coefficients"] = rotation[:, 0] * torch.rand(12, 12), rotation
+    assert made.solve(f, **call).iterations < 100

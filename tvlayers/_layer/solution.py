@@ -48,8 +48,9 @@ class Solution:
         gap: The duality gap: the minimum is at least `energy - gap`. Infinite if there is none.
         error_bound: A proven bound on the root-mean-square distance from `u` to the minimiser.
             Infinite where there is no proof.
-        error_estimate: An estimate of the miss ‖u - u*‖ / ‖f - u*‖, where u* is the minimiser.
-            It is None in a solution that a release before 0.3 has stored.
+        error_estimate: The relative error ‖u - u*‖ / ‖f - u*‖, where u* is the minimiser. It is
+            a proven bound if a default call has stopped on one, and otherwise an estimate. It is
+            None in a solution that a release before 0.3 has stored.
         iterations: How many ran on the finest grid, for the channel that took the most.
         converged: Whether `tol` was met. For a default call it is whether the estimate is 1% at
             most, and for a fixed count whether a `tol` of 1e-4 would have been met.

@@ -55,7 +55,7 @@ def algorithm_for(problem: Problem, name: str) -> str:
 def _is_stiff(problem: Problem) -> bool:
     """Tell whether a term of a high order ties pixels together over a long distance.
 
-    PDHG needs about Lʳ iterations for a distance L and the order r, and ADMM solves for all at once.
+    PDHG needs about Lʳ iterations for a distance L and the order r. ADMM solves for all at once.
     That pays from the third order in a signal, and from the second across a hole. In an image it
     does not if a first-order term acts there too.
     """

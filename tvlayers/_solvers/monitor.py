@@ -23,7 +23,6 @@ from .steps.adaptive import (
     BLOCK_END,
     BLOCK_START,
     CENTRE,
-    EARLY,
     RINGING,
     Balance,
     Moves,
@@ -104,7 +103,7 @@ class Monitor:
     def start(self) -> list[Graph]:
         """The graphs that give the first control."""
         problem, scales = self.problem, self._change.scales
-        sums = scales.densities() | self._change.first_densities()
+        sums = scales.densities()
         control = {STOP: number(LIMIT), ERROR: math.inf, **self._change.first_control()}
         control |= {BLOCK_START: 0, BLOCK_END: _next_block_end(problem, 0)}
         control |= self.balance.first(scales.start) | {RINGING: 0} if self.balance else {}
@@ -192,6 +191,9 @@ class Monitor:
             error = estimate.of_balanced(balance, moves, drift, count, self._change)
             if self._tests_residual:
                 error = maximum(error, estimate.of_residual(self._change))
+            if self._proves and problem.unknowns[1:]:
+                coupling = bound.coupling(problem, count)
+                error = maximum(error, estimate.of_coupling(coupling, balance, count, noise))
             error = error / change
             # A steady drift covers nearly twice this path, as its steps are relaxed.
             path = moves.of_variables[0] * block
@@ -222,8 +224,6 @@ class Monitor:
             moving = less(0, sum(moves.of_variables)) if balance else less(-1, error)
             control[CRITERION] = where(moving, number(CRITERION), error)
             stop = where(moving, stop, done)
-        if self.guessed:  # interpolated duals take a while to show what they lack
-            stop = where(less(EARLY, done), stop, number(STOP))
         control[ERROR] = gain * error + control[ROUNDING]
         if balance and self.probes:
             far = where(less(FAR / (1 + balance.admm), drift / change), _is(done, PROBE), 0)

@@ -71,6 +71,11 @@ class DataTerm(Functional):
     def masked(self) -> bool:
         return not isinstance(self.mask, float)
 
+    @property
+    def ignores_constants(self) -> bool:
+        """Whether φ depends on u - f alone, and so not on a constant that is added to both."""
+        return not any(x in (F, COUNTS) for x in vars(self).values() if isinstance(x, Key))
+
     def energy(self, r: Fields) -> Fields:
         return self.mask * self.value(r)
 

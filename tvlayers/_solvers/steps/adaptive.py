@@ -39,7 +39,6 @@ ANCHOR = Key("anchor")  # the image's state at the start of the block
 EXPONENT = Key("exponent")  # of √2, per variable: its distance over the image's, or ADMM's penalty
 LOWEST = Key("lowest")  # per dual, the least that its exponent may be
 CENTRE = Key("centre")  # per channel, the offset of the data
-REACH = Key("reach")  # the most that an auxiliary unknown's distance may be
 
 RELAXATION = 1.9  # nearly twice as fast as 1, and short of 2, where the iterates no longer settle
 # In powers of √2. The steps may change by a factor of 4 while the first guess is being corrected.
@@ -51,7 +50,6 @@ WIDEST = 40  # keeps the squares of the steps within float32
 # The first distances need only be right to a factor of ten or so, which two blocks correct.
 LEAST_GUESS = 2.0**-10  # a weight of zero needs a finite step too
 AUXILIARY_GUESS = 1 / 8  # of the data's roughness, as such unknowns are smoother than the data
-AUXILIARY_REACH = 16.0  # of that roughness: beyond it they only drift where the energy is flat
 SPLIT_GUESS = 0.3  # of the bound on Kᵀp, which a split-off dual balances
 ADMM_GUESS = 6.0  # Kx moves far less than its norm allows
 LEAST_PENALTY = -20  # of the data term: its dual then takes a thousand iterations to follow
@@ -87,7 +85,7 @@ def steps(problem: Problem, admm: bool, split: bool, k: Fields) -> Steps:
 
 def can_centre(problem: Problem) -> bool:
     """Tell whether K may see the image less a constant, so that an offset costs it no digits."""
-    return problem.ignores_constants and not problem.indirect
+    return problem.ignores_constants and problem.data.ignores_constants and not problem.indirect
 
 
 def centre_of(problem: Problem) -> Fields:
@@ -146,16 +144,16 @@ class Balance:
             dual[k] = minimum(dual[k], 1.0)
             lowest[LOWEST.at(k)] = minimum(lowest[LOWEST.at(k)], LEAST_PENALTY)
         exponents = [_exponent(x) for x in (*primal, *dual)]
-        return self._with_steps(exponents) | lowest | {REACH: AUXILIARY_REACH * roughness / far}
+        return self._with_steps(exponents) | lowest
 
     def rebalanced(self, moves: Moves, rounding: Expr) -> dict[Key, Expr]:
         """Move the distances toward those of the next step. What `rounding` explains moves none."""
-        count, reach = self.primal_count, symbol(REACH, uniform=True)
+        count = self.primal_count
         image, *others = moves.of_variables[:count]
         # Where the image has come to rest, the unknowns that still move stand in for it.
         for move, exponent in zip(others, self.exponents[1:], strict=False):
             image = maximum(image, move / _power(exponent) / RESTING)
-        primal = [image, *(minimum(x, reach * image) for x in others)]
+        primal = [image, *others]
         dual = [x / curvature_of(self.problem) for x in moves.of_variables[count:]]
         against = [image] * len(self.exponents)
         # A potential's long waves have next to no curvature, and a full penalty would stall them.

@@ -12,9 +12,11 @@ steps fail to move the long waves, which those grids have settled, and under ver
 duals take thousands of iterations longer than the image.
 """
 
+from functools import reduce
+
 import numpy as np
 
-from ..._ir.expr import TINY, Expr, Fields, maximum, scalar
+from ..._ir.expr import TINY, Expr, Fields, maximum, minimum, scalar, sqrt
 from ..._problem.grid.terms import IMAGE
 from ..._problem.keys import Key
 from ..._problem.problem import Problem
@@ -26,6 +28,7 @@ from ..steps.sizes import curvature_of
 from .change import LEAST_CHANGE, PROMISE, Change
 
 DUAL_SHARE = 1 / 4  # Δ_p u comes from the norm of K, which few dual steps attain
+AUXILIARY_GAIN = 2  # on the first part, as the image moves by fits while other unknowns drift
 DUAL_NOISE = 8  # times the rounding of one iteration, as that adds up in the duals
 
 _RESIDUAL = Key("relative residual²")
@@ -36,8 +39,8 @@ def scalars(
 ) -> dict[Key, Expr]:
     """Return the squared relative residual, summed over the channels that a linear map may weigh.
 
-    Kᵀp has two floors, so that the rounding of u counts as 1% at most: through the step, which turns
-    it into a force on the duals, and through the data term.
+    Kᵀp has two floors, so that the rounding of u counts as 1% at most: through the step, which
+    turns it into a force on the duals, and through the data term.
     """
     force, curvature = problem.adjoint(dual_variables(problem))[IMAGE], curvature_of(problem)
     least = DUAL_NOISE / PROMISE * number(EPSILON) * curvature / balance.image_step * u
@@ -58,12 +61,23 @@ def of_balanced(balance: Balance, moves: Moves, drift: Expr, count: Fields, chan
     """Return the first two parts times ‖u - f‖. `drift` is the first."""
     push = maximum(balance.residual(moves) - DUAL_NOISE * change.noise, 0)
     # However long the step, the data term's curvature of one limits what a force can move.
-    return maximum(drift, DUAL_SHARE * count * push / maximum(balance.image_step, 1))
+    push = DUAL_SHARE * count * push / maximum(balance.image_step, 1)
+    return maximum(drift * (AUXILIARY_GAIN if balance.primal_count > 1 else 1), push)
 
 
 def of_residual(change: Change) -> Expr:
     """Return the third part times ‖u - f‖, from the `scalars`."""
     return length(_RESIDUAL) * change.measured
+
+
+def of_coupling(coupling: Fields, balance: Balance, count: Fields, noise: Expr) -> Expr:
+    """Return the bound's part for the auxiliary unknowns, less what rounding can put there.
+
+    They can drift for long before the image follows, so no estimate stands in for this part.
+    """
+    shortest = reduce(minimum, balance.sizes(balance.exponents)[: balance.primal_count])
+    jitter = DUAL_NOISE * noise
+    return sqrt(maximum(coupling - count * jitter * jitter / shortest, 0))
 
 
 def of_scheduled(drift: Expr) -> Expr:

@@ -2,7 +2,7 @@
 
 import math
 
-from ..._ir.expr import ITERATION, Expr, Fields, less, maximum, minimum, sqrt, where
+from ..._ir.expr import ITERATION, Expr, Fields, less, minimum, sqrt, where
 from ..._problem.keys import Key
 from ..._problem.problem import Problem
 from ..graphs import number
@@ -36,9 +36,6 @@ def error(
         share = where(less(0, convexity), x / sqrt(convexity) / change, math.inf)
         return where(less(share, 1), share / (1 - share), math.inf)  # ‖f - u*‖ ≥ ‖f - u‖ - ‖u - u*‖
 
-    if problem.unknowns[1:]:  # they can drift for long before the image follows
-        coupling = maximum(bound.coupling(problem, count) - number(_SLACK_ROUNDING), 0)
-        estimate = maximum(estimate, sqrt(coupling) / change)
     fails = less(target, estimate)
     since = where(fails, math.inf, minimum(number(_HELD_SINCE), ITERATION))
     failure = where(fails, estimate, number(_LAST_FAILURE))

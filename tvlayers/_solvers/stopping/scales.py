@@ -88,6 +88,11 @@ class Scales:
         return self.noise * dot([length(_WEIGHT.at(k)) for k in range(len(norms))], norms)
 
     @property
+    def roughness(self) -> Expr:
+        """The length of the origin's differences, which for white noise is that of the noise."""
+        return length(_ROUGHNESS)
+
+    @property
     def means(self) -> Fields:
         """Per channel."""
         return np.array([number(_SUM.at(n)) for n in range(self._channels)]) / number(_PIXELS)
@@ -95,7 +100,7 @@ class Scales:
     @property
     def start(self) -> Start:
         problem, share = self.problem, self.problem.norms[0].share
-        roughness, means, weights = length(_ROUGHNESS) + self.noise, self.means, self._weights
+        roughness, means, weights = self.roughness + self.noise, self.means, self._weights
         spread = sqrt(maximum(number(_SIZE) - np.sum(means * means) * number(_PIXELS) * share, 0))
         if problem.quadratic and not (problem.blurred or problem.indirect):
             # No pixel moves further than its weights push it, so an outlier stays where it is.
