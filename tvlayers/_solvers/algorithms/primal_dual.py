@@ -98,7 +98,7 @@ def _iterate(
     if steps.box is not None:
         adjoint[IMAGE] = adjoint[IMAGE] + b
     change, weighted = primal_step(x, adjoint)
-    movement = sum(change[j] * weighted[j] for j in x)
+    movement: Fields = sum(change[j] * weighted[j] for j in x)
 
     def ahead(factor: float) -> PerUnknown:
         return {j: to_pixels(x[j] + factor * change[j]) for j in x}
