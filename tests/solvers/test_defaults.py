@@ -130,6 +130,7 @@ def test_both_gradients_to_the_weights_at_large_weights(model):
 
 
 def test_tv_stokes_gradient_to_the_data():
+    """It settles late, as the normal turns abruptly where a slope is near eps."""
     clean, f = scene(40, 40)
     found, expected = (
         torch.autograd.grad((made(f.requires_grad_()) - clean).square().sum(), f)[0]

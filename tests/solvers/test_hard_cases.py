@@ -122,6 +122,7 @@ def test_limited_angles_with_both_gradients():
 
 
 def test_a_tolerance_below_rounding_gives_up_early_through_an_operator_too():
+    """Here tol bounds the squared relative error alone, which float32 can bring to 1e-14."""
     identity = tvlayers.Operator(torch.clone, torch.clone, norm=1)
     with pytest.warns(tvlayers.ConvergenceWarning, match="float32 cannot resolve"):
         solution = tvlayers.ROF(tol=1e-16).solve(torch.rand(1, 32, 32), operator=identity)

@@ -27,6 +27,17 @@ def test_an_offset_costs_few_iterations(model):
     assert solution.iterations <= 2 * made.solve(f - 1e4).iterations
 
 
+@pytest.mark.parametrize("channels", [3, 6])  # the fields of one plane, and planes
+def test_coupled_channels_on_different_offsets_share_one_rounding_error(channels):
+    offsets = 1e4 * (torch.arange(channels) % 2)[:, None, None]
+    f = offsets + 0.1 * torch.stack([noisy_ramp(16) for _ in offsets])
+    made = tvlayers.ROF(0.015, couple_channels=True)
+    with pytest.warns(tvlayers.ConvergenceWarning, match="float32 holds this result only"):
+        solution = made.solve(f)
+    error = miss(solution.u.double() - offsets, reference(made, f - offsets), f - offsets)
+    assert error < solution.error_estimate < 2 * error
+
+
 @pytest.mark.parametrize("scale", [0.1, 0.01])
 def test_a_result_that_float32_cannot_hold_says_so_soon(scale):
     f, made = 1e4 + scale * noisy_ramp(32), tvlayers.ROF(0.08 * scale)
@@ -40,7 +51,8 @@ def test_a_result_that_float32_cannot_hold_says_so_soon(scale):
 
 @pytest.mark.parametrize("kind", ["operator", "counts", "fista"])
 def test_so_does_a_solve_that_cannot_take_the_offset_off(kind):
-    options = {"counts": {"fidelity": "poisson"}, "fista": {"solver": "fista"}}.get(kind, {})
+    counts = {"lam": 0.08 / 1e5, "fidelity": "poisson"}
+    options = {"counts": counts, "fista": {"solver": "fista"}}.get(kind, {})
     call = {"operator": tvlayers.Operator(torch.clone, torch.clone)} if kind == "operator" else {}
     with pytest.warns(tvlayers.ConvergenceWarning, match="float32 holds this result only"):
         tvlayers.ROF(**options)(1e5 + noisy_ramp(32), **call)

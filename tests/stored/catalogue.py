@@ -165,6 +165,8 @@ def iterates():
     for names in (("init",), ("coefficients",)):
         yield case("TGV", "auto", "1d", {}, names)
     yield case("ROF", "fista", "2d", {}, ("init",))
+    for model in ("TGV", "InfConv"):  # long enough for the cap on their auxiliary steps to act
+        yield case(model, "pdhg", "2d", {}, ("coefficients",), {"iterations": 150})
 
 
 def warm_starts():

@@ -16,7 +16,7 @@ from .._support import psf, torch_private
 from .._support.notices import warn
 from .._support.tensors import is_finite, is_outlying
 
-_LEAST_SHARE = 1e-10  # of the peak; 1e-5 of such a value has a square that float32 cannot sum
+_LEAST_SHARE = 1e-10  # of the peak: the square of 1e-5 of such a value counts as zero
 _MASK_IT = "pass mask=f.isfinite(), or for a model that takes no mask use f.nan_to_num(0, 0, 0)"
 
 

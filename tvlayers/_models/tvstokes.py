@@ -13,7 +13,7 @@ from .._layer.weights import Weight
 from .._problem.functionals.squared import CURVATURE, VARIANCE
 from .._problem.grid.spectra import laplacian
 from .._problem.grid.terms import Form, Grid, Term
-from .._problem.keys import ERROR_GAIN, OFFSET, PULL
+from .._problem.keys import DATA_SHIFT, ERROR_GAIN, OFFSET
 
 # The relative error that the first step causes in u, over its own. It is an estimate: the bound has
 # the factor lam / eps, which only slopes near eps attain. `error_bound` takes that one.
@@ -89,7 +89,8 @@ class TVStokes(Layer):
         inverse = 1 / spectrum.masked_fill(spectrum == 0, math.inf)
         curvature = spectrum.new_full([1] * f.ndim, area * steepest)
         numbers = {VARIANCE: inverse, CURVATURE: curvature}
-        numbers |= {ERROR_GAIN: torch.full_like(curvature, 2 * NORMAL_GAIN)} if is_default else {}
+        if is_default:
+            numbers[ERROR_GAIN] = torch.full_like(curvature, 2 * NORMAL_GAIN)
         first = data._replace(weights={"mu": area * mu}, numbers=numbers)
         potential = minimise(model, first._replace(potential=True, guess=None), certify)
 
@@ -103,7 +104,8 @@ class TVStokes(Layer):
         offset = -(pull.conj() * (centred + pull / 2)).real.mean(axes, keepdim=True).detach()
         numbers = {OFFSET: offset}
         if is_default:  # the promise is a share of ‖u - f‖, and the pull can be many times that
-            numbers |= {PULL: pull.detach(), ERROR_GAIN: torch.full_like(curvature, 2.0)}
+            numbers[DATA_SHIFT] = pull.detach()
+            numbers[ERROR_GAIN] = torch.full_like(curvature, 2.0)
         second = data._replace(f=f + pull, weights={"lam": lam}, numbers=numbers)
         fit = with_bregman(model, second, certify)
 
@@ -115,9 +117,8 @@ class TVStokes(Layer):
             slope_error = potential.certificate.error_bound / peak.sqrt()
             gain = (1 + model.options.bregman) * math.sqrt(steepest) / eps
             carried = gain * lam.detach().flatten(1).amax(1) * slope_error
-            halves = certificate.error_estimate + potential.certificate.error_estimate
+            worse = certificate.error_estimate.maximum(potential.certificate.error_estimate)
             certificate = certificate.after(potential.certificate, carried)
-            certificate = (
-                certificate._replace(error_estimate=halves / 2) if is_default else certificate
-            )
+            if is_default:  # each is doubled already, so the larger one bounds their sum
+                certificate = certificate._replace(error_estimate=worse)
         return Minimiser(fit.u, {"normal": normal}, certificate, potential.state + fit.state)

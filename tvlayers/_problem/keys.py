@@ -65,7 +65,7 @@ WEIGHT = Key("weight", Unit.WEIGHT)
 DIRECTION = Key("direction")
 CONVEXITY = Key("convexity")  # a lower bound on the data term's curvature
 # For a solve that is one step of a model:
-PULL = Key("pull", Unit.DATA)  # what has been added to the model's data to give its f
+DATA_SHIFT = Key("data shift", Unit.DATA)  # what was added to the model's data to give its f
 ERROR_GAIN = Key("error gain")  # by which its relative error is multiplied before the stopping test
 OFFSET = Key("offset", Unit.ENERGY)  # a constant that is added to the energy at each pixel
 EIGENVALUES = Key("eigenvalues", sampling=Sampling.EIGENVALUES)

@@ -47,7 +47,7 @@ PIECE = 256  # longer blocks are whole pieces of this length, which share their 
 # A plane that still moves by this share of its change, so early, has structures that are too large
 # for its grid. ADMM's steps reach further, so it should be twice as close.
 PROBE, FAR = 18, 0.15
-COARSE_SHARE = 1 / 4  # of the promise: what a coarse grid leaves wrong, finer ones are slow to show
+COARSE_SHARE = 1 / 2  # of the promise: what a coarse grid leaves wrong, finer ones are slow to show
 
 
 class Goal(Enum):
@@ -83,7 +83,7 @@ def _blocks_per_count(problem: Problem) -> int:
 
     With an operator or coefficients, fixed counts have these blocks too, so they cannot change.
     """
-    return 6 if problem.unknowns[-1].order and not problem.indirect else 3
+    return 6 if any(j.order for j in problem.unknowns) and not problem.indirect else 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,6 @@ class Monitor:
     def start(self) -> list[Graph]:
         """The graphs that give the first control."""
         problem, scales = self.problem, self._change.scales
-        sums = scales.densities()
         control = {STOP: number(LIMIT), ERROR: math.inf, **self._change.first_control()}
         control |= {BLOCK_START: 0, BLOCK_END: _next_block_end(problem, 0)}
         control |= self.balance.first(scales.start) | {RINGING: 0} if self.balance else {}
@@ -111,8 +110,7 @@ class Monitor:
         control |= proof.first_control(scales) if self._proves else {}
         control |= tolerance.first_control() if self.goal is Goal.TOL else {}
         control |= {RESTART: 0} if self.probes else {}
-        summing = graph_of({key: summed(problem, x) for key, x in sums.items()})
-        return [*scales.centring, summing, scalar_graph(control)]
+        return [*scales.graphs, scalar_graph(control)]
 
     @cached_property
     def keys(self) -> list[Key]:
@@ -122,6 +120,7 @@ class Monitor:
     @cached_property
     def resume(self) -> Graph:
         """The graph that reads the control which an earlier stretch has left."""
+        # Not `scalar_graph`, as these keys name their channels already.
         return Graph({key: scalar(number(key)) for key in self.keys})
 
     @cached_property

@@ -107,7 +107,7 @@ def warn_if_far(found: Tensors, limit: int) -> None:
     if _of_samples(ROUNDING, found)[worst] > error[worst] / 2 or found[STOP][worst].max() < limit:
         message = (
             f"on its large offset, {error.dtype} holds this result only to about {percent:g}% of "
-            "what it changes in f: subtract the offset from f, or use float64"
+            "what it changes in f: use float64, or for plain denoising subtract the offset from f"
         )
     else:
         message = (

@@ -39,17 +39,20 @@ ANCHOR = Key("anchor")  # the image's state at the start of the block
 EXPONENT = Key("exponent")  # of √2, per variable: its distance over the image's, or ADMM's penalty
 LOWEST = Key("lowest")  # per dual, the least that its exponent may be
 CENTRE = Key("centre")  # per channel, the offset of the data
+REACH = Key("reach")  # the most that an auxiliary unknown's distance may be
 
 RELAXATION = 1.9  # nearly twice as fast as 1, and short of 2, where the iterates no longer settle
 # In powers of √2. The steps may change by a factor of 4 while the first guess is being corrected.
 # After that they change slowly, as a longer step makes its own variable move further. A block is
-# a third of the count, so the steps can still follow k, and ADMM's penalties k².
+# a share of the count, so the steps can still follow k, and ADMM's penalties k².
 MOST_CHANGE, EARLY = 4, 18
 PULL = 3.0  # over a whole block, which leaves a twentieth of the energy of the ringing
 WIDEST = 40  # keeps the squares of the steps within float32
 # The first distances need only be right to a factor of ten or so, which two blocks correct.
 LEAST_GUESS = 2.0**-10  # a weight of zero needs a finite step too
 AUXILIARY_GUESS = 1 / 8  # of the data's roughness, as such unknowns are smoother than the data
+# Of that roughness. It is part of the frozen iterates with an operator or coefficients.
+AUXILIARY_REACH = 4.0
 SPLIT_GUESS = 0.3  # of the bound on Kᵀp, which a split-off dual balances
 ADMM_GUESS = 6.0  # Kx moves far less than its norm allows
 LEAST_PENALTY = -20  # of the data term: its dual then takes a thousand iterations to follow
@@ -144,7 +147,8 @@ class Balance:
             dual[k] = minimum(dual[k], 1.0)
             lowest[LOWEST.at(k)] = minimum(lowest[LOWEST.at(k)], LEAST_PENALTY)
         exponents = [_exponent(x) for x in (*primal, *dual)]
-        return self._with_steps(exponents) | lowest
+        reach = {REACH: AUXILIARY_REACH * roughness / far} if problem.indirect else {}
+        return self._with_steps(exponents) | lowest | reach
 
     def rebalanced(self, moves: Moves, rounding: Expr) -> dict[Key, Expr]:
         """Move the distances toward those of the next step. What `rounding` explains moves none."""
@@ -153,6 +157,8 @@ class Balance:
         # Where the image has come to rest, the unknowns that still move stand in for it.
         for move, exponent in zip(others, self.exponents[1:], strict=False):
             image = maximum(image, move / _power(exponent) / RESTING)
+        if self.problem.indirect:
+            others = [minimum(x, symbol(REACH, uniform=True) * image) for x in others]
         primal = [image, *others]
         dual = [x / curvature_of(self.problem) for x in moves.of_variables[count:]]
         against = [image] * len(self.exponents)

@@ -2,7 +2,7 @@
 
 from ..._ir.expr import ITERATION, Expr, Fields, less, maximum, where
 from ..._problem.fields import symbols
-from ..._problem.keys import MASK, PULL, Key
+from ..._problem.keys import DATA_SHIFT, MASK, Key
 from ..._problem.problem import Problem
 from ..certificate.gap import EPSILON
 from ..graphs import length, number
@@ -43,7 +43,7 @@ class Change:
     def densities(self, displacement: Fields, u: Fields) -> dict[Key, Fields]:
         """Take u less the origin, and u less its centre."""
         problem = self.problem
-        sums = {_SQUARE: self.squared(displacement + problem.symbols.get(PULL, 0.0))}
+        sums = {_SQUARE: self.squared(displacement + problem.symbols.get(DATA_SHIFT, 0.0))}
         if problem.data.masked and not problem.indirect:
             # In a hole f is arbitrary, so u is compared with its neighbours.
             known = less(0, problem.symbols[MASK])
@@ -80,6 +80,8 @@ class Change:
     def _rounding_without_centre(self) -> Expr:
         """Return the relative error that an offset hides in the floor, if it is beyond the promise.
 
+        Each iteration rounds u by about half the `noise`. A change below the data's roughness comes
+        from a tiny weight and not from the offset, so it does not raise the share.
         Data that are no rougher than twice their rounding count as constant, and lose nothing.
         """
         noise, roughness = number(_NOISE), number(_ROUGHNESS)

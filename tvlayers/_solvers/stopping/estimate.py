@@ -7,6 +7,8 @@ if that falls like 1/k. The image can stand still while the duals move, so the s
 Δ_p u that their next step brings about. Both are small if the steps are far too short. The third,
 the relative residual of the optimality condition, does not depend on the steps.
 
+With auxiliary unknowns the first part counts twice, and `of_coupling` is a fourth.
+
 Plain denoising that starts from coarser grids leaves the third part to the coarsest of them. Short
 steps fail to move the long waves, which those grids have settled, and under very strong weights the
 duals take thousands of iterations longer than the image.

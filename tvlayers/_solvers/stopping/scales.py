@@ -4,20 +4,35 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._ir.expr import TINY, Expr, Fields, Graph, less, maximum, minimum, peak, sqrt, where
+from ..._ir.expr import (
+    TINY,
+    Expr,
+    Fields,
+    Graph,
+    less,
+    maximum,
+    minimum,
+    peak,
+    scalar,
+    sqrt,
+    total,
+    where,
+)
 from ..._ir.formula import spectral_norm
+from ..._problem.fields import symbols
 from ..._problem.grid import stencils
 from ..._problem.grid.terms import IMAGE
 from ..._problem.keys import Key
 from ..._problem.problem import Problem
 from ..certificate.gap import EPSILON
-from ..graphs import length, number, scalar_graph
+from ..graphs import graph_of, length, number, scalar_graph, summed
 from ..steps.adaptive import CENTRE, Start, centre_of, clipped
 from ..steps.sizes import curvature_of, dot
 
 OUTLYING = 100  # data that exceed their typical size and their weights so many times have outliers
 
-_SUM = Key("sum")
+_SUM, _OFFSET = Key("sum"), Key("offset²")
+_OWN_SUM = Key("own sum")  # of one channel, where the other sums run over all that are coupled
 _PIXELS, _NONZERO, _ROOTS = Key("pixels"), Key("nonzero pixels"), Key("fourth roots")
 _SIZE, _ROUGHNESS, _WEIGHT = Key("size²"), Key("roughness²"), Key("weight²")
 
@@ -25,7 +40,7 @@ _SIZE, _ROUGHNESS, _WEIGHT = Key("size²"), Key("roughness²"), Key("weight²")
 class Scales:
     """Lengths over a plane of the origin, which is the image that a solve starts from.
 
-    Its expressions read the sums of its `densities`. If it `centres`, CENTRE is taken off first.
+    Its expressions read the results of its `graphs`. If it `centres`, CENTRE is taken off first.
     """
 
     def __init__(self, problem: Problem, centres: bool) -> None:
@@ -34,15 +49,22 @@ class Scales:
         self._channels = len(problem.origin)
 
     @property
-    def centring(self) -> list[Graph]:
-        """The graph that finds CENTRE, if any: the value nearest to zero within the data's range.
+    def graphs(self) -> list[Graph]:
+        """The graphs that find CENTRE, if any, and then the sums.
 
-        Unlike the mean, that makes no pixel larger, even beside an outlier.
+        CENTRE is the value nearest to zero within the data's range. Unlike the mean, that makes no
+        pixel larger, even beside an outlier.
         """
-        low, high = -peak(-self.problem.origin), peak(self.problem.origin)
-        return [scalar_graph({CENTRE: clipped(0, low, high)})] if self.centres else []
+        problem = self.problem
+        sums = {key: summed(problem, x) for key, x in self._densities().items()}
+        if not self.centres:
+            return [graph_of(sums)]
+        low, high = -peak(-problem.origin), peak(problem.origin)
+        sums[_OFFSET] = summed(problem, self.centre * self.centre)
+        sums[_OWN_SUM] = scalar(total(problem.origin - self.centre))
+        return [scalar_graph({CENTRE: clipped(0, low, high)}), graph_of(sums)]
 
-    def densities(self) -> dict[Key, Fields]:
+    def _densities(self) -> dict[Key, Fields]:
         problem, x = self.problem, self.problem.origin - self.centre
         sums = {_SIZE: x * x, _PIXELS: 1.0, _ROOTS: sqrt(sqrt(maximum(x, -x)))}
         sums[_NONZERO] = where(less(0, x * x), 1, 0)
@@ -78,8 +100,7 @@ class Scales:
     @property
     def offset_rounding(self) -> Expr:
         """The expected length of the error that comes from adding CENTRE to the result."""
-        square = np.sum(self.centre * self.centre) * number(_PIXELS)
-        return number(EPSILON) * sqrt(square / 12)
+        return number(EPSILON) * sqrt(number(_OFFSET) / 12)
 
     @property
     def term_rounding(self) -> Expr:
@@ -94,13 +115,14 @@ class Scales:
 
     @property
     def means(self) -> Fields:
-        """Per channel."""
-        return np.array([number(_SUM.at(n)) for n in range(self._channels)]) / number(_PIXELS)
+        """Of the centred origin, per channel."""
+        return symbols(_OWN_SUM, self._channels, uniform=True) / number(_PIXELS)
 
     @property
     def start(self) -> Start:
         problem, share = self.problem, self.problem.norms[0].share
-        roughness, means, weights = self.roughness + self.noise, self.means, self._weights
+        roughness, weights = self.roughness + self.noise, self._weights
+        means = np.array([number(_SUM.at(n)) for n in range(self._channels)]) / number(_PIXELS)
         spread = sqrt(maximum(number(_SIZE) - np.sum(means * means) * number(_PIXELS) * share, 0))
         if problem.quadratic and not (problem.blurred or problem.indirect):
             # No pixel moves further than its weights push it, so an outlier stays where it is.
