@@ -166,7 +166,8 @@ def iterates():
         yield case("TGV", "auto", "1d", {}, names)
     yield case("ROF", "fista", "2d", {}, ("init",))
     for model in ("TGV", "InfConv"):  # long enough for the cap on their auxiliary steps to act
-        yield case(model, "pdhg", "2d", {}, ("coefficients",), {"iterations": 150})
+        weak = {"lam": 0.002, "mu": 0.0004}
+        yield case(model, "pdhg", "2d", weak, ("coefficients",), {"iterations": 150})
 
 
 def warm_starts():
