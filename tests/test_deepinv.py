@@ -33,7 +33,7 @@ def test_the_default_prior_is_tvprior(shape, dtype):
     assert distance(Prior().prox(x, None, gamma=gamma), theirs.prox(x, gamma=gamma)) < 1e-3
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("problem", ["mri", "ct"])
 @pytest.mark.parametrize("algorithm", [deepinv.optim.PGD, deepinv.optim.ADMM])
 def test_a_reconstruction_beside_tvprior(phantom, problem, algorithm):

@@ -10,7 +10,7 @@ from tvlayers._backends import choose
 from tvlayers._backends.cpu import plan
 
 
-@pytest.mark.usual(7)
+@pytest.mark.usual(4)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
 @pytest.mark.parametrize(("model", "solver"), PAIRS)
 def test_iterate_for_iterate(model, solver, dtype):
@@ -49,7 +49,7 @@ def tiny_caches(monkeypatch):
     plan.plan_for.cache_clear()
 
 
-@pytest.mark.usual(6)
+@pytest.mark.usual(3)
 @pytest.mark.usefixtures("tiny_caches")
 @pytest.mark.parametrize("boundary", ["neumann", "periodic"])
 @pytest.mark.parametrize("model", ["ROF", "TVTV2", "InfConv"])

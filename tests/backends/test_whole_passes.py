@@ -43,7 +43,7 @@ def test_transforms_and_sums_match_scipy_s(spatial, dtype, threads):
     assert (found["sum"][::2] - total).abs().max() < 6 * eps * f[0].numel() ** 0.5
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "options"),
     [

@@ -18,7 +18,7 @@ def photographed(blurred):
     return pixels / 255
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", ["rof --iterations 100", "tgv --lam 3e-4"])
 def test_no_ringing_comes_from_the_borders(command, clean, model):
     inner = np.s_[8:-8, 8:-8]  # light from outside the frame is in the picture, as in a camera

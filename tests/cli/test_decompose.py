@@ -20,6 +20,7 @@ def test_the_parts_add_up_to_the_input(command, noisy, model, names):
     assert parts["residual"].std() > 5
 
 
+@pytest.mark.thorough
 def test_a_jump_goes_to_the_cartoon_and_a_wave_to_the_smooth_part(command):
     jump, wave = np.repeat([-0.25, 0.25], 100), 0.3 * np.cos(np.linspace(0, 2 * np.pi, 200))
     np.save("in.npy", jump + wave + 3)

@@ -162,6 +162,7 @@ def test_an_automatic_weight_helps_and_is_printed(command, clean, noisy, options
     np.testing.assert_allclose(imread("again.png"), imread("out.png"), atol=1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", ["", "--couple-channels"])
 def test_the_weight_follows_noise_that_grows_and_keeps_the_mean(command, clean, options):
     scene = np.dstack([100 * clean**2, 10 * clean]) + 1
@@ -189,6 +190,7 @@ def test_a_constant_image_stays(command, shape):
     assert (imread("out.png") == 7).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("grain", "sigma", "quality"), [(0, 20, 50), (0.8, 10, 80)])
 def test_a_compressed_photograph_gets_a_weight_near_the_best(command, grain, sigma, quality):
     clean = data.camera()[20:180, 120:280] / 255

@@ -9,7 +9,7 @@ from PIL import Image
 from skimage.io import imread
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("peak", [1500, 9000])  # below zero, and above 65535 too
 def test_clipping_is_stated_with_its_amount_and_its_cures_work(command, peak):
     spots = np.exp(-((np.arange(24) % 12 - 6) ** 2) / 4.5)

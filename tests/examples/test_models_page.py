@@ -67,7 +67,7 @@ def test_every_model_and_choice_is_listed():
     assert {row for row, _ in BY_MODEL} == {*OPTIONS, *(f'solver="{s}"' for s in SOLVERS)}
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", MODELS)
 def test_exactly_the_marked_combinations_work(model):
     wrong = []
@@ -89,6 +89,7 @@ def test_auto_is_the_marked_solver_and_takes_every_marked_option(model):
     assert [o for o in OPTIONS if BY_MODEL[o, model] and not works(model, "auto", [o], 1)] == []
 
 
+@pytest.mark.thorough
 def test_options_combine_but_for_the_stated_pairs():
     pairs = itertools.combinations(OPTIONS, 2)
     assert {pair for pair in pairs if not works("TVTV2", "auto", pair, 1)} == {
@@ -109,6 +110,7 @@ def test_options_combine_but_for_the_stated_pairs():
     }
 
 
+@pytest.mark.thorough
 def test_the_weights_of_other_libraries_map_as_stated():
     f = torch.from_numpy(data.camera()[100:140, 220:260] / 255) + 0.1 * torch.randn(40, 40)
     rof = tvlayers.ROF(0.1, iterations=500)

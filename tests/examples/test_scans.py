@@ -50,6 +50,7 @@ def test_the_brain_s_script_beats_the_adjoint(tmp_path, monkeypatch):
     assert Image.open(tmp_path / "a.webp").width > 500
 
 
+@pytest.mark.thorough
 def test_density_compensation_speeds_radial_mri_up(monkeypatch):
     monkeypatch.setattr(preconditioners, "COUNTS", [20])
     found = preconditioners.misses(preconditioners.radial_mri(64), reference=150)

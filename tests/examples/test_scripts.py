@@ -39,7 +39,7 @@ def test_the_table_of_automatic_weights(tmp_path, monkeypatch, capsys):
     assert estimated < 0.2 < discrepancy
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "draw",
     [pictures.overview, pictures.models, pictures.automatic_weights, pictures.pretrained_net],
@@ -86,6 +86,7 @@ def test_the_published_page_shows_the_stored_results():
     assert tables.filled(re.sub(r"(?m)^\|.*\n", "", page), results) == page
 
 
+@pytest.mark.thorough
 def test_an_experiment_runs_from_the_command_and_gives_its_stored_result(tmp_path, monkeypatch):
     stored = json.loads(published.RESULTS.read_text())["natural"]
     for name, text in {"RESULTS": "{}", "PAGE": "<!-- table: natural -->\n\n"}.items():

@@ -123,6 +123,7 @@ def test_the_fused_backward_step_against_the_projection_s_own(solver, options, m
     assert len(calls) == 4 * (2 if "norm" in options else 1)
 
 
+@pytest.mark.thorough
 def test_a_layer_s_second_derivatives_agree_in_every_mode():
     def loss(f):
         return rof(f, 0.1, iterations=3, backend="torch").pow(3).sum()

@@ -56,6 +56,7 @@ def test_it_is_right_after_a_warm_start_that_leaves_nothing_to_unroll():
     assert relative_error(torch.autograd.grad(made(f, init=start), f, seed)[0], expected) < 1e-6
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("error::tvlayers.ConvergenceWarning")
 @pytest.mark.parametrize("model", ["InfConv", "TGV"])
 def test_the_adjoint_solve_settles_where_a_weight_has_no_effect(model):

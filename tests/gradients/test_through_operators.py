@@ -25,7 +25,7 @@ def complex_rand(*shape):
     return torch.rand(shape, dtype=torch.complex128)
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "options"),
     [

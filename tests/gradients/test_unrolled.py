@@ -26,7 +26,7 @@ def gradcheck(made, part="u", **inputs):
     return torch.autograd.gradcheck(function, leaves, fast_mode=True)
 
 
-@pytest.mark.usual(10)
+@pytest.mark.usual(4)
 @pytest.mark.parametrize(
     "shape", [(), (2,), (3, 1, 1, 1), (1, 1, 4, 5), (3, 2, 4, 5), (1, 2, 1, 5)]
 )
@@ -77,7 +77,7 @@ FLAT = {
 }
 
 
-@pytest.mark.usual(14)
+@pytest.mark.usual(6)
 @pytest.mark.parametrize(("model", "solver"), PAIRS)
 @pytest.mark.parametrize(
     "options",

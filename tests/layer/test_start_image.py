@@ -8,6 +8,7 @@ from tests import exact
 from tests.cases import MODELS, default_weights, layer, matrix_operator, miss, rand, scene
 
 
+@pytest.mark.usual(3)
 @pytest.mark.parametrize("name", MODELS)
 def test_f_itself_is_the_usual_start_and_any_other_leads_to_the_minimiser(name):
     _, f = scene(9, 8)
@@ -25,6 +26,7 @@ def test_a_hole_keeps_its_start_until_news_reaches_it():
     torch.testing.assert_close(u[..., 10:, :], guess[..., 10:, :].double())
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize("way", ["pixels", "spectra", "complex", "operator", "coefficients"])
 def test_the_unrolled_gradient_flows_into_the_start(way):
     f, guess, call = rand(2, 2, 4, 3), rand(2, 2, 4, 3), {}

@@ -173,6 +173,7 @@ def test_a_solve_that_diverges_names_the_norm(monkeypatch, stop):
         ROF(**stop)(torch.rand(20), operator=matrix_operator(torch.rand(20, 30), (1, 5, 6)))
 
 
+@pytest.mark.thorough
 def test_a_default_call_that_is_far_off_warns():
     matrix = torch.logspace(0, -4, 30).diag() @ torch.linalg.qr(torch.randn(30, 30))[0]
     with pytest.warns(tvlayers.ConvergenceWarning, match="pass tol="):

@@ -109,6 +109,7 @@ def test_a_sobolev_norm_with_directions_or_a_weight_per_axis():
     assert relative_error(u, expected) < 1e-4
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", ["TV2", "TGV", "InfConv"])
 def test_second_order_models_on_volumes_over_time(model):
     f = rand(1, 3, 2, 3, 3)
@@ -116,7 +117,7 @@ def test_second_order_models_on_volumes_over_time(model):
     assert miss(layer(model, dims=4)(f), expected, f) < 0.01
 
 
-@pytest.mark.usual(5)
+@pytest.mark.usual(2)
 @pytest.mark.parametrize("factor", [0.3, 10])
 @pytest.mark.parametrize("hard", ["counts", "bounds", "direction", "reflect"])
 @pytest.mark.parametrize("model", ["ROF", "InfConv", "TGV"])

@@ -11,7 +11,7 @@ from tests.cases import MODELS, PAIRS, default_weights, layer, rand, relative_er
 EACH_MODEL = pytest.mark.parametrize("model", MODELS)
 
 
-@pytest.mark.usual(6)
+@pytest.mark.usual(3)
 @EACH_MODEL
 @pytest.mark.parametrize("stop", [{"iterations": 15}, {"tol": 1e-3}], ids=str)
 @pytest.mark.parametrize("backward", ["unrolled", "implicit"])

@@ -18,6 +18,7 @@ def test_a_step_loses_the_weight_over_each_side_s_width(solver):
     torch.testing.assert_close(u, expected, atol=1e-6, rtol=0)
 
 
+@pytest.mark.thorough
 def test_rof_is_scikit_image_run_to_convergence():
     f = noisy_photograph(24, torch.float64)[0, 0]
     expected = denoise_tv_chambolle(f.numpy(), weight=0.05, eps=0, max_num_iter=20000)

@@ -94,7 +94,7 @@ def test_both_gradients_are_those_of_the_minimiser(kind, backward):
     assert found.item() == pytest.approx(((above - below) / 4e-5 * seed).sum().item(), rel=2e-3)
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(12))
 def test_the_backends_agree_on_random_stencils(seed, request):
     rng, dims = np.random.default_rng(seed), 1 + seed % 3
@@ -120,7 +120,7 @@ def test_the_backends_agree_on_random_stencils(seed, request):
         assert_close(found[1:], found[:1] * (len(found) - 1))
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", WEIGHTS)
 def test_it_compiles_exports_pickles_and_loads(kind):
     layer, f = made(kind, iterations=3, learnable=True), torch.rand(2, 1, 6, 7)
@@ -137,7 +137,7 @@ def test_it_compiles_exports_pickles_and_loads(kind):
     assert_close([solve(f).u, solve(f).parts], [layer(f), layer.solve(f).parts])
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", WEIGHTS)
 def test_tune_finds_weights_that_remove_the_noise(kind):
     clean = torch.linspace(0, 1, 48).expand(1, 48, 48)

@@ -10,7 +10,7 @@ from tests.cases import MODELS, SOLVERS, default_weights, layer, miss, rand
 ORDERS = {"lam": 1, "mu": 2}
 
 
-@pytest.mark.usual(4)
+@pytest.mark.usual(2)
 @pytest.mark.parametrize("seed", range(84))
 def test_units_change_nothing(seed):
     rng, model = random.Random(seed), MODELS[seed % len(MODELS)]

@@ -34,6 +34,7 @@ class Denoiser(torch.nn.Module):
         return self.net(f, 0.1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["refiner", *map(thorough, ["masked", "maps", "denoiser"])])
 def test_sides_that_are_no_multiples_of_four(name):
     net = {

@@ -36,6 +36,7 @@ def test_it_beats_non_local_means_also_when_converged(channels, sigma):
         assert psnr(net(f, sigma), clean) > psnr(torch.from_numpy(rival), clean) + 0.5
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("channels", [1, 3])
 def test_the_score_belongs_to_the_energy_and_not_to_stopping_early(channels):
     net, clean, sigma = pretrained(channels), photograph(channels, 192), 25 / 255
@@ -155,6 +156,7 @@ def test_a_state_dict_brings_its_draft_along_also_inside_another_module():
     assert_close(outer["net"](f, 0.1), shipped(f, 0.1))
 
 
+@pytest.mark.thorough
 def test_the_backend_of_the_layer_serves_the_draft_too():
     net, f = pretrained(), torch.rand(1, 1, 6, 6, requires_grad=True)
     net.pilot, net.layer = (x.replace(backend="torch") for x in (net.pilot, net.layer))

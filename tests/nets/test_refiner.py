@@ -62,7 +62,7 @@ def test_one_known_pixel_fills_its_image_whatever_the_holes_hold(size):
     assert all(each.grad.isfinite().all() for each in (x, *net.parameters()))
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("autocast", [False, True])
 def test_it_learns_to_sharpen_an_edge_under_adamw(autocast):
     net = Refiner(1, 1)

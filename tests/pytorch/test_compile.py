@@ -24,6 +24,7 @@ def test_one_graph_serves_every_size(layer, assert_same):
     assert counter.frame_count == 1
 
 
+@pytest.mark.thorough
 def test_sizes_become_dynamic_by_themselves(assert_same):
     layer = tvlayers.ROF(iterations=3, learnable=True)
     counter = CompileCounterWithBackend("aot_eager")

@@ -167,6 +167,7 @@ threading.Thread(target=after_the_main_thread).start()
 """
 
 
+@pytest.mark.thorough
 def test_ctrl_c_ends_a_long_solve_and_leaves_the_layer_usable(start_python):
     process = start_python(INTERRUPTED)
     with ThreadPoolExecutor(1) as reader:

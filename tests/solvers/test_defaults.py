@@ -33,7 +33,7 @@ def assert_close_to_exact(model, f, call, **options):
     assert miss(layer(model, dims=f.ndim - 1, **options)(f.float(), **call), expected, f) < 0.01
 
 
-@pytest.mark.usual(8)
+@pytest.mark.usual(3)
 @pytest.mark.parametrize("factor", [0.1, 5, 25])
 @pytest.mark.parametrize("shape", [(300,), (23, 26), (6, 8, 7)], ids=len)
 @pytest.mark.parametrize("model", MODELS)
@@ -43,7 +43,7 @@ def test_every_model_at_every_weight_and_dimension(model, shape, factor):
     assert_close_to_exact(model, scene(*shape)[1], times(model, factor))
 
 
-@pytest.mark.usual(8)
+@pytest.mark.usual(4)
 @pytest.mark.parametrize("factor", [0.1, 25])
 @pytest.mark.parametrize("hard", ["map", "spacing", "hole", "blur"])
 @pytest.mark.parametrize("model", MODELS[:5])
@@ -90,6 +90,7 @@ def test_a_large_hole_is_filled_from_its_own_side_of_an_edge():
     assert (tvlayers.ROF()(f * mask, mask=mask)[~mask] - 1).abs().max() < 0.005
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("mu", [0.1, 10.0, 1e3, 1e5])
 def test_trend_filtering_of_a_long_signal(mu):
     t = np.linspace(0, 1, 3001)
@@ -109,7 +110,7 @@ def test_a_signal_takes_the_direct_solver_and_still_starts_other_solves():
         torch.testing.assert_close(other(f, init=solution), solution.u)
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", MODELS)
 def test_both_gradients_to_the_weights_at_large_weights(model):
     clean, f = (x.expand(2, -1, -1, -1) for x in scene(33, 40))
@@ -129,6 +130,7 @@ def test_both_gradients_to_the_weights_at_large_weights(model):
         assert (error <= 0.02 * expected.norm(dim=0) + 1e-3).all(), backward
 
 
+@pytest.mark.thorough
 def test_tv_stokes_gradient_to_the_data():
     """It settles late, as the normal turns abruptly where a slope is near eps."""
     clean, f = scene(40, 40)
@@ -156,7 +158,7 @@ def test_a_tolerance_buys_a_miss_of_its_root(data):
         assert miss(solution.u, expected, f) < math.sqrt(tol), (solver, tol)
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("image", "lam", "solver"),
     [
@@ -194,6 +196,7 @@ def test_a_default_call_that_is_far_off_warns_once_at_the_user_s_line(call):
     assert [warning.filename for warning in caught] == [__file__]
 
 
+@pytest.mark.thorough
 def test_a_given_count_never_warns_and_nor_does_training():
     with warnings.catch_warnings():
         warnings.simplefilter("error")

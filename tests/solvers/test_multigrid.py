@@ -58,6 +58,7 @@ def test_it_passes_gradcheck_with_a_mask_a_kernel_and_a_map():
     )
 
 
+@pytest.mark.thorough
 def test_one_compiled_graph_and_one_exported_program_serve_every_depth():
     made, f = tvlayers.ROF(0.7, learnable=True), torch.rand(2, 2, 6, 7)
     sizes = {"f": {2: Dim("height", min=2), 3: Dim("width", min=2)}}

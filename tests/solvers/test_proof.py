@@ -25,7 +25,7 @@ from tests.solvers.drawn import (
 pytestmark = pytest.mark.filterwarnings("error::tvlayers.ConvergenceWarning")
 
 
-@pytest.mark.usual(12)
+@pytest.mark.usual(6)
 @pytest.mark.parametrize("seed", range(60))
 def test_the_bound_holds_for_random_signals_images_weights_and_options(seed):
     found = outcome(draw(seed, PROVEN, KEEP_THE_PROOF))
@@ -82,6 +82,7 @@ def trend(n, order, weight):
     return torch.tensor(f), best
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("weight", [1.0, 5000.0])
 def test_a_quadratic_trend_filter(weight):
     f, best = trend(500, 3, weight)
@@ -157,6 +158,7 @@ def test_a_call_at_its_limit_is_held_to_the_test_that_stops_it(default_limit):
         assert not made.solve(f).converged
 
 
+@pytest.mark.thorough
 def test_a_smoothing_matrix_under_counts_gives_no_false_warning():
     t = np.geomspace(1e-3, 3, 80)
     matrix = np.exp(-np.outer(np.arange(1, 31), t)) * np.gradient(t)

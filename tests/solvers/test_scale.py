@@ -58,6 +58,7 @@ def test_so_does_a_solve_that_cannot_take_the_offset_off(kind):
         tvlayers.ROF(**options)(1e5 + noisy_ramp(32), **call)
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize("value", [1e4, 1e7])
 @pytest.mark.parametrize("model", ["ROF", "TGV"])
 def test_one_huge_pixel_leaves_the_others_denoised(model, value):

@@ -19,7 +19,7 @@ VARIANTS = [
 ]
 
 
-@pytest.mark.usual(6)
+@pytest.mark.usual(3)
 @pytest.mark.parametrize(
     ("model", "solver", "options", "call"),
     [(*pair, {}, {}) for pair in PAIRS] + [(model, "auto", *rest) for model, *rest in VARIANTS],
@@ -88,6 +88,7 @@ def test_a_constant_image_has_converged_at_once(model):
     assert (solution.iterations, solution.converged) == (6, True)
 
 
+@pytest.mark.usual(6)
 @pytest.mark.parametrize(("model", "solver"), [pair for pair in PAIRS if pair[0] != "TVStokes"])
 def test_a_warm_start_continues_the_solve(model, solver):
     f, made = rand(2, 1, 7, 6), layer(model, solver=solver, iterations=8)

@@ -66,7 +66,7 @@ def test_the_releases_are_found():
     assert {"0.1", "0.2", "0.3"} <= set(RELEASES)
 
 
-@pytest.mark.usual(15)
+@pytest.mark.usual(7)
 @pytest.mark.parametrize(
     ("model", "options", "call", "u", "gradients"),
     [
@@ -82,7 +82,7 @@ def test_a_fixed_count_keeps_the_iterates_of_the_first_release(model, options, c
     assert_close(torch.stack(pulled), gradients, rtol=1e-8, atol=1e-10)
 
 
-@pytest.mark.usual(50)
+@pytest.mark.usual(20)
 @pytest.mark.parametrize(("case", "inputs", "stored"), list(stored_iterates()))
 def test_a_fixed_count_keeps_its_iterates_and_gradients(case, inputs, stored):
     model, _, options, names = case
@@ -94,7 +94,7 @@ def test_a_fixed_count_keeps_its_iterates_and_gradients(case, inputs, stored):
         assert_close(found, expected, rtol=1e-8, atol=1e-9)
 
 
-@pytest.mark.usual(20)
+@pytest.mark.usual(10)
 @pytest.mark.parametrize(("release", "case", "first", "stored", "u"), list(stored_warm_starts()))
 def test_a_pickled_solution_continues_on_the_same_data(release, case, first, stored, u):
     model, data, options, names = case
@@ -130,6 +130,7 @@ for path in sys.argv[1:]:
 """
 
 
+@pytest.mark.thorough
 def test_an_old_pickle_opens_before_anything_is_imported():
     paths = [HERE / release / "module.pt" for release in RELEASES]
     done = subprocess.run([sys.executable, "-c", OPEN_EACH, *paths], capture_output=True, text=True)

@@ -23,7 +23,7 @@ SCORES = {
 }
 
 
-@pytest.mark.usual(3)
+@pytest.mark.usual(2)
 @pytest.mark.parametrize("config", [*CONFIGS, RETIRED], ids=lambda config: Path(config).stem)
 def test_every_config_fits_and_then_tests_from_its_checkpoint(config, run, tmp_path):
     few = ["--trainer.limit_val_batches=1", "--trainer.limit_test_batches=1"]
@@ -99,6 +99,7 @@ def test_pictures_reach_tensorboard(run, tmp_path):
     assert [image.step for image in events.Images("val")] == [2, 4]
 
 
+@pytest.mark.thorough
 def test_a_table_is_printed_from_runs(photos, monkeypatch, capsys):
     small = [f"--data.train_dir={photos}", "--data.crop=24", "--trainer.max_steps=2"]
     small += ["--model.options.iterations=40"]

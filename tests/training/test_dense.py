@@ -114,6 +114,7 @@ def test_a_boundary_is_between_two_classes_that_count():
     assert near_boundary(labels).flatten().nonzero().flatten().tolist() == [2, 3, 4, 5]
 
 
+@pytest.mark.thorough
 def test_the_controls_of_a_table_start_from_one_net_and_get_more_steps(monkeypatch, capsys):
     small = ["--data.generated_scenes=3", "--data.crop=16", "--trainer.max_steps=2"]
     monkeypatch.setattr("sys.argv", ["tables", "segmentation", *small, "--trainer.accelerator=cpu"])
@@ -123,6 +124,7 @@ def test_the_controls_of_a_table_start_from_one_net_and_get_more_steps(monkeypat
     assert [row[1] for row in rows] == ["2", "1", "2", "5"]
 
 
+@pytest.mark.thorough
 def test_a_start_is_taken_up_and_must_be_the_same_net(run, refusal, tmp_path):
     alone = run("fit", "segmentation", "--model.head=null", "--trainer.max_steps=2", run="alone")
     start = [f"--model.start_from={tmp_path / 'alone/last.ckpt'}", "--seed_everything=1"]

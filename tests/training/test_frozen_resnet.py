@@ -17,6 +17,7 @@ def backbone(tmp_path_factory):
     return folder
 
 
+@pytest.mark.thorough
 def test_only_the_inserted_weights_change(backbone, run):
     settings = [f"--model.backbone={backbone}", "--data.shrink=1", "--data.scored_crops=1"]
     fitted = run("fit", "frozen_resnet", *settings).model

@@ -7,7 +7,7 @@ from tests.cases import miss
 from training_examples.scans import CT, MRI
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(("config", "scans"), [("mri", MRI), ("ct", CT)])
 def test_the_default_count_is_close_and_beats_the_plain_reconstruction(config, scans, root):
     settings = yaml.safe_load((root / "configs" / f"{config}.yaml").read_text())

@@ -156,7 +156,7 @@ def test_tiles_stand_for_a_large_image(monkeypatch):
     assert psnr(tuned(f), clean) > best_on_a_grid(ROF(), f, clean, [0.9, 1, 1.15]) - 0.05
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("side", [200, 1100])
 def test_a_blank_background_does_not_move_the_weight(noisy, side, method):
@@ -166,7 +166,7 @@ def test_a_blank_background_does_not_move_the_weight(noisy, side, method):
     assert weights(tune(ROF(), canvas, 0.1, method)) == pytest.approx(expected, rel=0.2)
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "starts",
     [[TVTV2(spacing=(1e-3, 1e-3)), TVTV2(1e-9, 1)], [TGV(spacing=(500, 500)), TGV(1, 1e-9)]],

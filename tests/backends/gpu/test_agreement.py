@@ -22,7 +22,7 @@ def test_every_model_in_every_dimension(device, model, dims):
     assert_same(case.results("triton", device, full=True), case.results("torch", full=True))
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", ["InfConv", "TGV"])
 def test_the_gap_after_the_whole_dual_repair(device, model, request):
     f = Case(model, shape=(1, 1, 5, 6)).inputs()["f"]
@@ -57,6 +57,7 @@ def test_axes_shorter_than_the_stencil(device, shape, boundary):
     assert_same(case.results("triton", device), case.results("torch"))
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("only_sweeps")
 def test_a_loop_over_neighbours_with_64_bit_indices_on_a_periodic_grid(device, monkeypatch):
     monkeypatch.setattr(jit, "NARROW_PIXELS", 0)

@@ -83,6 +83,7 @@ def test_sound_kernels_pass_with_a_wide_margin(device, trials, case):
     assert 0 < max(trials) < 1 / 20
 
 
+@pytest.mark.thorough
 def test_a_step_that_cancels_a_lot_is_not_mistaken_for_a_bad_kernel(device, trials):
     options = {"iterations": 1, "couple_channels": True, "spacing": (0.01,)}
     Case("InfConv", 1, options, ("kernel",), (1, 2, 3), torch.float32).results("auto", device)
@@ -114,6 +115,7 @@ def test_the_very_kernels_are_checked_once_and_then_used(
     assert len(trials) == count
 
 
+@pytest.mark.thorough
 def test_a_bad_tile_gives_way_to_sweeps(device, trials, monkeypatch):
     miscompile(monkeypatch, "tl.gather(", "1.02 * tl.gather(")
     monkeypatch.setattr(checked, "plain", None)

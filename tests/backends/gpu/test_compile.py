@@ -65,6 +65,7 @@ def run_graph(graph, shape=(1, 1, 8)):
     engine.run(trial_of(graph, 1, False), dict.fromkeys(graph.inputs, like), like, 0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("target", "case"), ALL if EVERYTHING else SOME, ids=str)
 @pytest.mark.usefixtures("capturing", "short_repair")
 def test_no_kernel_spills_or_wants_too_much_shared_memory(compile_for, target, case):
@@ -78,6 +79,7 @@ def test_no_kernel_spills_or_wants_too_much_shared_memory(compile_for, target, c
     assert [each for each in binaries if each.spilled] == []
 
 
+@pytest.mark.thorough
 def test_64_bit_indices_and_resampling_compile(compile_for, monkeypatch):
     driver = compile_for("sm_90")
     monkeypatch.setattr(jit, "NARROW_PIXELS", 0)
@@ -86,7 +88,7 @@ def test_64_bit_indices_and_resampling_compile(compile_for, monkeypatch):
     assert {each.spilled for each in driver.binaries()} == {0}
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("target", "limit"), [("sm_80", {"maxnreg": 24}), ("gfx942", {"waves_per_eu": 8})]
 )
@@ -99,6 +101,7 @@ def test_a_spill_would_be_seen(compile_for, monkeypatch, target, limit):
     assert driver.binaries()[0].spilled > 0
 
 
+@pytest.mark.thorough
 def test_few_binaries_serve_every_size_alignment_and_count(compile_for):
     driver = compile_for("sm_80")
     for count, f in [

@@ -105,7 +105,7 @@ def fake_cuda(case):
         yield frozen
 
 
-@pytest.mark.usual(6)
+@pytest.mark.usual(3)
 @pytest.mark.parametrize("case", CASES + OPTIONS, ids=str)
 @pytest.mark.usefixtures("short_repair")
 def test_kernels_stay_on_their_device_and_read_nothing_back(case, launches):

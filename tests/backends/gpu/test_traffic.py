@@ -83,6 +83,7 @@ def test_a_spectral_step_takes_eight_launches_at_most(model):
     assert per_iteration(model, 2, **FUSED)[0][0] <= 8
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("only_sweeps")
 def test_samples_that_stopped_at_different_counts_go_back_together():
     def backward_launches(made):
