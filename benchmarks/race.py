@@ -11,7 +11,7 @@ from torch import Tensor
 from . import references, search, store
 from .bench import Bench, Row
 from .contenders import OURS, Contender
-from .references import relative_error
+from .references import relative_distance
 
 ERRORS = (1e-3, 1e-4)
 DRIFT = 0.05  # by this share, rounding may move an error away from the stored one
@@ -85,7 +85,7 @@ class Race:
                 curve = descent.curve(settings, target)
             else:
                 search.by_restarting(
-                    lambda n: relative_error(contender.solve(f, n), exact),
+                    lambda n: relative_distance(contender.solve(f, n), exact),
                     target,
                     contender.limit,
                     curve,
@@ -101,7 +101,7 @@ class Race:
         solve = partial(contender.solve, self._data(contender), **plan["settings"])
         solve(count if own else min(count, 5))  # the warm-up; we plan anew for every count
         seconds, u = self.bench.time_warm(partial(solve, count), 0.5 if own else 1.5)
-        error = relative_error(u, self._exact(contender))
+        error = relative_distance(u, self._exact(contender))
         expected = plan.get("error")
         if not (math.isclose(error, expected, rel_tol=DRIFT) if expected else error <= plan["to"]):
             raise RuntimeError(
@@ -114,7 +114,7 @@ class Race:
 def _errors(
     iterates: Callable[..., Iterator[Tensor]], f: Tensor, exact: Tensor, settings: search.Settings
 ) -> Iterator[float]:
-    return (relative_error(u, exact) for u in iterates(f, settings))
+    return (relative_distance(u, exact) for u in iterates(f, settings))
 
 
 def _installed(contender: Contender) -> bool:

@@ -20,7 +20,7 @@ def _widened(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.float64))
 
 
-def relative_error(u: Tensor, exact: Tensor) -> float:
+def relative_distance(u: Tensor, exact: Tensor) -> float:
     exact = _widened(exact)
     return float((u.detach().to(exact).reshape(exact.shape) - exact).norm() / exact.norm())
 
@@ -33,7 +33,7 @@ def converged(
     earlier = solve(f, count)
     while (count := 2 * count) <= MOST_ITERATIONS:
         later = solve(f, count)
-        if relative_error(earlier, later) <= settled:
+        if relative_distance(earlier, later) <= settled:
             return later
         earlier = later
     raise RuntimeError(f"a reference has not converged after {MOST_ITERATIONS} iterations")

@@ -45,21 +45,23 @@ def tomography(size: int, attenuation: float = 0.0) -> Scan:
     return operator, measured(operator, size, 0.1 * typical), 0.3 * typical**2
 
 
-def misses(scan: Scan, reference: int = 2000) -> dict[str, list[float]]:
+def relative_errors(scan: Scan, reference: int = 2000) -> dict[str, list[float]]:
     """Return the distances from a long solve, relative to its norm. All steps adapt."""
     operator, y, lam = scan
     minimiser = tvlayers.ROF(lam, iterations=reference)(y, operator=operator)
 
-    def miss(operator: tvlayers.Operator, count: int) -> float:
+    def relative_error(operator: tvlayers.Operator, count: int) -> float:
         u = tvlayers.ROF(lam, iterations=count, solver="adaptive")(y, operator=operator)
         return float((u - minimiser).norm() / minimiser.norm())
 
     operators = {"without": replace(operator, preconditioner=None), "with": operator}
-    return {name: [miss(each, count) for count in COUNTS] for name, each in operators.items()}
+    return {
+        name: [relative_error(each, count) for count in COUNTS] for name, each in operators.items()
+    }
 
 
 if __name__ == "__main__":
     scans = {"radial MRI": radial_mri(128), "CT": tomography(64), "attenuated": tomography(64, 3)}
     for name, scan in scans.items():
-        for kind, found in misses(scan).items():
+        for kind, found in relative_errors(scan).items():
             print(f"| {name} | {kind} | {' | '.join(f'{x:.2%}' for x in found)} |")

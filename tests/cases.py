@@ -47,12 +47,12 @@ def noisy_photograph(size, dtype=torch.float32):
     return (clean + 0.1 * noise).to(dtype)[None, None]
 
 
-def relative_error(found, expected):
+def relative_distance(found, expected):
     expected = torch.as_tensor(expected)
     return ((found.detach() - expected).norm() / expected.norm()).item()
 
 
-def miss(u, minimiser, f):
+def relative_error(u, minimiser, f):
     """How far u is from the minimiser, as a share of all that the minimiser changes in f."""
     minimiser = torch.as_tensor(minimiser)
     return ((u.detach() - minimiser).norm() / (f - minimiser).norm()).item()

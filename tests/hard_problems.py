@@ -27,7 +27,7 @@ class Hard(NamedTuple):
         made = layer(model, fidelity=self.fidelity, **options)
         return made.solve(torch.tensor(self.f, dtype=dtype), **call)
 
-    def miss(self, model, u):
+    def relative_error(self, model, u):
         """In a hole, f is taken to be the nearest value that is known."""
         best = exact.minimise(model, self.f[None], fidelity=self.fidelity, **self.arguments(model))
         start = self.f

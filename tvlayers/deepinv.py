@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import functional
-from ._layer import slips
+from ._layer import usage_warnings
 from ._layer.call import call
 from ._layer.model import Model, model_for
 from ._layer.options import is_least_squares
@@ -93,7 +93,7 @@ class Denoiser(deepinv.models.Denoiser):
                 f"axes, got shape {tuple(x.shape)}"
             )
         if self._any_dims:
-            slips.real_view(x)
+            usage_warnings.real_view(x)
         return model_for(type(self.layer), self.layer._model.keywords | {"dims": dims})
 
 

@@ -1,4 +1,4 @@
-"""The call with neither `iterations` nor `tol`: how far it misses, and what it costs."""
+"""The call with neither `iterations` nor `tol`: its error, and what it costs."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -52,7 +52,7 @@ def cost(bench: Bench) -> Iterator[Row]:
         long = _longer(layer, solution)
         exact = references.cached(bench.references, f"u of {long!r}", f, partial(long, f)).to(f)
         counts = (layer.replace(iterations=count) for count in COUNTS)
-        fixed = next((x for x in counts if _miss(x(f), exact, f) <= 0.01), None)
+        fixed = next((x for x in counts if _relative_error(x(f), exact, f) <= 0.01), None)
         # In turns, and the best of each, as the ratio is what counts.
         calls = [partial(x, f) for x in (layer, fixed or layer)]
         turns = [[bench.seconds(call, 0.1) for call in calls] for _ in range(3)]
@@ -75,7 +75,7 @@ def _results(layer: Layer, f: Tensor, clean: Tensor) -> Tensor:
     return torch.cat([x.detach().flatten() for x in (u, *gradients)])
 
 
-def _miss(u: Tensor, exact: Tensor, f: Tensor) -> float:
+def _relative_error(u: Tensor, exact: Tensor, f: Tensor) -> float:
     return float((u - exact).norm() / (f.reshape(exact.shape) - exact).norm())
 
 
@@ -88,7 +88,7 @@ def _errors(found: Tensor, exact: Tensor, f: Tensor) -> Row:
     # Once u is flat the weights have no gradient, and so no relative error.
     flat = exact_u.std() < 1e-4 * f.std()
     return {
-        "miss": _miss(u, exact_u, f),
-        "f": references.relative_error(to_f, exact_f),
-        "weights": None if flat else references.relative_error(to_weights, exact_weights),
+        "relative error": _relative_error(u, exact_u, f),
+        "f": references.relative_distance(to_f, exact_f),
+        "weights": None if flat else references.relative_distance(to_weights, exact_weights),
     }

@@ -11,7 +11,7 @@ from .. import inputs
 from ..bench import Bench, Row
 from ..compiled import compiled
 from ..probe import workload
-from ..references import relative_error
+from ..references import relative_distance
 from .to_error import STENCIL_MODELS
 
 ITERATIONS = 50
@@ -51,7 +51,7 @@ def against_compile(bench: Bench) -> Iterator[Row]:
             "compiled": partial(compiled(layer, bench.quick).solve, f, count),
             "eager": partial(layer.replace(backend="torch"), f),
         }
-        if not (error := relative_error(calls["compiled"](), calls["fused"]())) < 1e-5:
+        if not (error := relative_distance(calls["compiled"](), calls["fused"]())) < 1e-5:
             raise RuntimeError(f"{model}'s compiled and fused results differ by {error:.2g}")
         times = {name: bench.seconds(call) / (count * f.numel()) for name, call in calls.items()}
         yield {"model": model, **times}

@@ -66,4 +66,4 @@ def _converged(bench: Bench, model: str, backward: str) -> Tensor:
 
 def _errors(found: Tensor, exact: Tensor, pixels: int) -> Row:
     parts = {"f": slice(pixels), "weights": slice(pixels, None)}
-    return {name: references.relative_error(found[at], exact[at]) for name, at in parts.items()}
+    return {name: references.relative_distance(found[at], exact[at]) for name, at in parts.items()}

@@ -44,7 +44,7 @@ def _costs(bench: Bench, scan: scans.Scan) -> Row:
         "iteration": per_iteration(solve),
         "pair": bench.seconds(scan.pair, BUDGET),
         "step": per_iteration(lambda count: denoise(scan.plain, iterations=count)),
-        "miss": float((solve(None) - exact).norm() / (scan.plain - exact).norm()),
+        "relative error": float((solve(None) - exact).norm() / (scan.plain - exact).norm()),
     }
 
 

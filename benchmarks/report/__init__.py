@@ -7,12 +7,12 @@ from typing import Any
 
 from .. import store
 from . import text
-from .plot import error_against_time, miss_against_weight
+from .plot import error_against_time, error_against_weight
 from .tables import RACES, TABLES, beside_peers
 
 PAGES = ("speed.md", "measured-accuracy.md", "depth-segmentation-flow.md")
 PLOT = "images/speed-error-against-time.png"
-MISS_PLOT = "images/miss-against-weight.png"
+WEIGHT_PLOT = "images/error-against-weight.png"
 _BLOCK = re.compile(
     r"(<!-- benchmark: ([\w-]+) -->\n)(?:(?!<!-- benchmark:).)*?(<!-- end -->)", re.S
 )
@@ -31,7 +31,7 @@ def update(results_folder: Path, docs: Path) -> None:
     if "rof" in results:
         store.write(docs / PLOT, error_against_time(results["rof"]["rows"]))
     if "default-accuracy" in results:
-        store.write(docs / MISS_PLOT, miss_against_weight(results["default-accuracy"]["rows"]))
+        store.write(docs / WEIGHT_PLOT, error_against_weight(results["default-accuracy"]["rows"]))
     for path, page in pages.items():
         store.write(path, page.encode())
 

@@ -31,19 +31,19 @@ def error_against_time(rows: list[Row]) -> bytes:
     return _png(figure)
 
 
-def miss_against_weight(rows: list[Row]) -> bytes:
+def error_against_weight(rows: list[Row]) -> bytes:
     figure = Figure(figsize=(8.5, 4), layout="constrained")
     axes = figure.subplots()
     for model in dict.fromkeys(row["model"] for row in rows):
         own = [row for row in rows if row["model"] == model]
         factors = [row["factor"] for row in own]
         (line,) = axes.loglog(
-            factors, [r["unrolled"]["miss"] for r in own], "o-", label=model, ms=4
+            factors, [r["unrolled"]["relative error"] for r in own], "o-", label=model, ms=4
         )
         axes.plot(factors, [row["estimate"] for row in own], ":", color=line.get_color())
     axes.plot([], [], ":", color="grey", label="estimate")
     axes.axhline(0.01, color="black", linewidth=0.8)
-    axes.set(xlabel="weights over the default ones", ylabel="miss", ylim=(1e-5, 1))
+    axes.set(xlabel="weights over the default ones", ylabel="relative error", ylim=(1e-5, 1))
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper", frameon=False)
     return _png(figure)

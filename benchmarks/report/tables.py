@@ -67,9 +67,15 @@ def ratios(rows: list[Row]) -> str:
 def operators(rows: list[Row]) -> str:
     times_of = {"iteration": "an iteration", "pair": "operator and adjoint", "step": "fused step"}
     return table(
-        ["scan", *times_of.values(), "the default's miss", "training: peak", "under autograd"],
+        [
+            "scan",
+            *times_of.values(),
+            "the default's relative error",
+            "training: peak",
+            "under autograd",
+        ],
         (
-            [r["scan"], *(duration(r[key]) for key in times_of), percent(r["miss"])]
+            [r["scan"], *(duration(r[key]) for key in times_of), percent(r["relative error"])]
             + [f"{number(r[key] / 1e6)} MB" for key in ("memory", "autograd")]
             for r in rows
         ),
@@ -140,11 +146,11 @@ def default_accuracy(rows: list[Row]) -> str:
         own = [row for row in rows if row["model"] == model]
         (usual,) = (row for row in own if row["factor"] == 1)
         kinds = ("unrolled", "implicit")
-        worst = [max(row["unrolled"]["miss"] for row in own)]
+        worst = [max(row["unrolled"]["relative error"] for row in own)]
         worst += [max(row[kind]["weights"] or 0 for row in own) for kind in kinds]
         return [model, *map(percent, [*worst, *(usual[kind]["f"] for kind in kinds)])]
 
-    header = ["model", "largest miss"]
+    header = ["model", "largest relative error"]
     header += [f"{what}, {kind}" for what in ("weights", "f") for kind in ("unrolled", "implicit")]
     return table(header, map(cells, dict.fromkeys(row["model"] for row in rows)))
 

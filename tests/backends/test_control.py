@@ -8,8 +8,19 @@ import torch
 from tvlayers._backends import checked, plain, runner
 from tvlayers._backends.cpu import plan
 from tvlayers._ir import expr
-from tvlayers._ir.derivative import pullback, seed_name
-from tvlayers._ir.expr import Graph, drop, hold, less, peak, scalar, shift, symbol, total, transform
+from tvlayers._ir.derivative import cotangent_name, pullback
+from tvlayers._ir.expr import (
+    Graph,
+    drop,
+    less,
+    materialise,
+    peak,
+    scalar,
+    shift,
+    symbol,
+    total,
+    transform,
+)
 from tvlayers._ir.routine import Recorder
 from tvlayers._ir.transforms import ACROSS, TRANSFORMS
 
@@ -51,7 +62,7 @@ def smoothing(dims, periodic, kind=None):
         return difference if periodic else drop(difference, axis=axis, index=-1)
 
     slope = sum(ahead(X, axis) for axis in range(dims))
-    step = Graph({"x": X + RATE * (ahead(hold(slope), 0) / 8 + F - X)})
+    step = Graph({"x": X + RATE * (ahead(materialise(slope), 0) / 8 + F - X)})
     moved = (X - OLD) * (X - OLD)
     moved = transform(moved, kind=kind) if kind else moved
     change = total(moved * moved) / total(1) + total(slope * slope) / total(X * X)
@@ -201,7 +212,7 @@ def test_a_total_of_many_pixels_is_accurate_in_float32(backend):
 
 @pytest.mark.parametrize("backend", ["torch", "cpu"])
 def test_a_total_may_feed_a_stencil_and_another_total(backend):
-    centred = hold(X - total(X) / total(1))
+    centred = materialise(X - total(X) / total(1))
     y = drop(shift(centred, axis=0, step=1), axis=0, index=-1) / expr.sqrt(total(centred * centred))
     x = torch.rand(2, 3, 37, dtype=torch.float64)
     x[1, 1, -1] = torch.nan  # which must stay in its own plane
@@ -247,13 +258,13 @@ def test_the_pullback_agrees_with_autograd_that_reductions_are_constant():
     x, seed = torch.rand(2, 2, 3, 7, dtype=torch.float64)
     y = plain.run(single(graph, 1), {"x": x.requires_grad_()}, x, 0)["y"]
     backward = single(pullback(graph, ["x"], []), 1)
-    found = runner("cpu")(backward, {"x": x.detach(), seed_name("y"): seed}, seed, 0)
+    found = runner("cpu")(backward, {"x": x.detach(), cotangent_name("y"): seed}, seed, 0)
     torch.testing.assert_close(found["x"], torch.autograd.grad(y, x, seed)[0])
 
 
 def test_only_the_planes_that_leave_pay_for_an_exit_s_calls():
-    stretches = smoothing(2, False).stretches
-    assert [len(each.exit_calls) for each in stretches] == [1] * (ROUNDS - 1) + [0]
+    sections = smoothing(2, False).sections
+    assert [len(each.exit_calls) for each in sections] == [1] * (ROUNDS - 1) + [0]
 
 
 def test_fields_and_scalars_are_not_mixed_up():

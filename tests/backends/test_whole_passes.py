@@ -6,7 +6,7 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import layer, rand, relative_error
+from tests.cases import layer, rand, relative_distance
 from tvlayers._backends import runner
 from tvlayers._ir.expr import Graph, symbol, transform
 from tvlayers._ir.routine import Recorder
@@ -38,7 +38,7 @@ def test_transforms_and_sums_match_scipy_s(spatial, dtype, threads):
     }
     eps = torch.finfo(dtype).eps
     for name, values in expected.items():
-        assert relative_error(found[name][::2], values[::2]) < 6 * eps
+        assert relative_distance(found[name][::2], values[::2]) < 6 * eps
     total = f[::2].double().flatten(2).sum(2)
     assert (found["sum"][::2] - total).abs().max() < 6 * eps * f[0].numel() ** 0.5
 
@@ -59,7 +59,7 @@ def test_many_coupled_channels_reach_the_minimiser_and_prove_it(model, options):
     extra = {name: x for name, x in options.items() if name != "solver"}
     expected, minimum = exact.minimise(model, f.numpy(), **weights, couple_channels=True, **extra)
     solution = made.solve(f, **weights)
-    assert relative_error(solution.u, expected) < 1e-4
+    assert relative_distance(solution.u, expected) < 1e-4
     assert solution.energy.item() == pytest.approx(minimum, rel=1e-6)
 
 

@@ -5,7 +5,7 @@ import torch
 
 import tvlayers
 from benchmarks import contenders, inputs, store
-from benchmarks.references import relative_error
+from benchmarks.references import relative_distance
 
 IMAGE = inputs.noisy(inputs.astronaut(7))[:, :2, :, :6].double()
 PLANE = IMAGE[:, :1]
@@ -30,7 +30,7 @@ needs_prox_tv = pytest.mark.skipif(not store.version("prox_tv"), reason="prox_tv
 def test_a_peer_converges_to_its_reference(make, f, count):
     peer = make()
     u = peer.solve(f, count, **peer.settings)
-    assert relative_error(u, peer.energy.minimiser(f)) < 1e-5
+    assert relative_distance(u, peer.energy.minimiser(f)) < 1e-5
 
 
 def test_bregman_and_deepinvs_tgv_need_references_of_their_own():
@@ -39,7 +39,7 @@ def test_bregman_and_deepinvs_tgv_need_references_of_their_own():
         (contenders.deepinv("TGV", 0.8, 1)[0], tvlayers.TGV(0.08, 0.12)),
     ):
         theirs, ours = peer.energy.minimiser(PLANE), contenders.energy_of(layer).minimiser(PLANE)
-        assert relative_error(theirs, ours) > 1e-3
+        assert relative_distance(theirs, ours) > 1e-3
 
 
 @pytest.mark.parametrize("model", ["ROF", "TGV"])

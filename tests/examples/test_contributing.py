@@ -9,7 +9,7 @@ import torch
 import tvlayers
 from examples.pages import ROOT, code_blocks
 from tests import exact
-from tests.cases import layer, matrix_operator, miss, rand
+from tests.cases import layer, matrix_operator, rand, relative_error
 from tvlayers._layer.options import DATA_TERMS
 
 (WALKTHROUGH,) = code_blocks(ROOT / "CONTRIBUTING.md")
@@ -43,8 +43,8 @@ def test_every_backend_finds_the_minimiser(backend, request):
         request.getfixturevalue("interpreter")
     f = rand(1, 5, 6)
     expected = minimiser(f)[0]
-    assert miss(torch.tensor(minimiser(f, fidelity="l2")[0]), expected, f) > 0.1
-    assert miss(huber(backend=backend, iterations=150)(f), expected, f) < 0.02
+    assert relative_error(torch.tensor(minimiser(f, fidelity="l2")[0]), expected, f) > 0.1
+    assert relative_error(huber(backend=backend, iterations=150)(f), expected, f) < 0.02
 
 
 @pytest.mark.usual(1)
@@ -55,13 +55,13 @@ def test_the_gap_brackets_the_minimum(model, solver):
     expected, minimum = minimiser(f, model, mask=mask.numpy())
     found = huber(model, solver=solver, tol=1e-7).solve(f, mask=mask)
     assert found.converged
-    assert miss(found.u, expected, f) < 2e-3
+    assert relative_error(found.u, expected, f) < 2e-3
     assert found.energy - found.gap - 1e-9 <= minimum <= found.energy + 1e-9
 
 
 def test_the_threshold_follows_the_units_of_the_solve():
     f = 1e10 + rand(1, 5, 6)  # so large that the solve rescales it
-    assert miss(huber(iterations=500)(f) - 1e10, minimiser(f - 1e10)[0], f - 1e10) < 5e-3
+    assert relative_error(huber(iterations=500)(f) - 1e10, minimiser(f - 1e10)[0], f - 1e10) < 5e-3
 
 
 @pytest.mark.usual(1)

@@ -53,5 +53,5 @@ def test_the_brain_s_script_beats_the_adjoint(tmp_path, monkeypatch):
 @pytest.mark.thorough
 def test_density_compensation_speeds_radial_mri_up(monkeypatch):
     monkeypatch.setattr(preconditioners, "COUNTS", [20])
-    found = preconditioners.misses(preconditioners.radial_mri(64), reference=150)
+    found = preconditioners.relative_errors(preconditioners.radial_mri(64), reference=150)
     assert found["with"][0] < 0.75 * found["without"][0]

@@ -4,7 +4,7 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import MODELS, default_weights, layer, rand, relative_error
+from tests.cases import MODELS, default_weights, layer, rand, relative_distance
 from tvlayers._solvers import choice
 
 
@@ -53,7 +53,7 @@ def test_it_is_right_after_a_warm_start_that_leaves_nothing_to_unroll():
     (expected,) = torch.autograd.grad(tvlayers.ROF(dims=1, solver="direct")(f), f, seed)
     start = tvlayers.ROF(dims=1, tol=1e-12).solve(f)
     made = tvlayers.ROF(dims=1, iterations=1, backward="implicit", backward_iterations=700)
-    assert relative_error(torch.autograd.grad(made(f, init=start), f, seed)[0], expected) < 1e-6
+    assert relative_distance(torch.autograd.grad(made(f, init=start), f, seed)[0], expected) < 1e-6
 
 
 @pytest.mark.thorough

@@ -6,7 +6,7 @@ import torch
 from tests.cases import rand
 from tvlayers._backends.plain import Machine
 from tvlayers._ir import expr
-from tvlayers._ir.derivative import pullback, seed_name, total_name
+from tvlayers._ir.derivative import cotangent_name, pullback, total_name
 
 FORMULAS = {
     "arithmetic": lambda x, y: (x - y) * x / (-y - 1) + y,
@@ -25,6 +25,6 @@ def test_each_rule(name):
     x, y, seed, earlier = (rand(1, 1, 4, 5).requires_grad_() for _ in range(4))
     graph = expr.Graph({"z": FORMULAS[name](expr.symbol("x"), expr.symbol("y"))})
     to_x, to_y = torch.autograd.grad(evaluated(graph, {"x": x, "y": y})["z"], [x, y], seed)
-    fields = {"x": x, "y": y, seed_name("z"): seed, total_name("y"): earlier}
+    fields = {"x": x, "y": y, cotangent_name("z"): seed, total_name("y"): earlier}
     found = evaluated(pullback(graph, ["x"], ["y"]), fields)
     torch.testing.assert_close(found, {"x": to_x, "y": earlier + to_y})

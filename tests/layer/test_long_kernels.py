@@ -6,7 +6,7 @@ import torch
 from scipy import ndimage
 
 from tests import exact
-from tests.cases import rand, relative_error
+from tests.cases import rand, relative_distance
 from tvlayers import ROF
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -29,7 +29,7 @@ def test_a_kernel_may_be_longer_than_the_image(boundary, size):
     matrix, like = np.stack(columns, 1), f[None].numpy()
     expected, _ = exact.minimise("ROF", like.ravel(), 0.002, matrix=matrix, like=like)
     u = ROF(0.002, kernel_boundary=boundary, tol=1e-8)(f, kernel=kernel)
-    assert relative_error(u, expected[0]) < 5e-4
+    assert relative_distance(u, expected[0]) < 5e-4
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "reflect"])

@@ -5,7 +5,7 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import MODELS, default_weights, layer, matrix_operator, miss, rand, scene
+from tests.cases import MODELS, default_weights, layer, matrix_operator, rand, relative_error, scene
 
 
 @pytest.mark.usual(3)
@@ -16,7 +16,7 @@ def test_f_itself_is_the_usual_start_and_any_other_leads_to_the_minimiser(name):
     if name != "TVStokes":  # whose second step starts from other data
         torch.testing.assert_close(few(f, init=f), few(f))
     expected, _ = exact.minimise(name, f.numpy(), **default_weights(name))
-    assert miss(layer(name)(f, init=3 * rand(1, 9, 8)), expected, f) < 0.01
+    assert relative_error(layer(name)(f, init=3 * rand(1, 9, 8)), expected, f) < 0.01
 
 
 def test_a_hole_keeps_its_start_until_news_reaches_it():
@@ -61,7 +61,7 @@ def test_no_data_in_the_start_does_not_reach_the_minimiser(name):
         given = f.where(known, no_data).float()
         solution = layer(name).solve(given, mask=known, init=given)
         assert solution.converged
-        assert miss(solution.u, expected, f.where(known, f[known].mean())) < 0.01
+        assert relative_error(solution.u, expected, f.where(known, f[known].mean())) < 0.01
 
 
 @pytest.mark.filterwarnings("error")

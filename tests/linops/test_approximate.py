@@ -9,7 +9,7 @@ import torch
 from skimage.transform import iradon, radon
 
 from tests import exact
-from tests.cases import matrix_of, rand, relative_error
+from tests.cases import matrix_of, rand, relative_distance
 from tvlayers import ROF, ConvergenceWarning, Operator
 
 pytestmark = pytest.mark.filterwarnings("error::tvlayers.ConvergenceWarning")
@@ -50,7 +50,7 @@ def test_scikit_image_s_pair_needs_exact_false_and_then_nears_the_minimiser(scan
     with pytest.raises(ValueError, match=r"apart from a factor of 0\.17.*exact=False"):
         ROF(0.1)(y, operator=Operator(forward, back))
     u = ROF(0.1)(y, operator=Operator(forward, back, exact=False))
-    assert relative_error(u, expected) < 0.02
+    assert relative_distance(u, expected) < 0.02
 
 
 @pytest.mark.filterwarnings("error:Radon transform")
@@ -59,7 +59,7 @@ def test_pixels_that_the_adjoint_never_reaches_are_unmeasured():
     pair = partial(radon, theta=angles), partial(iradon, theta=angles, filter_name=None)
     y = torch.from_numpy(radon(image, angles))  # both keep to the circle that fits the image
     u = ROF(0.1, iterations=150, solver="adaptive")(y, operator=Operator(*pair, exact=False))
-    assert relative_error(u, image) < 0.02
+    assert relative_distance(u, image) < 0.02
 
 
 def test_an_adjoint_that_is_none_at_all_is_still_refused(scan):
@@ -98,7 +98,7 @@ def test_row_sums_are_one_over_the_projection_of_ones_and_keep_the_minimiser(sca
         ROF(iterations=9),
     )
     torch.testing.assert_close(few(y, operator=ready), few(y, operator=by_hand))
-    assert relative_error(ROF(0.1)(y, operator=ready), expected) < 5e-3
+    assert relative_distance(ROF(0.1)(y, operator=ready), expected) < 5e-3
 
 
 @pytest.mark.parametrize(

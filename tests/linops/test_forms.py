@@ -18,7 +18,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 import tvlayers
 from tests import exact
-from tests.cases import matrix_of, matrix_operator, rand, relative_error
+from tests.cases import matrix_of, matrix_operator, rand, relative_distance
 from tvlayers import ROF, Operator
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -148,7 +148,7 @@ def test_a_matrix_needs_no_wrapping_if_the_images_shape_is_known():
     image, blur = rand(6, 7), pylops.Smoothing2D((3, 3), (6, 7))
     y, matrix = blur @ image.numpy(), blur.todense()
     expected, _ = exact.minimise("ROF", y.ravel(), 0.01, matrix=matrix, like=image[None].numpy())
-    assert relative_error(ROF(0.01)(torch.from_numpy(y), operator=blur), expected[0]) < 5e-3
+    assert relative_distance(ROF(0.01)(torch.from_numpy(y), operator=blur), expected[0]) < 5e-3
     with pytest.raises(TypeError, match=r"Operator.from_matrix\(matrix, shape\)"):
         ROF()(rand(14), operator=sparse.csr_matrix(ARRAY))
 
@@ -167,7 +167,7 @@ def test_dtype_decides_whether_complex_data_come_from_a_real_image(dtype, derive
     expected, _ = exact.minimise("ROF", data.numpy(), 0.3, matrix=rows.numpy(), like=like)
     u = ROF(0.3, tol=1e-7)(y, operator=operator)
     assert u.is_complex() == bool(dtype)
-    assert relative_error(u, expected) < 2e-3
+    assert relative_distance(u, expected) < 2e-3
 
 
 def test_a_derived_adjoint_can_be_called_and_pickled():
@@ -231,7 +231,7 @@ def test_deepinv_s_stacked_physics_with_a_mask_and_a_background_for_each_part():
     matrix = np.concatenate([matrix_of(parts[0].A, x[:1]), np.eye(36) / 2])
     data = matrix @ x[1].flatten().numpy()
     expected, _ = exact.minimise("ROF", data, 0.05, matrix=matrix, like=x[1].numpy())
-    assert relative_error(u[1], expected) < 5e-3
+    assert relative_distance(u[1], expected) < 5e-3
     with pytest.raises(ValueError, match="mask needs a value for each part"):
         ROF()(y, operator=physics, mask=[1.0])
 

@@ -6,7 +6,7 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import matrix_of, relative_error
+from tests.cases import matrix_of, relative_distance
 
 
 def test_deepinv_s_tomography_with_counts_and_its_gradient():
@@ -21,7 +21,7 @@ def test_deepinv_s_tomography_with_counts_and_its_gradient():
     expected, _ = exact.minimise(
         "ROF", y[1].flatten().numpy(), 0.1, matrix=matrix, like=x[1].numpy(), **options
     )
-    assert relative_error(u[1], expected) < 5e-3
+    assert relative_distance(u[1], expected) < 5e-3
     assert torch.autograd.grad(u.var(), rof.log_lam)[0] < 0
 
 
@@ -41,7 +41,7 @@ def test_deepinv_s_mri_is_the_complex_problem_in_two_channels():
         like=x[0].numpy(),
         couple_channels=True,
     )
-    assert relative_error(u[0], expected) < 1e-3
+    assert relative_distance(u[0], expected) < 1e-3
 
 
 def test_a_nonlinear_physics_is_refused():
@@ -61,7 +61,7 @@ def test_mrpro_s_operators_on_its_five_axes():
     data = y[1].detach().flatten().numpy()
     expected, minimum = exact.minimise("ROF", data, 0.1, matrix=matrix, like=x[1, 0].numpy())
     assert solution.u.shape == x.shape
-    assert relative_error(solution.u[1, 0], expected) < 1e-3
+    assert relative_distance(solution.u[1, 0], expected) < 1e-3
     assert solution.energy[1].item() == pytest.approx(minimum, rel=1e-3)
     assert torch.autograd.grad(solution.u.abs().sum(), maps)[0].abs().min() > 0
     with pytest.raises(TypeError, match="must be linear"):

@@ -10,7 +10,15 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import matrix_of, matrix_operator, miss, rand, relative_error, scene, wide_blur
+from tests.cases import (
+    matrix_of,
+    matrix_operator,
+    rand,
+    relative_distance,
+    relative_error,
+    scene,
+    wide_blur,
+)
 from tvlayers import ROF, TGV, Operator
 from tvlayers._linops.adapters import measurement_of
 from tvlayers._linops.norm import MARGIN, norm_of
@@ -40,11 +48,11 @@ def scan():
 
 
 @pytest.mark.parametrize("tol", [None, 1e-2, 1e-4, 1e-6])
-def test_a_tolerance_buys_a_miss_of_its_root(scan, tol):
+def test_a_tolerance_buys_an_error_of_its_root(scan, tol):
     y, mask, expected = scan
     solution = ROF(0.02, tol=tol).solve(y, operator=fourier(mask))
     assert solution.converged
-    assert miss(solution.u, expected, fourier(mask).adjoint(y)) < math.sqrt(tol or 1e-4)
+    assert relative_error(solution.u, expected, fourier(mask).adjoint(y)) < math.sqrt(tol or 1e-4)
     torch.testing.assert_close(solution.residual, y - fourier(mask).forward(solution.u))
 
 
@@ -57,7 +65,7 @@ def test_slow_deblurring_does_not_pass_for_converged():
     expected, _ = exact.minimise("TGV", y.numpy(), 0.02, 0.04, matrix=matrix, like=clean.numpy())
     solution = TGV(0.02, 0.04, tol=1e-4).solve(y, operator=blur)
     assert solution.converged
-    assert miss(solution.u, expected, blur.adjoint(y)) < 0.01
+    assert relative_error(solution.u, expected, blur.adjoint(y)) < 0.01
 
 
 @pytest.mark.parametrize("stated", [False, True])
@@ -117,7 +125,7 @@ def test_a_warm_start_goes_on_where_the_solve_stopped(scan):
     (y, mask, expected), short = scan, ROF(0.02, iterations=10)
     start = ROF(0.02).solve(1e12 * y, operator=fourier(mask), lam=2e10)
     warm = short(1e12 * y, operator=fourier(mask), lam=2e10, init=start) / 1e12
-    assert miss(warm, expected, short(y, operator=fourier(mask))) < 0.02
+    assert relative_error(warm, expected, short(y, operator=fourier(mask))) < 0.02
     with pytest.raises(ValueError, match="same use of mask, kernel and operator"):
         short(y, operator=fourier(mask), init=short.solve(y))
     with pytest.raises(ValueError, match="same use of mask, kernel and operator"):
@@ -250,12 +258,12 @@ def test_a_preconditioner_speeds_the_solve_up_and_keeps_the_minimiser(dtype):
     plain = matrix_operator(matrix, truth.shape)
     helped = matrix_operator(matrix, truth.shape, preconditioner=7 / gains**2)
     few = tvlayers.ROF(1e-4, iterations=100)
-    before, after = (relative_error(few(y, operator=each), expected) for each in (plain, helped))
+    before, after = (relative_distance(few(y, operator=each), expected) for each in (plain, helped))
     assert after < before / 10
-    assert relative_error(tvlayers.ROF(1e-4, tol=1e-8)(y, operator=helped), expected) < 2e-4
+    assert relative_distance(tvlayers.ROF(1e-4, tol=1e-8)(y, operator=helped), expected) < 2e-4
 
 
-def test_counts_on_rays_that_miss_the_image_are_left_out_with_a_warning():
+def test_counts_on_rays_that_error_the_image_are_left_out_with_a_warning():
     matrix = torch.rand(30, 12, dtype=torch.float64)
     matrix[:5] = 0
     counts = 1 + torch.poisson(matrix @ torch.rand(12, dtype=torch.float64))

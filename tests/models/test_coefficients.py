@@ -8,7 +8,7 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import MODELS, default_weights, layer, rand, relative_error, scene
+from tests.cases import MODELS, default_weights, layer, rand, relative_distance, scene
 
 
 def minimum(model, f, matrix, mask=1.0, background=0.0, **rest):
@@ -56,7 +56,7 @@ def test_the_default_call_demosaics_in_any_units():
     u = made(f.float(), coefficients=bayer, lam=0.02)
     assert (u - torch.tensor(expected)).norm() < 0.01 * (clean - torch.tensor(expected)).norm()
     scaled = made(1e6 * f.float(), coefficients=bayer / 1024, lam=0.02 * 1e6 / 1024)
-    assert relative_error(scaled / 1024e6, u) < 1e-3
+    assert relative_distance(scaled / 1024e6, u) < 1e-3
 
 
 @pytest.mark.usual(1)

@@ -14,8 +14,8 @@ from tests.cases import (
     default_weights,
     layer,
     matrix_operator,
-    miss,
     rand,
+    relative_distance,
     relative_error,
     scene,
     times,
@@ -96,17 +96,17 @@ def test_the_sobolev_models_take_complex_data(model):
     f = torch.rand(2, 5, 4, dtype=torch.complex128)
     expected, minimum = exact.minimise(model, f.numpy(), **default_weights(model))
     solution = layer(model, tol=1e-9).solve(f)
-    assert relative_error(solution.u, expected) < 1e-4
+    assert relative_distance(solution.u, expected) < 1e-4
     assert solution.energy.item() == pytest.approx(minimum, rel=1e-3)
 
 
 def test_a_sobolev_norm_with_directions_or_a_weight_per_axis():
     f, xi = rand(1, 5, 4), 1.2 * rand(1, 2, 5, 4) - 0.6
     expected, _ = exact.minimise("TVHs", f.numpy(), 0.03, direction=xi)
-    assert relative_error(tvlayers.TVHs(tol=1e-9)(f, direction=xi), expected) < 1e-4
+    assert relative_distance(tvlayers.TVHs(tol=1e-9)(f, direction=xi), expected) < 1e-4
     expected, _ = exact.minimise("TVHs", f.numpy(), (0.01, 0.05), norm="anisotropic")
     u = tvlayers.TVHs(PerAxis(0.01, 0.05), norm="anisotropic", tol=1e-9)(f)
-    assert relative_error(u, expected) < 1e-4
+    assert relative_distance(u, expected) < 1e-4
 
 
 @pytest.mark.thorough
@@ -114,7 +114,7 @@ def test_a_sobolev_norm_with_directions_or_a_weight_per_axis():
 def test_second_order_models_on_volumes_over_time(model):
     f = rand(1, 3, 2, 3, 3)
     expected, _ = exact.minimise(model, f.numpy(), **default_weights(model))
-    assert miss(layer(model, dims=4)(f), expected, f) < 0.01
+    assert relative_error(layer(model, dims=4)(f), expected, f) < 0.01
 
 
 @pytest.mark.usual(2)
@@ -137,7 +137,7 @@ def test_the_default_count(model, hard, factor):
     else:
         call["kernel"], options["kernel_boundary"] = torch.ones(3, 3).double() / 9, "reflect"
     expected, _ = exact.minimise(model, f.numpy(), **call, **options)
-    assert miss(layer(model, **options)(f.float(), **call), expected, f) < 0.01
+    assert relative_error(layer(model, **options)(f.float(), **call), expected, f) < 0.01
 
 
 @pytest.mark.parametrize("size", [(1, 1), (2, 5), (4, 3), (7, 6)])
@@ -197,7 +197,7 @@ def test_counts_that_are_all_zero_and_counts_in_the_millions():
     expected, minimum = exact.minimise(
         "ROF", f[None].double().numpy() / 4e6, 1e-4, fidelity="poisson"
     )
-    assert miss(solution.u, 4e6 * expected[0], f) < 0.01
+    assert relative_error(solution.u, 4e6 * expected[0], f) < 0.01
     assert solution.energy.item() == pytest.approx(4e6 * minimum, rel=0.01)
 
 

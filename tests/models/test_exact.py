@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests import exact
-from tests.cases import PAIRS, default_weights, layer, rand, relative_error
+from tests.cases import PAIRS, default_weights, layer, rand, relative_distance
 from tests.random_problems import draw
 
 
@@ -15,7 +15,9 @@ def test_rof_on_awkward_shapes(shape):
     expected, _ = exact.minimise("ROF", f.numpy(), 0.07)
     for solver, count in {"pdhg": 300, "admm": 500, "fista": 500, "chambolle": 3000}.items():
         rof = layer("ROF", lam=0.07, dims=len(shape), solver=solver, iterations=count)
-        assert relative_error(rof(f), expected) < (1e-4 if solver == "chambolle" else 1e-5), solver
+        assert relative_distance(rof(f), expected) < (1e-4 if solver == "chambolle" else 1e-5), (
+            solver
+        )
         fused, plain = (rof.replace(iterations=20, backend=name)(f) for name in ("cpu", "torch"))
         torch.testing.assert_close(plain, fused, rtol=0, atol=1e-12)
 
@@ -29,7 +31,7 @@ def test_every_model_with_every_solver(model, solver):
     solution = layer(model, solver=solver, iterations=count // (1 + 9 * (solver == "admm"))).solve(
         f
     )
-    assert relative_error(solution.u, expected) < 1e-4
+    assert relative_distance(solution.u, expected) < 1e-4
     assert solution.energy.item() == pytest.approx(minimum, rel=1e-3)
 
 
@@ -44,7 +46,7 @@ def test_a_random_problem(seed):
     made = layer(model, dims=f.ndim - 1, solver=solver, tol=1e-8 if unique else 2e-6, **options)
     solution = made.solve(f, **call)
     if unique:
-        assert relative_error(solution.u, expected) < 1e-4
+        assert relative_distance(solution.u, expected) < 1e-4
         assert solution.gap.isfinite()
     if model != "TVStokes":  # whose second energy moves with the first step's error
         assert solution.energy.item() == pytest.approx(minimum, rel=1e-5, abs=1e-9)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import tvlayers
-from tests.cases import MODELS, PAIRS, default_weights, layer, rand, relative_error
+from tests.cases import MODELS, PAIRS, default_weights, layer, rand, relative_distance
 
 EACH_MODEL = pytest.mark.parametrize("model", MODELS)
 
@@ -53,7 +53,7 @@ def test_scaling_data_and_weights_scales_the_result(model, factor, dtype, tolera
     if model == "TVStokes":
         weights["eps"] = 0.01
     scaled = layer(model, **{name: factor * value for name, value in weights.items()})(factor * f)
-    assert relative_error(scaled / factor, layer(model, **weights)(f)) < tolerance
+    assert relative_distance(scaled / factor, layer(model, **weights)(f)) < tolerance
 
 
 @pytest.mark.parametrize("factor", [1e-6, 65535.0])
@@ -62,7 +62,7 @@ def test_scaling_holds_with_a_mask_and_a_kernel(factor, fidelity):
     f, call = rand(7, 6), {"mask": rand(7, 6) > 0.3, "kernel": rand(3, 3) / 4}
     made = tvlayers.ROF(fidelity=fidelity, iterations=30)
     scaled = made(factor * f, lam=0.2 * (factor if fidelity == "l2" else 1), **call)
-    assert relative_error(scaled / factor, made(f, lam=0.2, **call)) < 1e-9
+    assert relative_distance(scaled / factor, made(f, lam=0.2, **call)) < 1e-9
 
 
 @pytest.mark.usual(3)

@@ -7,7 +7,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 import tvlayers
 from tests import exact
-from tests.cases import MODELS, default_weights, layer, noisy_photograph, rand, relative_error
+from tests.cases import MODELS, default_weights, layer, noisy_photograph, rand, relative_distance
 
 
 @pytest.mark.parametrize("solver", ["pdhg", "admm", "fista", "chambolle"])
@@ -22,7 +22,7 @@ def test_a_step_loses_the_weight_over_each_side_s_width(solver):
 def test_rof_is_scikit_image_run_to_convergence():
     f = noisy_photograph(24, torch.float64)[0, 0]
     expected = denoise_tv_chambolle(f.numpy(), weight=0.05, eps=0, max_num_iter=20000)
-    assert relative_error(tvlayers.ROF(0.05, tol=1e-10)(f), expected) < 1e-5
+    assert relative_distance(tvlayers.ROF(0.05, tol=1e-10)(f), expected) < 1e-5
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,7 @@ def test_rof_is_scikit_image_run_to_convergence():
 )
 def test_models_contain_each_other(special, plain):
     f = rand(2, 9, 8)
-    assert relative_error(special().replace(tol=1e-11)(f), plain().replace(tol=1e-11)(f)) < 1e-5
+    assert relative_distance(special().replace(tol=1e-11)(f), plain().replace(tol=1e-11)(f)) < 1e-5
 
 
 def test_tgv_keeps_a_ramp_in_the_interior_where_rof_makes_stairs():
@@ -68,7 +68,7 @@ def test_the_defaults_are_close_to_the_minimiser(model):
     weights = {name: value * factors for name, value in default_weights(model).items()}
     found = layer(model)(f, **weights)
     converged = layer(model, iterations=4000 if model == "TGV" else 800)(f, **weights)
-    errors = [relative_error(*pair) for pair in zip(found, converged, strict=True)]
+    errors = [relative_distance(*pair) for pair in zip(found, converged, strict=True)]
     assert errors[0] < 1e-3
     assert max(errors) < 3e-3
 
@@ -78,8 +78,8 @@ def test_the_defaults_cope_with_a_small_or_zero_mu(model):
     f = noisy_photograph(32).expand(4, -1, -1, -1)
     mu = torch.tensor([0, 0.002, 0.02, 0.06]).reshape(4, 1, 1, 1)
     found, converged = layer(model)(f, mu=mu), layer(model, tol=1e-5)(f.double(), mu=mu)
-    assert relative_error(found[0], f[0]) < 1e-5  # the whole prior vanishes
-    assert max(relative_error(*pair) for pair in zip(found, converged, strict=True)) < 3e-3
+    assert relative_distance(found[0], f[0]) < 1e-5  # the whole prior vanishes
+    assert max(relative_distance(*pair) for pair in zip(found, converged, strict=True)) < 3e-3
 
 
 def test_the_parts_add_up_and_have_the_energy():
@@ -111,7 +111,7 @@ def test_bregman_adds_the_residual_back(blurred):
     seen = (exact.Operators((6, 5)).blur(kernel) @ first.ravel()).reshape(f.shape)
     second, _ = exact.minimise("ROF", 2 * f.numpy() - seen, 0.05, kernel=kernel)
     u = tvlayers.ROF(0.05, bregman=1, tol=1e-9)(f, kernel=torch.tensor(kernel) if blurred else None)
-    assert relative_error(u, second) < 1e-4
+    assert relative_distance(u, second) < 1e-4
 
 
 def test_bregman_restores_the_contrast_of_a_step():

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import tvlayers
 from examples.pages import ROOT, code_blocks
 from tests import exact
-from tests.cases import noisy_photograph, rand, relative_error
+from tests.cases import noisy_photograph, rand, relative_distance
 from tvlayers import Layer, Term
 
 manual = sys.modules["newcomer"] = ModuleType("newcomer")
@@ -79,7 +79,9 @@ def test_options(kind, options):
         del options["boundary"]
     solver, mask = options.pop("solver", "auto"), options.pop("mask", None)
     u = made(kind, tol=1e-7, solver=solver, **options)(f, mask=mask)
-    assert relative_error(u, minimiser(kind, f, mask=1 if mask is None else mask, **options)) < 1e-4
+    assert (
+        relative_distance(u, minimiser(kind, f, mask=1 if mask is None else mask, **options)) < 1e-4
+    )
 
 
 @pytest.mark.parametrize("backward", ["unrolled", "implicit"])

@@ -5,7 +5,7 @@ import random
 import pytest
 import torch
 
-from tests.cases import MODELS, SOLVERS, default_weights, layer, miss, rand
+from tests.cases import MODELS, SOLVERS, default_weights, layer, rand, relative_error
 
 ORDERS = {"lam": 1, "mu": 2}
 
@@ -50,7 +50,7 @@ def test_units_change_nothing(seed):
     size = 10 ** rng.choice([-15, 15, rng.uniform(-15, 15)])
     found, count = solve(size, *(10 ** rng.uniform(-3, 3) for _ in range(3)))
     expected, expected_count = solve(1.0, 1.0, 1.0, 1.0)
-    assert miss(found, expected, f) < (1e-3 if dtype == torch.float32 else 1e-8)
+    assert relative_error(found, expected, f) < (1e-3 if dtype == torch.float32 else 1e-8)
     assert count == expected_count
 
 

@@ -17,8 +17,8 @@ from tests.cases import (
     MODELS,
     default_weights,
     layer,
-    miss,
     noisy_photograph,
+    relative_error,
     scene,
     times,
     wide_blur,
@@ -30,7 +30,10 @@ pytestmark = pytest.mark.filterwarnings("error::tvlayers.ConvergenceWarning")
 
 def assert_close_to_exact(model, f, call, **options):
     expected, _ = exact.minimise(model, f.numpy(), **call, **options)
-    assert miss(layer(model, dims=f.ndim - 1, **options)(f.float(), **call), expected, f) < 0.01
+    assert (
+        relative_error(layer(model, dims=f.ndim - 1, **options)(f.float(), **call), expected, f)
+        < 0.01
+    )
 
 
 @pytest.mark.usual(3)
@@ -71,7 +74,7 @@ def test_every_model_on_a_photograph_at_full_size(model):
     reference = layer(model, tol=1e-5).solve(f)
     assert reference.converged
     assert reference.gap <= 1e-5 * reference.energy
-    assert miss(layer(model)(f.float()), reference.u, f) < 0.01
+    assert relative_error(layer(model)(f.float()), reference.u, f) < 0.01
 
 
 def test_rof_at_any_weight_on_a_large_image():
@@ -81,7 +84,7 @@ def test_rof_at_any_weight_on_a_large_image():
     expected = tvlayers.ROF(dims=1, solver="direct")(line.double(), lam=lam)
     f = line.expand(9, 1, 203, -1)
     for u, exactly, data in zip(tvlayers.ROF()(f, lam=lam), expected, f, strict=True):
-        assert miss(u, exactly.expand_as(u), data) < 0.01
+        assert relative_error(u, exactly.expand_as(u), data) < 0.01
 
 
 def test_a_large_hole_is_filled_from_its_own_side_of_an_edge():
@@ -99,7 +102,7 @@ def test_trend_filtering_of_a_long_signal(mu):
     u = cp.Variable(3001)
     expected, _ = exact.optimum(cp.sum_squares(u - f) / 2 + mu * cp.norm1(second @ u), u)
     f = torch.from_numpy(f)
-    assert miss(tvlayers.TV2(mu, dims=1, boundary="free")(f.float()), expected, f) < 0.01
+    assert relative_error(tvlayers.TV2(mu, dims=1, boundary="free")(f.float()), expected, f) < 0.01
 
 
 def test_a_signal_takes_the_direct_solver_and_still_starts_other_solves():
@@ -143,7 +146,7 @@ def test_tv_stokes_gradient_to_the_data():
 
 @pytest.mark.usual(1)
 @pytest.mark.parametrize("data", ["denoise", "blur", "hole"])
-def test_a_tolerance_buys_a_miss_of_its_root(data):
+def test_a_tolerance_buys_an_error_of_its_root(data):
     (clean, f), call = scene(24, 24), {}
     if data == "blur":
         call["kernel"] = wide_blur()
@@ -155,7 +158,7 @@ def test_a_tolerance_buys_a_miss_of_its_root(data):
     for solver, tol in itertools.product(["auto", "pdhg"], [1e-2, 1e-4, 1e-6]):
         solution = tvlayers.ROF(0.08, tol=tol, solver=solver).solve(f, **call)
         assert solution.converged, (solver, tol)
-        assert miss(solution.u, expected, f) < math.sqrt(tol), (solver, tol)
+        assert relative_error(solution.u, expected, f) < math.sqrt(tol), (solver, tol)
 
 
 @pytest.mark.thorough
@@ -173,7 +176,7 @@ def test_slow_deblurring_passes_neither_for_converged_nor_for_stalled(image, lam
     expected, _ = exact.minimise("ROF", f.numpy(), lam, kernel=kernel)
     solution = tvlayers.ROF(lam, tol=1e-4, solver=solver).solve(f.float(), kernel=kernel.float())
     assert solution.converged
-    assert miss(solution.u, expected, f) < 0.01
+    assert relative_error(solution.u, expected, f) < 0.01
 
 
 def far_off(**options):

@@ -5,7 +5,7 @@ import torch
 
 import tvlayers
 from tests import exact
-from tests.cases import rand, relative_error
+from tests.cases import rand, relative_distance
 
 
 def direct(f, lam, **options):
@@ -18,7 +18,7 @@ def test_it_is_the_exact_minimiser(length, size):
     f, lam = rand(2, length), size * (rand(2, length) - 0.2).clamp(min=0)
     expected, minimum = exact.minimise("ROF", f.numpy(), lam.numpy(), spacing=[0.5])
     solution = tvlayers.ROF(dims=1, solver="direct", spacing=[0.5]).solve(f, lam=lam)
-    assert relative_error(solution.u, expected) < 1e-6
+    assert relative_distance(solution.u, expected) < 1e-6
     assert solution.energy.item() == pytest.approx(minimum, abs=1e-9)
     assert solution.error_bound < 1e-6
 

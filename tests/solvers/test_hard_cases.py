@@ -1,4 +1,4 @@
-"""A default call follows the problem in hand, and its estimate follows its true miss."""
+"""A default call follows the problem in hand, and its estimate follows its true error."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import tvlayers
 from tests import exact
-from tests.cases import layer, matrix_operator, miss, rand, scene
+from tests.cases import layer, matrix_operator, rand, relative_error, scene
 from tests.hard_problems import problems
 from tvlayers._solvers import executor
 
@@ -18,28 +18,32 @@ PROBLEMS, MODELS = problems(), ("ROF", "TV2", "TGV", "InfConv")
 
 def outcome(model, name):
     solution = PROBLEMS[name].solved(model)
-    return PROBLEMS[name].miss(model, solution.u), solution.error_estimate.item(), solution
+    return (
+        PROBLEMS[name].relative_error(model, solution.u),
+        solution.error_estimate.item(),
+        solution,
+    )
 
 
 @pytest.mark.usual(1)
 @pytest.mark.parametrize("model", MODELS)
 def test_it_is_right_and_its_estimate_lies_near_or_above_the_truth(model):
-    misses, estimates, solutions = zip(*(outcome(model, name) for name in PROBLEMS), strict=True)
-    assert max(misses) < 0.01, dict(zip(PROBLEMS, misses, strict=True))
+    errors, estimates, solutions = zip(*(outcome(model, name) for name in PROBLEMS), strict=True)
+    assert max(errors) < 0.01, dict(zip(PROBLEMS, errors, strict=True))
     assert all(solution.converged for solution in solutions)
-    ratios = np.divide(misses, estimates)
+    ratios = np.divide(errors, estimates)
     assert ratios.max() < 3
     assert 0.05 < np.median(ratios) < 1
 
 
 @pytest.mark.parametrize("solver", ["adaptive", "pdhg", "fista"])
-def test_the_estimate_of_a_fixed_count_follows_its_miss(solver):
+def test_the_estimate_of_a_fixed_count_follows_its_error(solver):
     f = scene(24, 24)[1]
     best = exact.minimise("ROF", f.numpy(), 0.08)[0]
     for count in (12, 24, 48):
         solution = tvlayers.ROF(solver=solver, iterations=count).solve(f)
         assert solution.iterations == count
-        assert 0.5 < solution.error_estimate / miss(solution.u, best, f) < 50
+        assert 0.5 < solution.error_estimate / relative_error(solution.u, best, f) < 50
 
 
 @pytest.mark.usual(1)
@@ -49,7 +53,7 @@ def test_converged_means_close(model, name):
     for options in ({"tol": 1e-4}, {"iterations": 30}, {"iterations": 300}):
         solution = PROBLEMS[name].solved(model, torch.float64, **options)
         assert solution.converged or "iterations" in options
-        assert not solution.converged or PROBLEMS[name].miss(model, solution.u) < 0.01
+        assert not solution.converged or PROBLEMS[name].relative_error(model, solution.u) < 0.01
 
 
 def test_easy_problems_take_few_iterations():
@@ -116,7 +120,7 @@ def test_limited_angles_with_both_gradients():
         u = tvlayers.ROF(backward=backward)(
             y, lam=lam, operator=matrix_operator(matrix, (1, 12, 12))
         )
-        assert miss(u, best(0.3), clean.mean()) < 0.003
+        assert relative_error(u, best(0.3), clean.mean()) < 0.003
         (found,) = torch.autograd.grad((u - clean).square().sum(), lam)
         assert found.item() == pytest.approx((high - low).item() / 2e-4, rel=0.02)
 
@@ -139,9 +143,11 @@ def test_a_mirrored_blur_is_fused_if_it_is_symmetric(model, row):
     weights = {name: getattr(made, name).item() for name in made.weight_names}
     best = exact.minimise(model, f.numpy(), **weights, kernel=kernel, kernel_boundary="reflect")[0]
     solution = made.solve(f, kernel=kernel)
-    assert miss(solution.u, best, f) < 0.01
+    assert relative_error(solution.u, best, f) < 0.01
     assert (solution._state[0].ndim > 2) == (row != [1, 1, 2])  # an operator's state differs
-    assert miss(made.replace(iterations=5)(f, kernel=kernel, init=solution), best, f) < 0.05
+    assert (
+        relative_error(made.replace(iterations=5)(f, kernel=kernel, init=solution), best, f) < 0.05
+    )
 
 
 @pytest.mark.usual(1)
@@ -155,7 +161,7 @@ def test_three_warm_iterations_serve_as_the_prox_inside_fista(solver):
         gradient = blur.T @ (blur @ ahead.flatten() - f.flatten())
         last = prox.solve(ahead - gradient.reshape(f.shape), init=last)
         u, ahead = last.u, last.u + k / (k + 3) * (last.u - u)
-    assert miss(u, exact.minimise("ROF", f.numpy(), 0.002, kernel=kernel)[0], f) < 0.01
+    assert relative_error(u, exact.minimise("ROF", f.numpy(), 0.002, kernel=kernel)[0], f) < 0.01
 
 
 def test_the_estimate_comes_out_of_vmap_and_moves_with_its_solution():
@@ -176,11 +182,11 @@ def test_signals_that_are_padded_to_one_length_and_masked(mu):
     resumed = made.replace(iterations=2)(torch.tensor(f).float() * mask, mask=mask, init=solution)
     for n, *results in zip(lengths, solution.u, resumed, strict=True):
         best = exact.minimise("TV2", f[None, :n], mu=mu, boundary="free")[0]
-        assert all(miss(u[:, :n], best, torch.tensor(f[:n])) < 0.01 for u in results)
+        assert all(relative_error(u[:, :n], best, torch.tensor(f[:n])) < 0.01 for u in results)
 
 
 def test_a_default_call_finishes_a_slow_solve_that_it_resumes():
     f, made = scene(1, 400)[1], tvlayers.ROF(10.0)
     best = tvlayers.ROF(10.0, dims=1)(f)
     early = made.replace(iterations=500).solve(f)
-    assert miss(made(f, init=early), best, f) < 0.01 < miss(early.u, best, f)
+    assert relative_error(made(f, init=early), best, f) < 0.01 < relative_error(early.u, best, f)

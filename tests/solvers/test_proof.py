@@ -11,7 +11,7 @@ import torch
 import tvlayers
 from benchmarks.inputs import feature_maps
 from tests import exact
-from tests.cases import default_weights, layer, miss, scene, thorough, times
+from tests.cases import default_weights, layer, relative_error, scene, thorough, times
 from tests.solvers.drawn import (
     KEEP_THE_PROOF,
     PROVEN,
@@ -62,7 +62,7 @@ def test_a_fine_pattern_does_not_hide_a_faint_shape(contrast, lam):
     y, x = torch.meshgrid(torch.arange(96), torch.arange(96), indexing="ij")
     f = (x + y) % 2 + contrast * ((x - 48) ** 2 + (y - 48) ** 2 < 900)
     reference = tvlayers.ROF(lam, tol=1e-8).solve(f.double())  # which its duality gap vouches for
-    assert miss(tvlayers.ROF(lam)(f), reference.u, f) < 0.01
+    assert relative_error(tvlayers.ROF(lam)(f), reference.u, f) < 0.01
 
 
 class Quadratic(tvlayers.Layer):
@@ -88,20 +88,20 @@ def test_a_quadratic_trend_filter(weight):
     f, best = trend(500, 3, weight)
     made = Quadratic({"bend": weight}, dims=1)
     solution = made.solve(f)
-    assert miss(solution.u, best, f) < 0.01
+    assert relative_error(solution.u, best, f) < 0.01
     assert made.replace(iterations=2)(f, init=solution).isfinite().all()  # it fits other calls
 
 
 def test_what_coarser_grids_leave_wrong_does_not_add_up():
     f, best = trend(300, 2, 1e3)
-    assert miss(tvlayers.TV2(1e3, dims=1, boundary="free")(f.float()), best, f) < 0.01
+    assert relative_error(tvlayers.TV2(1e3, dims=1, boundary="free")(f.float()), best, f) < 0.01
 
 
 @pytest.mark.parametrize("model", ["ROF", "TV2", "TVTV2"])
 def test_under_very_strong_weights_the_estimate_stops_the_solve(model):
     f = scene(100, 100)[1].float()
     solution = layer(model, **dict.fromkeys(default_weights(model), 1e4)).solve(f)
-    assert miss(solution.u, f.mean(), f) < 0.01
+    assert relative_error(solution.u, f.mean(), f) < 0.01
     assert solution.iterations < 300
     assert solution.error_bound > 0.01 * (f - f.mean()).std()  # which shows that it is no proof
 
@@ -140,7 +140,9 @@ def test_a_start_from_coarser_grids_is_not_taken_for_the_result():
 def test_the_estimate_for_shrinking_steps_is_not_below_the_truth():
     f = scene(24, 24)[1]
     solution = tvlayers.ROF(2.0, solver="chambolle", iterations=400).solve(f)
-    assert solution.error_estimate > miss(solution.u, exact.minimise("ROF", f.numpy(), 2.0)[0], f)
+    assert solution.error_estimate > relative_error(
+        solution.u, exact.minimise("ROF", f.numpy(), 2.0)[0], f
+    )
 
 
 def test_the_steps_of_tgv_settle_soon_on_feature_maps():
@@ -169,7 +171,7 @@ def test_a_smoothing_matrix_under_counts_gives_no_false_warning():
     best = 1e4 * exact.optimum(energy, x, [x >= 0])[0]
     made = tvlayers.ROF(1e-4, dims=1, fidelity="poisson", bounds=(0, None))
     u = made(torch.tensor(y), operator=tvlayers.Operator.from_matrix(matrix, (80,)))
-    assert miss(u, best, torch.zeros(80)) < 0.01
+    assert relative_error(u, best, torch.zeros(80)) < 0.01
 
 
 @pytest.mark.usual(2)

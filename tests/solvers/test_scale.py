@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import tvlayers
-from tests.cases import layer, miss, times
+from tests.cases import layer, relative_error, times
 
 pytestmark = pytest.mark.filterwarnings("error::tvlayers.ConvergenceWarning")
 
@@ -23,7 +23,7 @@ def reference(made, f, **call):
 def test_an_offset_costs_few_iterations(model):
     f, made = 1e4 + noisy_ramp(32), layer(model)
     solution = made.solve(f)
-    assert miss(solution.u.double() - 1e4, reference(made, f - 1e4), f - 1e4) < 0.01
+    assert relative_error(solution.u.double() - 1e4, reference(made, f - 1e4), f - 1e4) < 0.01
     assert solution.iterations <= 2 * made.solve(f - 1e4).iterations
 
 
@@ -34,7 +34,7 @@ def test_coupled_channels_on_different_offsets_share_one_rounding_error(channels
     made = tvlayers.ROF(0.015, couple_channels=True)
     with pytest.warns(tvlayers.ConvergenceWarning, match="float32 holds this result only"):
         solution = made.solve(f)
-    error = miss(solution.u.double() - offsets, reference(made, f - offsets), f - offsets)
+    error = relative_error(solution.u.double() - offsets, reference(made, f - offsets), f - offsets)
     assert error < solution.error_estimate < 2 * error
 
 
@@ -43,7 +43,7 @@ def test_a_result_that_float32_cannot_hold_says_so_soon(scale):
     f, made = 1e4 + scale * noisy_ramp(32), tvlayers.ROF(0.08 * scale)
     with pytest.warns(tvlayers.ConvergenceWarning, match="float32 holds this result only"):
         solution = made.solve(f)
-    error = miss(solution.u.double() - 1e4, reference(made, f - 1e4), f - 1e4)
+    error = relative_error(solution.u.double() - 1e4, reference(made, f - 1e4), f - 1e4)
     assert 0.01 < error < solution.error_estimate < 2 * error
     assert solution.iterations <= made.solve(f - 1e4).iterations
     assert made.solve(f.double()).converged
@@ -66,7 +66,9 @@ def test_one_huge_pixel_leaves_the_others_denoised(model, value):
     others[12, 12] = False
     # The other pixels do not depend on how high the peak is.
     best = layer(model, solver="adaptive", iterations=20_000)(f.where(others, 1e3).double())
-    assert miss(layer(model)(f.where(others, value))[others], best[others], f[others]) < 0.01
+    assert (
+        relative_error(layer(model)(f.where(others, value))[others], best[others], f[others]) < 0.01
+    )
 
 
 def test_a_pixel_beyond_the_range_of_the_solver_warns():
@@ -93,7 +95,7 @@ def test_a_weak_channel_is_solved_or_warned_of(gain, way, default_limit):
             made(y, **{way: call[way]})
     else:
         best = reference(made, y, lam=[lam, lam / gain]) / gains
-        assert miss(made(y, **{way: call[way]}), best, gains * y) < 0.01
+        assert relative_error(made(y, **{way: call[way]}), best, gains * y) < 0.01
 
 
 def easy_input(kind):

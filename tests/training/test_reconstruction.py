@@ -3,7 +3,7 @@ import torch
 import yaml
 
 import tvlayers
-from tests.cases import miss
+from tests.cases import relative_error
 from training_examples.scans import CT, MRI
 
 
@@ -17,7 +17,7 @@ def test_the_default_count_is_close_and_beats_the_plain_reconstruction(config, s
         tvlayers.ROF(**options | {"iterations": count})(sample["measured"], operator=data.physics)
         for count in (None, 1500)
     )
-    assert miss(u, exactly, sample["plain"]) < 0.02
+    assert relative_error(u, exactly, sample["plain"]) < 0.02
     assert (u - sample["clean"]).norm() < 0.8 * (sample["plain"] - sample["clean"]).norm()
 
 

@@ -39,9 +39,9 @@ class Projection(torch.autograd.Function):
         ctx.save_for_forward(p, radius)
 
     @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, None]:
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, Tensor, None]:
         p, radius = ctx.saved_tensors
-        to_p, _, radial = _derivative(p, radius, ctx.axes, seed)
+        to_p, _, radial = _derivative(p, radius, ctx.axes, cotangent)
         return to_p, radial.sum_to_size(radius.shape), None
 
     @staticmethod

@@ -43,7 +43,7 @@ def run(
             results[name] = shaped(name, x)
 
     running = None  # all planes
-    for calls, flag, exit_calls, outputs in routine.stretches:
+    for calls, flag, exit_calls, outputs in routine.sections:
         evaluate(calls)
         if flag is None:
             sums = {name: machine.total(values[v]) for name, v in routine.sums.items()}
@@ -83,7 +83,7 @@ def _spent(routine: Routine) -> dict[Value, list[Value]]:
     """List the values that can be freed after each call, which is named by its first result."""
     last_use: dict[Value, Value] = {}
     kept: list[Value] = []  # an exit's values last until the next call
-    for calls, flag, exit_calls, outputs in routine.stretches:
+    for calls, flag, exit_calls, outputs in routine.sections:
         for call in (*calls, *exit_calls):
             used = (*kept, *call.arguments.values(), *call.results.values())
             last_use |= dict.fromkeys(used, min(call.results.values()))
@@ -140,7 +140,7 @@ class Machine:
         match op, args:
             case "const", ():
                 return attr
-            case (("hold" | "release"), (x,)):
+            case (("materialise" | "materialise_cotangent"), (x,)):
                 return x
             case "ball", (radius, *p):
                 vectors = torch.stack([self.field(each) for each in p])

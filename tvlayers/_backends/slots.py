@@ -174,7 +174,7 @@ def _passes(routine: Routine, depth_of: Callable[[Graph], int], join: Join) -> l
         if found := {places[name]: cell(v) for name, v in outputs.items() if name in places}:
             add(Pass("export scalars", tuple(found), cell_reads=list(found.values())))
 
-    for number, (calls, flag, exit_calls, outputs) in enumerate(routine.stretches, start=1):
+    for number, (calls, flag, exit_calls, outputs) in enumerate(routine.sections, start=1):
         run(calls)
         if flag is not None:
             add(Pass("leave", None, iteration=number, cell_reads=[cell(flag)]))

@@ -62,7 +62,7 @@ def split(graph: Graph, dims: int, depth: int) -> list[Stage | Expr]:
     rank: dict[Expr, int] = {}
     for item in graph.nodes:
         rank[item] = max((rank[arg] for arg in item.args), default=0)
-        if item.op == "hold":
+        if item.op == "materialise":
             rank[item] += 1
         elif item.op in ("transform", *REDUCTIONS):
             rank[item] = (rank[item] // depth + 1) * depth
@@ -71,7 +71,9 @@ def split(graph: Graph, dims: int, depth: int) -> list[Stage | Expr]:
     outputs = dict.fromkeys(graph.outputs.values())
     stored = {item: None for item in outputs if item.op != "scalar"}
     for item in graph.nodes:
-        if item.op == "transform" or (item.op == "hold" and number[item] > number[item.args[0]]):
+        if item.op == "transform" or (
+            item.op == "materialise" and number[item] > number[item.args[0]]
+        ):
             stored[item.args[0]] = None
     reductions = {item: number[item.args[0]] for item in graph.nodes if item.op in REDUCTIONS}
     # The first stage that needs each value.
@@ -153,7 +155,7 @@ def flatten(
         op, attr, args = item.op, item.attr, tuple(position[each] for each in children(place))
         if item in read_index:
             op, attr = "load", (read_index[item], offset)
-        elif op in ("shift", "hold", "release", "project", "scalar"):
+        elif op in ("shift", "materialise", "materialise_cotangent", "project", "scalar"):
             position[place] = args[0]
             continue
         elif in_cell(item):

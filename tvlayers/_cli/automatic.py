@@ -24,19 +24,19 @@ _LEAST_NOISE = 1e-3  # about that of rounding to 8 bits
 _LEAST_NOISE_IF_LOSSY = 5e-3  # compression errs in ways that a noise estimate cannot see
 
 
-class Choice(NamedTuple):
+class AutomaticWeight(NamedTuple):
     layer: Any
     how: str = ""  # empty if the user gave the weights
     profile: Tensor | None = None  # see `Scaled`
 
 
-def for_denoising(layer: Any, job: Job, data: Scaled) -> Choice:
+def for_denoising(layer: Any, job: Job, data: Scaled) -> AutomaticWeight:
     """Choose the weights. With least squares they follow the noise, if that is not uniform."""
     noise = noise_in(job, data)
     if job.holds_counts:
         return _chosen(layer, job, data, _observation(data), None if noise.is_absent else noise)
     if noise.is_absent:
-        return Choice(layers.with_strength(layer, 0.0), " (no noise found)")
+        return AutomaticWeight(layers.with_strength(layer, 0.0), " (no noise found)")
     sigma = sigma_map(data, noise)
     typical, profile = root_mean_square(data, sigma), None
     if not noise.is_uniform:
@@ -48,7 +48,9 @@ def for_denoising(layer: Any, job: Job, data: Scaled) -> Choice:
     return _chosen(layer, job, data, filled, noise)._replace(profile=profile)
 
 
-def for_deblurring(layer: Any, job: Job, data: Scaled, padded: Scaled, kernel: Tensor) -> Choice:
+def for_deblurring(
+    layer: Any, job: Job, data: Scaled, padded: Scaled, kernel: Tensor
+) -> AutomaticWeight:
     """Choose the weights for the solve of `padded`, which is the data with a masked margin."""
     noise = noise_in(job, data)
     least = _LEAST_NOISE_IF_LOSSY if job.picture.lossy else _LEAST_NOISE
@@ -63,16 +65,18 @@ def _observation(data: Scaled) -> Observation:
     return Observation(data.f, data.known, data.background)
 
 
-def _chosen(layer: Any, job: Job, data: Scaled, seen: Observation, noise: Noise | None) -> Choice:
+def _chosen(
+    layer: Any, job: Job, data: Scaled, seen: Observation, noise: Noise | None
+) -> AutomaticWeight:
     method, shape = job.arguments.method or "sure", seen.f.shape
     with report.progress(job.arguments.quiet, counted=False) as meter, reporting(meter.advance):
         meter.begin("choosing weights")
         layer = tune_for(layer, seen.each(lambda x: canonical(x, shape, job.dims)), noise, method)
     if noise is None:
-        return Choice(layer, " (chosen by cross-validation)")
+        return AutomaticWeight(layer, " (chosen by cross-validation)")
     rule = "SURE" if method == "sure" else "the discrepancy principle"
     follows = "" if seen.profile is None else "; scaled at each pixel by its noise"
-    return Choice(layer, f" (chosen by {rule} for {described(job, data, noise)}{follows})")
+    return AutomaticWeight(layer, f" (chosen by {rule} for {described(job, data, noise)}{follows})")
 
 
 def noise_in(job: Job, data: Scaled, cure: str = "a weight") -> Noise:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from .._problem.convolution import is_symmetric
 from . import automatic, layers, learned, results
-from .automatic import Choice
+from .automatic import AutomaticWeight
 from .files import FileError, Picture
 from .gaps import FILLING_WEIGHT, solve_around_gaps
 from .job import Job
@@ -131,20 +131,24 @@ def decompose(job: Job) -> Result:
     return pictures, layers.describe(layer, job, data)
 
 
-def _weighted(job: Job, data: Scaled, choose: Callable[[Any], Choice], **options: Any) -> Choice:
+def _weighted(
+    job: Job, data: Scaled, choose: Callable[[Any], AutomaticWeight], **options: Any
+) -> AutomaticWeight:
     """The layer with the user's weights, or else with chosen ones."""
     layer = layers.with_data(layers.default_layer(job), job, data).replace(**options)
     given = layers.with_given_weights(layer, job, data)
-    return choose(layer) if given is None else Choice(given)
+    return choose(layer) if given is None else AutomaticWeight(given)
 
 
-def _with_usual_weights(layer: Any, job: Job, data: Scaled) -> Choice:
+def _with_usual_weights(layer: Any, job: Job, data: Scaled) -> AutomaticWeight:
     """Near a level, the Poisson data term is least squares over that level."""
     counts = data.f if data.known is None else data.f * data.known
     if not (job.holds_counts and counts.any()):
-        return Choice(layer)
+        return AutomaticWeight(layer)
     level = float(counts.square().sum() / counts.sum())  # the mean that a photon sees
-    return Choice(layer.replace(**{n: w / level for n, w in layers.weights_of(layer).items()}))
+    return AutomaticWeight(
+        layer.replace(**{n: w / level for n, w in layers.weights_of(layer).items()})
+    )
 
 
 def _check_plausible(weights: Collection[float], data: Scaled) -> None:

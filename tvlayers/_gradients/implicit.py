@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ir.derivative import seed_name, total_name
+from .._ir.derivative import cotangent_name, total_name
 from .._ir.expr import Name
 from .._problem.keys import F
 from .._solvers.driver import Budget, repeat, solve
@@ -35,15 +35,19 @@ REFINING_LIMIT = 512  # by then the regions have merged, and a hard solve need n
 
 
 def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Tensors:
-    """Return the gradients per pixel. `tensors` holds the inputs, the last state and the seeds."""
+    """Return the gradients per pixel, from the inputs, the last state and the cotangents."""
     assert solver.adjoint is not None
     executor, f, (limit, tol, is_default) = solver.executor, tensors[F], solver.adjoint
     if tol and not torch_private.can_look(f):
         limit, tol = executor.limit(limit, f), None
-    if solver.method.goal is Goal.MISS and not solver.method.coarse and torch_private.can_look(f):
+    if (
+        solver.method.goal is Goal.DEFAULT
+        and not solver.method.coarse
+        and torch_private.can_look(f)
+    ):
         tensors = _refined(solver, tensors)
     method = solver.method.variant(goal=None, warm=False, guessed=False)
-    separable, looped = executor.operator is None, method.problem.norm.looped
+    separable, reduces_channels = executor.operator is None, method.problem.norm.reduces_channels
     guesses = [guess_name(key) for key in method.lasting_keys if solver.method.guessed]
     summed = tuple(name for name in wanted if name not in guesses)
     if tol and not separable and F not in summed:  # the one gradient that each sample has alone
@@ -52,7 +56,7 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
     at = 0 if method.schedule is None else min(limit // 4, 100) if tol else limit // 4
 
     def length(x: Tensor) -> Tensor:
-        axes = range(2 if separable and not looped else 1, x.ndim)
+        axes = range(2 if separable and not reduces_channels else 1, x.ndim)
         return torch.linalg.vector_norm(x, dim=tuple(axes), keepdim=True)
 
     def advance(live: Tensors, terms: range) -> Tensor | None:
@@ -67,11 +71,12 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
         if tol is None:
             return None
         # The last block is an eighth of the sum or so; the rest of the tail is taken to be alike.
-        # A gradient that is zero but for rounding is measured against the seeds instead.
-        seeds = _largest([length(live[seed_name(name)]) for name in method.finish.outputs])
+        # A gradient that is zero but for rounding is measured against the cotangents instead.
+        outputs = method.finish.outputs
+        least = 0.1 * _largest([length(live[cotangent_name(name)]) for name in outputs])
         changes = []
         for name in filter(method.problem.keys.__contains__, summed):
-            size, scale = length(added[name]), length(live[total_name(name)]).maximum(0.1 * seeds)
+            size, scale = length(added[name]), length(live[total_name(name)]).maximum(least)
             changes.append((size / scale).masked_fill(size == 0, 0.0))
         live[CRITERION] = _largest(changes)
         live[STOP] = torch.full_like(live[CRITERION], terms.stop)
@@ -80,9 +85,11 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
     point = f.new_zeros([1] * f.ndim)
     age = tensors.get(STOP, point + solver.budget.limit) + tensors.get(AGE, 0.0)
     live = tensors | {AGE: age, BLOCK_START: point, BLOCK_END: point + math.inf, RINGING: point}
-    kept = [*map(total_name, summed), *(map(seed_name, method.state_keys) if guesses else ())]
+    kept = [*map(total_name, summed), *(map(cotangent_name, method.state_keys) if guesses else ())]
     kept += (CRITERION, STOP) if tol else ()
-    found = repeat(advance, _blocks(limit, tol), live, kept if separable else None, looped)
+    found = repeat(
+        advance, _blocks(limit, tol), live, kept if separable else None, reduces_channels
+    )
     if tol:
         what = "the adjoint solve of the implicit gradient"
         asked = Budget(limit, PROMISE if is_default else tol)  # ours has a margin
@@ -101,7 +108,7 @@ def _refined(solver: Solver, tensors: Tensors) -> Tensors:
     although the step between them is too small to matter to the result.
     """
     count = tensors[STOP].clamp(USUAL, REFINING_LIMIT)
-    method = solver.method.variant(goal=None, warm=True, guessed=False, holds=True)
+    method = solver.method.variant(goal=None, warm=True, guessed=False, masks_updates=True)
     point = count.new_zeros([1] * count.ndim)
     given = tensors | {STOP: count, BLOCK_END: count, BLOCK_START: point, RINGING: point}
     found = solve(solver.executor, method, given, Budget(int(count.max())), keep_state=True)
@@ -122,7 +129,7 @@ def _series(
     """Sum some terms, with the steps of the iteration `at`."""
     method, totals = stepper.method, stepper.zeros(wanted)
     state = stepper.start(resume=True)
-    cotangent: Values = {}  # so that the first backward step reads the seeds among the tensors
+    to_state: Values = {}  # so that the first backward step reads the cotangents among the tensors
     lands = method.schedule is not None and not resume
     if method.schedule and lands:
         # Over-relaxed iterates swing round the solution. Plain steps, with the step sizes at which
@@ -131,13 +138,13 @@ def _series(
         for k in range(LANDING_STEPS):
             state = stepper.call(landing.step, state, k)
     if not resume:
-        cotangent, totals = stepper.pull_back(method.finish, state, {}, totals, at)
+        to_state, totals = stepper.pull_back(method.finish, state, {}, totals, at)
     saved = stepper.record(state, at, wanted)[1]
     for _ in range(count):
-        cotangent, totals = stepper.pull_back(method.step, saved, cotangent, totals, at)
+        to_state, totals = stepper.pull_back(method.step, saved, to_state, totals, at)
     found: Values = {("added", name): total for name, total in totals.items()}
     if goes_on:
-        found |= {seed_name(key): x for key, x in cotangent.items()} | (state if lands else {})
+        found |= {cotangent_name(key): x for key, x in to_state.items()} | (state if lands else {})
     return stepper.results(found)
 
 

@@ -1,13 +1,13 @@
 """The way back through a nested iteration: from the finest level down, by either gradient.
 
-What one level leaves unsettled of the gradient is the gradient to its guess, and so the seed of the
-next. That makes the implicit gradient's work, too, independent of the weight.
+The part of the gradient that one level has not yet summed is the gradient to its guess, and so the
+cotangent of the next. That makes the implicit gradient's work, too, independent of the weight.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 
-from .._ir.derivative import seed_name
+from .._ir.derivative import cotangent_name
 from .._ir.expr import Name
 from .._problem.keys import COUNTS, MASK, F
 from .._solvers import driver
@@ -38,7 +38,7 @@ def gradients(
         return _summed(solver, of_level(solver, tensors, wanted), wanted)
     totals: Tensors = {}
     for chosen in (restarted, ~restarted):
-        planes = Planes(chosen, problem.norm.looped)
+        planes = Planes(chosen, problem.norm.reduces_channels)
         part = gradients(of_level, solver, planes.take(tensors), wanted)
         totals = totals or {n: f.new_empty(*f.shape[:2], *x.shape[2:]) for n, x in part.items()}
         planes.put(totals, part)
@@ -73,8 +73,8 @@ def _through_levels(
         own = replace(solver, method=level.method, budget=level.budget)
         if level.transfer:
             own = replace(own, adjoint=solver.adjoint and AdjointBudget(level.budget.limit))
-            seeds = level.transfer.prolonged_adjoint(totals[-1])
-            given = given | {seed_name(name): seed for name, seed in seeds.items()}
+            cotangents = level.transfer.prolonged_adjoint(totals[-1])
+            given = given | {cotangent_name(name): x for name, x in cotangents.items()}
         guesses = (guess_name(key) for key in level.method.lasting_keys if level.method.guessed)
         totals.append(of_level(own, given, (*wanted, *guesses)))
 

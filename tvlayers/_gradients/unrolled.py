@@ -27,32 +27,32 @@ CACHED_TAPE = 1 << 20
 def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Tensors:
     """Return the gradients per pixel, or per plane for uniform inputs.
 
-    `tensors` holds the inputs, the seeds of the unknowns, and any monitor's STOP. Steps that
+    `tensors` holds the inputs, the cotangents of the unknowns, and any monitor's STOP. Steps that
     balance themselves are found again on the way.
     """
     executor, f, goal = solver.executor, tensors[F], solver.method.goal
     method = solver.method.variant(goal=None if solver.method.schedule else Goal.COUNT)
     on_cpu = executor.backend == "cpu"
 
-    def through(count: int, given: Tensors, holds: bool = False) -> Tensors:
+    def through(count: int, given: Tensors, masks_updates: bool = False) -> Tensors:
         keep_all = on_cpu and count * len(method.state_keys) * math.prod(f.shape[2:]) <= CACHED_TAPE
         stretch = Stretch(tuple(blocks_of(method, count, count)), finishes=True)
         if method.monitor:
-            given = given | settings(f, given[STOP] if holds else count)
-        own = method.variant(holds=holds)
+            given = given | settings(f, given[STOP] if masks_updates else count)
+        own = method.variant(masks_updates=masks_updates)
         found = executor.run(backward, own, given, 0, stretch, wanted, keep_all)
         return {name: x[(..., *[None] * (f.ndim - x.ndim))] for name, x in found.items()}
 
     if goal in (None, Goal.COUNT):
         return through(solver.budget.limit, tensors)
     if not torch_private.can_look(f):
-        return through(executor.limit(solver.budget.limit, f), tensors, holds=True)
+        return through(executor.limit(solver.budget.limit, f), tensors, masks_updates=True)
     counts = tensors[STOP].unique().long().tolist()
     if len(counts) == 1 or not on_cpu:  # launches cost more than idle planes, so all go together
-        return through(counts[-1], tensors, holds=not on_cpu)
+        return through(counts[-1], tensors, masks_updates=not on_cpu)
     totals: Tensors = {}
     for count in counts:
-        planes = Planes(tensors[STOP] == count, method.problem.norm.looped)
+        planes = Planes(tensors[STOP] == count, method.problem.norm.reduces_channels)
         part = through(count, planes.take(tensors))
         totals = totals or {n: f.new_empty(*f.shape[:2], *x.shape[2:]) for n, x in part.items()}
         planes.put(totals, part)
@@ -70,7 +70,7 @@ def segments(count: int) -> list[range]:
 
 
 def backward(stepper: Stepper, stretch: Stretch, wanted: tuple[Name, ...], keep_all: bool) -> Any:
-    """Pull the seeds of a stretch's unknowns, or else of its last state, back to its inputs."""
+    """Pull the cotangents of a stretch's unknowns, or of its last state, back to its inputs."""
     method, course = stepper.method, Course(stepper, stretch.resumes)
     ends = list(accumulate(block.length for block in stretch.blocks))
     checks = {end for end, block in zip(ends, stretch.blocks, strict=True) if block.checked}
@@ -93,10 +93,10 @@ def backward(stepper: Stepper, stretch: Stretch, wanted: tuple[Name, ...], keep_
             course.step(k)
 
     totals = stepper.zeros(summed)
-    cotangent: Values = {}  # so that the first backward step reads the seeds among the tensors
+    to_state: Values = {}  # so that the first backward step reads the cotangents among the tensors
     if stretch.finishes and stretch.is_last:
         given = course.state | course.control
-        cotangent, totals = stepper.pull_back(method.finish, given, {}, totals, count)
+        to_state, totals = stepper.pull_back(method.finish, given, {}, totals, count)
     for k in reversed(range(count)):
         if not tape:
             segment = earlier.pop()
@@ -104,8 +104,8 @@ def backward(stepper: Stepper, stretch: Stretch, wanted: tuple[Name, ...], keep_
             for again in segment:
                 state, saved = stepper.record(state | controls[again], again, summed)
                 tape.append(saved)
-        cotangent, totals = stepper.pull_back(method.step, tape.pop(), cotangent, totals, k)
+        to_state, totals = stepper.pull_back(method.step, tape.pop(), to_state, totals, k)
     if method.guessed:
-        totals = stepper.pull_back(method.enter, {}, cotangent, totals)[1]
+        totals = stepper.pull_back(method.enter, {}, to_state, totals)[1]
     sums = {key: totals.pop(key) for key in method.problem.uniform_keys if key in totals}
-    return stepper.results(totals | {key: x for key, x in cotangent.items() if key in wanted}, sums)
+    return stepper.results(totals | {key: x for key, x in to_state.items() if key in wanted}, sums)

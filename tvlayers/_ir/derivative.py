@@ -10,8 +10,8 @@ from .expr import (
     Graph,
     Name,
     drop,
-    hold,
-    release,
+    materialise,
+    materialise_cotangent,
     shift,
     symbol,
     transform,
@@ -22,9 +22,9 @@ from .transforms import ADJOINT
 _CONSTANT = "less", "floor", *REDUCTIONS  # no cotangent passes through these
 
 
-def seed_name(output: Name) -> Name:
+def cotangent_name(output: Name) -> Name:
     """Name the cotangent of an output."""
-    return "seed", output
+    return "cotangent", output
 
 
 def total_name(name: Name) -> Name:
@@ -35,9 +35,9 @@ def total_name(name: Name) -> Name:
 def pullback(graph: Graph, fresh: Iterable[Name], summed: Collection[Name]) -> Graph:
     """Return the graph that maps the cotangents of all outputs to those of some inputs.
 
-    It reads `seed_name(output)`, and names its results like the inputs. Those in `summed` are added
-    to the symbol `total_name(input)`. The cotangent of a uniform input is a field, to be summed
-    over the pixels afterwards, which keeps that sum deterministic. So is that of a scalar output.
+    It reads `cotangent_name(output)`, and names its results like the inputs. Those in `summed` are
+    added to the symbol `total_name(input)`. The cotangent of a uniform input is a field, which is
+    summed over the pixels afterwards so that the sum is deterministic. So is a scalar output's.
     """
     result = dict.fromkeys(fresh, ZERO) | {name: symbol(total_name(name)) for name in summed}
     active: set[Expr] = set()
@@ -48,14 +48,14 @@ def pullback(graph: Graph, fresh: Iterable[Name], summed: Collection[Name]) -> G
 
     cotangents = {item: result[name] for name, item in graph.inputs.items() if name in result}
     for name, item in graph.outputs.items():
-        cotangents[item] = cotangents.get(item, ZERO) + symbol(seed_name(name))
+        cotangents[item] = cotangents.get(item, ZERO) + symbol(cotangent_name(name))
     projections = vector_projections(graph)
     for item in reversed(graph.nodes):
         parts: Iterable[tuple[Expr, Expr]] = ()
         if item.op == "project" and (ball := item.attr[0]) in projections:
             if item is projections[ball][0]:  # by now all of them have their cotangents
-                seeds = {x.attr[1]: cotangents.get(x, ZERO) for x in projections[ball]}
-                parts = zip(ball.args, _ball_rule(ball, seeds), strict=True)
+                of_components = {x.attr[1]: cotangents.get(x, ZERO) for x in projections[ball]}
+                parts = zip(ball.args, _ball_rule(ball, of_components), strict=True)
         elif item in active and item in cotangents:
             if item.op == "input":
                 result[item.attr] = cotangents[item]
@@ -76,10 +76,10 @@ def vector_projections(graph: Graph) -> dict[Expr, list[Expr]]:
     return found
 
 
-def _ball_rule(ball: Expr, seeds: Mapping[int, Expr]) -> list[Expr]:
+def _ball_rule(ball: Expr, of_components: Mapping[int, Expr]) -> list[Expr]:
     """Return the cotangents of the radius and the vector, at half the cost of the formula's."""
     factor, normal = geometry(ball)
-    pairs = [(seeds.get(index, ZERO), n) for index, n in enumerate(normal)]
+    pairs = [(of_components.get(index, ZERO), n) for index, n in enumerate(normal)]
     radial = sum((g * n for g, n in pairs), ZERO)
     return [radial, *((g - radial * n) * factor for g, n in pairs)]
 
@@ -113,10 +113,10 @@ def _rule(y: Expr, g: Expr) -> tuple[Expr, ...]:
             return (shift(g, axis=y.attr[0], step=-y.attr[1]),)
         case "drop", _:
             return (drop(g, axis=y.attr[0], index=y.attr[1]),)
-        case "hold", _:
-            return (release(g),)
-        case "release", _:
-            return (hold(g),)
+        case "materialise", _:
+            return (materialise_cotangent(g),)
+        case "materialise_cotangent", _:
+            return (materialise(g),)
         case "transform", _:
             return (transform(g, kind=ADJOINT[y.attr]),)
     raise NotImplementedError(f"no derivative rule for {y.op!r}")

@@ -168,15 +168,16 @@ def drop(x: Expr, *, axis: int, index: int) -> Expr:
 
 
 @_elementwise
-def hold(x: Expr) -> Expr:
+def materialise(x: Expr) -> Expr:
     """Mark x as the input of a stencil. It is worth storing, as its neighbours will be read."""
-    return x if x.uniform or x.op in ("input", "hold", "transform") else node("hold", x)
+    is_stored = x.uniform or x.op in ("input", "materialise", "transform")
+    return x if is_stored else node("materialise", x)
 
 
 @_elementwise
-def release(x: Expr) -> Expr:
-    """Mark x as the output of a stencil, so that the backward step holds its cotangent."""
-    return x if x.uniform else node("release", x)
+def materialise_cotangent(x: Expr) -> Expr:
+    """Mark x as the output of a stencil, so that the backward step stores its cotangent."""
+    return x if x.uniform else node("materialise_cotangent", x)
 
 
 @_elementwise

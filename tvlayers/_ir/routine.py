@@ -31,7 +31,7 @@ class Exit(NamedTuple):
     outputs: dict[Name, Value]
 
 
-class Stretch(NamedTuple):
+class Section(NamedTuple):
     """These are the calls up to an exit, or up to the end, where `flag` is None."""
 
     calls: list[Call]
@@ -53,10 +53,10 @@ class Routine:
     scalar_names: tuple[Name, ...]  # likewise, and of the sums
 
     @cached_property
-    def stretches(self) -> list[Stretch]:
+    def sections(self) -> list[Section]:
         """Cut the calls at the exits, and put off each call that only one exit needs until then."""
-        found = [Stretch([], each.flag, [], each.outputs) for each in self.exits]
-        found.append(Stretch([], None, [], self.outputs))
+        found = [Section([], each.flag, [], each.outputs) for each in self.exits]
+        found.append(Section([], None, [], self.outputs))
         end = len(self.exits)
         wanted_by = {value: {end} for value in (self.outputs | self.sums).values()}
         for number, each in enumerate(self.exits):

@@ -15,7 +15,7 @@ from .._support import torch_private
 from .._support.checks import check_axes, in_precision, working_dtype
 from .._support.notices import warn
 from .._support.tensors import Tensors, needs_grad
-from . import shapes, slips
+from . import shapes, usage_warnings
 from .options import Options, data_term_of, has_fixed_count
 from .statement import Data
 from .weights import guarded
@@ -133,17 +133,17 @@ def as_known(data: Data, options: Options) -> Data:
     if background is not None and background.is_complex() > f.is_complex():
         raise ValueError("background is complex, but the data are real")
     if not options.couple_channels and data.operator is None and data.coefficients is None:
-        slips.uncoupled_probabilities(f)
+        usage_warnings.uncoupled_probabilities(f)
     if not data_term_of(options).nonnegative:
         f = _with_holes_filled(f if background is None else f - background, mask)
-        slips.not_finite(f, "f" if background is None else "f - background")
+        usage_warnings.not_finite(f, "f" if background is None else "f - background")
     elif f.is_complex():
         raise ValueError(f"fidelity={options.fidelity!r} needs real counts, but f is complex")
     else:
         f = guarded(f"with fidelity={options.fidelity!r}, f", _with_holes_filled(f, mask))
         if background is not None:
             data, f = data._replace(numbers={COUNTS: f}), _with_holes_filled(f - background, mask)
-            slips.not_finite(f, "f - background")
+            usage_warnings.not_finite(f, "f - background")
     # So the mask has no gradient where it is zero.
     mask = None if mask is None else mask.masked_fill(mask == 0, 0.0)
     if data.coefficients is not None:
@@ -160,8 +160,10 @@ def _known_guess(data: Data, filled: Tensor) -> Tensor:
     if data.mask is not None and data.operator is None and data.coefficients is None:
         hole = data.mask == 0
         guess = torch.where(hole & ~guess.isfinite(), filled, guess)
-        slips.start_without_data(guess, data.f, filled, hole)
-    slips.not_finite(guess, "init", cure="fill those pixels, as init.nan_to_num(0, 0, 0) does")
+        usage_warnings.start_without_data(guess, data.f, filled, hole)
+    usage_warnings.not_finite(
+        guess, "init", cure="fill those pixels, as init.nan_to_num(0, 0, 0) does"
+    )
     return guess
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._linops.stacks import in_one_piece
 from .._problem.grid.terms import Grid, Term
 from .._support.checks import working_dtype
-from . import fx, slips
+from . import fx, usage_warnings
 from .call import call
 from .minimise import with_bregman
 from .model import Model, model_for, register
@@ -179,7 +179,7 @@ class Layer(WeightStore):
                 )
         dtype = working_dtype(f)
         if weights:
-            slips.weight_per_sample(f, weights, self.options.dims)
+            usage_warnings.weight_per_sample(f, weights, self.options.dims)
         given = weights | others
         own = {n: self._weight(n, dtype) if given.get(n) is None else given[n] for n in self._names}
         return f, own | {name: x for name, x in others.items() if name not in own}

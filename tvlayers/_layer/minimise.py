@@ -30,7 +30,7 @@ from .._solvers.steps.frozen.balancing import DISTANCES, FIRST_DISTANCES, first_
 from .._solvers.steps.frozen.schedules import OLDEST_START, schedule_for
 from .._support.tensors import Tensors, per_sample
 from .._torch import autograd, direct, onnx
-from . import slips, warm
+from . import usage_warnings, warm
 from .model import Model
 from .options import bounds_in
 from .solution import Certificate
@@ -67,7 +67,7 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
 
     # State the problem.
     problem, choice, numbers = stated(model, data, on_cpu=f.is_cpu and not exporting)
-    slips.idle_weights(problem, numbers)
+    usage_warnings.idle_weights(problem, numbers)
     if choice.algorithm == "direct":
         return _directly(problem, numbers, data.start, certify)
 
@@ -76,7 +76,7 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
     linear = operator or (data.coefficients if problem.mixed else data.kernel)
     problem, numbers, units = prepared(problem, choice, numbers, linear, implicit)
     if isinstance(units.data, Tensor):
-        slips.vast_range(numbers[F])
+        usage_warnings.vast_range(numbers[F])
     inputs, fields = as_fields(numbers, problem.splits_channels)
     backend = "torch" if exporting else choose(options.backend, f.device)
     is_warm = data.start is not None or data.guess is not None

@@ -128,7 +128,7 @@ class Setting(NamedTuple):
     sobolev: bool = False
     potential: bool = False
     directed: bool = False
-    looped: bool = False
+    reduces_channels: bool = False
     resumed: bool = False  # whether it starts from a stored state
     on_cpu: bool = False
 
@@ -147,7 +147,7 @@ def problem_and_solver(
     norm = (HuberNorm if options.huber else Norm)(
         options.norm == "anisotropic",
         options.couple_channels,
-        CHANNEL_SHARE if setting.looped else 1.0,
+        CHANNEL_SHARE if setting.reduces_channels else 1.0,
         by_channel=setting.mixed and not options.couple_channels,
     )
     # A sum of squares takes the two parts of a complex number one by one.

@@ -87,7 +87,7 @@ class Options:
         iterations: Exactly this many; with `tol`, at most this many. Without either, a solve stops
             when it is within 1% of its minimiser.
         tol: Stop at this relative duality gap, or relative residual if there is no gap, and at an
-            estimated miss of its square root.
+            estimated relative error of its square root.
         backward: "unrolled" differentiates the iterations that ran, "implicit" the minimiser.
         backward_iterations: Like `iterations`, for the adjoint solve of "implicit".
         backward_tol: Stop the adjoint solve at this relative change of the gradient.

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._problem.convolution import wrapped
 from .._support import torch_private
-from .._support.vouching import is_vouched
-from . import slips
+from .._support.unchecked import is_unchecked
+from . import usage_warnings
 from .options import Options
 from .weights import guarded
 
@@ -108,7 +108,7 @@ def shape_mask(mask: Tensor, shape: Sequence[int], dims: int) -> Tensor:
         raise ValueError(
             f"mask of shape {tuple(mask.shape)} does not broadcast to f of shape {tuple(shape)}"
         )
-    slips.mask_of_bytes(mask)
+    usage_warnings.mask_of_bytes(mask)
     return guarded("mask", canonical(full, shape, dims))
 
 
@@ -118,7 +118,7 @@ def shape_measured_mask(mask: Tensor, shape: Sequence[int]) -> Tensor:
             f"with an operator the mask weighs the measurements, but its shape {tuple(mask.shape)} "
             f"does not broadcast to theirs, {tuple(shape)}"
         )
-    slips.mask_of_bytes(mask)
+    usage_warnings.mask_of_bytes(mask)
     return guarded("mask", mask).expand(shape)
 
 
@@ -135,7 +135,7 @@ def shape_direction(direction: Tensor, shape: Sequence[int], dims: int) -> tuple
             f"{expected} or ones in place of the other sizes, got {tuple(direction.shape)}"
         )
     direction = direction.reshape(sizes)
-    if not is_vouched():
+    if not is_unchecked():
         direction = _guarded_length(direction, dims)
     return tuple(canonical(each, image, dims) for each in direction.unbind(-dims - 1))
 
@@ -195,7 +195,7 @@ def shape_kernel(kernel: Tensor, shape: Sequence[int], options: Options) -> Tens
         )
     if any(n == 0 for n in sizes):
         raise ValueError(f"kernel of size {sizes} is empty")
-    slips.faulty_kernel(full, dims)
+    usage_warnings.faulty_kernel(full, dims)
     full = wrapped(full, shape[-dims:], options.kernel_boundary == "reflect")
     if torch_private.is_readable(full):
         if not full.isfinite().all():

@@ -79,7 +79,9 @@ def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, Choice, Num
         sobolev=VARIANCE in data.numbers,
         potential=data.potential,
         directed=bool(data.direction),
-        looped=options.couple_channels and not mixed and bool(image.shape[1] > MOST_SPLIT_CHANNELS),
+        reduces_channels=options.couple_channels
+        and not mixed
+        and bool(image.shape[1] > MOST_SPLIT_CHANNELS),
         resumed=data.start is not None,
         on_cpu=on_cpu,
     )
@@ -97,7 +99,7 @@ def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, Choice, Num
     if options.bounds:
         sides = zip((LOW, HIGH), bounds_in(options.bounds, image.dtype), strict=True)
         constants |= {key: side for key, side in sides if side is not None}
-    if setting.looped:
+    if setting.reduces_channels:
         constants[CHANNEL_SHARE] = 1 / image.shape[1]
     made: dict[float, Tensor] = {}  # each costs a GPU a launch, and all terms have one threshold
     for key, value in constants.items():

@@ -84,7 +84,7 @@ def at_image(method: Method, tensors: Tensors, guess: Tensor, units: Units) -> T
     fields = split_fields(guess, problem.splits_channels, problem.complex)
     for key, state_key, field in zip(keys, PRIMAL.channels(len(keys)), fields, strict=True):
         found[state_key] = field - tensors[key]
-        if method.goal in (Goal.MISS, Goal.TOL):  # the minimiser does not depend on the start
+        if method.goal in (Goal.DEFAULT, Goal.TOL):  # the minimiser does not depend on the start
             lacking = _lacks_data(method, tensors, key, field)
             found[state_key] = found[state_key].masked_fill(lacking, 0.0)
         if method.algorithm == "admm":
@@ -121,8 +121,8 @@ def _is_measured(method: Method, key: Key) -> bool:
 
 
 def _by_channel(method: Method) -> bool:
-    """Tell whether looped channels are stored one by one, as if they had been split."""
-    return method.problem.norm.looped and not method.problem.measured
+    """Tell whether channels that the norm reduces are stored one by one, as split ones are."""
+    return method.problem.norm.reduces_channels and not method.problem.measured
 
 
 def taken(start: Iterator[Tensor], count: int, like: Tensor) -> list[Tensor]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._problem.grid.terms import Form, Grid, axes_of
 from .._support import torch_private
 from .._support.checks import fitting, in_precision
-from .._support.vouching import is_vouched
+from .._support.unchecked import is_unchecked
 from .options import Options
 
 Weight = float | Sequence[float] | Tensor | np.ndarray
@@ -149,7 +149,7 @@ def guarded(name: str, value: Tensor) -> Tensor:
         check_values(name, value)
         return value
     if torch_private.has_values([value]):  # in two launches, which not every exporter knows
-        if is_vouched():
+        if is_unchecked():
             return value
         signed = torch.threshold(value, -torch.finfo(value.dtype).tiny, math.nan)
         return signed.nan_to_num(math.nan, posinf=math.nan)

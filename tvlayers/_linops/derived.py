@@ -52,8 +52,8 @@ def adjoint_of(forward: Linear, shape: Shape, dtype: torch.dtype, device: torch.
 
     def adjoint(y: Tensor) -> Tensor:
         followed = torch.is_grad_enabled() and y.requires_grad
-        seed = (y if seen.is_complex() else y.real).to(seen.dtype)
+        cotangent = (y if seen.is_complex() else y.real).to(seen.dtype)
         with torch.inference_mode(False):
-            return torch.autograd.grad(seen, image, seed, True, followed)[0]
+            return torch.autograd.grad(seen, image, cotangent, True, followed)[0]
 
     return adjoint

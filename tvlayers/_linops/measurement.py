@@ -89,7 +89,7 @@ class Measurement:
     def pull_back(
         self,
         x: Tensor | None,
-        seed: Tensor,
+        cotangent: Tensor,
         adjoint: bool,
         tensors: Mapping[str, Tensor],
         wanted: Collection[str],
@@ -99,9 +99,9 @@ class Measurement:
         As ⟨h, Aᵀy⟩ = ⟨Ah, y⟩, only `forward` has to be differentiable, and only in those tensors.
         """
         if not wanted:
-            return self.apply(seed, not adjoint, tensors), {}
+            return self.apply(cotangent, not adjoint, tensors), {}
         assert x is not None
-        image, dual = (seed, x) if adjoint else (x, seed)
+        image, dual = (cotangent, x) if adjoint else (x, cotangent)
         leaves = {name: t.detach().requires_grad_(name in wanted) for name, t in tensors.items()}
         with torch.enable_grad():
             seen = self.apply(image, False, leaves)
@@ -111,7 +111,7 @@ class Measurement:
             dual.reshape(seen.shape),
             materialize_grads=True,
         )
-        to_x = seen.detach() if adjoint else self.apply(seed, True, tensors)
+        to_x = seen.detach() if adjoint else self.apply(cotangent, True, tensors)
         return to_x, dict(zip(wanted, found, strict=True))
 
 
@@ -124,10 +124,10 @@ class _Linear(torch.autograd.Function):
         return of.apply(x, adjoint, of.tensors)
 
     @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> Any:
+    def backward(ctx: Any, cotangent: Tensor) -> Any:
         (x, *saved), names = ctx.saved_tensors, ctx.of.tensors
         ctx.of.check_backward()
         wanted = list(compress(names, ctx.needs_input_grad[3:]))
         tensors = dict(zip(names, saved, strict=True))
-        to_x, found = ctx.of.pull_back(x, seed, ctx.adjoint, tensors, wanted)
+        to_x, found = ctx.of.pull_back(x, cotangent, ctx.adjoint, tensors, wanted)
         return None, None, to_x, *map(found.get, names)

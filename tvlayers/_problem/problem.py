@@ -55,7 +55,7 @@ class Problem:
     mixed: bool = False  # or through a matrix at each pixel, which mixes the channels
     directed: bool = False  # whether the gradient terms see q - ξ⟨ξ, q⟩ in place of q
     complex: bool = False  # whether u is
-    potential: bool = False  # whether only the gradient of u matters, and so only its miss
+    potential: bool = False  # whether only the gradient of u matters, and so only its error
     inputs: tuple[Input, ...] = ()
 
     def __hash__(self) -> int:
@@ -96,7 +96,7 @@ class Problem:
     @cached_property
     def splits_channels(self) -> bool:
         """Whether the channels are fields of one plane, so that an expression can read them all."""
-        return self.mixed or (self.norm.couples_channels and not self.norm.looped)
+        return self.mixed or (self.norm.couples_channels and not self.norm.reduces_channels)
 
     @cached_property
     def quadratic(self) -> bool:

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._ir.formula import Number, parameter
 from .._support import torch_private
 from .._support.constants import constant
-from .._support.vouching import is_vouched
+from .._support.unchecked import is_unchecked
 from .grid.terms import Chain, Form, Grid, Term, Unknown, parts_of
 from .keys import MASK, F, Key, Numbers, Unit
 from .problem import Problem
@@ -126,7 +126,7 @@ def _size(f: Tensor) -> Factor:
         if min(sizes) > _SAFE_SIZES[0] and sum(sizes) < _SAFE_SIZES[1]:
             return 1.0
     elif f.device.type in ("cpu", "cuda") and torch_private.has_values([f]):
-        return 1.0 if is_vouched() else _size_in_three_launches(f.detach())
+        return 1.0 if is_unchecked() else _size_in_three_launches(f.detach())
     peak = f.detach().abs().amax(tuple(range(1, f.ndim)), keepdim=True)
     peak = torch.where((peak > 0) & peak.isfinite(), peak, 1.0)
     return peak.clamp(min=torch.finfo(f.dtype).tiny).log2().floor().exp2()

@@ -87,7 +87,7 @@ def choose(
     # No frozen steps were ever made for coefficients or a preconditioner.
     adaptive = problem.mixed or preconditioned
     adaptive = adaptive or is_adaptive(name, iterations, tol, problem.measured)
-    goal = Goal.TOL if tol else Goal.MISS if not iterations else Goal.COUNT if adaptive else None
+    goal = Goal.TOL if tol else Goal.DEFAULT if not iterations else Goal.COUNT if adaptive else None
     limit = iterations or (TOL_LIMIT if tol else DEFAULT_LIMIT)
     algorithm = algorithm_for(problem, name)
     # A stored state is always that of the algorithm above, whichever one has found it.
@@ -98,7 +98,7 @@ def choose(
 
 def adjoint_budget(forward: Choice, iterations: int | None, tol: float | None) -> AdjointBudget:
     """Fill in the budget of an adjoint solve, which stops on evidence if the forward one does."""
-    if forward.goal is Goal.MISS and not (iterations or tol):
+    if forward.goal is Goal.DEFAULT and not (iterations or tol):
         return AdjointBudget(ADJOINT_LIMIT, DEFAULT_ADJOINT_TOL, is_default=True)
     if forward.budget.tol:  # the gap is about the square of the error
         tol = tol or math.sqrt(forward.budget.tol) / 10

@@ -74,9 +74,9 @@ def through(stepper: Stepper, graphs: Iterable[Graph], values: Values, k: int = 
 
 
 def advance(stepper: Stepper, stretch: Stretch) -> Any:
-    """Run a stretch. Unless the method `holds` them, planes leave it where they stop."""
+    """Run a stretch. Unless the method `masks_updates`, planes leave it where they stop."""
     course, k = Course(stepper, stretch.resumes), 0
-    leaves = stepper.method.goal in (Goal.MISS, Goal.TOL) and not stepper.method.holds
+    leaves = stepper.method.goal in (Goal.DEFAULT, Goal.TOL) and not stepper.method.masks_updates
     for index, (length, checked, certified) in enumerate(stretch.blocks, start=1):
         for _ in range(length):
             course.step(k)

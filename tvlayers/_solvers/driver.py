@@ -30,14 +30,15 @@ def solve(
 ) -> Tensors:
     """Return the unknowns, a monitor's last control, and the state if asked for."""
     origin, limit = inputs[method.problem.origin_key], budget.limit
-    stops = method.goal in (Goal.MISS, Goal.TOL)
+    stops = method.goal in (Goal.DEFAULT, Goal.TOL)
     if stops:
-        method, limit = method.variant(holds=executor.holds), executor.limit(limit, origin)
+        method = method.variant(masks_updates=executor.masks_updates)
+        limit = executor.limit(limit, origin)
     inputs = inputs | (settings(origin, limit, budget.tol) if method.monitor else {})
     # Where planes cannot leave, the unknowns are worked out once, after the last stretch.
-    late = method.holds or method.problem.measured
+    late = method.masks_updates or method.problem.measured
     longest = executor.stretch_length(method, limit)
-    if stops and not (method.holds or torch_private.can_look(origin)):
+    if stops and not (method.masks_updates or torch_private.can_look(origin)):
         longest = limit
 
     def advance(live: Tensors, planned: tuple[range, Stretch]) -> Tensor | None:
@@ -55,7 +56,9 @@ def solve(
     wanted = [*(method.monitor.keys if method.monitor else ()), *method.finish.outputs]
     wanted += method.state_keys if keep_state else ()
     stretches = _stretches(method, limit, longest, keep_state, late)
-    found = repeat(advance, stretches, inputs, None if late else wanted, method.problem.norm.looped)
+    found = repeat(
+        advance, stretches, inputs, None if late else wanted, method.problem.norm.reduces_channels
+    )
     if late:
         last = Stretch((), resumes=True, finishes=True)
         found |= executor.advance(method, last, found, limit)
@@ -75,7 +78,7 @@ def repeat(
     stretches: Iterable[T],
     tensors: Tensors,
     wanted: Collection[Name] | None,
-    looped: bool,
+    reduces_channels: bool,
 ) -> Tensors:
     """Advance until no plane is left. `advance` updates `tensors`, and may flag those that go on.
 
@@ -89,7 +92,9 @@ def repeat(
         if not flags.any():
             break
         if wanted is not None and not flags.all():
-            taken.append((Planes(going, looped), {name: tensors[name] for name in wanted}))
+            taken.append(
+                (Planes(going, reduces_channels), {name: tensors[name] for name in wanted})
+            )
             part = taken[-1][0].take(tensors)
             tensors.clear()
             tensors |= part

@@ -50,13 +50,13 @@ class Executor:
         return self.run(advance, method, tensors, first, stretch)
 
     @property
-    def holds(self) -> bool:
+    def masks_updates(self) -> bool:
         """Whether planes that have stopped must stay in the batch, for an operator or autograd."""
         return self.operator is not None or self.backend == "torch"
 
     def stretch_length(self, method: Method, limit: int) -> int:
         """Return how many iterations may run as one stretch, which has one block at least."""
-        if method.holds and method.monitor:  # only Python can end the loop
+        if method.masks_updates and method.monitor:  # only Python can end the loop
             return 0
         return WATCHED_STRETCH if progress.listener.get() else LONGEST_STRETCH
 

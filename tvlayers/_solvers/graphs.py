@@ -49,8 +49,10 @@ def sum_of(problem: Problem, density: Fields) -> Expr:
     The stepper around an operator adds up the channels of each output itself.
     """
     density = lift(np.sum(density))
-    looped = problem.norm.looped and not problem.measured and density.op != "const"
-    return total(transform(density, kind=ACROSS) if looped else density)
+    reduces_channels = (
+        problem.norm.reduces_channels and not problem.measured and density.op != "const"
+    )
+    return total(transform(density, kind=ACROSS) if reduces_channels else density)
 
 
 def number(key: Key) -> Expr:

@@ -50,7 +50,7 @@ class Method:
     schedule: Schedule | None  # None for steps that balance themselves
     goal: Goal | None = None  # None for a solve that needs no monitor
     warm: bool = False  # whether it resumes an earlier state, at the iteration AGE
-    holds: bool = False  # whether a plane keeps its state from its STOP on, while others go on
+    masks_updates: bool = False  # whether a plane keeps its state from its STOP on
     probes: bool = False  # whether a plane may stop early, to start again from coarser grids
     guessed: bool = False  # whether it starts from a coarser grid's result
     coarse: bool = False  # whether its own result is for a finer grid
@@ -71,12 +71,12 @@ class Method:
         if self.goal or self.probes or self.guessed or self.coarse:  # none changes the step
             return self.variant(goal=None, probes=False, guessed=False, coarse=False)._traced
         problem, rule = self.problem, self.schedule.steps if self.schedule else adaptive.steps
-        k = minimum(ITERATION, number(STOP)) if self.holds else ITERATION
+        k = minimum(ITERATION, number(STOP)) if self.masks_updates else ITERATION
         k = k + number(AGE) if self.warm and self.schedule else k
         step = ALGORITHMS[self.algorithm](problem, rule, k)
         if (problem.data.masked or problem.mixed) and not (self.schedule or problem.measured):
             step = adaptive.damped(problem, step, k)
-        if not self.holds:
+        if not self.masks_updates:
             return step
         going = less(ITERATION, number(STOP))
         held = {key: where(going, x, variable(problem, key)) for key, x in step.state.items()}

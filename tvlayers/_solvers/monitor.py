@@ -25,7 +25,7 @@ from .steps.adaptive import (
     CENTRE,
     RINGING,
     Balance,
-    Moves,
+    Increments,
     can_centre,
 )
 from .stopping import bound, estimate, proof, tolerance
@@ -39,7 +39,7 @@ STOPPED = Key("stopped")
 ERROR = Key("relative error")  # proven or estimated, with its ROUNDING, as a share of CHANGE
 RESTART = Key("restart")  # whether a plane has stopped to start again from coarser grids
 SNAPSHOT = Key("snapshot")  # the image less its origin, at the last check
-_DRIFT, _MOVE, _TERM_MOVE = Key("drift²"), Key("move²"), Key("K move²")  # sums of squares
+_DRIFT, _INCREMENT, _TERM_INCREMENT = Key("drift²"), Key("increment²"), Key("K increment²")
 
 USUAL = 64  # an easy solve takes about so many iterations
 SHORTEST_BLOCK = 6  # two steps to take the swing out, and enough others to pay for the check
@@ -54,8 +54,8 @@ class Goal(Enum):
     """What ends a solve before its limit."""
 
     COUNT = auto()  # nothing
-    MISS = auto()
-    TOL = auto()
+    DEFAULT = auto()  # a relative error within PROMISE
+    TOL = auto()  # the user's tolerance
 
 
 def block_lengths(problem: Problem, limit: int) -> Iterator[int]:
@@ -144,7 +144,7 @@ class Monitor:
 
     @property
     def _proves(self) -> bool:
-        return self.goal is Goal.MISS and not self.coarse and bound.applies(self.problem)
+        return self.goal is Goal.DEFAULT and not self.coarse and bound.applies(self.problem)
 
     @property
     def _tests_residual(self) -> bool:
@@ -167,13 +167,13 @@ class Monitor:
             )
         for key, x in step.increments.items():
             x = x * problem.row_bound if key == DATA_DUAL else x
-            move = _MOVE.at(balance.variables.index(key))
+            move = _INCREMENT.at(balance.variables.index(key))
             sums[move] = sums.get(move, 0) + np.sum(x * x)
-        sums |= {_TERM_MOVE.at(k): x for k, x in enumerate(step.term_moves)}
+        sums |= {_TERM_INCREMENT.at(k): x for k, x in enumerate(step.term_increments)}
         outputs = {key: summed(problem, x) for key, x in sums.items()} | {SNAPSHOT: moved}
         if self._tests_residual:
             outputs |= estimate.scalars(problem, step, balance, u, change.noise)
-        measured = [_MOVE.at(balance.variables.index(DATA_DUAL))] if problem.measured else []
+        measured = [_INCREMENT.at(balance.variables.index(DATA_DUAL))] if problem.measured else []
         return split_graph(problem, outputs, measured, step.extrapolated)
 
     def _control(self, certified: bool) -> Graph:
@@ -183,11 +183,11 @@ class Monitor:
         steps, change = {BLOCK_END: _next_block_end(problem, done)}, control[CHANGE]
         drift = length(_DRIFT) / block * count
         if balance:
-            moves = Moves(
-                [length(_MOVE.at(n)) for n in range(len(balance.keys))],
-                [length(_TERM_MOVE.at(k)) for k in range(len(self.step.term_moves))],
+            increments = Increments(
+                [length(_INCREMENT.at(n)) for n in range(len(balance.keys))],
+                [length(_TERM_INCREMENT.at(k)) for k in range(len(self.step.term_increments))],
             )
-            error = estimate.of_balanced(balance, moves, drift, count, self._change)
+            error = estimate.of_balanced(balance, increments, drift, count, self._change)
             if self._tests_residual:
                 error = maximum(error, estimate.of_residual(self._change))
             if self._proves and problem.unknowns[1:]:
@@ -195,17 +195,17 @@ class Monitor:
                 error = maximum(error, estimate.of_coupling(coupling, balance, count, noise))
             error = error / change
             # A steady drift covers nearly twice this path, as its steps are relaxed.
-            path = moves.of_variables[0] * block
+            path = increments.of_variables[0] * block
             # Early swings come from steps that are not yet balanced, and a pull would hold the
             # image where those left it.
             late = where(less(done, USUAL), 0, 1)
             steps[RINGING] = where(less(length(_DRIFT), path), late, 0)
-            steps |= balance.rebalanced(moves, noise)
+            steps |= balance.rebalanced(increments, noise)
         else:
             error = estimate.of_scheduled(drift) / change
 
         stop, gain = number(STOP), problem.symbols.get(ERROR_GAIN, [1.0])[0]
-        if self.goal is Goal.MISS:
+        if self.goal is Goal.DEFAULT:
             # Once rounding takes up most of the promise, more iterations gain little.
             target = maximum((PROMISE - control[ROUNDING]) / gain, control[ROUNDING] / 4)
             target = target * COARSE_SHARE if self.coarse else target
@@ -220,7 +220,7 @@ class Monitor:
             stop = where(less(number(TOL), control[CRITERION]), stop, done)
             stop = where(less(0, tolerance.has_stalled(control)), done, stop)
         elif self.goal is Goal.TOL:  # no gap is needed if nothing moves at all, or at a NaN
-            moving = less(0, sum(moves.of_variables)) if balance else less(-1, error)
+            moving = less(0, sum(increments.of_variables)) if balance else less(-1, error)
             control[CRITERION] = where(moving, number(CRITERION), error)
             stop = where(moving, stop, done)
         control[ERROR] = gain * error + control[ROUNDING]

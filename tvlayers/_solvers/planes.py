@@ -7,12 +7,13 @@ from .._support.tensors import Tensors
 
 
 class Planes:
-    """The planes for which a flag is set. Where channels are `looped`, they are whole samples."""
+    """The planes for which a flag is set. If the norm `reduces_channels`, whole samples are."""
 
-    def __init__(self, chosen: Tensor, looped: bool) -> None:
+    def __init__(self, chosen: Tensor, reduces_channels: bool) -> None:
         chosen = chosen.flatten(1)
         self.everything = bool(chosen.all())
-        self.looped, self.index = looped, (chosen[:, 0] if looped else chosen).nonzero().unbind(1)
+        self.reduces_channels = reduces_channels
+        self.index = (chosen[:, 0] if reduces_channels else chosen).nonzero().unbind(1)
 
     def take(self, tensors: Tensors) -> Tensors:
         return tensors if self.everything else {n: self._take(x) for n, x in tensors.items()}
@@ -20,7 +21,7 @@ class Planes:
     def _take(self, x: Tensor) -> Tensor:
         if all(n == 1 for n in x.shape[: len(self.index)]):
             return x
-        if self.looped:
+        if self.reduces_channels:
             return x.index_select(0, self.index[0])
         samples, channels = self.index
         flat = samples % len(x) * x.shape[1] + channels % x.shape[1]
@@ -33,4 +34,6 @@ class Planes:
                 whole[name] = x
             else:
                 write = torch.index_put if x.requires_grad else torch.index_put_
-                whole[name] = write(whole[name], self.index, x if self.looped else x[:, 0])
+                whole[name] = write(
+                    whole[name], self.index, x if self.reduces_channels else x[:, 0]
+                )

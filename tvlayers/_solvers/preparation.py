@@ -69,7 +69,7 @@ def prepared(
             guides |= _curvature(problem, numbers)
         elif not problem.measured:
             guides |= step_factors(problem, choice.algorithm, numbers)
-    if choice.goal is Goal.MISS:
+    if choice.goal is Goal.DEFAULT:
         guides |= _convexity(problem, numbers)
     numbers.pop(CURVATURE, None)
     numbers |= {key: x.detach() for key, x in guides.items()} if implicit else guides

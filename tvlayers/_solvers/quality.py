@@ -46,13 +46,13 @@ def assess(executor: Executor, method: Method, tensors: Tensors, limit: int) -> 
         ahead = Stretch((Block(LOOK_AHEAD, checked=True),))
         tensors |= executor.advance(method.variant(goal=Goal.COUNT), ahead, tensors, 0)
 
-    def summed(x: Tensor) -> Tensor:  # each looped channel holds the sum over all of them
-        return x.flatten(1)[:, 0] if method.problem.norm.looped else x.flatten(1).sum(1)
+    def summed(x: Tensor) -> Tensor:  # each channel holds the sum over all of them
+        return x.flatten(1)[:, 0] if method.problem.norm.reduces_channels else x.flatten(1).sum(1)
 
     energy, error = summed(found[ENERGY]), _of_samples(ERROR, tensors)
     if goal is Goal.TOL:
         criterion = tensors[CRITERION].flatten(1).amax(1)
-    elif goal is Goal.MISS:
+    elif goal is Goal.DEFAULT:
         criterion = error.square()
     else:
         shares = found[RESIDUAL] * found[ENERGY].abs()

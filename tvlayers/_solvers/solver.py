@@ -32,7 +32,7 @@ _CERTIFYING = STOP, ERROR, CHANGE, DISTANCE, CRITERION, STEP, CENTRE
 
 _known: WeakValueDictionary[str, "Solver"] = WeakValueDictionary()
 _in_programs: dict[str, "Solver"] = {}  # a traced program holds only the name, so these must stay
-_rehearsed = constants.Recent(1024)
+_warmed_up = constants.Recent(1024)
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Solver:
         method, budget, executor = self.method, self.budget, executor or self.executor
         origin = tensors[method.problem.origin_key]
         can_look = method.monitor is not None and torch_private.can_look(origin)
-        self.rehearse(lambda: self.solve(tensors), origin)
+        self.warm_up(lambda: self.solve(tensors), origin)
         if not self.has_levels(origin):
             found = driver.solve(executor, method, tensors, budget, self.keep_state)
             found |= {RESTART: torch.zeros_like(found[STOP])} if method.monitor else {}
@@ -114,32 +114,32 @@ class Solver:
                 executor, method.variant(probes=True), tensors, budget, self.keep_state
             )
             if (slow := found[RESTART] > 0).any():
-                planes, found = Planes(slow, method.problem.norm.looped), self._own(found)
+                planes, found = Planes(slow, method.problem.norm.reduces_channels), self._own(found)
                 planes.put(found, self._from_coarse_grids(planes.take(tensors), executor))
         if can_look and method.goal is Goal.TOL:
             quality.warn_if_short(found[CRITERION], found[STOP], "the solve", budget)
-        elif can_look and method.goal is Goal.MISS:
+        elif can_look and method.goal is Goal.DEFAULT:
             quality.warn_if_far(found, budget.limit)
         return found
 
-    def rehearse(self, work: Callable[[], object], like: Tensor, what: Hashable = None) -> None:
+    def warm_up(self, work: Callable[[], object], like: Tensor, what: Hashable = None) -> None:
         """In what may be the warm-up of a capture, do some work once as the capture would.
 
         A default call takes other kernels and grids there, and a capture can neither check or load
         a kernel nor plan a Fourier transform.
         """
-        if self.method.goal is not Goal.MISS or self.executor.operator is not None:
+        if self.method.goal is not Goal.DEFAULT or self.executor.operator is not None:
             return
         if not (torch_private.can_look(like) and constants.is_on_side_stream(like)):
             return
         case = self._digest, what, like.shape, like.dtype, like.device
-        if not _rehearsed.get(case):
+        if not _warmed_up.get(case):
             with torch.no_grad(), progress.reporting(None), torch_private.as_if_captured():
                 work()
-            _rehearsed.put(case, True)
+            _warmed_up.put(case, True)
 
     def _own(self, found: Tensors) -> Tensors:
-        """Keep the outputs alone, as a solve that holds its planes returns its inputs too."""
+        """Keep the outputs alone, as a solve with masked updates returns its inputs too."""
         assert self.method.monitor is not None
         return {key: found[key] for key in (*self.field_keys, *self.method.monitor.keys, RESTART)}
 

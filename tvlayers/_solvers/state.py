@@ -29,7 +29,7 @@ class Step(NamedTuple):
     extrapolated: Fields = None  # the image at which the duals take their step
     increments: Mapping[Key, Fields] = {}  # how far each variable moves before it is relaxed
     residual: Fields = None  # ∇G + Kᵀp of the image for the data term G, in the state's basis
-    term_moves: Sequence[Fields] = ()  # in ADMM, the square of K times the unknowns' increment
+    term_increments: Sequence[Fields] = ()  # in ADMM, the square of K times the unknowns' increment
 
 
 def guess_name(key: Key) -> Name:

@@ -29,13 +29,13 @@ def solve(solver: Solver, tensors: Tensors) -> Tensors:
     if solver.executor.operator is not None:
         return blockwise.solve(solver, tensors)
     if not eager and onnx.is_wanted():
-        return solver.solve({key: x.detach() for key, x in tensors.items()}, onnx.Loop("torch"))
+        return solver.solve({key: x.detach() for key, x in tensors.items()}, onnx.Exporter("torch"))
     # Autograd itself differentiates plain torch, but a tracer cannot follow a loop that may stop.
     if solver.executor.backend == "torch" and solver.adjoint is None:
         if eager:
             return solver.solve(tensors, _Checkpointed("torch"))
         has_values = torch_private.has_values(tensors.values())
-        visible = has_values or (goal is Goal.MISS and not torch_private.is_tracing())
+        visible = has_values or (goal is Goal.DEFAULT and not torch_private.is_tracing())
         if goal in (None, Goal.COUNT) or visible:
             return solver.solve(tensors)
     inputs = (tensors[key] for key in solver.input_keys)
@@ -92,7 +92,7 @@ class _Opaque(torch.autograd.Function):
         """There is nothing to save."""
 
     @staticmethod
-    def backward(ctx: Any, *seeds: Tensor) -> Any:
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
         raise RuntimeError(f"these settings give no second derivatives: {_PLAIN}")
 
     @staticmethod
@@ -116,11 +116,11 @@ class _Iterate(_Opaque):
         ctx.save_for_backward(*tensors, *(rest if ctx.solver.adjoint else scalars))
 
     @staticmethod
-    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         solver, needs = ctx.solver, ctx.needs_input_grad[1:]
         zero = saved[0].new_zeros([1] * saved[0].ndim)
-        given = [zero if s is None else s for s in seeds[: len(solver.method.finish.outputs)]]
+        given = [zero if s is None else s for s in cotangents[: len(solver.method.finish.outputs)]]
         wanted = tuple(index for index, needed in enumerate(needs) if needed)
         found = dict(zip(wanted, _Pullback.apply(solver, wanted, *saved, *given), strict=True))
         return None, *(

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._gradients import implicit, unrolled
-from .._ir.derivative import seed_name
+from .._ir.derivative import cotangent_name
 from .._ir.expr import Name
 from .._linops.measurement import Measurement
 from .._solvers.course import Stretch
@@ -23,7 +23,8 @@ from .._solvers.solver import Solver
 from .._solvers.steps.frozen.balancing import DISTANCES, FIRST_DISTANCES, MOTION
 from .._support.tensors import Tensors
 
-Pullback = Callable[[Tensors, tuple[Name, ...]], Tensors]  # from inputs and seeds, to those wanted
+# From the inputs and the cotangents, to the gradients that are wanted.
+Pullback = Callable[[Tensors, tuple[Name, ...]], Tensors]
 
 
 def solve(solver: Solver, tensors: Tensors) -> Tensors:
@@ -72,13 +73,16 @@ class _Attached(torch.autograd.Function):
     def forward(
         ctx: Any, outputs: Tensors, pullback: Pullback, names: tuple[Name, ...], *inputs: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.pullback, ctx.names, ctx.seeds = pullback, names, [seed_name(x) for x in outputs]
+        ctx.pullback, ctx.names = pullback, names
+        ctx.cotangents = [cotangent_name(x) for x in outputs]
         ctx.save_for_backward(*inputs)
         return tuple(outputs.values())
 
     @staticmethod
-    def backward(ctx: Any, *seeds: Tensor) -> Any:
-        given = dict(zip((*ctx.names, *ctx.seeds), (*ctx.saved_tensors, *seeds), strict=True))
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        given = dict(
+            zip((*ctx.names, *ctx.cotangents), (*ctx.saved_tensors, *cotangents), strict=True)
+        )
         wanted = tuple(compress(ctx.names, ctx.needs_input_grad[3:]))
         found = ctx.pullback(given, wanted)
         return None, None, None, *(found[name] if name in wanted else None for name in ctx.names)

@@ -62,7 +62,7 @@ def _times(x: Tensor, matrix: Tensor, axis: int) -> Tensor:
     return (x.transpose(axis, -1) @ matrix).transpose(axis, -1)
 
 
-class Loop(Executor):
+class Exporter(Executor):
     """Runs a whole solve as one stretch: a loop over blocks, round a loop over iterations."""
 
     def stretch_length(self, method: Method, limit: int) -> int:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._gradients import implicit, multilevel, unrolled
-from .._ir.derivative import seed_name
+from .._ir.derivative import cotangent_name
 from .._ir.expr import Name
 from .._solvers.quality import Quality, assess
 from .._solvers.solver import Solver
@@ -56,16 +56,16 @@ def _iterate_fake(key: str, inputs: list[Tensor]) -> list[Tensor]:
 def pullback(key: str, tensors: list[Tensor], wanted: list[int]) -> list[Tensor]:
     """Return the gradients of the wanted inputs: per pixel, or per plane for uniform ones.
 
-    `tensors` are the inputs, the final state (if implicit), the scalars and the unknowns' seeds.
+    `tensors` are the inputs, the final state (if implicit), the scalars and the cotangents.
     """
     solver = Solver.named(key)
     names = [*solver.input_keys, *(solver.method.state_keys if solver.adjoint else [])]
-    names += *solver.scalar_keys, *map(seed_name, solver.method.finish.outputs)
+    names += *solver.scalar_keys, *map(cotangent_name, solver.method.finish.outputs)
     targets = tuple(solver.input_keys[index] for index in wanted)
     of_level = implicit.gradients if solver.adjoint else unrolled.gradients
     named = dict(zip(names, tensors, strict=True))
     go_back = partial(multilevel.gradients, of_level, solver, named, targets)
-    solver.rehearse(go_back, tensors[0], targets)
+    solver.warm_up(go_back, tensors[0], targets)
     found = go_back()
     return [found[name] for name in targets]
 

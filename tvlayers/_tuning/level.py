@@ -40,7 +40,7 @@ _AS_NOISE = 1.35  # the most that the middle degrees of noise hold, over the hig
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class NoiseLevel:
     """A table of the noise's variance against the local mean of the data."""
 
     means: np.ndarray
@@ -53,7 +53,7 @@ class Level:
     uneven: bool = False  # whether the others hold noise too, whose mean the table then has
 
     @classmethod
-    def constant(cls, sigma: float) -> "Level":
+    def constant(cls, sigma: float) -> "NoiseLevel":
         return cls(np.zeros(1), np.array([sigma**2]), (sigma,))
 
     @property
@@ -82,7 +82,7 @@ class _Groups(NamedTuple):
 
 def estimate_level(
     rows: np.ndarray, sides: Sequence[int], values: int, correlation: Correlation | None
-) -> Level:
+) -> NoiseLevel:
     """Fit a curve to blocks, which are the rows and were drawn from so many values.
 
     The curve is constant, straight as for photon counts, or a parabola as for speckle. Without a
@@ -109,7 +109,7 @@ def estimate_level(
         curve = variances = np.full(_KNOTS, blocks.fine.mean())
     shown = np.interp(groups.means[[0, -1] if np.ptp(curve) else [0]], knots, curve)
     unclipped = np.interp(blocks.means, knots, curve)
-    return Level(
+    return NoiseLevel(
         means=low + span * knots,
         variances=span**2 * variances,
         sigmas=tuple((span * np.sqrt(shown)).tolist()),

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .blocks import noisy_rows, whole_blocks
 from .correlation import Correlation, estimate_correlation, white
-from .level import Level, estimate_level
+from .level import NoiseLevel, estimate_level
 
 _SIDES = {1: 8, 2: 7, 3: 4, 4: 3}
 _LEAST_SIDE = 3
@@ -36,13 +36,13 @@ class TooLittleDataError(ValueError):
 class Noise:
     """A model of the noise in data of the shape (batch, channels, *spatial)."""
 
-    levels: Sequence[Level]  # one for each channel, or one for all
+    levels: Sequence[NoiseLevel]  # one for each channel, or one for all
     correlation: Correlation
     hidden: bool = False  # whether the finest detail may be texture, or may hide coarser noise
 
     @classmethod
     def white(cls, sigma: float, dims: int) -> "Noise":
-        return cls([Level.constant(sigma)], white(dims))
+        return cls([NoiseLevel.constant(sigma)], white(dims))
 
     @property
     def is_absent(self) -> bool:
@@ -143,11 +143,11 @@ def estimate_noise(f: Tensor, blurred: bool = False, counts: bool = False) -> No
     most = max(_MOST_BLOCKS // len(channels), 8 * _LEAST_BLOCKS)
     rounding = torch.finfo(torch.promote_types(f.dtype, torch.float32)).eps * max(high, -low)
 
-    def levels_for(correlation: Correlation | None) -> list[Level]:
+    def levels_for(correlation: Correlation | None) -> list[NoiseLevel]:
         levels = [_level(channel, sides, most, correlation) for channel in channels]
         if not any(levels):
             raise TooLittleDataError("f has too many gaps to tell its noise: give sigma")
-        return [x if x and max(x.sigmas) > rounding else Level.constant(0.0) for x in levels]
+        return [x if x and max(x.sigmas) > rounding else NoiseLevel.constant(0.0) for x in levels]
 
     correlation = estimate_correlation(planes)
     if blurred and correlation and min(correlation.cutoffs) < _BLURRED:
@@ -177,7 +177,7 @@ def _of_sparse_counts(f: Tensor) -> float | None:
 
 def _level(
     planes: Tensor, sides: Sequence[int], most: int, correlation: Correlation | None
-) -> Level | None:
+) -> NoiseLevel | None:
     """Return None if too few blocks are whole. Small ones fit between scattered gaps."""
     for shape in (sides, [min(side, _LEAST_SIDE) for side in sides]):
         places = (n - side + 1 for n, side in zip(planes.shape[2:], shape, strict=True))
@@ -187,7 +187,7 @@ def _level(
     if len(blocks) < min(drawn, _LEAST_VALUES):
         return None
     if not len(rows := noisy_rows(blocks)):
-        return Level.constant(0.0)
+        return NoiseLevel.constant(0.0)
     values = min(rows.size, math.ceil(planes.numel() * len(rows) / min(drawn, most)))
     return estimate_level(rows, shape, values, correlation)
 

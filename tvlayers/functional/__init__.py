@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._layer import slips
+from .._layer import usage_warnings
 from .._layer.call import ModelName, call
 from .._layer.docstrings import complete_function
 from .._layer.model import Model, defaults_of, model_for
@@ -94,7 +94,7 @@ def _on_tensors(
     arguments = weights | {name: given.get(name) for name in CALL_ARGUMENTS if name != "init"}
     f, arguments = in_one_piece(f, arguments)
     if isinstance(model, Model) and isinstance(f, Tensor) and given.get("operator") is None:
-        slips.weight_per_sample(f, weights, model.options.dims)
+        usage_warnings.weight_per_sample(f, weights, model.options.dims)
     return call(model, f, arguments, given.get("init"))[0]
 
 

@@ -16,12 +16,12 @@ from .._layer.weights import as_tensor, guarded
 from .._public import TVTV2
 from .._support.checks import real_working_dtype
 from .._support.constants import numbers_like
-from .._support.vouching import vouched
+from .._support.unchecked import unchecked
 from ._neighbours import Neighbours
 from ._prediction import HUBER, INPUTS, OUTPUTS, Draft, predicted
 from ._unet import UNet
 
-Level = float | Sequence[float] | Tensor
+NoiseLevel = float | Sequence[float] | Tensor
 
 _FILES = {1: "grey.npz", 3: "colour.npz"}
 _LEAST_PROFILE = 1e-4  # of a map of sigma over its peak, since the CNN's input is divided by it
@@ -83,7 +83,7 @@ class DenoisingNet(nn.Module):
             self.draft = None
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def forward(self, f: Tensor, sigma: Level) -> Tensor:
+    def forward(self, f: Tensor, sigma: NoiseLevel) -> Tensor:
         """The denoised image, a tensor like f.
 
         Args:
@@ -93,13 +93,13 @@ class DenoisingNet(nn.Module):
         """
         level, profile = self._level(f, sigma)
         g = self._standardised(f, level)
-        with vouched():
+        with unchecked():
             noise = g - self.layer(g, **self._predict(g, profile))
         if self.channels == 3:
             noise = _mixed(numbers_like(g, _OPPONENT).view(3, 3).T, noise)
         return (f - level * noise.reshape(f.shape)).to(f.dtype)
 
-    def maps(self, f: Tensor, sigma: Level) -> dict[str, Tensor]:
+    def maps(self, f: Tensor, sigma: NoiseLevel) -> dict[str, Tensor]:
         """The weights and the `direction` that `self.layer` gets for f / sigma.
 
         Of a map of sigma, that takes the root mean square in each sample. For RGB, the channels
@@ -109,7 +109,7 @@ class DenoisingNet(nn.Module):
         maps = self._predict(self._standardised(f, level), profile)
         return {name: x.reshape(*f.shape[:-3], *x.shape[1:]) for name, x in maps.items()}
 
-    def _level(self, f: Tensor, sigma: Level) -> tuple[Tensor, Tensor | None]:
+    def _level(self, f: Tensor, sigma: NoiseLevel) -> tuple[Tensor, Tensor | None]:
         """Check the arguments. Return each sample's sigma, and a map's profile relative to that."""
         dtype = real_working_dtype(f)
         if f.ndim < 3 or f.shape[-3] != self.channels or 0 in f.shape[-2:]:

@@ -34,7 +34,7 @@ def test_sound_kernels_give_a_report_and_status_zero(capsys):
 @pytest.mark.parametrize("wrong", ["forward", "backward"])
 def test_a_mismatch_is_named_and_gives_status_one(capsys, monkeypatch, wrong):
     def run(routine, tensors, *rest):
-        backward = any("seed" in name for name in tensors)
+        backward = any("cotangent" in name for name in tensors)
         factor = 1.02 if backward == (wrong == "backward") else 1
         found = engine.run(routine, tensors, *rest)
         return found | {name: found[name] * factor for name in routine.field_names}

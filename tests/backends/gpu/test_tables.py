@@ -76,7 +76,7 @@ def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
         torch.fft, "fftn", lambda x, **y: met.add((x.shape, x.dtype)) or fftn(x, **y)
     )
     monkeypatch.setattr(constants, "is_on_side_stream", lambda like: True)
-    monkeypatch.setattr(solver, "_rehearsed", constants.Recent(9))
+    monkeypatch.setattr(solver, "_warmed_up", constants.Recent(9))
     monkeypatch.setattr("tvlayers._solvers.executor.BLIND_LIMIT", 12)
     monkeypatch.setattr("tvlayers._solvers.executor.LONGEST_STRETCH", 20)  # quicker to plan
     monkeypatch.setattr(levels, "COUNTS", dict.fromkeys(levels.COUNTS, 8))

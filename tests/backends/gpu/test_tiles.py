@@ -61,7 +61,7 @@ def test_second_order_models_on_tiles_of_the_full_size(device, tilings, model):
     made = case(model, (47, 89), ("lam",) * (model == "TGV"), iterations=3)
     made.dtype = torch.float32
     assert_same(made.results("triton", device), made.results("torch"))
-    assert len({each.loop for each in tilings if each.most_turns}) == 2
+    assert len({each.loop for each in tilings if each.most_steps}) == 2
 
 
 class Knight(tvlayers.Layer):

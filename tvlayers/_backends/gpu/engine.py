@@ -196,12 +196,12 @@ class _Run:
         self._sweep(Pass("sweep", stage, slots, slots), slots if reorder else ())
 
     def _repeat(self, step: Pass) -> None:
-        (tiling, length, stride), (once, turns) = step.what, slots_of(step)
+        (tiling, length, stride), (once, time_steps) = step.what, slots_of(step)
         for slot in step.writes:
             self._writable(slot)
         operands = [*chain(*(self._in_order(slot).arguments for slot in once))]
-        rows = [[self._dense(slot) for slot in turn] for turn in turns]
-        operands += chain(*rows, *[rows[0]] * (tiling.most_turns - length))
+        rows = [[self._dense(slot) for slot in time_step] for time_step in time_steps]
+        operands += chain(*rows, *[rows[0]] * (tiling.most_steps - length))
         cover = windows(tiling, length, self.spatial)
         kernel = tiles.kernel_for(tiling, len(self.spatial), self.launch.variant)
         parts = prod(window.tiles for window in cover)

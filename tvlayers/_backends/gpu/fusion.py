@@ -52,7 +52,7 @@ def as_nest(stage: Stage) -> Nest | None:
     reads, dims = set(stage.reads), len(stage.reach)
 
     def is_held(item: Expr) -> bool:
-        return item.op == "hold" and item not in reads and item.args[0] not in reads
+        return item.op == "materialise" and item not in reads and item.args[0] not in reads
 
     roots = [*stage.writes, *(item.args[0] for item in stage.scalars)]
     reached = postorder(roots, lambda x: () if x in reads or x.uniform or is_held(x) else x.args)

@@ -15,16 +15,17 @@ from ..._ir.expr import REDUCTIONS, Expr, Graph, Name
 from ..._ir.routine import Call, Routine, Value
 from ..slots import Pass, Repeat
 
-MARKS = "hold", "release", "project"  # the operations that hand on their argument
+# The operations that hand on their argument.
+MARKS = "materialise", "materialise_cotangent", "project"
 
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """A loop calls a graph once per turn. The fields not named here are the same in each turn."""
+    """A loop calls a graph once per time step. The fields not named here stay the same."""
 
     graph: Graph
-    carried: dict[Name, Name]  # for some inputs, the output of the last turn that they are
-    streamed: tuple[Name, ...]  # the inputs that come from elsewhere in each turn, as from a tape
+    carried: dict[Name, Name]  # for some inputs, the output of the last time step that they are
+    streamed: tuple[Name, ...]  # the inputs that are new in each time step, as from a tape
 
     @cached_property
     def uniforms(self) -> list[Name]:
@@ -32,12 +33,12 @@ class Loop:
 
     @cached_property
     def loaded(self) -> list[Name]:
-        """The fields that are read once, before the first turn."""
+        """The fields that are read once, before the first time step."""
         return [x for x in self.graph.inputs if x not in self.uniforms and x not in self.streamed]
 
     @cached_property
     def varying(self) -> set[Expr]:
-        """The nodes whose value may change from turn to turn."""
+        """The nodes whose value may change from time step to time step."""
         found = {self.graph.inputs[name] for name in (*self.carried, *self.streamed)}
         for item in self.graph.nodes:
             if item.op == "iteration" or not found.isdisjoint(item.args):
@@ -53,7 +54,7 @@ class Loop:
         return sorted(drops | shifts)
 
     def links(self, call: Call, following: Call) -> bool:
-        """Tell whether two calls can be turns in a row."""
+        """Tell whether two calls can be time steps in a row."""
         return call.graph is following.graph and all(
             value == (call.results[self.carried[x]] if x in self.carried else call.arguments[x])
             for x, value in following.arguments.items()
@@ -66,16 +67,16 @@ class Tiling(NamedTuple):
 
     loop: Loop
     lanes: int  # the most pixels that a tile holds
-    most_turns: int | None  # in one pass, unless the tile holds the whole plane
-    taped: bool = False  # whether the results of every turn are stored, or only of the last
+    most_steps: int | None  # in one pass, unless the tile holds the whole plane
+    taped: bool = False  # whether the results of every time step are stored, or only of the last
 
 
-class Turns(NamedTuple):
-    """These are some turns of a loop that make one pass."""
+class TimeSteps(NamedTuple):
+    """These are some time steps of a loop that make one pass."""
 
     tiling: Tiling
     length: int
-    stride: int  # by which the iteration changes in a turn
+    stride: int  # by which the iteration changes in a time step
 
 
 def loops_in(routine: Routine) -> list[Loop]:
@@ -108,7 +109,7 @@ class Joiner:
 
     def __init__(self, routine: Routine, tilings: Mapping[Graph, Tiling]) -> None:
         self.tilings, self.uses = tilings, Counter[Value](routine.sums.values())
-        for calls, _, exit_calls, outputs in routine.stretches:
+        for calls, _, exit_calls, outputs in routine.sections:
             self.uses.update(outputs.values())
             self.uses.update(v for call in (*calls, *exit_calls) for v in call.arguments.values())
 
@@ -134,7 +135,7 @@ class Joiner:
         )
 
     def _is_kept(self, call: Call) -> bool:
-        """Tell whether anything but the next turn needs a turn's results."""
+        """Tell whether anything but the next time step needs a time step's results."""
         carried = self.tilings[call.graph].loop.carried
         return sum(self.uses[value] for value in call.results.values()) > len(carried)
 
@@ -142,7 +143,7 @@ class Joiner:
         """Cut a run into even parts, as a shorter part has a narrower halo."""
         taped = len(run) > 1 and self._is_kept(run[0])
         tiling = self.tilings[run[0].graph]._replace(taped=taped)
-        parts = -(-len(run) // (tiling.most_turns or len(run)))
+        parts = -(-len(run) // (tiling.most_steps or len(run)))
         ends = (len(run) * part // parts for part in range(parts + 1))
         return [_repeat(tiling, run[start:stop]) for start, stop in pairwise(ends)]
 
@@ -154,16 +155,16 @@ def _repeat(tiling: Tiling, run: list[Call]) -> Repeat:
     reads += [call.arguments[name] for call in run for name in loop.streamed]
     writes = [v for call in (run if tiling.taped else run[-1:]) for v in call.results.values()]
     uniforms = [first.arguments[name] for name in loop.uniforms]
-    return Repeat(Turns(tiling, len(run), stride), reads, writes, uniforms, first.iteration)
+    return Repeat(TimeSteps(tiling, len(run), stride), reads, writes, uniforms, first.iteration)
 
 
 def slots_of(repeat: Pass) -> tuple[list[int], list[list[int]]]:
-    """Return the slots that a repeat reads and writes once, and those of each turn."""
+    """Return the slots that a repeat reads and writes once, and those of each time step."""
     (loop, _, _, taped), length, _ = repeat.what
     once, streamed = repeat.reads[: len(loop.loaded)], repeat.reads[len(loop.loaded) :]
     reads, writes = len(loop.streamed), len(loop.graph.outputs) * taped
-    turns = [
+    time_steps = [
         [*streamed[n * reads : (n + 1) * reads], *repeat.writes[n * writes : (n + 1) * writes]]
         for n in range(length)
     ]
-    return [*once, *(() if taped else repeat.writes)], turns
+    return [*once, *(() if taped else repeat.writes)], time_steps

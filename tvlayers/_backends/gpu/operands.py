@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .source import Block, Source
+from .source import Scope, Source
 
 LONGEST_STEP = 2  # between the pixels of a field: that of a complex tensor's real part
 
@@ -20,7 +20,7 @@ class Signature(NamedTuple):
     numbers: int = 0
     uniforms: int = 0
     fields: int = 0  # those that it reads, and then those that it writes
-    fields_per_turn: int = 0  # likewise, of a loop
+    fields_per_step: int = 0  # likewise, of a loop
 
 
 class Field(NamedTuple):
@@ -38,13 +38,13 @@ class Operands(NamedTuple):
     numbers: list[str]
     uniforms: list[str]  # their values
     fields: list[Field]
-    of_turn: Callable[[Block, str], list[Field]]
+    of_step: Callable[[Scope, str], list[Field]]
 
 
-def from_arguments(source: Source, signature: Signature, turns: int = 0) -> Operands:
-    """Add the parameters `statuses, status, iteration`, the operands, and those of some turns.
+def from_arguments(source: Source, signature: Signature, time_steps: int = 0) -> Operands:
+    """Add the parameters `statuses, status, iteration`, the operands, and those of some time steps.
 
-    The programs of a plane with another status return at once. A turn's fields are contiguous.
+    The programs of a plane with another status return at once. A time step's fields are contiguous.
     """
     body, statuses, status = source.body, source.pointer("statuses"), source.integer("status")
     body.lines += [f"if tl.load({statuses} + plane, {status} >= 0, {status}) != {status}:"]
@@ -53,14 +53,14 @@ def from_arguments(source: Source, signature: Signature, turns: int = 0) -> Oper
     numbers = [source.integer() for _ in range(signature.numbers)]
     uniforms = [in_plane(body, *uniform_parameters(source)) for _ in range(signature.uniforms)]
     fields = [field_of(body, field_parameters(source)) for _ in range(signature.fields)]
-    rows = [[source.pointer() for _ in range(signature.fields_per_turn)] for _ in range(turns)]
+    rows = [[source.pointer() for _ in range(signature.fields_per_step)] for _ in range(time_steps)]
 
-    def of_turn(block: Block, turn: str) -> list[Field]:
-        starts = (block.chosen(turn, column) for column in zip(*rows, strict=True))
+    def of_step(block: Scope, time_step: str) -> list[Field]:
+        starts = (block.chosen(time_step, column) for column in zip(*rows, strict=True))
         return [Field(block.let(f"{x} + {body.let('plane * pixels')}")) for x in starts]
 
     return Operands(
-        iteration, numbers, [body.let(f"tl.load({x})") for x in uniforms], fields, of_turn
+        iteration, numbers, [body.let(f"tl.load({x})") for x in uniforms], fields, of_step
     )
 
 
@@ -72,11 +72,11 @@ def field_parameters(source: Source) -> list[str]:
     return [*uniform_parameters(source), source.integer()]
 
 
-def in_plane(block: Block, tensor: str, per_sample: str, per_channel: str) -> str:
+def in_plane(block: Scope, tensor: str, per_sample: str, per_channel: str) -> str:
     return block.let(f"{tensor} + (sample * {per_sample} + channel * {per_channel})")
 
 
-def field_of(block: Block, parameters: Sequence[str]) -> Field:
+def field_of(block: Scope, parameters: Sequence[str]) -> Field:
     return Field(in_plane(block, *parameters[:3]), parameters[3])
 
 

@@ -1,7 +1,7 @@
 """Decides how a routine runs: which loops have tiles, and which passes share a launch.
 
 Small planes take one launch of the sequencer. For large ones, and around transforms, programs
-would have to wait for each other. There each sweep and each few turns of a loop are a launch.
+would have to wait for each other. There each sweep and each few time steps of a loop are a launch.
 """
 
 import math
@@ -94,7 +94,7 @@ def _plan_for(routine: Routine, plane: int | None, real_bits: int, tiles: bool) 
     tapes = any(loop.streamed for loop in loops)
     found = (tiling_for(loop, routine.dims, real_bits, plane, tapes) for loop in loops)
     join = Joiner(routine, {each.loop.graph: each for each in found if each})
-    calls = [x for each in routine.stretches for x in join(each.calls) + join(each.exit_calls)]
+    calls = [x for each in routine.sections for x in join(each.calls) + join(each.exit_calls)]
     pieces = [x.what.tiling if isinstance(x, Repeat) else x.graph for x in calls]
     pieces += [totals(len(routine.sums))] if routine.sums else []
     scalars, fields = _inputs_of(routine)
@@ -116,7 +116,7 @@ def _inputs_of(routine: Routine) -> tuple[int, int]:
         for call in routine.calls
         for name, value in call.arguments.items()
     }
-    for _, flag, _, outputs in routine.stretches:
+    for _, flag, _, outputs in routine.sections:
         uses |= {(flag, True), *((v, x in routine.scalar_names) for x, v in outputs.items())}
     uses |= {(value, False) for value in routine.sums.values()}
     scalars, fields = (sum((v, x) in uses for v in routine.inputs.values()) for x in (True, False))

@@ -1,7 +1,8 @@
-"""The rule that decides how large a loop's tile is, and how many turns it takes in one launch.
+"""The rule that decides how large a loop's tile is, and how many time steps it takes in one launch.
 
-A tile is as large as the registers allow. Each turn spoils its rim a little further, so tiles
-overlap by a halo. One that holds a whole plane has no rim, and may take any number of turns.
+A tile is as large as the registers allow. Each time step invalidates more pixels at its edges,
+so tiles overlap by a halo. One that holds a whole plane has no halo, and may take any number
+of time steps.
 """
 
 import math
@@ -15,10 +16,10 @@ from .source import THREADS
 LANE_BITS = 12
 LARGEST_TILE = 1 << LANE_BITS
 REGISTERS = 192  # of a thread's 255; the others are for addresses and uniform values
-MOST_TURNS = 64
-MOST_TAPED_TURNS = 8  # each has arguments of its own
+MOST_STEPS = 64
+MOST_TAPED_STEPS = 8  # each has arguments of its own
 
-Rim = tuple[int, int]  # how many pixels are spoilt at the start of an axis, and at its end
+Halo = tuple[int, int]  # how many pixels are invalid at the start of an axis, and at its end
 
 
 def tiling_for(
@@ -27,7 +28,7 @@ def tiling_for(
     """Return the tile of a loop, or None if sweeps serve it better.
 
     `plane` is the power of two that holds a whole plane, if one program is to do that. Or else a
-    launch takes as many turns as leave half of each tile unspoilt, and two if they leave a third.
+    launch takes as many time steps as leave half of each tile valid, and two if they leave a third.
     """
     lanes = most_lanes(loop, real_bits)
     if plane is not None or not lanes:
@@ -36,8 +37,8 @@ def tiling_for(
     shares = [math.prod(max(side - sum(x), 0) for x in halo) / lanes for halo in _halos(loop, dims)]
     if shares[1] < 1 / 3:
         return None
-    turns = max(sum(share >= 1 / 2 for share in shares), 2)
-    return Tiling(loop, lanes, min(turns, MOST_TAPED_TURNS) if tapes else turns)
+    time_steps = max(sum(share >= 1 / 2 for share in shares), 2)
+    return Tiling(loop, lanes, min(time_steps, MOST_TAPED_STEPS) if tapes else time_steps)
 
 
 @lru_cache(maxsize=512)
@@ -55,7 +56,7 @@ def registers_per_pixel(loop: Loop, real_bits: int) -> float:
 
 
 def _most_alive(loop: Loop) -> int:
-    """Count the most fields that a turn holds at a time, in the order in which it is written."""
+    """Count the most fields that are live at once in a time step, in the order of its code."""
     graph = loop.graph
     steps = [x for x in graph.nodes if x in loop.varying and not (x.uniform or x.op in MARKS)]
     last_use = {_unmarked(arg): item for item in steps for arg in item.args if not arg.uniform}
@@ -76,27 +77,27 @@ def _unmarked(item: Expr) -> Expr:
 
 
 @lru_cache(maxsize=512)
-def _halos(loop: Loop, dims: int) -> list[tuple[Rim, ...]]:
-    """List the halo of each axis after one turn, after two, and so on."""
+def _halos(loop: Loop, dims: int) -> list[tuple[Halo, ...]]:
+    """List the halo of each axis after one time step, after two, and so on."""
     return list(zip(*(_halos_along(loop, axis) for axis in range(dims)), strict=True))
 
 
-def _halos_along(loop: Loop, axis: int) -> list[Rim]:
+def _halos_along(loop: Loop, axis: int) -> list[Halo]:
     graph, halos = loop.graph, [(0, 0)]
-    rims = dict.fromkeys(graph.nodes, (0, 0))
+    widths = dict.fromkeys(graph.nodes, (0, 0))
     fields = [item for item in graph.nodes if item.args and not item.uniform]
-    for _ in range(MOST_TURNS):
+    for _ in range(MOST_STEPS):
         for item in fields:
-            start, end = _widest([rims[arg] for arg in item.args])
+            start, end = _widest([widths[arg] for arg in item.args])
             step = item.attr[1] if item.op == "shift" and item.attr[0] == axis else 0
-            rims[item] = max(start - step, 0), max(end + step, 0)
-        halos.append(_widest([halos[-1], *(rims[item] for item in graph.outputs.values())]))
-        rims |= {graph.inputs[x]: rims[graph.outputs[y]] for x, y in loop.carried.items()}
+            widths[item] = max(start - step, 0), max(end + step, 0)
+        halos.append(_widest([halos[-1], *(widths[item] for item in graph.outputs.values())]))
+        widths |= {graph.inputs[x]: widths[graph.outputs[y]] for x, y in loop.carried.items()}
     return halos[1:]
 
 
-def _widest(rims: list[Rim]) -> Rim:
-    return max(start for start, _ in rims), max(end for _, end in rims)
+def _widest(widths: list[Halo]) -> Halo:
+    return max(start for start, _ in widths), max(end for _, end in widths)
 
 
 class Window(NamedTuple):
@@ -109,9 +110,9 @@ class Window(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def windows(tiling: Tiling, turns: int, spatial: tuple[int, ...]) -> list[Window]:
+def windows(tiling: Tiling, time_steps: int, spatial: tuple[int, ...]) -> list[Window]:
     """Cover a plane. An axis that fits has no halo, and leaves its spare room to the others."""
-    halo, room = _halos(tiling.loop, len(spatial))[turns - 1], tiling.lanes
+    halo, room = _halos(tiling.loop, len(spatial))[time_steps - 1], tiling.lanes
     found: dict[int, Window] = {}
     for axis in sorted(range(len(spatial)), key=spatial.__getitem__):
         size, side = spatial[axis], _root(room, len(spatial) - len(found))
@@ -128,7 +129,7 @@ def windows(tiling: Tiling, turns: int, spatial: tuple[int, ...]) -> list[Window
 def trial_shape(tiling: Tiling, dims: int) -> tuple[int, ...]:
     """Return a shape that nearly fills a tile, or that needs several if tiles have halos."""
     side = _root(tiling.lanes, dims)
-    return (side - 1 if tiling.most_turns is None else side + 1,) * dims
+    return (side - 1 if tiling.most_steps is None else side + 1,) * dims
 
 
 def _root(pixels: int, dims: int) -> int:

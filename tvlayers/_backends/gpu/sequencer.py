@@ -28,7 +28,7 @@ from .operands import (
     in_plane,
     uniform_parameters,
 )
-from .source import BARRIER, NEUTRAL, Block, Chunks, Source, Variant
+from .source import BARRIER, NEUTRAL, Chunks, Scope, Source, Variant
 
 MOST_PARTIALS = 1024  # of one reduction in one plane
 _HEAD = 4  # the words of a row before its operands
@@ -70,8 +70,8 @@ def encoded(
 
 def _operands_of(each: Pass) -> list[int]:
     if each.kind == "repeat":
-        once, turns = slots_of(each)
-        return [each.what.length, each.what.stride, *each.cell_reads, *once, *chain(*turns)]
+        once, time_steps = slots_of(each)
+        return [each.what.length, each.what.stride, *each.cell_reads, *once, *chain(*time_steps)]
     if each.kind == "export scalars":
         return [len(each.what), *each.what, *each.cell_reads]
     numbers = [each.what] if isinstance(each.what, int) else []
@@ -128,7 +128,7 @@ def kernel_for(repertoire: Repertoire, variant: Variant) -> Kernel:
 class _Row:
     """Writes the code of one operation, which reads its operands one after the other."""
 
-    def __init__(self, block: Block, inputs: list[list[str]], outputs: list[str]) -> None:
+    def __init__(self, block: Scope, inputs: list[list[str]], outputs: list[str]) -> None:
         self.block, self.inputs, self.outputs, self.places = block, inputs, outputs, count(_HEAD)
 
     def write(self, operation: Hashable) -> None:
@@ -162,21 +162,21 @@ class _Row:
         return f"own_cells + {self.word()}"
 
     @staticmethod
-    def slot(block: Block, number: str) -> Field:
+    def slot(block: Scope, number: str) -> Field:
         return Field(block.let(f"slots + (plane * slot_count + {number}) * pixels"))
 
     def operands(self, signature: Signature) -> Operands:
         numbers = [self.word() for _ in range(signature.numbers)]
         uniforms = [self.block.let(f"tl.load({self.cell()})") for _ in range(signature.uniforms)]
         fields = [self.slot(self.block, self.word()) for _ in range(signature.fields)]
-        places = [next(self.places) for _ in range(signature.fields_per_turn)]
+        places = [next(self.places) for _ in range(signature.fields_per_step)]
 
-        def of_turn(block: Block, turn: str) -> list[Field]:
-            words = (f"tl.load(row + {place} + {turn} * {len(places)})" for place in places)
+        def of_step(block: Scope, time_step: str) -> list[Field]:
+            words = (f"tl.load(row + {place} + {time_step} * {len(places)})" for place in places)
             return [self.slot(block, word) for word in words]
 
         iteration = self.block.let("first + tl.load(row + 3)")
-        return Operands(iteration, numbers, uniforms, fields, of_turn)
+        return Operands(iteration, numbers, uniforms, fields, of_step)
 
     def store(self, scalars: list[tuple[str, str]]) -> None:
         """Store some scalars, once no thread has yet to load what they replace."""

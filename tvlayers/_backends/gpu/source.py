@@ -34,7 +34,7 @@ class Source:
         self.real, self.index = f"tl.float{variant.real_bits}", f"tl.int{variant.index_bits}"
         self.names = (f"v{number}" for number in count())
         self.parameters: list[str] = []
-        self.body = body = Block(self, ChainMap())
+        self.body = body = Scope(self, ChainMap())
         self.sizes = [body.let(f"size{axis}.to({self.index})") for axis in range(dims)]
         body.lines += [
             f"pixels = {' * '.join(self.sizes)}",
@@ -64,7 +64,7 @@ class Source:
         return "\n".join([f"def kernel({', '.join(parameters)}):", *lines, ""])
 
 
-class Block:
+class Scope:
     """Holds straight code, in which no expression is computed twice.
 
     What is added to a block while a `nested` one is being written comes before that one.
@@ -74,10 +74,10 @@ class Block:
         self.source, self.known = source, known
         self.lines: list[str] = []
 
-    def nested(self) -> Block:
-        return Block(self.source, self.known.new_child())
+    def nested(self) -> Scope:
+        return Scope(self.source, self.known.new_child())
 
-    def add(self, head: str, inner: Block) -> None:
+    def add(self, head: str, inner: Scope) -> None:
         """Append a loop or a branch."""
         self.lines += [f"{head}:", *(f"    {line}" for line in inner.lines)]
 
@@ -137,7 +137,7 @@ class Point:
     """
 
     def __init__(
-        self, block: Block, sizes: Sequence[str], place: str, centre: Sequence[str] = ()
+        self, block: Scope, sizes: Sequence[str], place: str, centre: Sequence[str] = ()
     ) -> None:
         self.block, self.sizes, self.place, self.centre = block, sizes, place, list(centre)
         if not centre:
@@ -172,7 +172,7 @@ class Point:
 class Chunks:
     """Holds a loop in which a program takes its share of some `count` items, one per thread."""
 
-    def __init__(self, outer: Block, count: str = "pixels") -> None:
+    def __init__(self, outer: Scope, count: str = "pixels") -> None:
         self.outer, self.body, self.count = outer, outer.nested(), count
         self._start = next(outer.source.names)
         threads = outer.let(f"tl.arange(0, {THREADS}).to({outer.source.index})")

@@ -7,7 +7,7 @@ from ..stages import Offset, Stage
 from .fusion import Nest, as_nest, loads
 from .jit import Kernel, kernel_of
 from .operands import Operands, Signature, from_arguments
-from .source import NEUTRAL, THREADS, Block, Chunks, Point, Source, Variant
+from .source import NEUTRAL, THREADS, Chunks, Point, Scope, Source, Variant
 
 Held = Mapping[tuple[int, Offset], str]  # loads that are variables, not memory
 
@@ -33,7 +33,7 @@ def kernel_for(stage: Stage, variant: Variant, reordered: tuple[int, ...] = ()) 
 
 
 def write(
-    outer: Block, stage: Stage, operands: Operands, reordered: Collection[int] = ()
+    outer: Scope, stage: Stage, operands: Operands, reordered: Collection[int] = ()
 ) -> list[str]:
     """Write a stage for one program's share of a plane, and return the names of its scalars."""
     writer = _Writer(outer, stage, operands, reordered)
@@ -62,7 +62,7 @@ class _Writer:
     """Writes instructions: the uniform ones before the loop over the pixels, the others in it."""
 
     def __init__(
-        self, outer: Block, stage: Stage, operands: Operands, reordered: Collection[int]
+        self, outer: Scope, stage: Stage, operands: Operands, reordered: Collection[int]
     ) -> None:
         self.outer, self.operands, self.reordered = outer, operands, reordered
         self.uniforms = dict(zip(stage.uniforms, operands.uniforms, strict=True))

@@ -1,4 +1,4 @@
-"""Writes the code of a loop whose fields stay in registers from turn to turn.
+"""Writes the code of a loop whose fields stay in registers from time step to time step.
 
 A tile is a small periodic grid, laid out along one axis of lanes, so its shape can be an argument.
 A shift is a `tl.gather` along that axis, which goes through shared memory.
@@ -13,7 +13,7 @@ from .jit import Kernel, kernel_of
 from .loops import MARKS, Loop, Tiling
 from .operands import Field, Operands, Signature, from_arguments
 from .residency import LANE_BITS
-from .source import Block, Point, Source, Variant
+from .source import Point, Scope, Source, Variant
 
 # A zero that the compiler does not know. What depends on it cannot be computed ahead of its time,
 # and then held in registers.
@@ -30,23 +30,23 @@ class Tile(NamedTuple):
 
 
 def signature(tiling: Tiling) -> Signature:
-    """Count a loop's operands. Its numbers are the count of the turns, and their stride."""
+    """Count a loop's operands. Its numbers are the count of the time steps, and their stride."""
     loop = tiling.loop
     outputs = len(loop.graph.outputs)
-    once, per_turn = (0, outputs) if tiling.taped else (outputs, 0)
-    return Signature(2, len(loop.uniforms), len(loop.loaded) + once, len(loop.streamed) + per_turn)
+    once, per_step = (0, outputs) if tiling.taped else (outputs, 0)
+    return Signature(2, len(loop.uniforms), len(loop.loaded) + once, len(loop.streamed) + per_step)
 
 
 @lru_cache(maxsize=512)
 def kernel_for(tiling: Tiling, dims: int, variant: Variant) -> Kernel:
     """Return the kernel in which each program takes one tile. It ends with each axis's `Window`."""
     source = Source(dims, variant)
-    operands = from_arguments(source, signature(tiling), tiling.most_turns or 0)
+    operands = from_arguments(source, signature(tiling), tiling.most_steps or 0)
     write(source.body, tiling, operands, _with_halo(source, tiling.lanes))
     return kernel_of(source.text())
 
 
-def whole_plane(block: Block, lanes: int) -> Tile:
+def whole_plane(block: Scope, lanes: int) -> Tile:
     """Return the tile that is the plane itself. Spare lanes repeat the last pixel."""
     # The sequencer's row is positive. It keeps all this from being computed before its loop.
     lane = block.let(f"tl.arange(0, {lanes}) + (at >> 31)")
@@ -79,11 +79,11 @@ class _Lanes:
     lane keeps one `word`, with its local place and a flag for each of the loop's `edges`.
     """
 
-    def __init__(self, block: Block, loop: Loop, tile: Tile, word: str) -> None:
+    def __init__(self, block: Scope, loop: Loop, tile: Tile, word: str) -> None:
         self.block, self.loop, self.tile, self.word = block, loop, tile, word
 
     @staticmethod
-    def packed(block: Block, loop: Loop, tile: Tile) -> str:
+    def packed(block: Scope, loop: Loop, tile: Tile) -> str:
         """Return the word of each lane. Its last flag tells whether the pixel is kept."""
         flags = [
             block.is_at(tile.coordinates[axis], block.source.sizes[axis], index)
@@ -139,26 +139,26 @@ class _Lanes:
         return self.block.let(f"{self._local_place} + tl.where({wraps}, {back}, {step})")
 
 
-def write(outer: Block, tiling: Tiling, operands: Operands, tile: Tile) -> None:
-    """Write a loop. What is the same in every turn is computed before it."""
+def write(outer: Scope, tiling: Tiling, operands: Operands, tile: Tile) -> None:
+    """Write a loop. What is the same in every time step is computed before it."""
     loop, lanes = tiling.loop, tiling.lanes
-    graph, body, turn = loop.graph, outer.nested(), next(outer.source.names)
+    graph, body, time_step = loop.graph, outer.nested(), next(outer.source.names)
     length, stride = operands.numbers
     before = _Lanes(outer, loop, tile, _Lanes.packed(outer, loop, tile))
     word = outer.variable(before.word)
     within, after = _Lanes(body, loop, tile, word), _Lanes(outer, loop, tile, word)
-    of_turn = operands.of_turn(body, turn)
+    of_step = operands.of_step(body, time_step)
 
     given = dict(zip(loop.uniforms, operands.uniforms, strict=True))
     for name, field in zip(loop.loaded, operands.fields, strict=False):
         given[name] = outer.variable(before.load(field))
-    streams = dict(zip(loop.streamed, of_turn, strict=False))
+    streams = dict(zip(loop.streamed, of_step, strict=False))
     names: dict[Expr, str] = {}
     for item in graph.nodes:
         if item.op == "input":
             names[item] = given.get(item.attr) or body.let(within.load(streams[item.attr]))
         elif item.op == "iteration":
-            count = f"{operands.iteration} + {stride} * {turn}"
+            count = f"{operands.iteration} + {stride} * {time_step}"
             names[item] = body.let(f"({count}).to({outer.source.real})")
         else:
             writer = within if item in loop.varying else before
@@ -172,12 +172,12 @@ def write(outer: Block, tiling: Tiling, operands: Operands, tile: Tile) -> None:
     last = {output: given[name] for name, output in loop.carried.items()}
     body.lines += [f"{given[name]} = {results[output]}" for name, output in loop.carried.items()]
     if tiling.taped:
-        within.store(of_turn[len(loop.streamed) :], list(results.values()))
+        within.store(of_step[len(loop.streamed) :], list(results.values()))
     for output in results:
         if output not in last and not tiling.taped:
             last[output] = outer.variable(outer.constant(0.0, lanes))
             body.lines.append(f"{last[output]} = {results[output]}")
     body.lines.append(f"{word} = {word} ^ {_ZERO}")
-    outer.add(f"for {turn} in range({length})", body)
+    outer.add(f"for {time_step} in range({length})", body)
     if not tiling.taped:
         after.store(operands.fields[len(loop.loaded) :], [last[output] for output in results])

@@ -11,7 +11,7 @@ from ..keys import Key, Unit
 from .functional import Functional
 
 MOST_SPLIT_CHANNELS = 4
-CHANNEL_SHARE = Key("channel share")  # one over the count of looped channels
+CHANNEL_SHARE = Key("channel share")  # one over the count of channels, if the norm reduces them
 THRESHOLD = Key("threshold", Unit.SLOPE)
 
 
@@ -20,8 +20,8 @@ class Norm(Functional):
     """The Euclidean length of each group of fields: of all of a term's rows, or of each alone.
 
     A few coupled channels, and the parts of a complex number, arrive together as fields. Many would
-    make for huge kernels. They are `looped`: each stays a plane of its own, a sum runs across the
-    planes, and each plane counts its `share` of the length.
+    make for huge kernels. Then the norm `reduces_channels`: each stays a plane of its own, a sum
+    runs across the planes, and each plane counts its `share` of the length.
     """
 
     anisotropic: bool = False
@@ -30,19 +30,19 @@ class Norm(Functional):
     by_channel: bool = False  # whether channels arrive together although it keeps them apart
 
     @property
-    def looped(self) -> bool:
+    def reduces_channels(self) -> bool:
         return not isinstance(self.share, float)
 
     def inner(self, a: Fields, b: Fields) -> Fields:
         """Return the inner product within each group."""
         axes = (0,) * (not self.anisotropic) + (1,) * (not self.by_channel)
         total = (a * b).sum(axis=axes, keepdims=True)
-        return transform(total, kind=ACROSS) if self.looped else total
+        return transform(total, kind=ACROSS) if self.reduces_channels else total
 
     def length(self, q: Fields) -> Fields:
         """Return the Euclidean length of each group, with derivative zero at the origin."""
         square = self.inner(q, q)
-        if square.size == q.size and not self.looped:
+        if square.size == q.size and not self.reduces_channels:
             return where(less(q, 0), -q, where(less(0, q), q, 0 * q))
         flat = less(square, TINY)
         return where(flat, 0, sqrt(where(flat, 1, square)))
@@ -60,7 +60,7 @@ class Norm(Functional):
 
     def project(self, p: Fields, radius: Fields) -> Fields:
         """Return the nearest point in the ball, for each group."""
-        if self.looped:
+        if self.reduces_channels:
             return p * shrinkage(self.inner(p, p), lift(np.ravel(radius)[0]))
         if self.by_channel:
             alone, radii = replace(self, by_channel=False), np.broadcast_to(radius, p.shape[1:])

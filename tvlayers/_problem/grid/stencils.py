@@ -6,7 +6,7 @@ No operator has code of its own.
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from ..._ir.expr import Fields, drop, hold, release, shift
+from ..._ir.expr import Fields, drop, materialise, materialise_cotangent, shift
 from .terms import Chain, Form, Grid, Link, Unknown, drops
 
 
@@ -16,7 +16,7 @@ def apply(grid: Grid, form: Form, x: Mapping[Unknown, Fields]) -> Fields:
         lead = next(iter(sizes.values()))  # pulled out, so that chains share their input
         source = sum(size / lead * x[unknown] for unknown, size in sizes.items())
         total = total + lead * _run(grid, chain, source)
-    return release(total)
+    return materialise_cotangent(total)
 
 
 def adjoint(grid: Grid, forms: Iterable[Form], duals: Iterable[Fields], unknown: Unknown) -> Fields:
@@ -26,11 +26,11 @@ def adjoint(grid: Grid, forms: Iterable[Form], duals: Iterable[Fields], unknown:
             if target == unknown:
                 back = tuple(link.transpose() for link in reversed(chain))
                 total = total + size * _run(grid, back, dual)
-    return release(total)
+    return materialise_cotangent(total)
 
 
 def _run(grid: Grid, chain: Chain, x: Fields) -> Fields:
-    x = hold(x) if chain else x
+    x = materialise(x) if chain else x
     for link in chain:
         border = () if grid.periodic and link.kind != "drop" else border_of(link)
         if link.transposed:

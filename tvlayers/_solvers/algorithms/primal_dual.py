@@ -83,7 +83,7 @@ def admm(problem: Problem, rule: StepRule, k: Fields) -> Step:
 
     step = _iterate(problem, steps, primal_step, partial(from_spectrum, grid))
     change = [step.increments[PRIMAL.at(place)] for place in places]
-    return step._replace(term_moves=[_quadratic_form(each, change) for each in grams])
+    return step._replace(term_increments=[_quadratic_form(each, change) for each in grams])
 
 
 def _iterate(

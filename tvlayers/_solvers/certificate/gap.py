@@ -67,7 +67,7 @@ def _figures(problem: Problem) -> dict[Key, Expr]:
     gap = of_data + maximum(number(_SLACK), 0) if has_gap(problem) else of_data
     size, floor = maximum(energy, -energy), eps * number(_FLOOR)
     residual = gap / size
-    if problem.measured:  # the estimated miss has to do
+    if problem.measured:  # the estimated relative error has to do
         residual = lift(0)
     elif has_residual(problem):
         # Duals that must be halved to fit their bounds leave a gap that says next to nothing.
@@ -157,7 +157,9 @@ def _infeasibility(problem: Problem, duals: list[Fields]) -> Expr:
     for size, bound in bounded:
         for each in ratio(size, bound, otherwise=where(less(0, size), math.inf, 0)).flat:
             worst = maximum(each, worst)
-    if problem.norm.looped:  # all channels must agree, and their excess is rarely at one pixel
+    if (
+        problem.norm.reduces_channels
+    ):  # all channels must agree, and their excess is rarely at one pixel
         return 1 + transform(maximum(worst - 1, 0), kind=ACROSS)
     return worst
 

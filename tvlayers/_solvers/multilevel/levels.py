@@ -41,11 +41,11 @@ def _levels(
     method: Method, budget: Budget, spatial: tuple[int, ...], gather: Any, can_look: bool
 ) -> list[Level]:
     levels = [Level(method.variant(guessed=True), budget, None)]
-    goal = Goal.MISS if can_look and method.goal is not Goal.COUNT else Goal.COUNT
+    goal = Goal.DEFAULT if can_look and method.goal is not Goal.COUNT else Goal.COUNT
     while levels[-1].method.guessed:
         transfer = Transfer(levels[-1].method, spatial, gather)
         spatial, count = transfer.coarse, COUNTS[method.algorithm]
-        if goal is Goal.MISS:
+        if goal is Goal.DEFAULT:
             count *= min(max(LARGE // math.prod(spatial), 1), LONGEST)
         guessed = any(n > COARSEST for n in spatial)
         own = method.variant(problem=transfer.problem, goal=goal, guessed=guessed, coarse=True)
@@ -77,8 +77,9 @@ def climb(
             assert transfer
             level, age = levels[index], inputs[index].get(AGE, PROBE)
             found = solve(level, inputs[index] if keep else inputs.pop())
-            # What a level has left far from settled, finer ones are as slow to show. Only a
-            # curvature at every pixel makes them forget it.
+            # If a coarse level stops with a large error, count its iterations toward the next
+            # level's. That error is smooth, and decays slowly on the fine grid. A data term with a
+            # curvature at every pixel damps it, so there the older levels' counts are dropped.
             problem = level.method.problem
             age = PROBE if problem.denoises and problem.quadratic else age
             age = age + found[STOP] * (found[ERROR] > FAR)

@@ -128,22 +128,24 @@ class Transfer:
         return found | {EIGENVALUES.at(axis): table for axis, table in enumerate(tables)}
 
     def restricted_adjoint(
-        self, seeds: Mapping[Any, Tensor], fine: Tensors, coarse: Tensors
+        self, cotangents: Mapping[Any, Tensor], fine: Tensors, coarse: Tensors
     ) -> list[tuple[Name, Tensor]]:
         """Turn the gradients to the coarse inputs into parts of those to the fine ones."""
         found: list[tuple[Name, Tensor]] = []
-        for key, seed in seeds.items():
+        for key, cotangent in cotangents.items():
             down = self._restriction(key, fine)
-            seed = seed.sum_to_size(*seed.shape[:2], *coarse[key].shape[2:])
+            cotangent = cotangent.sum_to_size(*cotangent.shape[:2], *coarse[key].shape[2:])
             if trust := _trust_in(key, fine):
                 mask, weight = trust
-                seed = seed / down(weight, self.gather)
-                spread = down(seed, self.gather, adjoint=True)
-                to_mask = fine[key] * spread - down(seed * coarse[key], self.gather, adjoint=True)
-                to_mask = to_mask.sum_to_size(*seed.shape[:2], *fine[mask].shape[2:])
+                cotangent = cotangent / down(weight, self.gather)
+                spread = down(cotangent, self.gather, adjoint=True)
+                to_mask = fine[key] * spread - down(
+                    cotangent * coarse[key], self.gather, adjoint=True
+                )
+                to_mask = to_mask.sum_to_size(*cotangent.shape[:2], *fine[mask].shape[2:])
                 found += [(key, weight * spread), (mask, to_mask)]
             else:
-                found.append((down.source, down(seed, self.gather, adjoint=True)))
+                found.append((down.source, down(cotangent, self.gather, adjoint=True)))
         return found
 
     @cached_property
@@ -173,10 +175,10 @@ class Transfer:
         """Interpolate the coarse level's result, as the fine one's guess."""
         return {up.source: up(found[up.source], self.gather) for up in self._prolongations}
 
-    def prolonged_adjoint(self, seeds: Tensors) -> Tensors:
-        """Take the gradients to the guess out of `seeds`, and return those to the coarse result."""
+    def prolonged_adjoint(self, cotangents: Tensors) -> Tensors:
+        """Take the gradients to the guess out of `cotangents`, and return the coarse result's."""
         maps = self._prolongations
-        return {up.source: up(seeds.pop(up.source), self.gather, adjoint=True) for up in maps}
+        return {up.source: up(cotangents.pop(up.source), self.gather, adjoint=True) for up in maps}
 
 
 def _trust_in(key: Key, tensors: Tensors) -> tuple[Key, Tensor] | None:

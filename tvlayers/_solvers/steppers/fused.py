@@ -5,8 +5,8 @@ from functools import lru_cache
 from typing import Any
 
 from ..._ir.ball import geometry
-from ..._ir.derivative import pullback, seed_name, total_name, vector_projections
-from ..._ir.expr import Expr, Graph, Name, hold, substituted, symbol
+from ..._ir.derivative import cotangent_name, pullback, total_name, vector_projections
+from ..._ir.expr import Expr, Graph, Name, materialise, substituted, symbol
 from ..._ir.routine import Recorder, Routine
 from ..._problem.keys import Key
 from ..method import Method
@@ -38,9 +38,9 @@ class Fused(Stepper):
         return {key: found.pop(key) for key in self.method.state_keys}, state | found
 
     def pull_back(
-        self, graph: Graph, saved: Values, seeds: Values, totals: Values, k: int = 0
+        self, graph: Graph, saved: Values, cotangents: Values, totals: Values, k: int = 0
     ) -> tuple[Values, Values]:
-        given = saved | {seed_name(name): value for name, value in seeds.items()}
+        given = saved | {cotangent_name(name): value for name, value in cotangents.items()}
         given |= {total_name(name): value for name, value in totals.items()}
         found = self.call(
             _pullback(graph, tuple(self.method.state_keys), tuple(totals), SAVED in saved), given, k
@@ -64,7 +64,7 @@ def _pullback(graph: Graph, state: tuple[Key, ...], wanted: tuple[Name, ...], sa
 def _reading(saved: Mapping[Key, Expr], backward: Graph) -> Graph:
     """Make a backward step read some values that it would otherwise compute again."""
     names = {x: symbol(key) for key, x in saved.items()}
-    return substituted(backward, names | {hold(x): name for x, name in names.items()})
+    return substituted(backward, names | {materialise(x): name for x, name in names.items()})
 
 
 @lru_cache(maxsize=128)
@@ -77,13 +77,13 @@ def _worth_saving(step: Graph, wanted: tuple[Name, ...]) -> dict[Key, Expr]:
     balls = [
         x for factor, normal in map(geometry, vector_projections(step)) for x in (factor, *normal)
     ]
-    held = [item.args[0] for item in step.nodes if item.op == "hold"]
+    stored = [item.args[0] for item in step.nodes if item.op == "materialise"]
 
     def fields_kept(saved: dict[Key, Expr]) -> int:
         read = _reading(saved, _pullback(step, tuple(step.outputs), wanted, False)).inputs
         return sum(key in read for key in (*saved, *step.outputs))
 
-    choices = ({SAVED.at(n): x for n, x in enumerate(each)} for each in (balls, held) if each)
+    choices = ({SAVED.at(n): x for n, x in enumerate(each)} for each in (balls, stored) if each)
     return min(choices, key=fields_kept, default={})
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._backends import Runner
-from ..._ir.derivative import pullback, seed_name
+from ..._ir.derivative import cotangent_name, pullback
 from ..._ir.expr import REDUCTIONS, Graph, Name
 from ..._ir.routine import Recorder, Routine
 from ..._linops.measurement import Measurement
@@ -51,7 +51,7 @@ class AroundOperator(Stepper):
         return self._call(self.method.step, state, k, not self.parameters.keys().isdisjoint(wanted))
 
     def pull_back(
-        self, graph: Graph, saved: Values, seeds: Values, totals: Values, k: int = 0
+        self, graph: Graph, saved: Values, cotangents: Values, totals: Values, k: int = 0
     ) -> tuple[Values, Values]:
         saved, totals = self._with_backprojection(saved), dict(totals)
         wanted = [name for name in totals if name in self.parameters]
@@ -59,7 +59,7 @@ class AroundOperator(Stepper):
 
         def through_kernel(graph: Graph, fresh: list[Key], like: Key) -> Values:
             inputs = tuple(name for name in totals if name in graph.inputs)
-            given = saved | {seed_name(name): seed for name, seed in seeds.items()}
+            given = saved | {cotangent_name(name): x for name, x in cotangents.items()}
             routine = _routine_back(graph, self.method.problem.grid, tuple(fresh), inputs)
             found = self.run(routine, given, saved[like], self.first + k)
             for name in inputs:
@@ -68,24 +68,24 @@ class AroundOperator(Stepper):
                 totals[name] = total + part.sum_to_size(total.shape)
             return found
 
-        def through_operator(source: Key, target: Key, cotangents: Values) -> Values:
+        def through_operator(source: Key, target: Key, to_target: Values) -> Values:
             x = self._joined(source, saved) if wanted else None
-            seed = self._joined(target, cotangents)
+            cotangent = self._joined(target, to_target)
             adjoint = source == DATA_DUAL
-            to_x, found = self.operator.pull_back(x, seed, adjoint, self.parameters, wanted)
+            to_x, found = self.operator.pull_back(x, cotangent, adjoint, self.parameters, wanted)
             totals.update({name: totals[name] + part for name, part in found.items()})
             return self._split(source, to_x)
 
         to_data: Values = {}
         if isinstance(graph, Split):
             to_data = through_kernel(graph.rest, duals + self.keys[MEASURED], F)
-            seeds = seeds | through_operator(OBSERVED, MEASURED, to_data)
+            cotangents = cotangents | through_operator(OBSERVED, MEASURED, to_data)
         on_image = self.method.state_keys[: -len(duals)]
         to_image = through_kernel(graph, on_image + self.keys[BACKPROJECTION], START)
-        cotangent = {key: to_image[key] for key in on_image}
+        to_state = {key: to_image[key] for key in on_image}
         for key, part in through_operator(DATA_DUAL, BACKPROJECTION, to_image).items():
-            cotangent[key] = to_data[key].add_(part) if to_data else part
-        return cotangent, totals
+            to_state[key] = to_data[key].add_(part) if to_data else part
+        return to_state, totals
 
     def results(self, outputs: Values, sums: Values | None = None) -> Tensors:
         return outputs | (sums or {})  # `pull_back` has summed those already

@@ -37,7 +37,7 @@ class Stepper(ABC):
 
     @abstractmethod
     def pull_back(
-        self, graph: Graph, saved: Values, seeds: Values, totals: Values, k: int = 0
+        self, graph: Graph, saved: Values, cotangents: Values, totals: Values, k: int = 0
     ) -> tuple[Values, Values]:
         """Pull the cotangents of a graph's outputs back, at a state or at what `record` saved.
 
@@ -46,7 +46,7 @@ class Stepper(ABC):
 
     def leave_if(self, flag: Any, outputs: Values) -> None:
         """Let the planes whose flag is set end the procedure here, with these results."""
-        raise NotImplementedError("with this stepper, a method must hold the planes that stop")
+        raise NotImplementedError("with this stepper, a method must mask its updates")
 
     @abstractmethod
     def results(self, outputs: Values, sums: Values | None = None) -> Any:

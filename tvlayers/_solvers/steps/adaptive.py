@@ -69,7 +69,7 @@ class Start(NamedTuple):
     pixels: Expr  # their count
 
 
-class Moves(NamedTuple):
+class Increments(NamedTuple):
     """The lengths of the next step of a plane."""
 
     of_variables: list[Expr]
@@ -150,21 +150,21 @@ class Balance:
         reach = {REACH: AUXILIARY_REACH * roughness / far} if problem.indirect else {}
         return self._with_steps(exponents) | lowest | reach
 
-    def rebalanced(self, moves: Moves, rounding: Expr) -> dict[Key, Expr]:
+    def rebalanced(self, increments: Increments, rounding: Expr) -> dict[Key, Expr]:
         """Move the distances toward those of the next step. What `rounding` explains moves none."""
         count = self.primal_count
-        image, *others = moves.of_variables[:count]
+        image, *others = increments.of_variables[:count]
         # Where the image has come to rest, the unknowns that still move stand in for it.
         for move, exponent in zip(others, self.exponents[1:], strict=False):
             image = maximum(image, move / _power(exponent) / RESTING)
         if self.problem.indirect:
             others = [minimum(x, symbol(REACH, uniform=True) * image) for x in others]
         primal = [image, *others]
-        dual = [x / curvature_of(self.problem) for x in moves.of_variables[count:]]
+        dual = [x / curvature_of(self.problem) for x in increments.of_variables[count:]]
         against = [image] * len(self.exponents)
         # A potential's long waves have next to no curvature, and a full penalty would stall them.
         caution = 2 if self.problem.potential else 1
-        for k, move in enumerate(moves.of_terms):
+        for k, move in enumerate(increments.of_terms):
             against[count + k] = caution * minimum(move, dot(self.norms[k], primal))
         most = where(less(EARLY, ITERATION), 1 + self.admm, MOST_CHANGE)
         floors = [-WIDEST] * count + [symbol(LOWEST.at(k), uniform=True) for k in range(len(dual))]
@@ -184,10 +184,10 @@ class Balance:
         # A little short, as a periodic grid attains the bounds on the norms.
         return [x / 1.001 for x in self.variables.safe_steps(primal, dual)]
 
-    def residual(self, moves: Moves) -> Expr:
+    def dual_residual(self, increments: Increments) -> Expr:
         """Return how far the duals' next step will push the image, once it has reached that."""
         count, sizes = self.primal_count, self.sizes(self.exponents)
-        duals = zip(moves.of_variables[count:], sizes[count:], self.norms, strict=True)
+        duals = zip(increments.of_variables[count:], sizes[count:], self.norms, strict=True)
         square = sum(move * move / step for move, step, row in duals if row[0])
         return sqrt(sizes[0] * square) / curvature_of(self.problem)
 

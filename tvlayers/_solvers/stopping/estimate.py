@@ -25,7 +25,7 @@ from ..._problem.problem import Problem
 from ..certificate.gap import EPSILON
 from ..graphs import length, number, sum_of
 from ..state import Step, dual_variables
-from ..steps.adaptive import Balance, Moves
+from ..steps.adaptive import Balance, Increments
 from ..steps.sizes import curvature_of
 from .change import LEAST_CHANGE, PROMISE, Change
 
@@ -59,12 +59,14 @@ def scalars(
     return {_RESIDUAL: scalar(sum(shares))}
 
 
-def of_balanced(balance: Balance, moves: Moves, drift: Expr, count: Fields, change: Change) -> Expr:
+def of_balanced(
+    balance: Balance, increments: Increments, drift: Expr, count: Fields, change: Change
+) -> Expr:
     """Return the first two parts times ‖u - f‖. `drift` is the first."""
-    push = maximum(balance.residual(moves) - DUAL_NOISE * change.noise, 0)
+    dual_residual = maximum(balance.dual_residual(increments) - DUAL_NOISE * change.noise, 0)
     # However long the step, the data term's curvature of one limits what a force can move.
-    push = DUAL_SHARE * count * push / maximum(balance.image_step, 1)
-    return maximum(drift * (AUXILIARY_GAIN if balance.primal_count > 1 else 1), push)
+    dual_residual = DUAL_SHARE * count * dual_residual / maximum(balance.image_step, 1)
+    return maximum(drift * (AUXILIARY_GAIN if balance.primal_count > 1 else 1), dual_residual)
 
 
 def of_residual(change: Change) -> Expr:

@@ -1,4 +1,7 @@
-"""Lets a net spare its layers the guards that cost a GPU several launches for each weight."""
+"""Skips the range checks on weights, for nets whose weights are valid by construction.
+
+Each check costs several GPU launches.
+"""
 
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
@@ -7,12 +10,12 @@ import torch
 
 from .contexts import holding
 
-_vouched = ContextVar("tvlayers_vouched", default=False)
-is_vouched = _vouched.get
+_unchecked = ContextVar("tvlayers_unchecked", default=False)
+is_unchecked = _unchecked.get
 
 
-def vouched() -> AbstractContextManager[None]:
+def unchecked() -> AbstractContextManager[None]:
     """Promise that the calls within have valid weights and directions, and data near one."""
     if torch.compiler.is_compiling():  # which fuses the guards
         return nullcontext()
-    return holding(_vouched, True)
+    return holding(_unchecked, True)
