@@ -28,7 +28,7 @@ def tiles_of(model: str, dims: int) -> list[str]:
     for call, backward in zip(run.call_args_list, (False, True), strict=True):
         tiles = (x for x in call.args[0].recipe.pieces if isinstance(x, Tiling))
         tile = next((x for x in tiles if bool(x.loop.streamed) == backward), None)
-        cells.append(f"{tile.lanes:,} × {tile.most_turns}" if tile else "sweeps")
+        cells.append(f"{tile.lanes:,} × {tile.most_steps}" if tile else "sweeps")
     return cells
 
 

@@ -88,7 +88,7 @@ def _inputs(trial: Routine, shape: tuple[int, ...]) -> dict[Name, Tensor]:
 
     level = torch.logspace(-2, 0, shape[0] * shape[1], dtype=torch.float32, device="cpu")
     repeats = [-(-size // period) for size, period in zip(shape[2:], pattern, strict=True)]
-    symbols, inputs = trial.calls[0].graph.inputs, {}
+    symbols, inputs = trial.calls[0].graph.inputs, dict[Name, Tensor]()
     for name in trial.inputs:
         if name == _LEAVES:
             odd = torch.arange(shape[0], device="cpu") % 2

@@ -10,7 +10,7 @@ from .._layer.shapes import canonical
 from .._support.progress import reporting
 from .._tuning.choose import tune_for
 from .._tuning.noise import Noise, TooLittleDataError, estimate_noise
-from .._tuning.observation import Observation
+from .._tuning.observation import ObservedData
 from . import layers, report
 from .files import FileError
 from .gaps import bridged
@@ -44,7 +44,7 @@ def for_denoising(layer: Any, job: Job, data: Scaled) -> AutomaticWeight:
             sigma = sigma.square().mean(-job.dims - 1, keepdim=True).sqrt()
         profile = sigma / typical
     # With its gaps bridged the picture serves every model, and its solves are quick.
-    filled = Observation(bridged(job, data, typical), known=data.known, profile=profile)
+    filled = ObservedData(bridged(job, data, typical), known=data.known, profile=profile)
     return _chosen(layer, job, data, filled, noise)._replace(profile=profile)
 
 
@@ -61,12 +61,12 @@ def for_deblurring(
     return _chosen(layer, job, data, seen, noise)
 
 
-def _observation(data: Scaled) -> Observation:
-    return Observation(data.f, data.known, data.background)
+def _observation(data: Scaled) -> ObservedData:
+    return ObservedData(data.f, data.known, data.background)
 
 
 def _chosen(
-    layer: Any, job: Job, data: Scaled, seen: Observation, noise: Noise | None
+    layer: Any, job: Job, data: Scaled, seen: ObservedData, noise: Noise | None
 ) -> AutomaticWeight:
     method, shape = job.arguments.method or "sure", seen.f.shape
     with report.progress(job.arguments.quiet, counted=False) as meter, reporting(meter.advance):

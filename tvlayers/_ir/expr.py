@@ -21,7 +21,7 @@ from .formula import Formula
 from .transforms import INVERSE
 
 Fields = Any  # an Expr, a number, or an object array of them
-Name = Any  # of a symbol or an output: anything that can be hashed
+Name = Hashable  # of a symbol or an output
 T = TypeVar("T", bound=Hashable)
 
 TINY = 1e-30  # squares below this count as zero; its reciprocal still fits float32

@@ -10,11 +10,11 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-Number = Any  # a float or a formula
+Number: TypeAlias = "float | Formula"
 
 
 def _binary(function: Callable[..., float], swap: bool = False) -> Callable[..., Number]:
@@ -36,7 +36,7 @@ class Formula:
     """A function of numbers. Without one, it is the parameter whose index is its argument."""
 
     function: Callable[..., float] | None
-    arguments: tuple[Number, ...]
+    arguments: tuple[Any, ...]  # numbers, or that index
     _hash: int = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:

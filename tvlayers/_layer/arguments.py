@@ -59,7 +59,7 @@ def _is_fused(kernel: Tensor, options: Options, state: Sequence[Tensor]) -> bool
         return False
     if state:  # with an operator a state starts with a matrix
         return state[0].ndim > 2
-    adaptive = is_adaptive(options.solver, options.iterations, options.tol, measured=True)
+    adaptive = is_adaptive(options.solver, options.iterations, options.tol, has_operator=True)
     return adaptive and not needs_grad([kernel])
 
 

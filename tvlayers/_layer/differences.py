@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._backends.plain import Machine
-from .._ir.expr import Graph, lift, symbol
+from .._ir.expr import Graph, Name, lift, symbol
 from .._problem.grid import stencils
 from .._problem.grid.terms import IMAGE, Form, Grid
 
@@ -33,6 +33,6 @@ def apply(grid: Grid, rows: Sequence[Form], u: Tensor) -> Tensor:
 
 
 def adjoint(grid: Grid, rows: Sequence[Form], p: Tensor) -> Tensor:
-    duals = {str(index): dual for index, dual in enumerate(p.unbind(2))}
+    duals: dict[Name, Tensor] = {str(index): dual for index, dual in enumerate(p.unbind(2))}
     machine = Machine(duals["0"], len(grid.axes), grid.periodic)
     return machine.evaluate(_adjoint(grid, tuple(rows)), duals)["u"]

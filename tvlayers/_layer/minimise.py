@@ -73,7 +73,7 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
 
     # Prepare it.
     implicit = options.backward == "implicit"
-    linear = operator or (data.coefficients if problem.mixed else data.kernel)
+    linear = operator or (data.coefficients if problem.mixes_channels else data.kernel)
     problem, numbers, units = prepared(problem, choice, numbers, linear, implicit)
     if isinstance(units.data, Tensor):
         usage_warnings.vast_range(numbers[F])

@@ -18,6 +18,7 @@ from .._problem.functionals.squared import Sobolev
 from .._problem.grid.spectra import basis_of
 from .._problem.grid.terms import Form, Grid, Term, is_gradient, merged, unknowns_of
 from .._problem.keys import MASK
+from .._problem.observation import Observation
 from .._problem.problem import Problem
 from .._solvers.choice import Choice, algorithm_for, choose, usable_solvers
 from .options import CALL_ARGUMENTS, NAMES, Options, data_term_of, is_least_squares, listing, parse
@@ -116,12 +117,9 @@ def model_named(key: str, literal: str) -> Model:
 class Setting(NamedTuple):
     """What the tensors of a call add to a model's structure."""
 
+    observation: Observation = Observation.IDENTITY
     masked: bool = False
-    blurred: bool = False
-    mirrored: bool = False
-    measured: bool = False
     preconditioned: bool = False
-    mixed: bool = False
     background: bool = False
     complex: bool = False  # whether u is
     complex_data: bool = False  # and whether f is
@@ -148,7 +146,7 @@ def problem_and_solver(
         options.norm == "anisotropic",
         options.couple_channels,
         CHANNEL_SHARE if setting.reduces_channels else 1.0,
-        by_channel=setting.mixed and not options.couple_channels,
+        by_channel=setting.observation is Observation.COEFFICIENTS and not options.couple_channels,
     )
     # A sum of squares takes the two parts of a complex number one by one.
     parts = 2 if setting.complex_data and not is_least_squares(options) else 1
@@ -161,10 +159,7 @@ def problem_and_solver(
         norm,
         Sobolev(basis=basis_of(options.grid)) if setting.sobolev else data,
         options.bounds and Box(None if low is None else LOW, None if high is None else HIGH),
-        setting.blurred,
-        setting.mirrored,
-        setting.measured,
-        setting.mixed,
+        setting.observation,
         directed,
         setting.complex,
         setting.potential,

@@ -10,11 +10,12 @@ from .._problem.functionals.box import HIGH, LOW
 from .._problem.functionals.norms import CHANNEL_SHARE, MOST_SPLIT_CHANNELS, THRESHOLD
 from .._problem.functionals.squared import VARIANCE
 from .._problem.keys import COUNTS, DIRECTION, MASK, WEIGHT, F, Key, Numbers
+from .._problem.observation import Observation
 from .._problem.problem import Problem
 from .._solvers.choice import Choice
 from .._support.checks import fitting
 from .model import Model, Setting, problem_and_solver
-from .options import bounds_in
+from .options import Options, bounds_in
 from .solution import Certificate
 from .weights import weight_named
 
@@ -63,25 +64,21 @@ class Minimiser(NamedTuple):
 def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, Choice, Numbers]:
     """Return the problem, the choice of its solver, and its numbers."""
     options, image = model.options, data.image
-    mixed = data.coefficients is not None
+    observation = _observation(data, options)
+    couples = options.couple_channels and observation is not Observation.COEFFICIENTS
     if options.bounds and image.is_complex():
         raise ValueError("bounds apply only to a real image, but this one is complex")
     setting = Setting(
+        observation=observation,
         masked=data.mask is not None,
-        blurred=data.kernel is not None,
-        mirrored=data.kernel is not None and options.kernel_boundary == "reflect",
-        measured=data.operator is not None,
         preconditioned=data.operator is not None and data.operator.preconditioner is not None,
-        mixed=mixed,
         background=COUNTS in data.numbers,
         complex=image.is_complex(),
         complex_data=data.f.is_complex(),
         sobolev=VARIANCE in data.numbers,
         potential=data.potential,
         directed=bool(data.direction),
-        reduces_channels=options.couple_channels
-        and not mixed
-        and bool(image.shape[1] > MOST_SPLIT_CHANNELS),
+        reduces_channels=couples and bool(image.shape[1] > MOST_SPLIT_CHANNELS),
         resumed=data.start is not None,
         on_cpu=on_cpu,
     )
@@ -107,3 +104,14 @@ def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, Choice, Num
             made[value] = image.real.new_full([1] * image.ndim, value)
         numbers[key] = made[value]
     return problem, choice, numbers
+
+
+def _observation(data: Data, options: Options) -> Observation:
+    if data.operator is not None:
+        return Observation.OPERATOR
+    if data.coefficients is not None:
+        return Observation.COEFFICIENTS
+    if data.kernel is None:
+        return Observation.IDENTITY
+    mirrored = options.kernel_boundary == "reflect"
+    return Observation.MIRRORED_BLUR if mirrored else Observation.CIRCULAR_BLUR

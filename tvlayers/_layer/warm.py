@@ -33,7 +33,7 @@ def stored(
         method, to_pixels = method.variant(algorithm=algorithm), TRANSFORMS[ADJOINT[basis_of(grid)]]
         spectra = (key for key in method.lasting_keys if key.family == PRIMAL)
         tensors = tensors | {key: to_pixels(tensors[key], len(grid.axes)) for key in spectra}
-    if method.problem.measured:
+    if method.problem.has_operator:
         state = [tensors[DISTANCES]]
     else:
         count = per_sample(counts.to(f), f)
@@ -52,7 +52,7 @@ def restored(
     """Take one solve's share of a stored state out of `start`."""
     origin = tensors[method.problem.origin_key]
     found: Tensors = dict.fromkeys(method.state_keys, origin.detach())  # for what does not last
-    if method.problem.measured:
+    if method.problem.has_operator:
         (found[DISTANCES],) = taken(start, 1, tensors[DISTANCES])
         found[AGE] = origin.new_zeros([1] * origin.ndim)
     else:
@@ -117,12 +117,12 @@ def is_same(f: Tensor, signal: Tensor, earlier: Tensor, dims: int) -> Tensor:
 
 
 def _is_measured(method: Method, key: Key) -> bool:
-    return method.problem.measured and key.unit is Unit.DATA_DUAL
+    return method.problem.has_operator and key.unit is Unit.DATA_DUAL
 
 
 def _by_channel(method: Method) -> bool:
     """Tell whether channels that the norm reduces are stored one by one, as split ones are."""
-    return method.problem.norm.reduces_channels and not method.problem.measured
+    return method.problem.norm.reduces_channels and not method.problem.has_operator
 
 
 def taken(start: Iterator[Tensor], count: int, like: Tensor) -> list[Tensor]:

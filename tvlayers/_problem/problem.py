@@ -38,6 +38,7 @@ from .keys import (
     Key,
 )
 from .mixing import COEFFICIENTS, Mixing
+from .observation import Observation
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,7 @@ class Problem:
     norm: Norm
     data: DataTerm
     bounds: Box | None = None
-    blurred: bool = False  # whether the data term sees u through a circular convolution,
-    mirrored: bool = False  # or, if also this, one that mirrors u at the border,
-    measured: bool = False  # or through an operator, which runs between the kernels,
-    mixed: bool = False  # or through a matrix at each pixel, which mixes the channels
+    observation: Observation = Observation.IDENTITY
     directed: bool = False  # whether the gradient terms see q - ξ⟨ξ, q⟩ in place of q
     complex: bool = False  # whether u is
     potential: bool = False  # whether only the gradient of u matters, and so only its error
@@ -84,19 +82,38 @@ class Problem:
         return [unknown.order for unknown in self.unknowns] == [0, 0]
 
     @cached_property
+    def observes_pixels(self) -> bool:
+        """Whether the residual is u - f."""
+        return self.observation is Observation.IDENTITY
+
+    @cached_property
     def denoises(self) -> bool:
         """Whether the data term compares every pixel of u with the same pixel of f."""
-        return not (self.data.masked or self.blurred or self.indirect)
+        return self.observes_pixels and not self.data.masked
+
+    @cached_property
+    def has_blur(self) -> bool:
+        return self.observation in (Observation.CIRCULAR_BLUR, Observation.MIRRORED_BLUR)
+
+    @cached_property
+    def mixes_channels(self) -> bool:
+        return self.observation is Observation.COEFFICIENTS
+
+    @cached_property
+    def has_operator(self) -> bool:
+        return self.observation is Observation.OPERATOR
 
     @cached_property
     def indirect(self) -> bool:
         """Whether f is no image like u."""
-        return self.measured or self.mixed
+        return self.has_operator or self.mixes_channels
 
     @cached_property
     def splits_channels(self) -> bool:
         """Whether the channels are fields of one plane, so that an expression can read them all."""
-        return self.mixed or (self.norm.couples_channels and not self.norm.reduces_channels)
+        return self.mixes_channels or (
+            self.norm.couples_channels and not self.norm.reduces_channels
+        )
 
     @cached_property
     def quadratic(self) -> bool:
@@ -192,11 +209,15 @@ class Problem:
 
     @cached_property
     def blur(self) -> Convolution | None:
-        return Convolution.of(self.symbols) if self.blurred else None
+        return Convolution.of(self.symbols) if self.has_blur else None
 
     @cached_property
     def mixing(self) -> Mixing | None:
-        return Mixing(self.symbols[COEFFICIENTS].reshape(len(self.f), -1)) if self.mixed else None
+        return (
+            Mixing(self.symbols[COEFFICIENTS].reshape(len(self.f), -1))
+            if self.mixes_channels
+            else None
+        )
 
     @cached_property
     def row_bound(self) -> Fields:
@@ -206,14 +227,14 @@ class Problem:
 
     def residual(self, u: Fields) -> Fields:
         """Return what the data term sees. With an operator, u must be handed to that."""
-        if self.measured:
+        if self.has_operator:
             return self.symbols[INVERSE_NORM] * symbols(MEASURED, len(self.f)) - self.f
         linear = self.blur or self.mixing
         return (linear(u) if linear else u) - self.f
 
     def backprojection(self, y: Fields) -> Fields:
         """Take y, the data term's dual in the state, back to the image."""
-        if self.measured:
+        if self.has_operator:
             return self.symbols[INVERSE_NORM] * symbols(BACKPROJECTION, len(self.origin))
         linear = self.blur or self.mixing
         return linear.adjoint(y) if linear else y

@@ -8,6 +8,7 @@ from .._support.tensors import squared
 from .convolution import EVEN, MULTIPLIER
 from .functionals.data_term import Statistics
 from .keys import COUNTS, MASK, F, Numbers
+from .observation import Observation
 from .problem import Problem
 
 
@@ -18,10 +19,9 @@ def statistics(problem: Problem, numbers: Numbers) -> Statistics:
     variance = mean(squared(f - level))
     if problem.data.masked:  # the holes hold the mean
         variance = variance / mean((numbers[MASK] > 0).to(variance.dtype)).clamp(min=1e-6)
-    if problem.blurred:  # how far the start is from the right brightness
-        excess = (
-            numbers[MULTIPLIER if problem.mirrored else EVEN][:, :, *[slice(1)] * (f.ndim - 2)] - 1
-        )
+    if problem.has_blur:  # how far the start is from the right brightness
+        spectrum = numbers[MULTIPLIER if problem.observation is Observation.MIRRORED_BLUR else EVEN]
+        excess = spectrum[:, :, *[slice(1)] * (f.ndim - 2)] - 1
         variance = variance + mean(squared(excess * level))
     level = mean(numbers.get(COUNTS, level))
     return Statistics(level, variance.masked_fill(variance < 1e-24, 1.0).sqrt())
@@ -31,5 +31,5 @@ def mean_of(problem: Problem, x: Tensor) -> Tensor:
     """Average over all that one solve couples."""
     if x.numel() == 1:
         return x
-    together = problem.norm.couples_channels or problem.mixed
+    together = problem.norm.couples_channels or problem.mixes_channels
     return x.mean(tuple(range(1 if together else 2, x.ndim)), keepdim=True)

@@ -5,12 +5,12 @@ So a solve takes the same steps in whatever units it was posed, and no square le
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._ir.formula import Number, parameter
+from .._ir.formula import parameter
 from .._support import torch_private
 from .._support.constants import constant
 from .._support.unchecked import is_unchecked
@@ -44,7 +44,7 @@ def at_unit_spacing(problem: Problem) -> tuple[Problem, tuple[float, ...]]:
 def at_any_spacing(problem: Problem) -> Problem:
     """Return the problem with a parameter for each spacing but one, which needs no arithmetic."""
     given = problem.grid.spacing
-    spacing: tuple[Number, ...] = tuple(h if h == 1 else parameter(a) for a, h in enumerate(given))
+    spacing: tuple[Any, ...] = tuple(h if h == 1 else parameter(a) for a, h in enumerate(given))
     return replace(problem, grid=Grid(spacing, problem.grid.boundary))
 
 

@@ -59,7 +59,7 @@ def _is_stiff(problem: Problem) -> bool:
     That pays from the third order in a signal, and from the second across a hole. In an image it
     does not if a first-order term acts there too.
     """
-    if problem.blurred or problem.indirect or problem.unknowns[1:]:
+    if not problem.observes_pixels or problem.unknowns[1:]:
         return False
     orders = [order_of(term) for term in problem.terms]
     if len(problem.grid.axes) == 1:
@@ -67,11 +67,11 @@ def _is_stiff(problem: Problem) -> bool:
     return problem.data.masked and min(orders) > 1
 
 
-def is_adaptive(name: str, iterations: int | None, tol: float | None, measured: bool) -> bool:
+def is_adaptive(name: str, iterations: int | None, tol: float | None, has_operator: bool) -> bool:
     """Tell whether a solver balances its steps. It does unless frozen ones are asked for."""
     if name in ("fista", "chambolle", "direct"):
         return False
-    if name in ("adaptive", "multigrid") or (measured and tol):
+    if name in ("adaptive", "multigrid") or (has_operator and tol):
         return True
     return not iterations and (name == "auto" or not tol)
 
@@ -85,8 +85,8 @@ def choose(
     resumed: bool,
 ) -> Choice:
     # No frozen steps were ever made for coefficients or a preconditioner.
-    adaptive = problem.mixed or preconditioned
-    adaptive = adaptive or is_adaptive(name, iterations, tol, problem.measured)
+    adaptive = problem.mixes_channels or preconditioned
+    adaptive = adaptive or is_adaptive(name, iterations, tol, problem.has_operator)
     goal = Goal.TOL if tol else Goal.DEFAULT if not iterations else Goal.COUNT if adaptive else None
     limit = iterations or (TOL_LIMIT if tol else DEFAULT_LIMIT)
     algorithm = algorithm_for(problem, name)

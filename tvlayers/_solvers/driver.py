@@ -36,7 +36,7 @@ def solve(
         limit = executor.limit(limit, origin)
     inputs = inputs | (settings(origin, limit, budget.tol) if method.monitor else {})
     # Where planes cannot leave, the unknowns are worked out once, after the last stretch.
-    late = method.masks_updates or method.problem.measured
+    late = method.masks_updates or method.problem.has_operator
     longest = executor.stretch_length(method, limit)
     if stops and not (method.masks_updates or torch_private.can_look(origin)):
         longest = limit
@@ -133,7 +133,7 @@ def _stretches(
     group: list[Block] = []
     start = done = 0
     for block in blocks_of(method, limit, longest):
-        if group and (done + block.length - start > longest or method.problem.measured):
+        if group and (done + block.length - start > longest or method.problem.has_operator):
             yield range(start, done), Stretch(tuple(group), start > 0, True, keep_state, False)
             group, start = [], done
         group.append(block)
@@ -143,4 +143,4 @@ def _stretches(
 
 def _is_balanced_in_python(method: Method) -> bool:
     """Tell whether the frozen rule for an operator finds the steps, between the blocks."""
-    return method.problem.measured and method.schedule is not None
+    return method.problem.has_operator and method.schedule is not None

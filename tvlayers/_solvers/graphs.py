@@ -32,7 +32,7 @@ def split_graph(
     problem: Problem, outputs: Mapping[Key, Fields], measured: Collection[Key], observed: Fields
 ) -> Graph:
     """Return a graph whose `measured` outputs may need what an operator makes of an image."""
-    if not problem.measured:
+    if not problem.has_operator:
         return graph_of(outputs)
     first = {key: x for key, x in outputs.items() if key not in measured} | {OBSERVED: observed}
     return _split(graph_of(first), graph_of({key: outputs[key] for key in measured}))
@@ -50,7 +50,7 @@ def sum_of(problem: Problem, density: Fields) -> Expr:
     """
     density = lift(np.sum(density))
     reduces_channels = (
-        problem.norm.reduces_channels and not problem.measured and density.op != "const"
+        problem.norm.reduces_channels and not problem.has_operator and density.op != "const"
     )
     return total(transform(density, kind=ACROSS) if reduces_channels else density)
 

@@ -74,7 +74,9 @@ class Method:
         k = minimum(ITERATION, number(STOP)) if self.masks_updates else ITERATION
         k = k + number(AGE) if self.warm and self.schedule else k
         step = ALGORITHMS[self.algorithm](problem, rule, k)
-        if (problem.data.masked or problem.mixed) and not (self.schedule or problem.measured):
+        if (problem.data.masked or problem.mixes_channels) and not (
+            self.schedule or problem.has_operator
+        ):
             step = adaptive.damped(problem, step, k)
         if not self.masks_updates:
             return step

@@ -173,7 +173,9 @@ class Monitor:
         outputs = {key: summed(problem, x) for key, x in sums.items()} | {SNAPSHOT: moved}
         if self._tests_residual:
             outputs |= estimate.scalars(problem, step, balance, u, change.noise)
-        measured = [_INCREMENT.at(balance.variables.index(DATA_DUAL))] if problem.measured else []
+        measured = (
+            [_INCREMENT.at(balance.variables.index(DATA_DUAL))] if problem.has_operator else []
+        )
         return split_graph(problem, outputs, measured, step.extrapolated)
 
     def _control(self, certified: bool) -> Graph:
@@ -210,7 +212,7 @@ class Monitor:
             target = maximum((PROMISE - control[ROUNDING]) / gain, control[ROUNDING] / 4)
             target = target * COARSE_SHARE if self.coarse else target
             if self._proves:
-                floored = less(self._change.measured, change)
+                floored = less(self._change.actual, change)
                 error, records = proof.error(problem, error, target, count, change, floored)
                 control |= records
             stop = where(less(target, error), stop, done)  # a NaN stops too

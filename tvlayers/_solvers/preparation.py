@@ -24,6 +24,7 @@ from .._problem.keys import (
     F,
     Numbers,
 )
+from .._problem.observation import Observation
 from .._problem.problem import Problem
 from .._problem.statistics import statistics
 from .._problem.units import Units, normalised
@@ -56,18 +57,19 @@ def prepared(
         with unrolled_only():
             guides = _for_operator(linear, numbers, gain)
         numbers, guides = (_in_rows(problem, each, numbers[F]) for each in (numbers, guides))
-    elif linear is not None and problem.mixed:
+    elif linear is not None and problem.mixes_channels:
         matrix = (linear.flatten(1, 2) / gain).unflatten(1, linear.shape[1:3])
         numbers[mixing.COEFFICIENTS] = matrix.flatten(1, 2)
         with unrolled_only():
             guides = _for_coefficients(matrix, numbers)
     elif linear is not None:
-        numbers |= convolution.numbers_of(linear / gain, numbers[F], problem.mirrored)
+        mirrored = problem.observation is Observation.MIRRORED_BLUR
+        numbers |= convolution.numbers_of(linear / gain, numbers[F], mirrored)
         guides = {ROW_BOUND: numbers[ROW_BOUND]}
     with unrolled_only():
         if choice.adaptive:
             guides |= _curvature(problem, numbers)
-        elif not problem.measured:
+        elif not problem.has_operator:
             guides |= step_factors(problem, choice.algorithm, numbers)
     if choice.goal is Goal.DEFAULT:
         guides |= _convexity(problem, numbers)
@@ -85,7 +87,7 @@ def _gain(problem: Problem, linear: Tensor | Measurement | None) -> Tensor | flo
         return 1.0
     if isinstance(linear, Measurement):
         return norm_of(linear)
-    if problem.mixed:
+    if problem.mixes_channels:
         return mixing.gain_of(linear)
     return convolution.gain_of(linear, problem.norm.couples_channels)
 
@@ -118,7 +120,7 @@ def _curvature(problem: Problem, numbers: Numbers) -> Numbers:
 
 def _convexity(problem: Problem, numbers: Numbers) -> Numbers:
     """Return the data term's least curvature, unless that is always zero or one."""
-    if problem.blurred or problem.indirect or problem.least_squares:
+    if not problem.observes_pixels or problem.least_squares:
         return {}
     # A potential's error is measured in the norm of its data term.
     least = 1.0 if problem.potential else problem.data.strong_convexity(numbers)

@@ -80,7 +80,7 @@ def _of_samples(key: Key, found: Tensors) -> Tensor:
 
 def error_bound(problem: Problem, numbers: Numbers, u: Tensor, distance: Tensor) -> Tensor:
     """Bound the root-mean-square error, from a `Quality.distance` and the rounding of u."""
-    if problem.blurred or problem.indirect:
+    if not problem.observes_pixels:
         return torch.full_like(distance, math.inf)
     convexity = (torch.ones_like(distance) * problem.data.strong_convexity(numbers)).detach()
     length = torch.where(convexity > 0, distance / convexity.sqrt(), math.inf)

@@ -15,7 +15,7 @@ from .._support.fill_values import fill_values
 from .._support.notices import warn
 from . import rules
 from .noise import Noise, TooLittleDataError, estimate_noise
-from .observation import Observation, observed
+from .observation import ObservedData, observed
 from .pattern import pattern_of, scaled, spacing_factor, tensors_of
 from .trial import Trial
 
@@ -83,7 +83,7 @@ def tune(
     return tune_for(layer, data, Noise.white(_checked(sigma), layer.options.dims), method)
 
 
-def tune_for(layer: AnyLayer, data: Observation, noise: Noise | None, method: str) -> AnyLayer:
+def tune_for(layer: AnyLayer, data: ObservedData, noise: Noise | None, method: str) -> AnyLayer:
     """Tune a layer for this noise. Without any, the residuals must tell its level."""
     if noise is None and method == "discrepancy":
         raise ValueError('the noise cannot be estimated here, so method="discrepancy" needs sigma')
@@ -103,7 +103,7 @@ def tune_for(layer: AnyLayer, data: Observation, noise: Noise | None, method: st
         return layer.replace(**weights).to(next(iter(layer.state_dict().values())).dtype)
 
 
-def _warn_of_fill_values(data: Observation) -> None:
+def _warn_of_fill_values(data: ObservedData) -> None:
     if fills := fill_values(data.f.real[data.trust > 0].numpy(force=True)):
         warn(
             f"f holds {fills[0]:g}, which lies far from all else, like a value that marks missing "
@@ -111,7 +111,7 @@ def _warn_of_fill_values(data: Observation) -> None:
         )
 
 
-def _estimated(layer: Layer, data: Observation) -> Noise | None:
+def _estimated(layer: Layer, data: ObservedData) -> Noise | None:
     """Return the noise that can be read off the data, with a warning if that is in doubt."""
     graded = data.mask is not None and bool(((data.mask != 0) & (data.mask != 1)).any())
     if data.operator is not None or graded:
@@ -133,7 +133,7 @@ def _estimated(layer: Layer, data: Observation) -> Noise | None:
     return noise
 
 
-def _sigma_map(layer: Layer, data: Observation, noise: Noise | None, method: str) -> Tensor:
+def _sigma_map(layer: Layer, data: ObservedData, noise: Noise | None, method: str) -> Tensor:
     """Return the size of the noise in each value. Without `noise`, only its proportions hold."""
     sigma, counted = data.f.real.new_ones(()).expand(data.f.shape), data.trust > 0
     if noise and data.operator is None:

@@ -21,7 +21,7 @@ _PER_VALUE = ("f", "mask", "background", "known", "profile")
 
 
 @dataclass(frozen=True, eq=False)
-class Observation:
+class ObservedData:
     """Without an operator, f is (batch, channels, *spatial). The maps broadcast to it."""
 
     f: Tensor
@@ -49,13 +49,13 @@ class Observation:
         whole = self.mask is None and self.known is None
         return f if whole else f.masked_fill(self.trust == 0, math.nan)
 
-    def each(self, change: Callable[[Tensor], Tensor]) -> "Observation":
+    def each(self, change: Callable[[Tensor], Tensor]) -> "ObservedData":
         """Apply the same change to all that has a value per pixel."""
         tensors = {name: x for name in _PER_VALUE if (x := getattr(self, name)) is not None}
         return replace(self, **{name: change(x) for name, x in tensors.items()})
 
 
-def observed(layer: Layer, f: Tensor, **call: Any) -> Observation:
+def observed(layer: Layer, f: Tensor, **call: Any) -> ObservedData:
     """Check f and the arguments of a call: `mask`, `kernel`, `operator` and `background`."""
     f, call = in_one_piece(f, call)
     operator, options = call.pop("operator"), layer.options
@@ -102,4 +102,4 @@ def observed(layer: Layer, f: Tensor, **call: Any) -> Observation:
     if operator is not None:  # rays that miss the image say nothing of the others
         reached = measurement_of(operator, f, options.dims).reached()
         known = reached.reshape(shape).to(f.real.dtype)
-    return Observation(f, mask, background, kernel, operator, known)
+    return ObservedData(f, mask, background, kernel, operator, known)

@@ -7,7 +7,7 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
-from .observation import Observation
+from .observation import ObservedData
 from .windows import scattered
 
 # By the number of axes: a side, and the margin that is not scored.
@@ -17,15 +17,15 @@ _MOST_SEARCHED = 2**23  # values, when looking for tiles that are not blank
 
 
 def sample(
-    data: Observation, sigma: Tensor, budget: int, are_counts: bool
-) -> tuple[Observation, Tensor, Tensor]:
+    data: ObservedData, sigma: Tensor, budget: int, are_counts: bool
+) -> tuple[ObservedData, Tensor, Tensor]:
     """Return about `budget` values of the data and of sigma, and how much each counts.
 
     All is on the CPU, in double precision. A value does not count if it is near a cut edge, or lies
     in a blank area, which holds no noise to account for. Zero counts are no blank.
     """
 
-    def scored(part: Observation) -> Tensor:
+    def scored(part: ObservedData) -> Tensor:
         if are_counts:
             return part.trust
         if part.operator is not None:

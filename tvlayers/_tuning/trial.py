@@ -16,7 +16,7 @@ from .._layer.options import data_term_of
 from .._layer.statement import Data
 from .._linops.adapters import measurement_of
 from .noise import Noise
-from .observation import Observation
+from .observation import ObservedData
 from .tiles import sample
 
 NOISE = 0.1  # the noise level that the layers' defaults are made for
@@ -40,7 +40,7 @@ class Trial:
     """
 
     def __init__(
-        self, layer: Layer, data: Observation, sigma: Tensor, noise: Noise | None, budget: int
+        self, layer: Layer, data: ObservedData, sigma: Tensor, noise: Noise | None, budget: int
     ) -> None:
         """Use about `budget` values. Without `noise`, the map `sigma` holds only proportions."""
         term, device, dtype = data_term_of(layer.options), data.f.device, data.f.dtype

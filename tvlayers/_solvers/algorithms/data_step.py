@@ -17,7 +17,7 @@ ProximalStep = Callable[[Fields, Fields, Fields], Fields]
 
 def proximal_step(problem: Problem) -> ProximalStep | None:
     """Return the proximal step of the data term as a function of u, if it has a closed form."""
-    if not (problem.blurred or problem.indirect):
+    if problem.observes_pixels:
         return problem.loss.prox_increment
     if problem.box:  # bounds keep such a step simple only if it works field by field
         return None

@@ -114,11 +114,10 @@ def _iterate(
         shifts.append(duals[-1] - old)
         movement = movement + (shifts[-1] * shifts[-1]).sum(axis=0) / step
     if steps.data is not None:
-        is_direct = not (problem.blurred or problem.indirect)
-        residual = beyond[IMAGE] if is_direct else problem.residual(extrapolated)
+        residual = beyond[IMAGE] if problem.observes_pixels else problem.residual(extrapolated)
         step = steps.data / (problem.row_bound * problem.row_bound)
         shift = increments[DATA_DUAL] = _dual_increment(problem.loss, residual, y, step)
-        if not problem.measured:  # or else it lives on other pixels
+        if not problem.has_operator:  # or else it lives on other pixels
             movement = movement + (shift * shift / step).sum() / len(movement)
     best = ahead(1.0)
     displacement, best[IMAGE] = best[IMAGE], problem.origin + best[IMAGE]

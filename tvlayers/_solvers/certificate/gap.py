@@ -67,7 +67,7 @@ def _figures(problem: Problem) -> dict[Key, Expr]:
     gap = of_data + maximum(number(_SLACK), 0) if has_gap(problem) else of_data
     size, floor = maximum(energy, -energy), eps * number(_FLOOR)
     residual = gap / size
-    if problem.measured:  # the estimated relative error has to do
+    if problem.has_operator:  # the estimated relative error has to do
         residual = lift(0)
     elif has_residual(problem):
         # Duals that must be halved to fit their bounds leave a gap that says next to nothing.
@@ -85,7 +85,7 @@ def _figures(problem: Problem) -> dict[Key, Expr]:
 
 
 def has_gap(problem: Problem) -> bool:
-    if problem.blurred or problem.indirect or (problem.bounds and not problem.quadratic):
+    if not problem.observes_pixels or (problem.bounds and not problem.quadratic):
         return False
     return is_repairable(problem)
 
@@ -115,7 +115,7 @@ def _densities(problem: Problem, step: Step) -> dict[Key, Expr]:
         _PRIOR: _total(problem.symbols.get(OFFSET, 0.0)) + sum(priors),
         _FLOOR: _total(maximum(u, -u) * sum(problem.weights) + 1e-5 * u * u),
     }
-    if has_residual(problem) and not problem.measured:
+    if has_residual(problem) and not problem.has_operator:
         found[_MOVEMENT] = _total(step.movement)
     if not has_gap(problem):
         return found

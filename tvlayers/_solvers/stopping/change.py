@@ -59,13 +59,13 @@ class Change:
         return number(_NOISE) + number(EPSILON) * number(CHANGE)
 
     @property
-    def measured(self) -> Expr:
+    def actual(self) -> Expr:
         """The length of u - f, before any floor."""
         return length(_SQUARE)
 
     def control(self) -> dict[Key, Fields]:
         # Where the minimiser is f, or nearly so, no relative error can be met without a floor.
-        change = maximum(self.measured, LEAST_CHANGE * number(_NOISE))
+        change = maximum(self.actual, LEAST_CHANGE * number(_NOISE))
         if not self.scales.centres:
             return {CHANGE: change, ROUNDING: self._rounding_without_centre()}
         if not self.problem.data.masked:  # where a mask is small, slow progress looks the same
@@ -85,5 +85,5 @@ class Change:
         Data that are no rougher than twice their rounding count as constant, and lose nothing.
         """
         noise, roughness = number(_NOISE), number(_ROUGHNESS)
-        share = noise / 2 / maximum(self.measured, roughness)
+        share = noise / 2 / maximum(self.actual, roughness)
         return where(less(2 * noise, roughness), where(less(PROMISE, share), share, 0), 0)

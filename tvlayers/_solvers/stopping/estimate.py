@@ -71,7 +71,7 @@ def of_balanced(
 
 def of_residual(change: Change) -> Expr:
     """Return the third part times ‖u - f‖, from the `scalars`."""
-    return length(_RESIDUAL) * change.measured
+    return length(_RESIDUAL) * change.actual
 
 
 def of_coupling(coupling: Fields, balance: Balance, count: Fields, noise: Expr) -> Expr:

@@ -124,7 +124,7 @@ class Scales:
         roughness, weights = self.roughness + self.noise, self._weights
         means = np.array([number(_SUM.at(n)) for n in range(self._channels)]) / number(_PIXELS)
         spread = sqrt(maximum(number(_SIZE) - np.sum(means * means) * number(_PIXELS) * share, 0))
-        if problem.quadratic and not (problem.blurred or problem.indirect):
+        if problem.quadratic and problem.observes_pixels:
             # No pixel moves further than its weights push it, so an outlier stays where it is.
             roughness, spread = minimum(roughness, self._most), minimum(spread, self._most)
         far = roughness

@@ -47,7 +47,7 @@ def _balance(problem: Problem, numbers: Numbers) -> Tensor:
     strength = sum(others, first) / (curvature * data.spread)
     # Bounded at both ends, smoothly: zero and huge weights need finite steps too.
     strength = (strength + (1e-4 if smooth else 1e-2)) / (1 + strength / 30)
-    if problem.blurred and smooth:  # the data's own dual is then the slow one at small weights
+    if problem.has_blur and smooth:  # the data's own dual is then the slow one at small weights
         strength = (0.005 * strength).sqrt() + 0.2 * strength
     return strength * curvature
 

@@ -36,7 +36,7 @@ def first_distances(variables: Variables, numbers: Numbers) -> Tensor:
     spread = (variance + 1e-2 * squared(u).mean(axes) + 1e-12).sqrt()
     weights = (x.mean(axes) for key, x in numbers.items() if key.family == WEIGHT)
     terms = [(weight / (0.2 * spread)).clamp(max=1e3) + 1e-3 for weight in weights]
-    split = 0.3 * _sum([e * row[0] for e, row in zip(terms, norms, strict=False)])
+    split = 0.3 * _sum([e * float(row[0]) for e, row in zip(terms, norms, strict=False)])
     primal = [torch.full_like(spread, 0.3 if j else 1) for j in range(variables.primal_count)]
     return torch.stack([*primal, *terms, *[split] * len(norms[len(terms) :])], 1)
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from ...._ir.expr import Fields, minimum, sqrt
 from ...._problem.grid.terms import order_of
 from ...._problem.keys import Key
+from ...._problem.observation import Observation
 from ...._problem.problem import Problem
 from ..sizes import Steps, given_steps, lipschitz, unit_steps
 
@@ -36,7 +37,7 @@ class Schedule:
     def steps(self, problem: Problem, admm: bool, split: bool, k: Fields) -> Steps:
         """Return the steps at iteration k. ADMM's metric takes the place of the primal ones."""
         box, share = admm and bool(problem.box), self.data_share if split else None
-        if problem.measured:  # `balancing` finds them
+        if problem.has_operator:  # `balancing` finds them
             return given_steps(problem, split, box, self.relaxation)
         k = minimum(k, self.limit)
         size = (self.start + k * (self.growth + self.bend * k)) * problem.symbols.get(BALANCE, 1.0)
@@ -52,7 +53,7 @@ class Schedule:
 
 
 def _squared_norm(problem: Problem, data_share: float | None) -> Fields:
-    def norm(ratio: float) -> float:
+    def norm(ratio: float) -> Fields:
         primal, dual, *_ = unit_steps(problem, ratio)
         return lipschitz(problem, primal, dual, data_share) ** 0.5
 
@@ -100,13 +101,14 @@ _RESTORING = {
 
 def schedule_for(problem: Problem, algorithm: str) -> Schedule:
     smooth = problem.data.smooth
-    if problem.measured or algorithm not in _ANY_FAMILY:  # they find their steps in other ways
+    if problem.has_operator or algorithm not in _ANY_FAMILY:  # they find their steps in other ways
         return Schedule()
     if follows_curvature(problem, algorithm):
         return _FAMILIES[_family_of(problem)].get(algorithm, _ANY_FAMILY[algorithm])
-    if not (smooth and problem.blurred):
+    if not (smooth and problem.has_blur):
         return _RESTORING[algorithm, "mask" if smooth else "l1"]
-    exact = problem.grid.periodic or problem.mirrored if algorithm == "admm" else not problem.bounds
+    is_diagonal = problem.grid.periodic or problem.observation is Observation.MIRRORED_BLUR
+    exact = is_diagonal if algorithm == "admm" else not problem.bounds
     return _RESTORING[algorithm, "blur" if exact and problem.least_squares else "split blur"]
 
 
