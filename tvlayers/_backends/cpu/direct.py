@@ -51,10 +51,10 @@ def _denoise_rows(code: Function, stored: str) -> None:
 
     def read(array: Value, index: Value) -> Value:
         x = array.read(index, stored)
-        return x if stored == "double" else code.let("double", f"fpext {x} to double")
+        return x.as_real("double")
 
     def write(index: Value, x: Value) -> None:
-        results.write(index, x if stored == "double" else code.let(stored, f"fptrunc {x} to float"))
+        results.write(index, x.as_real(stored))
 
     def forget() -> None:
         first.set(n + 1)

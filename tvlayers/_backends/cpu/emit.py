@@ -1,19 +1,20 @@
-"""Writes the LLVM source of one stage: a loop over planes round a vector loop over pixels.
+"""Writes the kernel of one stage: a loop over planes round a vector loop over pixels.
 
 A neighbour is a flat offset. Loads past the end of a line land in the next line or in padding,
-and the drops discard them. The loops' indices pass through `freeze`, which hides them from LLVM's
-strength reduction: that would take three quarters of the compile time, to save few cycles.
+and the drops discard them.
 """
 
 import math
-from collections import defaultdict
+import operator
+from functools import cache
 
 from ..stages import Instruction, Stage
-from .builder import FLAGS, literal, real_type
+from .builder import FLAGS, KERNEL, Function, Value, module
 from .layout import BLOCK, Frame, Job, edge_bit
 
 _FUNCTIONS = "sqrt", "log", "exp", "floor"
-_BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_OPERATORS = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
+_OPERATORS |= {"div": operator.truediv, "less": operator.lt}
 # A short stage is one chain of latencies, so it takes two vectors at a time. A longer one gains
 # too little to pay for the compiler's time.
 _SHORT_STAGE = 64
@@ -23,81 +24,93 @@ Place = tuple[tuple[int, int], ...]  # per axis: steps, and turns round a period
 
 
 def emit(stage: Stage, periodic: bool, item_bytes: int, vector_bytes: int) -> str:
-    return _Kernel(stage, periodic, item_bytes, vector_bytes).source()
+    short = item_bytes == 4 and sum(not x.uniform for x in stage.instructions) <= _SHORT_STAGE
+    short = short and len(stage.scalars) <= _FEW_REDUCTIONS
+    width = item_bytes if stage.per_plane else (1 + short) * vector_bytes
+    f = Function("sweep", KERNEL, item_bytes, width, hoists=True)
+    planes, first, end = f.parameters[4:7]
+    with f.nonempty_loop(0, planes) as plane:
+        if stage.per_plane:
+            _Body(f, stage, periodic, plane, first).store_scalars()
+        elif stage.scalars:
+            with f.nonempty_loop(first, end, BLOCK) as start:
+                _reduce_block(f, stage, periodic, plane, start)
+        else:
+            with f.nonempty_loop(first, end, f.lanes) as pixel:
+                _Body(f, stage, periodic, plane, pixel).store_fields()
+    return module(f)
 
 
-class _Kernel:
-    def __init__(self, stage: Stage, periodic: bool, item_bytes: int, vector_bytes: int) -> None:
-        self.stage, self.periodic, self.item_bytes = stage, periodic, item_bytes
-        short = item_bytes == 4 and sum(not x.uniform for x in stage.instructions) <= _SHORT_STAGE
-        short = short and len(stage.scalars) <= _FEW_REDUCTIONS
-        self.lanes = 1 if stage.per_plane else (1 + short) * vector_bytes // item_bytes
-        self.scalar = real_type(item_bytes)
-        self.vector = f"<{self.lanes} x {self.scalar}>"
-        self.blocks: dict[str, list[str]] = defaultdict(list)
-        self.declarations: dict[str, None] = {}
-        self.known: dict[str, str] = {}
+def _reduce_block(f: Function, stage: Stage, periodic: bool, plane: Value, start: Value) -> None:
+    """Sweep one block. Each reduction accumulates in a vector, and leaves one partial result."""
+    job, accumulators = f.parameters[1], []
+    end = (start + BLOCK).at_most(job.read(Job.PIXELS))
+    with f.nonempty_loop(start, end, f.lanes) as pixel:
+        body = _Body(f, stage, periodic, plane, pixel)
+        for item, x in zip(stage.scalars, body.store_fields(), strict=True):
+            before, carry = f.carried(f.constant(0 if item.op == "total" else -math.inf, f.vector))
+            after = before + x if item.op == "total" else f.select(before < x, x, before)
+            carry(after)
+            accumulators.append((item.op, before, after))
+    for number, (op, before, after) in enumerate(accumulators):
+        unpadded = f.select(f.lanes_below(pixel, end), after, before)
+        index = job.read(Job.PARTIALS) + job.read(Job.BLOCKS) * number + start // BLOCK
+        body.row.write(index, f.reduced(op, unpadded))
 
-    def let(self, block: str, code: str) -> str:
-        """Return the name of a value. Each is computed once: no optimiser runs after this."""
-        if code not in self.known:
-            self.known[code] = f"%v{len(self.known)}"
-            self.blocks[block].append(f"{self.known[code]} = {code}")
-        return self.known[code]
 
-    def word(self, table: str, index: int | str) -> str:
-        at = self.let("entry", f"getelementptr i64, ptr {table}, i64 {index}")
-        return self.let("entry", f"load i64, ptr {at}")
+class _Body:
+    """The work on one vector of pixels."""
 
-    def job(self, index: int) -> str:
-        return self.word("%job", int(index))
+    def __init__(
+        self, f: Function, stage: Stage, periodic: bool, plane: Value, pixel: Value
+    ) -> None:
+        self.f, self.stage, self.periodic, self.pixel = f, stage, periodic, pixel
+        self.row = f.parameters[8].at(plane * self._job(Job.ROW_BYTES), "i8")
+        slots = range(len(stage.reads) + len(stage.writes))
+        self._planes = [f.plane_of(operand, plane) for operand in slots]
+        self._offset, self._at_edge = cache(self._find_offset), cache(self._find_edge)
 
-    def splat(self, block: str, value: str) -> str:
-        first = self.let(block, f"insertelement {self.vector} poison, {self.scalar} {value}, i64 0")
-        everywhere = f"<{self.lanes} x i32> zeroinitializer"
-        return self.let(
-            block, f"shufflevector {self.vector} {first}, {self.vector} poison, {everywhere}"
-        )
+    def store_fields(self) -> list[Value]:
+        """Compute the stage, store its fields, and return its other results."""
+        values: list[Value] = []
+        for each in self.stage.instructions:
+            values.append(self._instruction(each, [values[arg] for arg in each.args]))
+        results, count = [values[result] for result in self.stage.results], len(self.stage.writes)
+        for operand, x in enumerate(results[:count], start=len(self.stage.reads)):
+            self._address(operand, ()).write(0, x)
+        return results[count:]
 
-    def constant(self, value: float) -> str:
-        return f"splat ({literal(value, self.item_bytes)})"
+    def store_scalars(self) -> None:
+        for index, x in enumerate(self.store_fields(), start=len(self.stage.uniforms)):
+            self._cell(index).write(0, x)
 
-    def distance(self, place: Place) -> str:
-        total = "0"
+    def _job(self, index: int) -> Value:
+        return self.f.parameters[1].read(index)
+
+    def _cell(self, index: int) -> Value:
+        """Return the address of one of the frame's cells, which follow its slots."""
+        first = Frame.OPERANDS + len(self._planes)
+        return self.row.at(self.f.parameters[0].read(first + index), self.f.real)
+
+    def _find_offset(self, place: Place) -> Value:
+        total = self.f.constant(0)
         for axis, counts in enumerate(place):
             for count, table in zip(counts, (Job.STRIDES, Job.EXTENTS), strict=True):
                 if count:
                     innermost = table == Job.STRIDES and axis == len(place) - 1
-                    unit = "1" if innermost else self.job(table + axis)
-                    part = self.let("entry", f"mul i64 {unit}, {count}")
-                    total = self.let("entry", f"add i64 {total}, {part}")
+                    total = total + (count if innermost else self._job(table + axis) * count)
         return total
 
-    def pixel(self, operand: int, place: Place) -> str:
-        slot = self.word("%frame", Frame.OPERANDS + operand)
-        start = self.let("entry", f"mul i64 {slot}, {self.job(Job.SLOT_BYTES)}")
-        base = self.let("plane", f"getelementptr i8, ptr %space, i64 {start}")
-        skip = self.let("plane", f"mul i64 %n, {self.job(Job.PITCH_BYTES)}")
-        plane = self.let("plane", f"getelementptr i8, ptr {base}, i64 {skip}")
-        moved = self.let(
-            "plane", f"getelementptr {self.scalar}, ptr {plane}, i64 {self.distance(place)}"
-        )
-        return self.let("pixel", f"getelementptr {self.scalar}, ptr {moved}, i64 %i")
+    def _address(self, operand: int, place: Place) -> Value:
+        real = self.f.real
+        return self._planes[operand].at(self._offset(place), real).at(self.pixel, real)
 
-    def at_edge(self, axis: int, last: bool, place: Place) -> str:
-        edges = self.let("entry", f"inttoptr i64 {self.job(Job.EDGES)} to ptr")
-        moved = self.let("entry", f"getelementptr i8, ptr {edges}, i64 {self.distance(place)}")
-        cell = self.let("pixel", f"getelementptr i8, ptr {moved}, i64 %i")
-        kind = f"<{self.lanes} x i8>"
-        bits = self.let("pixel", f"load {kind}, ptr {cell}, align 1")
-        bit = self.let("pixel", f"and {kind} {bits}, splat (i8 {edge_bit(axis, last)})")
-        return self.let("pixel", f"icmp ne {kind} {bit}, zeroinitializer")
+    def _find_edge(self, axis: int, last: bool, place: Place) -> Value:
+        edges = self.f.parameters[1].read(Job.EDGES, "ptr").at(self._offset(place), "i8")
+        bits = edges.at(self.pixel, "i8").read(0, f"<{self.f.lanes} x i8>")
+        return (bits & edge_bit(axis, last)).differs_from(0)
 
-    def select(self, block: str, condition: str, a: str, b: str) -> str:
-        choices = f"{self.vector} {a}, {self.vector} {b}"
-        return self.let(block, f"select <{self.lanes} x i1> {condition}, {choices}")
-
-    def load(self, read: int, place: Place, remaining: tuple[int, ...] = ()) -> str:
+    def _load(self, read: int, place: Place, remaining: tuple[int, ...] = ()) -> Value:
         """Load the field at `place`, after `remaining` more steps that wrap round at the edges."""
         for axis, left in enumerate(remaining):
             if left:
@@ -105,173 +118,38 @@ class _Kernel:
                 rest = (*remaining[:axis], left - step, *remaining[axis + 1 :])
                 steps, turns = place[axis]
                 wrapped, straight = (
-                    self.load(read, (*place[:axis], (steps + step, n), *place[axis + 1 :]), rest)
+                    self._load(read, (*place[:axis], (steps + step, n), *place[axis + 1 :]), rest)
                     for n in (turns - step, turns)
                 )
-                return self.select("pixel", self.at_edge(axis, step > 0, place), wrapped, straight)
-        cell = self.pixel(read, place)
-        return self.let("pixel", f"load {self.vector}, ptr {cell}, align {self.item_bytes}")
+                return self.f.select(self._at_edge(axis, step > 0, place), wrapped, straight)
+        return self.f.load(self._address(read, place))
 
-    def in_row(self, block: str, index: str) -> str:
-        skip = self.let("plane", f"mul i64 %n, {self.job(Job.ROW_BYTES)}")
-        row = self.let("plane", f"getelementptr i8, ptr %rows, i64 {skip}")
-        return self.let(block, f"getelementptr {self.scalar}, ptr {row}, i64 {index}")
-
-    def cell(self, index: int) -> str:
-        """Return the address of one of the frame's cells, which follow its slots."""
-        first = Frame.OPERANDS + len(self.stage.reads) + len(self.stage.writes)
-        return self.in_row("plane", self.word("%frame", first + index))
-
-    def intrinsic(self, name: str, result: str = "", first: str = "") -> str:
-        """Declare a function whose last argument is a vector, and return its type and name."""
-        function = f"{result or self.vector} @llvm.{name}.v{self.lanes}f{8 * self.item_bytes}"
-        self.declarations[f"declare {function}({first}{self.vector})"] = None
-        return function
-
-    def in_plane(self) -> str:
-        """Return which lanes of a block's last vector hold pixels, and not padding."""
-        kind = f"<{self.lanes} x i32>"
-        rest = self.let("fold", f"trunc i64 {self.let('fold', 'sub i64 %last, %i')} to i32")
-        first = self.let("fold", f"insertelement {kind} poison, i32 {rest}, i64 0")
-        rest = self.let(
-            "fold", f"shufflevector {kind} {first}, {kind} poison, {kind} splat (i32 0)"
-        )
-        lanes = ", ".join(f"i32 {n}" for n in range(self.lanes))
-        return self.let("fold", f"icmp slt {kind} <{lanes}>, {rest}")
-
-    def reduce(self, number: int, op: str, x: str) -> None:
-        """Accumulate x in a vector, and store one number for it at the end of each block."""
-        vector, real, before = self.vector, self.scalar, f"%partial{number}"
-        start = self.constant(0.0 if op == "total" else -math.inf)
-        if op == "total":
-            after = self.let("pixel", f"fadd {FLAGS} {vector} {before}, {x}")
-            fold = f"reassoc {self.intrinsic('vector.reduce.fadd', real, f'{real}, ')}({real} -0.0,"
-        else:
-            greater = self.let("pixel", f"fcmp ogt {vector} {x}, {before}")
-            after = self.select("pixel", greater, x, before)
-            fold = f"nnan {self.intrinsic('vector.reduce.fmax', real)}("
-        phi = f"{before} = phi {vector} [{start}, %block], [{after}, %pixel]"
-        self.blocks["phi"].append(phi)
-        skip = self.let("entry", f"mul i64 {self.job(Job.BLOCKS)}, {number}")
-        first = self.let("entry", f"add i64 {self.job(Job.PARTIALS)}, {skip}")
-        index = self.let(
-            "fold", f"add i64 {first}, {self.let('fold', f'udiv i64 %start, {BLOCK}')}"
-        )
-        unpadded = self.select("fold", self.in_plane(), after, before)
-        partial = self.let("fold", f"call {fold} {vector} {unpadded})")
-        self.blocks["fold"].append(f"store {real} {partial}, ptr {self.in_row('fold', index)}")
-
-    def instruction(self, block: str, instruction: Instruction, args: list[str]) -> str:
-        op, _, attr, _ = instruction
-        vector = self.vector
+    def _instruction(self, instruction: Instruction, args: list[Value]) -> Value:
+        f, (op, _, attr, _) = self.f, instruction
         match op, args:
             case "const", []:
-                return self.constant(attr)
+                return f.constant(attr, f.vector)
             case "iteration", []:
-                first, own = (
-                    self.job(Job.FIRST_ITERATION),
-                    self.word("%frame", int(Frame.ITERATION)),
-                )
-                total = self.let(block, f"add i64 {first}, {own}")
-                total = self.let(block, f"add i64 {total}, {attr}") if attr else total
-                return self.splat(block, self.let(block, f"sitofp i64 {total} to {self.scalar}"))
+                count = self._job(Job.FIRST_ITERATION) + f.parameters[0].read(Frame.ITERATION)
+                return f.splat((count + attr if attr else count).as_real(f.real))
             case "uniform", []:
-                number = self.let(block, f"load {self.scalar}, ptr {self.cell(attr)}")
-                return self.splat(block, number)
+                return f.splat(self._cell(attr).read(0, f.real))
             case "load", [] if self.periodic:
-                return self.load(attr[0], ((0, 0),) * len(attr[1]), attr[1])
+                return self._load(attr[0], ((0, 0),) * len(attr[1]), attr[1])
             case "load", []:
-                return self.load(attr[0], tuple((n, 0) for n in attr[1]))
+                return self._load(attr[0], tuple((n, 0) for n in attr[1]))
             case "drop", [x]:
                 axis, index, offset = attr
                 outwards = -1 - index if index < 0 else -index  # steps from there to the border
                 place = tuple((n + outwards * (a == axis), 0) for a, n in enumerate(offset))
-                return self.select(
-                    block, self.at_edge(axis, index < 0, place), "zeroinitializer", x
-                )
-            case "neg", [x]:
-                return self.let(block, f"fneg {FLAGS} {vector} {x}")
+                return f.select(self._at_edge(axis, index < 0, place), f.constant(0, f.vector), x)
             case _, [x] if op in _FUNCTIONS:
-                return self.let(block, f"call {self.intrinsic(op)}({vector} {x})")
+                return f.intrinsic(op, x)
             case "rsqrt", [x]:
                 # These flags allow the hardware's estimate with a Newton step, in float32.
-                flags = f"{FLAGS} afn arcp ninf" if self.item_bytes == 4 else FLAGS
-                length = self.let(block, f"call {flags} {self.intrinsic('sqrt')}({vector} {x})")
-                return self.let(block, f"fdiv {flags} {vector} {self.constant(1)}, {length}")
-            case "less", [a, b]:
-                return self.let(block, f"fcmp olt {vector} {a}, {b}")
+                flags = f"{FLAGS} afn arcp ninf" if f.item_bytes == 4 else FLAGS
+                root, one = f.intrinsic("sqrt", x, flags), f.constant(1, f.vector)
+                return f.let(f.vector, f"fdiv {flags} {one}, {root.name}")
             case "where", [condition, a, b]:
-                return self.select(block, condition, a, b)
-        return self.let(block, f"{_BINARY[op]} {FLAGS} {vector} {args[0]}, {args[1]}")
-
-    def pixel_loop(self) -> str:
-        """Return the loop from %lo to %hi. With reductions it runs block by block."""
-        pixel = "\n  ".join(
-            [*self.blocks["phi"], "%i = freeze i64 %i.counter", *self.blocks["pixel"]]
-        )
-        fold = "\n  ".join(self.blocks["fold"])
-        head, start, end, tail = "br label %pixel", "%lo, %plane", "%hi", "br label %latch"
-        if self.stage.scalars:
-            self.declarations["declare i64 @llvm.smin.i64(i64, i64)"] = None
-            start, end = "%start, %block", "%last"
-            head = f"""br label %block
-block:
-  %start = phi i64 [%lo, %plane], [%end, %fold]
-  %end = add i64 %start, {BLOCK}
-  %last = call i64 @llvm.smin.i64(i64 %end, i64 {self.job(Job.PIXELS)})
-  br label %pixel"""
-            tail = f"""{fold}
-  %further = icmp slt i64 %end, %hi
-  br i1 %further, label %block, label %latch"""
-        return f"""{head}
-pixel:
-  %i.counter = phi i64 [{start}], [%i.next, %pixel]
-  {pixel}
-  %i.next = add nsw i64 %i, {self.lanes}
-  %more = icmp slt i64 %i.next, {end}
-  br i1 %more, label %pixel, label %fold
-fold:
-  {tail}"""
-
-    def source(self) -> str:
-        names: list[str] = []
-        per_plane: list[bool] = []
-        for each in self.stage.instructions:
-            per_plane.append(each.op == "uniform" or any(per_plane[arg] for arg in each.args))
-            block = "pixel" if not each.uniform else "plane" if per_plane[-1] else "entry"
-            names.append(self.instruction(block, each, [names[arg] for arg in each.args]))
-        stage, results = self.stage, [names[result] for result in self.stage.results]
-        for operand, x in enumerate(results[: len(stage.writes)], start=len(stage.reads)):
-            self.blocks["pixel"].append(f"store {self.vector} {x}, ptr {self.pixel(operand, ())}")
-        for n, (item, x) in enumerate(
-            zip(stage.scalars, results[len(stage.writes) :], strict=True)
-        ):
-            if stage.per_plane:
-                cell = self.cell(len(stage.uniforms) + n)
-                self.blocks["plane"].append(f"store {self.vector} {x}, ptr {cell}")
-            else:
-                self.reduce(n, item.op, x)
-        loop = "br label %latch" if stage.per_plane else self.pixel_loop()
-        entry, plane = ("\n  ".join(self.blocks[block]) for block in ("entry", "plane"))
-        declarations = "\n".join(self.declarations)
-        return f"""
-{declarations}
-define void @sweep(ptr %frame, ptr %job, ptr %space, i64 %first, i64 %planes, i64 %lo, i64 %hi,
-ptr %scratch, ptr %rows) #0 {{
-entry:
-  {entry}
-  br label %plane
-plane:
-  %n.counter = phi i64 [0, %entry], [%n.next, %latch]
-  %n = freeze i64 %n.counter
-  {plane}
-  {loop}
-latch:
-  %n.next = add nsw i64 %n, 1
-  %again = icmp slt i64 %n.next, %planes
-  br i1 %again, label %plane, label %done
-done:
-  ret void
-}}
-attributes #0 = {{ nounwind "reciprocal-estimates"="vec-sqrtf,!vec-divf" }}
-"""
+                return f.select(condition, a, b)
+        return _OPERATORS[op](*args)

@@ -12,7 +12,7 @@ from ..._ir.routine import Routine
 from ..._ir.transforms import ACROSS
 from ..slots import Pass, lower
 from ..stages import Stage
-from . import channels, jit, runtime, scalars
+from . import channels, jit, scalars, worker
 from .emit import emit
 from .layout import FIRST_CELL
 from .merging import merged
@@ -98,7 +98,7 @@ def compile_routine(routine: Routine, item_bytes: int, by_axes: bool) -> Compile
         elif kind in scalars.PASSES:
             address = scalars.pass_address(kind, item_bytes)
         else:
-            address = runtime.mover(kind, item_bytes)
+            address = worker.mover_address(kind, item_bytes)
         rows.append([address, iteration, status, *operands])
     stages = {each.what for each in program.passes if each.kind == "sweep"}
     return Compiled(

@@ -23,6 +23,7 @@ LANES = 32  # planes and calls are multiples of this many pixels
 BLOCK = 256
 FIRST_CELL = 2  # the status comes before it
 MOST_AXES = 4  # their edge bits fill a byte
+CALL_WORDS, TASK_WORDS, TENSOR_WORDS = 3, 5, 3
 
 
 class Frame(IntEnum):

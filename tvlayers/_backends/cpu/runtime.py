@@ -8,62 +8,13 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, partial
-from importlib.resources import files
-from string import Template
 from typing import Any
 
 import torch
 
-from . import jit
-from .builder import real_type
-from .layout import Frame, Job
+from .worker import work_address
 
-# Values decay into denormals in flat regions, and x86 computes those very slowly.
-_DENORMALS_X86 = """
-declare void @llvm.x86.sse.stmxcsr(ptr)
-declare void @llvm.x86.sse.ldmxcsr(ptr)
-define internal i32 @flush_denormals() {
-  %cell = alloca i32
-  call void @llvm.x86.sse.stmxcsr(ptr %cell)
-  %mode = load i32, ptr %cell
-  %flushing = or i32 %mode, 32832  ; flush to zero, and denormals are zero
-  call void @restore_denormals(i32 %flushing)
-  ret i32 %mode
-}
-define internal void @restore_denormals(i32 %mode) {
-  %cell = alloca i32
-  store i32 %mode, ptr %cell
-  call void @llvm.x86.sse.ldmxcsr(ptr %cell)
-  ret void
-}
-"""
-_DENORMALS_OTHER = """
-define internal i32 @flush_denormals() { ret i32 0 }
-define internal void @restore_denormals(i32 %mode) { ret void }
-"""
-
-_MOVERS = "import", "export"
-
-
-@cache
-def _functions(item_bytes: int) -> dict[str, int]:
-    source = Template(files(__package__).joinpath("runtime.ll").read_text()).substitute(
-        {field.name: field.value for field in Job},
-        STATUS=Frame.STATUS.value,
-        OPERANDS=Frame.OPERANDS.value,
-        REAL=real_type(item_bytes),
-        BITS=8 * item_bytes,
-    )
-    source += _DENORMALS_X86 if jit.IS_X86 else _DENORMALS_OTHER
-    return dict(zip(("work", *_MOVERS), jit.load(source, "work", *_MOVERS), strict=True))
-
-
-def mover(kind: str, item_bytes: int) -> int:
-    """Return the address of the kernel for a pass between a tensor and a slot."""
-    return _functions(item_bytes)[kind]
-
-
-_WORK = _functions(4)["work"]
+_WORK = work_address()
 _callable = cache(ctypes.CFUNCTYPE(None, ctypes.c_void_p))
 
 

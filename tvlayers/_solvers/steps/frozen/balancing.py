@@ -5,6 +5,7 @@ far each variable has moved of late.
 """
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -36,7 +37,8 @@ def first_distances(variables: Variables, numbers: Numbers) -> Tensor:
     spread = (variance + 1e-2 * squared(u).mean(axes) + 1e-12).sqrt()
     weights = (x.mean(axes) for key, x in numbers.items() if key.family == WEIGHT)
     terms = [(weight / (0.2 * spread)).clamp(max=1e3) + 1e-3 for weight in weights]
-    split = 0.3 * _sum([e * float(row[0]) for e, row in zip(terms, norms, strict=False)])
+    on_image = cast(list[float], [row[0] for row in norms])  # no formulas, at a given spacing
+    split = 0.3 * _sum([e * norm for e, norm in zip(terms, on_image, strict=False)])
     primal = [torch.full_like(spread, 0.3 if j else 1) for j in range(variables.primal_count)]
     return torch.stack([*primal, *terms, *[split] * len(norms[len(terms) :])], 1)
 
