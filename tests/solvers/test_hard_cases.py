@@ -33,7 +33,8 @@ def test_it_is_right_and_its_estimate_lies_near_or_above_the_truth(model):
     assert all(solution.converged for solution in solutions)
     ratios = np.divide(errors, estimates)
     assert ratios.max() < 3
-    assert 0.05 < np.median(ratios) < 1
+    least = 0.025 if model == "TGV" else 0.05  # its drift counts twice
+    assert least < np.median(ratios) < 1
 
 
 @pytest.mark.parametrize("solver", ["adaptive", "pdhg", "fista"])
