@@ -15,7 +15,8 @@ ROOT = Path(__file__).parent.parent
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    contents: dict[str, str | bytes] = {"changelog.md": (ROOT / "CHANGELOG.md").read_bytes()}
+    changelog = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8").replace("](docs/", "](")
+    contents: dict[str, str | bytes] = {"changelog.md": changelog}
     exporter = MarkdownExporter()
     for notebook in sorted(ROOT.glob("notebooks/*.ipynb")):
         text, resources = exporter.from_filename(str(notebook), {"unique_key": notebook.stem})
