@@ -7,6 +7,7 @@ import torch
 
 from tvlayers._backends import checked, plain, runner
 from tvlayers._backends.cpu import plan
+from tvlayers._backends.stages import split
 from tvlayers._ir import expr
 from tvlayers._ir.derivative import cotangent_name, pullback
 from tvlayers._ir.expr import (
@@ -281,3 +282,11 @@ def test_fields_and_scalars_are_not_mixed_up():
     recorder.leave_if(number, {"y": number})
     with pytest.raises(ValueError, match="'y' must be a scalar"):
         recorder.finish({"y": field})
+
+
+def test_a_graph_keeps_its_stages_however_many_others_come_after_it():
+    graph = Graph({"y": X * X})
+    first = split(graph, 1, 1)
+    for n in range(2000):
+        split(Graph({"y": X + n}), 1, 1)
+    assert split(graph, 1, 1) is first

@@ -21,7 +21,7 @@ from tests import exact
 from tests.cases import matrix_of, matrix_operator, rand, relative_distance
 from tvlayers import ROF, Operator
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Sparse CS. tensor support")
 
 SHAPE = 1, 4, 5
 ARRAY = np.random.default_rng(0).integers(-2, 3, (14, 20)).astype(float)
@@ -106,7 +106,6 @@ def test_each_form_gives_the_same_iterates_in_validation_and_then_in_training(fo
 
 
 @pytest.mark.usual(3)
-@pytest.mark.filterwarnings("ignore:Sparse CS. tensor support")
 @pytest.mark.parametrize("kind", MATRICES)
 @pytest.mark.parametrize("array", [ARRAY, ARRAY + 1j * ARRAY[::-1]], ids=["real", "complex"])
 def test_each_kind_of_matrix(kind, array):

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from .._ir.expr import REDUCTIONS, Expr, Graph, postorder
 
@@ -56,9 +56,17 @@ class Stage:
         return any(item.op == "scalar" for item in self.scalars)
 
 
-@lru_cache(maxsize=1024)
+# Plans know a stage by its identity, so it must last as long as its graph.
+_splits: WeakKeyDictionary[Graph, dict[tuple[int, int], list[Stage | Expr]]] = WeakKeyDictionary()
+
+
 def split(graph: Graph, dims: int, depth: int) -> list[Stage | Expr]:
     """Return the stages and transform nodes of a graph, in the order in which to run them."""
+    known = _splits.setdefault(graph, {})
+    return known.get((dims, depth)) or known.setdefault((dims, depth), _split(graph, dims, depth))
+
+
+def _split(graph: Graph, dims: int, depth: int) -> list[Stage | Expr]:
     rank: dict[Expr, int] = {}
     for item in graph.nodes:
         rank[item] = max((rank[arg] for arg in item.args), default=0)
