@@ -2,6 +2,7 @@
 
 import torch
 
+from ._catalogue import MODELS
 from ._layer.docstrings import complete_layer
 from ._layer.layer import Layer
 from ._layer.solution import Solution
@@ -38,7 +39,7 @@ __all__ = [
 
 for _name in __all__:
     globals()[_name].__module__ = "tvlayers"
-for _kind in (Layer, ROF, TV2, TVTV2, InfConv, TGV, TVStokes, TVHs):
+for _kind in (Layer, *(entry.kind for entry in MODELS.values())):
     complete_layer(_kind)
 
 # A Solution holds only tensors, so the default torch.load may read one, also under its 0.1 name.

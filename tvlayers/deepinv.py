@@ -13,7 +13,7 @@ from ._layer.model import Model, model_for
 from ._layer.options import is_least_squares
 from ._layer.shapes import shape_weight
 from ._layer.weights import as_tensor, guarded
-from ._public import ROF, TV2, TVTV2, Layer, PerAxis, TVHs, TVStokes
+from ._public import ROF, TV2, TVTV2, Layer, PerAxis
 from ._support.checks import working_dtype
 from .functional._variation import variation_gradient
 
@@ -120,7 +120,7 @@ class Prior(deepinv.optim.Prior):
         layer = self.denoiser.layer
         options = layer.options
         plain = is_least_squares(options) and (options.mode, options.bregman) == ("smooth", 0)
-        if isinstance(layer, TVHs | TVStokes) or options.bounds or not plain:
+        if layer._sobolev or options.bounds or not plain:
             raise ValueError(
                 f"{layer!r} is not the proximal map of its regulariser: "
                 "use deepinv.optim.PnP(tvlayers.deepinv.Denoiser(layer))"

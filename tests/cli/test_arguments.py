@@ -3,10 +3,6 @@ import sys
 
 import pytest
 
-import tvlayers
-from tvlayers._cli.models import FIDELITIES, MODELS
-from tvlayers._layer.options import DATA_TERMS
-
 WITHOUT_TORCH = """
 import runpy, sys
 for line in ["--help", "denoise --help", "deblur a b.png", "denoise missing.png b.png"]:
@@ -16,12 +12,6 @@ for line in ["--help", "denoise --help", "deblur a b.png", "denoise missing.png 
     except SystemExit as stop:
         print("status", stop.code, "torch" in sys.modules)
 """
-
-
-def test_the_command_knows_the_data_terms_as_the_layers_do():
-    """It keeps a list of its own, so that its help needs no torch."""
-    listed = {name: fidelity.takes_counts for name, fidelity in FIDELITIES.items()}
-    assert listed == {name: term.nonnegative for name, term in DATA_TERMS.items()}
 
 
 def test_help_and_early_errors_need_no_torch(tmp_path):
@@ -79,8 +69,3 @@ def test_help_explains_the_weights(command, name):
 )
 def test_usage_errors(command, line, cause):
     assert cause in command(line, status=2).err.splitlines()[-1]
-
-
-@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-def test_the_table_of_models_matches_the_layers(model):
-    assert model.weights == getattr(tvlayers, model.layer).weight_names

@@ -13,8 +13,8 @@ from skimage.metrics import peak_signal_noise_ratio as psnr
 from skimage.restoration import denoise_tv_chambolle
 
 import tvlayers
+from tvlayers._catalogue import MODELS
 from tvlayers._cli import pieces
-from tvlayers._cli.models import MODELS
 from tvlayers._solvers import choice
 
 
@@ -36,10 +36,10 @@ def test_rof_is_scikit_images_run_to_convergence(command, noisy):
 @pytest.mark.usual(1)
 @pytest.mark.parametrize("name", MODELS)
 def test_each_model_is_its_layer(command, noisy, name):
-    weights = dict(zip(MODELS[name].weights, (0.05, 0.07), strict=False))
+    weights = dict(zip(MODELS[name].kind.weight_names, (0.05, 0.07), strict=False))
     options = [f"--{key}={value}" for key, value in weights.items()]
     command(f"denoise in.png out.png --model {name}", *options)
-    layer = getattr(tvlayers, MODELS[name].layer)(**weights, iterations=1000)
+    layer = MODELS[name].kind(**weights, iterations=1000)
     error = imread("out.png") - 255 * layer(torch.tensor(noisy / 255).float()).clip(0, 1).numpy()
     assert np.sqrt(np.mean(error**2)) < 0.5
 

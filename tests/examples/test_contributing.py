@@ -10,7 +10,7 @@ import tvlayers
 from examples.pages import ROOT, code_blocks
 from tests import exact
 from tests.cases import layer, matrix_operator, rand, relative_error
-from tvlayers._layer.options import DATA_TERMS
+from tvlayers._catalogue import DATA_TERMS
 
 (WALKTHROUGH,) = code_blocks(ROOT / "CONTRIBUTING.md")
 WEIGHTS = {"ROF": {"lam": 0.04}, "TGV": {"lam": 0.04, "mu": 0.05}}

@@ -1,11 +1,10 @@
 import inspect
 import re
-from typing import get_args
 
 import pytest
 
 import tvlayers
-from tvlayers._layer.options import CALL_ARGUMENTS, DATA_TERMS, NAMES, Keywords
+from tvlayers._layer.options import CALL_ARGUMENTS, NAMES, Keywords
 
 
 def described(thing):
@@ -27,7 +26,6 @@ def test_help_gives_defaults_and_choices():
 
 def test_editors_see_a_type_for_every_option():
     assert tuple(Keywords.__annotations__) == NAMES
-    assert set(get_args(Keywords.__annotations__["fidelity"])) == set(DATA_TERMS)
 
 
 @pytest.mark.parametrize("module", [tvlayers, tvlayers.functional], ids=lambda x: x.__name__)

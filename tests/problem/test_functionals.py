@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from tvlayers._backends.plain import Machine
+from tvlayers._catalogue import DATA_TERMS
 from tvlayers._ir.expr import Graph, lift
-from tvlayers._layer.options import DATA_TERMS
 from tvlayers._problem.fields import symbols
 from tvlayers._problem.functionals.data_term import DataTerm
 from tvlayers._problem.keys import MASK, F, Key
@@ -18,7 +18,7 @@ POINTS = [(0.7, 0.3, 0.5), (-1.2, -0.6, 0.1), (0.05, 0.55, 2.0)]  # r, y and the
 
 @pytest.fixture(params=list(DATA_TERMS))
 def term(request):
-    return DATA_TERMS[request.param](MASK).bound(SYMBOLS)
+    return DATA_TERMS[request.param].kind(MASK).bound(SYMBOLS)
 
 
 def evaluated(field, r, y=0.0, step=0.0):

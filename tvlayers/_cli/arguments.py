@@ -4,14 +4,16 @@ import os
 import re
 import sys
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from .._catalogue import DATA_TERMS, MODELS
 from . import values
 from .files import FORMATS, MAX_PIXELS, format_named, split_name
-from .models import FIDELITIES, LEARNED, MODELS, model_name
+
+LEARNED = "learned"  # the pretrained nets, which have no weights to give and only denoise
 
 _UNITS = """\
 Weights mean the same at every bit depth: they are fractions of the range from
@@ -33,7 +35,6 @@ examples:
 
 # Options that only some commands have.
 _ABSENT = dict.fromkeys(("s", "sigma", "method", "bregman", "kernel"))
-_WITH_ANY_DATA_TERM = [name for name, model in MODELS.items() if model.any_data_term]
 _DTYPES = (
     *(f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("u", "")),
     *(f"float{bits}" for bits in (16, 32, 64)),
@@ -69,6 +70,20 @@ def _negatives_joined(argv: Sequence[str] | None) -> list[str]:
     return words
 
 
+def _model_name(text: str) -> str:
+    """Accept a model as the layer or the function spells it too: TVStokes, tv_stokes."""
+    letters = text.lower().replace("_", "").replace("-", "")
+    return next((name for name in (*MODELS, LEARNED) if name.replace("-", "") == letters), text)
+
+
+def _with_any_data_term() -> list[str]:
+    return [name for name, model in MODELS.items() if model.any_data_term]
+
+
+def _with_exponent(names: Iterable[str]) -> str:
+    return " or ".join(name for name in names if name != LEARNED and "s" in MODELS[name].weights)
+
+
 def _add_denoise(commands: Any) -> None:
     own = _command(commands, "denoise", "remove noise", "rof", [*MODELS, LEARNED])
     _add_sigma(own)
@@ -87,7 +102,7 @@ def _add_denoise(commands: Any) -> None:
 
 
 def _add_deblur(commands: Any) -> None:
-    own = _command(commands, "deblur", "undo a known blur", "rof", _WITH_ANY_DATA_TERM)
+    own = _command(commands, "deblur", "undo a known blur", "rof", _with_any_data_term())
     _add_sigma(own)
     blur = own.add_mutually_exclusive_group(required=True)
     blur.add_argument(
@@ -115,7 +130,7 @@ def _add_deblur(commands: Any) -> None:
 
 
 def _add_inpaint(commands: Any) -> None:
-    own = _command(commands, "inpaint", "fill holes and scratches", "tv2", _WITH_ANY_DATA_TERM)
+    own = _command(commands, "inpaint", "fill holes and scratches", "tv2", _with_any_data_term())
     holes = own.add_mutually_exclusive_group(required=True)
     holes.add_argument(
         "--mask",
@@ -162,7 +177,7 @@ def _add_check(commands: Any) -> None:
     )
     parser.add_argument(
         "--model",
-        type=model_name,
+        type=_model_name,
         choices=[*MODELS, LEARNED],
         action="append",
         metavar="NAME",
@@ -206,7 +221,7 @@ def _command(
 def _add_model_options(group: Any, default: str, names: list[str]) -> None:
     group.add_argument(
         "--model",
-        type=model_name,
+        type=_model_name,
         choices=names,
         default=default,
         metavar="NAME",
@@ -223,8 +238,8 @@ def _add_model_options(group: Any, default: str, names: list[str]) -> None:
         help="weight of the second-order term; a weight left out keeps its usual ratio to the "
         "one given",
     )
-    if "tv-hs" in names:
-        group.add_argument("--s", type=values.non_negative, help="exponent of tv-hs")
+    if takers := _with_exponent(names):
+        group.add_argument("--s", type=values.non_negative, help=f"exponent of {takers}")
     group.add_argument(
         "--range",
         type=values.positive,
@@ -253,7 +268,7 @@ def _add_model_options(group: Any, default: str, names: list[str]) -> None:
 def _add_data_options(group: Any) -> None:
     group.add_argument(
         "--fidelity",
-        choices=tuple(FIDELITIES),
+        choices=tuple(DATA_TERMS),
         default="l2",
         help="data term (default: l2); l1 is for salt-and-pepper noise (try --lam 0.7) and poisson "
         "for counts; their weights have no unit",
@@ -361,8 +376,8 @@ def _model_clash(arguments: Namespace) -> str | None:
     for name in given:
         if name not in model.weights:
             return f"--model {arguments.model} has no --{name}; its weight is --{model.weights[0]}"
-    if arguments.s is not None and arguments.model != "tv-hs":
-        return "--s applies only to --model tv-hs"
+    if arguments.s is not None and "s" not in model.weights:
+        return f"--s applies only to --model {_with_exponent(MODELS)}"
     if given and (arguments.sigma or arguments.method):
         chooser = "--sigma" if arguments.sigma else "--method"
         return f"{chooser} serves to choose the weights, so it cannot go with --{given[0]}"
@@ -379,14 +394,14 @@ def _data_clash(arguments: Namespace, weighted: bool) -> str | None:
     changes_all = fidelity or (arguments.background is not None and "--background")
     if arguments.command == "inpaint" and changes_all and not weighted:
         return f"{changes_all} needs a weight here: without one, the good pixels stay as they are"
-    term = FIDELITIES[arguments.fidelity]
-    if not (weighted or term.has_automatic_weight):
+    term = DATA_TERMS[arguments.fidelity]
+    if fidelity and not (weighted or term.nonnegative):  # `tune` knows Gaussian noise and counts
         return f"{fidelity} has no automatic weight; try --{model.weights[0]} 0.7"
-    if fidelity and arguments.range:
+    if term.degree != 2 and arguments.range:
         return f"--range does not apply to {fidelity}, whose weights have no unit"
     if fidelity and arguments.bregman:
         return f"--bregman does not apply to {fidelity}"
-    if term.takes_counts and arguments.bounds and arguments.bounds[1] <= 0:
+    if term.nonnegative and arguments.bounds and arguments.bounds[1] <= 0:
         return f"{fidelity} needs --bounds that reach above zero"
     return None
 

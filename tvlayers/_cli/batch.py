@@ -12,7 +12,6 @@ from .arguments import writes_folder
 from .blur import read_kernel
 from .files import FileError, Format, Picture, ReadOptions
 from .job import Aids, CommandError, Job, make_job
-from .models import part_names
 from .overlays import read_background, read_mask
 
 
@@ -120,7 +119,7 @@ class _Batch:
             self.make_folder()
         targets = [target]
         if arguments.command == "decompose":
-            names, (stem, suffix) = part_names(arguments.model), files.split_name(target)
+            names, (stem, suffix) = job.part_names, files.split_name(target)
             targets = [target.with_name(f"{stem}-{name}{suffix}") for name in names]
         for path in targets:
             if path in self.written:

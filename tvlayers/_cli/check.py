@@ -11,9 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import __version__, _public, nets
+from .. import __version__, nets
+from .._catalogue import MODELS
 from . import report
-from .models import LEARNED, MODELS
+from .arguments import LEARNED
 
 SMALL, LARGE = (2, 1, 48, 56), (1, 1, 150, 131)  # for one program each, and for several tiles
 ITERATIONS = 12
@@ -33,7 +34,7 @@ class Case(NamedTuple):
 
     def function(self, backend: str, device: torch.device) -> Function:
         if self.model != LEARNED:
-            kind = getattr(_public, MODELS[self.model].layer)
+            kind = MODELS[self.model].kind
             return kind(iterations=self.iterations, backend=backend).to(device)
         net = nets.pretrained()
         net.pilot = net.pilot.replace(backend=backend)

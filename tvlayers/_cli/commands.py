@@ -11,11 +11,11 @@ from torch.nn.functional import pad
 
 from .._problem.convolution import is_symmetric
 from . import automatic, layers, learned, results
+from .arguments import LEARNED
 from .automatic import AutomaticWeight
 from .files import FileError, Picture
 from .gaps import FILLING_WEIGHT, solve_around_gaps
 from .job import Job
-from .models import LEARNED, MODELS, part_names
 from .pieces import solve_in_pieces
 from .scaled import Scaled, scale
 
@@ -45,7 +45,7 @@ def denoise(job: Job) -> Result:
     data = scale(job)
     layer, how, profile = _weighted(job, data, partial(automatic.for_denoising, job=job, data=data))
     summary = layers.describe(layer, job, data) + how
-    if MODELS[job.arguments.model].is_identity(layers.weights_of(layer)):
+    if layers.is_identity(layer):
         return [results.unsmoothed(job, data)], summary
     if not how and layers.weights_have_unit(layer):
         _check_plausible(layers.weights_of(layer).values(), data)
@@ -91,7 +91,7 @@ def inpaint(job: Job) -> Result:
     default = layers.with_data(layers.default_layer(job), job, data)
     summary = f"{100 * job.holes.mean():.3g}% filled"
     if (layer := layers.with_given_weights(default, job, data)) is not None:
-        if MODELS[job.arguments.model].is_identity(layers.weights_of(layer)):
+        if layers.is_identity(layer):
             untouched = replace(job, holes=None, gaps=job.picture.gaps | job.holes)
             return [results.unsmoothed(untouched, data)], "nothing filled: the weight is zero"
         (u,) = solve_in_pieces(job, layer, data)
@@ -116,9 +116,9 @@ def _around(holes: torch.Tensor, dims: int) -> Any:
 def decompose(job: Job) -> Result:
     data = scale(job)
     layer = _weighted(job, data, partial(_with_usual_weights, job=job, data=data)).layer
-    names = part_names(job.arguments.model)
+    names = job.part_names
     # One part carries the brightness, and the others swing around zero.
-    bright, fields = ("smooth", names) if "smooth" in names else ("cartoon", ("u", "residual"))
+    bright, fields = names[-2], names if layer._summands else ("u", "residual")
     parts = dict(zip(names, solve_around_gaps(job, layer, data, fields), strict=True))
     if data.known is not None:
         parts["residual"] *= data.known

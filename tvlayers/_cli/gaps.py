@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._public import ROF, ConvergenceWarning
 from .job import Job
-from .models import MODELS
 from .pieces import solve_in_pieces
 from .scaled import Scaled
 
@@ -22,7 +21,7 @@ def solve_around_gaps(
     job: Job, layer: Any, data: Scaled, parts: Sequence[str] = ("u",)
 ) -> list[Tensor]:
     """These parts of the solution. What they hold in the gaps means nothing."""
-    if MODELS[job.arguments.model].any_data_term:
+    if "mask" not in layer._refused:
         return solve_in_pieces(job, layer, data, parts)
     whole = replace(data, f=bridged(job, data, float(layer.lam)), known=None, region=None)
     return solve_in_pieces(job, layer, whole, parts)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._catalogue import DATA_TERMS, MODELS
 from . import suspicions
 from .blur import kernel_for
 from .files import FileError, Format, Picture, Refusal
-from .models import FIDELITIES
 from .overlays import Overlay, laid_over
 
 
@@ -43,8 +43,13 @@ class Job:
     background: np.ndarray | None
 
     @property
+    def part_names(self) -> tuple[str, ...]:
+        """What `decompose` writes. Asking for it imports torch."""
+        return *(MODELS[self.arguments.model].kind._summands or ["cartoon"]), "residual"
+
+    @property
     def holds_counts(self) -> bool:
-        return FIDELITIES[self.arguments.fidelity].takes_counts
+        return DATA_TERMS[self.arguments.fidelity].nonnegative
 
     @property
     def has_fixed_count(self) -> bool:
@@ -127,11 +132,11 @@ def _check_values(
         raise FileError(
             source, f"has {count:,} infinite value(s){where}; `tvlayers inpaint --nan` fills them"
         )
-    if FIDELITIES[arguments.fidelity].takes_counts and (count := int(((pixels < 0) & known).sum())):
+    if DATA_TERMS[arguments.fidelity].nonnegative and (count := int(((pixels < 0) & known).sum())):
         raise FileError(
             source,
-            f"has {count:,} negative value(s){where}, and --fidelity poisson is for counts; "
-            "if an offset was taken off, leave it in and give it as --background",
+            f"has {count:,} negative value(s){where}, and --fidelity {arguments.fidelity} is for "
+            "counts; if an offset was taken off, leave it in and give it as --background",
         )
 
 

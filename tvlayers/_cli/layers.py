@@ -1,10 +1,9 @@
 """From the options to a layer, and from its weights back to the user's units."""
 
-from importlib import import_module
 from typing import Any
 
+from .._catalogue import MODELS
 from .job import Job
-from .models import MODELS
 from .scaled import Scaled
 
 
@@ -13,8 +12,7 @@ def default_layer(job: Job) -> Any:
     arguments = job.arguments
     names = ("s", "bregman", "iterations", "tol")
     options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
-    layer_class = getattr(import_module("tvlayers"), MODELS[arguments.model].layer)
-    return layer_class(
+    return MODELS[arguments.model].kind(
         dims=job.dims, spacing=job.spacing, couple_channels=arguments.couple_channels, **options
     )
 
@@ -31,6 +29,12 @@ def with_data(layer: Any, job: Job, data: Scaled) -> Any:
 
 def weights_of(layer: Any) -> dict[str, float]:
     return {name: float(getattr(layer, name)) for name in layer.weight_names}
+
+
+def is_identity(layer: Any) -> bool:
+    """Tell whether weights of zero leave no regulariser at all."""
+    weights = weights_of(layer)
+    return not any(weights.values()) or not all(weights[name] for name in layer._switched_off_by)
 
 
 def with_strength(layer: Any, strength: float) -> Any:

@@ -10,10 +10,10 @@ from torch import Tensor
 from .._layer.shapes import canonical
 from ..nets import DenoisingNet, pretrained
 from . import automatic, report, results
+from .arguments import LEARNED
 from .files import FileError, Picture
 from .gaps import bridged
 from .job import Job
-from .models import LEARNED
 from .scaled import scale
 
 # Multiples of 4, so that every tile has the CNN's coarse cells where the whole picture has them.

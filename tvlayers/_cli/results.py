@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._catalogue import MODELS
 from .files import Picture
 from .gaps import FILLING_WEIGHT, bridged
 from .job import Job
-from .models import MODELS
 from .scaled import Scaled
 
 _FEW_LEVELS = 16

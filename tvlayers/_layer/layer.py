@@ -51,6 +51,9 @@ class Layer(WeightStore):
 
     weight_names = _WeightNames()
 
+    _switched_off_by: ClassVar[tuple[str, ...]] = ()  # weights of which one zero makes u equal f
+    _summands: ClassVar[tuple[str, ...]] = ()  # parts that add up to u; the last has its mean
+
     # For the two models whose data term is not the usual one.
     _minimise = staticmethod(with_bregman)
     _constants: ClassVar[Mapping[str, Any]] = {}  # their own keywords, each with its check

@@ -10,9 +10,8 @@ from typing import Any, Literal, TypedDict, get_args, get_origin
 import numpy as np
 import torch
 
-from .._problem.functionals.absolute import Absolute
+from .._catalogue import DATA_TERMS
 from .._problem.functionals.data_term import DataTerm
-from .._problem.functionals.poisson import Poisson
 from .._problem.functionals.squared import Squared
 from .._problem.grid.terms import Grid
 from .._support.checks import fitting
@@ -20,7 +19,6 @@ from .._support.checks import fitting
 # Users' own terms could take these names before a call did, and then the name means their weight.
 SHARED_NAMES = ("coefficients", "background")
 CALL_ARGUMENTS = ("mask", "kernel", "operator", *SHARED_NAMES, "direction", "init")
-DATA_TERMS: dict[str, type[DataTerm]] = {"l2": Squared, "l1": Absolute, "poisson": Poisson}
 HUGE = 1e18  # a count must fit 64 bits
 LONGEST = 1e60  # of a spacing and of a ratio of two, whose fourth power must fit float64
 
@@ -127,7 +125,7 @@ NAMES = tuple(field.name for field in fields(Options))
 
 
 def data_term_of(options: Options) -> type[DataTerm]:
-    return DATA_TERMS[options.fidelity]
+    return DATA_TERMS[options.fidelity].kind
 
 
 def has_fixed_count(options: Options) -> bool:

@@ -26,6 +26,9 @@ class InfConv(Layer):
     The model follows Bergounioux (2015).
     """
 
+    _switched_off_by = ("lam", "mu")
+    _summands = ("cartoon", "smooth")
+
     def __init__(
         self,
         lam: Weight | PerAxis = 0.08,

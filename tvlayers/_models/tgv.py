@@ -24,6 +24,8 @@ class TGV(Layer):
     The model follows Bredies, Kunisch and Pock (2010).
     """
 
+    _switched_off_by = ("lam", "mu")
+
     def __init__(
         self,
         lam: Weight | PerAxis = 0.08,

@@ -45,6 +45,7 @@ class TVStokes(Layer):
     The model follows Elo (2009).
     """
 
+    _switched_off_by = ("lam",)
     _sobolev = True
     _constants: ClassVar = {"eps": positive}
     _refused = (

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._catalogue import MODELS
 from .._layer import usage_warnings
 from .._layer.call import ModelName, call
 from .._layer.docstrings import complete_function
@@ -183,13 +184,9 @@ def tv_hs(
     )
 
 
-complete_function(rof, ROF, _Keywords)
-complete_function(tv2, TV2, _Keywords)
-complete_function(tvtv2, TVTV2, _Keywords)
-complete_function(infconv, InfConv, _Keywords)
-complete_function(tgv, TGV, _Keywords)
-complete_function(tv_stokes, TVStokes, _Keywords)
-complete_function(tv_hs, TVHs, _Keywords)
+for _name in __all__:
+    if _entry := MODELS.get(_name.replace("_", "-")):
+        complete_function(globals()[_name], _entry.kind, _Keywords)
 
 
 def __dir__() -> list[str]:
