@@ -5,6 +5,7 @@ those changes needs to know none of the numbers by name.
 """
 
 from enum import IntEnum, auto
+from functools import cache
 from typing import NamedTuple
 
 from torch import Tensor
@@ -44,6 +45,7 @@ class Key(NamedTuple):
     row: int = 0  # of a term
     channel: int = 0  # counts only where channels are coupled, or numbers are complex
 
+    @cache  # noqa: B019  (there are few keys, and every call asks for the same ones)
     def at(self, place: int, row: int = 0) -> "Key":
         return Key(self.name, self.unit, self.sampling, place, row, self.channel)
 

@@ -1,9 +1,9 @@
 """The linear map A through which the data term sees u, in its residual Au - f."""
 
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 
-class Observation(Enum):
+class Observation(IntEnum):
     IDENTITY = auto()
     CIRCULAR_BLUR = auto()
     MIRRORED_BLUR = auto()  # a symmetric kernel, with u mirrored at the border
