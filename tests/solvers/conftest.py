@@ -1,6 +1,6 @@
 import pytest
 
-from tvlayers._layer.model import problem_and_solver
+from tvlayers._layer.model import choice_for
 
 
 @pytest.fixture
@@ -9,7 +9,7 @@ def default_limit(monkeypatch):
 
     def set_limit(limit):
         monkeypatch.setattr("tvlayers._solvers.choice.DEFAULT_LIMIT", limit)
-        problem_and_solver.cache_clear()
+        choice_for.cache_clear()
 
     yield set_limit
-    problem_and_solver.cache_clear()
+    choice_for.cache_clear()

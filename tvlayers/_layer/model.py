@@ -7,17 +7,18 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
 from .._backends import CPU_NAMES
 from .._problem.functionals.box import HIGH, LOW, Box
-from .._problem.functionals.norms import CHANNEL_SHARE, HuberNorm, Norm
+from .._problem.functionals.data_term import DataTerm
+from .._problem.functionals.norms import HuberNorm, Norm
 from .._problem.functionals.squared import Sobolev
 from .._problem.grid.spectra import basis_of
 from .._problem.grid.terms import Form, Grid, Term, is_gradient, merged, unknowns_of
-from .._problem.keys import MASK
+from .._problem.keys import MASK, Key
 from .._problem.observation import Observation
 from .._problem.problem import Problem
 from .._solvers.choice import Choice, algorithm_for, choose, usable_solvers
@@ -56,8 +57,9 @@ class Model:
         # With this among them, other code or other terms do not find those entries.
         self.revision = zlib.crc32(repr(self.terms).encode(), REVISION)
 
-        setting = Setting(sobolev=kind._sobolev)
-        self.plain_problem, _ = problem_and_solver(self, self.weight_names, setting)
+        data_term = data_term_for(self, sobolev=kind._sobolev)
+        self.plain_problem = problem_for(self, self.weight_names, data_term)
+        choice_for(self, self.plain_problem)  # refuses a solver that suits no call
         # What two solves must share for their states to mean the same.
         method = algorithm_for(self.plain_problem, self.options.solver)
         self.origin = f"{kind.__name__}(solver={method!r}, boundary={self.options.boundary!r})"
@@ -114,66 +116,74 @@ def model_named(key: str, literal: str) -> Model:
     return model_for(kind, ast.literal_eval(literal))
 
 
-class Setting(NamedTuple):
-    """What the tensors of a call add to a model's structure."""
-
-    observation: Observation = Observation.IDENTITY
-    masked: bool = False
-    preconditioned: bool = False
-    background: bool = False
-    complex: bool = False  # whether u is
-    complex_data: bool = False  # and whether f is
-    sobolev: bool = False
-    potential: bool = False
-    directed: bool = False
-    reduces_channels: bool = False
-    resumed: bool = False  # whether it starts from a stored state
-    on_cpu: bool = False
+# Every call goes through the next three functions, so they keep their results.
 
 
 @lru_cache(maxsize=1024)
-def problem_and_solver(
-    model: Model, names: tuple[str, ...], setting: Setting
-) -> tuple[Problem, Choice]:
-    """State the problem of the terms whose weights are named, and choose the solver for it."""
-    options, terms, directed = model.options, [], setting.directed
+def data_term_for(
+    model: Model,
+    sobolev: bool,
+    masked: bool = False,
+    complex: bool = False,
+    background: bool = False,
+) -> DataTerm:
+    """Return the data term for an f that may have a mask or a background, or be complex."""
+    options = model.options
+    if sobolev:
+        return Sobolev(basis=basis_of(options.grid))
+    # A sum of squares takes the two parts of a complex number one by one.
+    parts = 2 if complex and not is_least_squares(options) else 1
+    term = data_term_of(options)(MASK if masked else 1.0, parts)
+    return term.with_background() if background else term
+
+
+@lru_cache(maxsize=1024)
+def problem_for(
+    model: Model,
+    names: tuple[str, ...],
+    data: DataTerm,
+    observation: Observation = Observation.IDENTITY,
+    share: Key | float = 1.0,
+    **fields: Any,
+) -> Problem:
+    """State the problem of the terms whose weights are named.
+
+    `share` is the field of its `Norm`, and the other arguments are fields of the `Problem` itself.
+    """
+    options, grid, terms = model.options, model.options.grid, []
+    anisotropic, coupled = options.norm == "anisotropic", options.couple_channels
     for term in model.terms:
         if term.weight in names:
-            terms.append(term if options.norm == "anisotropic" else merged(term))
+            terms.append(term if anisotropic else merged(term))
         elif axis_name(term.weight, 0) in names:
-            terms += _per_axis(term, options.grid)
-    norm = (HuberNorm if options.huber else Norm)(
-        options.norm == "anisotropic",
-        options.couple_channels,
-        CHANNEL_SHARE if setting.reduces_channels else 1.0,
-        by_channel=setting.observation is Observation.COEFFICIENTS and not options.couple_channels,
-    )
-    # A sum of squares takes the two parts of a complex number one by one.
-    parts = 2 if setting.complex_data and not is_least_squares(options) else 1
-    data = data_term_of(options)(MASK if setting.masked else 1.0, parts)
-    data = data.with_background() if setting.background else data
+            terms += _per_axis(term, grid)
+    by_channel = observation is Observation.COEFFICIENTS and not coupled
+    norm = (HuberNorm if options.huber else Norm)(anisotropic, coupled, share, by_channel)
     low, high = options.bounds or (None, None)
-    problem = Problem(
-        options.grid,
-        tuple(terms),
-        norm,
-        Sobolev(basis=basis_of(options.grid)) if setting.sobolev else data,
-        options.bounds and Box(None if low is None else LOW, None if high is None else HIGH),
-        setting.observation,
-        directed,
-        setting.complex,
-        setting.potential,
-    )
-    if directed and not any(
-        is_gradient(term, options.grid) for term in terms if term.weight in model.weight_names
+    box = options.bounds and Box(None if low is None else LOW, None if high is None else HIGH)
+    problem = Problem(grid, tuple(terms), norm, data, box, observation, **fields)
+    if problem.directed and not any(
+        is_gradient(term, grid) for term in terms if term.weight in model.weight_names
     ):
         raise ValueError(
             f"direction needs a term with the gradient and no PerAxis weight, as in ROF; this "
             f"{model.kind.__name__} has none"
         )
+    return problem
 
+
+@lru_cache(maxsize=1024)
+def choice_for(
+    model: Model,
+    problem: Problem,
+    on_cpu: bool = False,
+    preconditioned: bool = False,
+    resumed: bool = False,
+) -> Choice:
+    """Choose the solver of a problem. A solve is `resumed` if it starts from a stored state."""
+    options = model.options
     usable, name = usable_solvers(problem), options.solver
-    if name == "auto" and setting.on_cpu and "direct" in usable and not _against_direct(options):
+    if name == "auto" and on_cpu and "direct" in usable and not _against_direct(options):
         name = "direct"
     if name not in ("auto", *usable):
         plain = problem.denoises and problem.quadratic and not (problem.bounds or problem.complex)
@@ -183,8 +193,7 @@ def problem_and_solver(
         )
     if name == "direct" and (fault := _against_direct(options)):
         raise ValueError(fault)
-    budget = options.iterations, options.tol
-    return problem, choose(problem, name, *budget, setting.preconditioned, setting.resumed)
+    return choose(problem, name, options.iterations, options.tol, preconditioned, resumed)
 
 
 def _per_axis(term: Term, grid: Grid) -> list[Term]:

@@ -14,7 +14,7 @@ from .._problem.observation import Observation
 from .._problem.problem import Problem
 from .._solvers.choice import Choice
 from .._support.checks import fitting
-from .model import Model, Setting, problem_and_solver
+from .model import Model, choice_for, data_term_for, problem_for
 from .options import Options, bounds_in
 from .solution import Certificate
 from .weights import weight_named
@@ -63,27 +63,39 @@ class Minimiser(NamedTuple):
 
 def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, Choice, Numbers]:
     """Return the problem, the choice of its solver, and its numbers."""
-    options, image = model.options, data.image
+    image = data.image
+    problem = _problem(model, data, image)
+    preconditioned = data.operator is not None and data.operator.preconditioner is not None
+    choice = choice_for(model, problem, on_cpu, preconditioned, resumed=data.start is not None)
+    return problem, choice, _numbers(problem, model.options, data, image)
+
+
+def _problem(model: Model, data: Data, image: Tensor) -> Problem:
+    options, is_complex = model.options, image.is_complex()
+    if options.bounds and is_complex:
+        raise ValueError("bounds apply only to a real image, but this one is complex")
+    data_term = data_term_for(
+        model,
+        sobolev=VARIANCE in data.numbers,
+        masked=data.mask is not None,
+        complex=data.f.is_complex(),
+        background=COUNTS in data.numbers,
+    )
     observation = _observation(data, options)
     couples = options.couple_channels and observation is not Observation.COEFFICIENTS
-    if options.bounds and image.is_complex():
-        raise ValueError("bounds apply only to a real image, but this one is complex")
-    setting = Setting(
-        observation=observation,
-        masked=data.mask is not None,
-        preconditioned=data.operator is not None and data.operator.preconditioner is not None,
-        background=COUNTS in data.numbers,
-        complex=image.is_complex(),
-        complex_data=data.f.is_complex(),
-        sobolev=VARIANCE in data.numbers,
-        potential=data.potential,
+    return problem_for(
+        model,
+        tuple(data.weights),
+        data_term,
+        observation,
+        share=CHANNEL_SHARE if couples and image.shape[1] > MOST_SPLIT_CHANNELS else 1.0,
         directed=bool(data.direction),
-        reduces_channels=couples and bool(image.shape[1] > MOST_SPLIT_CHANNELS),
-        resumed=data.start is not None,
-        on_cpu=on_cpu,
+        complex=is_complex,
+        potential=data.potential,
     )
-    problem, choice = problem_and_solver(model, tuple(data.weights), setting)
 
+
+def _numbers(problem: Problem, options: Options, data: Data, image: Tensor) -> Numbers:
     numbers, constants = {F: data.f, **data.numbers}, dict(problem.data.constants)
     for place, term in enumerate(problem.terms):
         numbers[WEIGHT.at(place)] = weight_named(term.weight, data.weights)
@@ -96,14 +108,14 @@ def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, Choice, Num
     if options.bounds:
         sides = zip((LOW, HIGH), bounds_in(options.bounds, image.dtype), strict=True)
         constants |= {key: side for key, side in sides if side is not None}
-    if setting.reduces_channels:
+    if problem.norm.reduces_channels:
         constants[CHANNEL_SHARE] = 1 / image.shape[1]
     made: dict[float, Tensor] = {}  # each costs a GPU a launch, and all terms have one threshold
     for key, value in constants.items():
         if value not in made:
             made[value] = image.real.new_full([1] * image.ndim, value)
         numbers[key] = made[value]
-    return problem, choice, numbers
+    return numbers
 
 
 def _observation(data: Data, options: Options) -> Observation:
