@@ -16,7 +16,9 @@ from tvlayers._backends.plain import Machine
 from tvlayers._ir.expr import Graph
 from tvlayers._problem.fields import as_fields
 from tvlayers._problem.keys import WEIGHT, F
-from tvlayers._solvers.method import AGE, method_for
+from tvlayers._solvers.algorithms import PDHG
+from tvlayers._solvers.method import method_for
+from tvlayers._solvers.plan import AGE, Start
 from tvlayers._solvers.state import RESULT
 from tvlayers._solvers.steps.frozen.adaptation import step_factors
 from tvlayers._solvers.steps.frozen.schedules import schedule_for
@@ -49,12 +51,12 @@ def compiled(layer: Layer, quick: bool) -> Contender:
         weights = (getattr(layer, name).to(f).view(1, 1, 1, 1) for name in layer.weight_names)
         numbers = {F: f} | {WEIGHT.at(place): x for place, x in enumerate(weights)}
         inputs, fields = as_fields(numbers | step_factors(problem, "pdhg", numbers), coupled=False)
-        method = method_for(replace(problem, inputs=inputs), "pdhg", schedule, warm=True)
+        method = method_for(PDHG(replace(problem, inputs=inputs), schedule), start=Start.STATE)
         fixed: Tensors = dict(zip(method.problem.keys, fields, strict=True))
         state: Tensors = {key: torch.zeros_like(f) for key in method.state_keys}
         *ages, last = (f.new_full((), k) for k in range(count + 1))
         for age in ages:
-            state = evaluate(method.step, fixed | state | {AGE: age})
+            state = evaluate(method.step[0], fixed | state | {AGE: age})
         return evaluate(method.finish, fixed | state | {AGE: last})[RESULT]
 
     return Contender(COMPILED, OURS, energy_of(layer), solve)

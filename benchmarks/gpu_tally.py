@@ -22,8 +22,8 @@ from tvlayers._backends.cpu import gather as cpu_gather
 from tvlayers._backends.gpu import engine, gather, jit
 from tvlayers._backends.gpu.plan import Plan
 from tvlayers._backends.gpu.residency import windows
+from tvlayers._backends.routine import Routine
 from tvlayers._backends.slots import RUNNING, Pass
-from tvlayers._ir.routine import Routine
 from tvlayers._support import torch_private
 from tvlayers._torch import ops
 
@@ -47,7 +47,7 @@ class Tally(TorchDispatchMode):
         name = operator.overloadpacket.__name__
         if operator.namespace == "tvlayers":
             with self:
-                return getattr(ops, name)(*args)
+                return ops.by_name(getattr(ops, name), *args)
         results = operator(*args, **kwargs or {})
         if not (operator.is_view or name in _FREE):
             read = {id(x): x for x in tree_leaves(args) if isinstance(x, Tensor)}.values()

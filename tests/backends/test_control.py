@@ -7,9 +7,10 @@ import torch
 
 from tvlayers._backends import checked, plain, runner
 from tvlayers._backends.cpu import plan
+from tvlayers._backends.routine import Recorder
 from tvlayers._backends.stages import split
 from tvlayers._ir import expr
-from tvlayers._ir.derivative import cotangent_name, pullback
+from tvlayers._ir.derivative import Cotangent, pullback
 from tvlayers._ir.expr import (
     Graph,
     drop,
@@ -22,7 +23,6 @@ from tvlayers._ir.expr import (
     total,
     transform,
 )
-from tvlayers._ir.routine import Recorder
 from tvlayers._ir.transforms import ACROSS, TRANSFORMS
 
 ROUNDS, STEPS = 4, 3
@@ -74,7 +74,8 @@ def smoothing(dims, periodic, kind=None):
     image = Graph({"u": (transform(X, kind=kind) if kind else X) * symbol("gain") - peak(X)})
 
     recorder = Recorder(dims, periodic)
-    state = recorder.zeros(["x", "old"]) | {"rate": recorder.read("first rate")}
+    state = recorder.call(Graph({"x": expr.ZERO, "old": expr.ZERO}), {})
+    state |= {"rate": recorder.read("first rate")}
     history = {}
     for n in range(ROUNDS):
         for _ in range(STEPS):
@@ -85,7 +86,7 @@ def smoothing(dims, periodic, kind=None):
         if n < ROUNDS - 1:
             recorder.leave_if(state["done"], recorder.call(image, state) | history)
     outputs = recorder.call(image, state) | history | {"x": state["x"]}
-    return recorder.finish(outputs, sums={"sum": state["x"]})
+    return recorder.finish(outputs | recorder.call(Graph({"sum": scalar(total(X))}), state))
 
 
 def smoothed(tensors, periodic, kind=None):
@@ -116,7 +117,7 @@ def smoothed(tensors, periodic, kind=None):
         latest = {"u": mapped(x) * tensors["gain"] - top, "top": top, ("rate", n): rate}
         found |= {name: y.where(limit >= n, found.get(name, 0.0)) for name, y in latest.items()}
     stayed = limit >= ROUNDS - 1
-    return found | {"x": x.where(stayed, torch.nan), "sum": (x * stayed).sum(axes)}
+    return found | {"x": x.where(stayed, torch.nan), "sum": (x * stayed).sum(axes, keepdim=True)}
 
 
 def inputs(shape, dtype, kind=None, limits=(1, 3, 0, 0, 2, 3, 3)):
@@ -258,9 +259,9 @@ def test_the_pullback_agrees_with_autograd_that_reductions_are_constant():
     graph = Graph({"y": expr.exp(X) * total(X * X) + expr.log(X) * peak(X) + expr.floor(3 * X)})
     x, seed = torch.rand(2, 2, 3, 7, dtype=torch.float64)
     y = plain.run(single(graph, 1), {"x": x.requires_grad_()}, x, 0)["y"]
-    backward = single(pullback(graph, ["x"], []), 1)
-    found = runner("cpu")(backward, {"x": x.detach(), cotangent_name("y"): seed}, seed, 0)
-    torch.testing.assert_close(found["x"], torch.autograd.grad(y, x, seed)[0])
+    backward = single(pullback(graph, (Cotangent("y"),), (Cotangent("x"),)), 1)
+    found = runner("cpu")(backward, {"x": x.detach(), Cotangent("y"): seed}, seed, 0)
+    torch.testing.assert_close(found[Cotangent("x")], torch.autograd.grad(y, x, seed)[0])
 
 
 def test_only_the_planes_that_leave_pay_for_an_exit_s_calls():

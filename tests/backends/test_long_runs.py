@@ -9,10 +9,11 @@ import torch
 
 import tvlayers
 from tests.cases import rand
+from tvlayers._backends import unrolling
 from tvlayers._backends.cache import cached
 from tvlayers._backends.cpu import frames, jit, plan
 from tvlayers._layer import minimise
-from tvlayers._solvers import executor, solver
+from tvlayers._solvers import solver
 
 
 @pytest.mark.usual(1)
@@ -31,7 +32,7 @@ def test_a_new_spacing_records_and_compiles_nothing(name, options, shape, monkey
 
     f = rand(*shape).requires_grad_()
     solve((1, 1.1))
-    monkeypatch.setattr(executor, "Fused", None)
+    monkeypatch.setattr(unrolling, "Recorder", None)
     monkeypatch.setattr(frames, "emit", None)
     found = solve((0.5, 0.56))
     monkeypatch.undo()

@@ -8,8 +8,8 @@ import tvlayers
 from tests import exact
 from tests.cases import layer, rand, relative_distance
 from tvlayers._backends import runner
-from tvlayers._ir.expr import Graph, symbol, transform
-from tvlayers._ir.routine import Recorder
+from tvlayers._backends.routine import Recorder
+from tvlayers._ir.expr import Graph, scalar, symbol, total, transform
 
 SHAPES = [
     (1, 1), (1, 17), (19, 1), (2, 3), (33, 64), (143, 35), (107, 37), (8, 509), (300, 5), (4000,),
@@ -24,8 +24,8 @@ def test_transforms_and_sums_match_scipy_s(spatial, dtype, threads):
     threads(3)
     recorder, x = Recorder(len(spatial), False), symbol("f")
     kinds = "cosine", "uncosine", "hartley", "mirror"
-    graph = Graph({kind: transform(x, kind=kind) for kind in kinds})
-    routine = recorder.finish(recorder.call(graph, {}), {"sum": recorder.read("f")})
+    graph = Graph({kind: transform(x, kind=kind) for kind in kinds} | {"sum": scalar(total(x))})
+    routine = recorder.finish(recorder.call(graph, {}))
     f, axes = torch.randn(3, 1, *spatial, dtype=dtype), range(2, 2 + len(spatial))
     f[1].flatten()[0] = torch.nan  # which must stay in its own sample
     found = runner("cpu")(routine, {"f": f}, f, 0)
@@ -39,8 +39,8 @@ def test_transforms_and_sums_match_scipy_s(spatial, dtype, threads):
     eps = torch.finfo(dtype).eps
     for name, values in expected.items():
         assert relative_distance(found[name][::2], values[::2]) < 6 * eps
-    total = f[::2].double().flatten(2).sum(2)
-    assert (found["sum"][::2] - total).abs().max() < 6 * eps * f[0].numel() ** 0.5
+    sums = f[::2].double().flatten(2).sum(2)
+    assert (found["sum"][::2].flatten(1) - sums).abs().max() < 6 * eps * f[0].numel() ** 0.5
 
 
 @pytest.mark.thorough

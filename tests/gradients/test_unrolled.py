@@ -8,13 +8,13 @@ import torch
 
 import tvlayers
 from tests.cases import MODELS, PAIRS, default_weights, layer, rand
+from tvlayers._backends.partition import partition_of
 from tvlayers._backends.slots import lower
 from tvlayers._gradients import unrolled
 from tvlayers._problem.fields import Input
 from tvlayers._problem.keys import WEIGHT, F
-from tvlayers._solvers.course import Block, Stretch
-from tvlayers._solvers.executor import routine_of
-from tvlayers._solvers.method import Method
+from tvlayers._solvers.algorithms import PDHG
+from tvlayers._solvers.method import method_for
 from tvlayers._solvers.steps.frozen.schedules import Schedule
 
 
@@ -132,10 +132,9 @@ def test_a_weight_started_far_off_finds_the_grid_search_s_value(model):
 @pytest.mark.parametrize("count", [1, 2, 50, 400])
 def test_the_backward_pass_holds_about_the_root_of_the_count_in_states(count):
     inputs = Input(F, False, 1), Input(WEIGHT, True, 1)
-    method = Method(
-        replace(tvlayers.ROF()._model.plain_problem, inputs=inputs), "pdhg", Schedule(1)
-    )
-    stretch = Stretch((Block(count),), finishes=True)
-    routine = routine_of(unrolled.backward, method, False, stretch, (F, WEIGHT), False)
-    assert [k for segment in unrolled.segments(count) for k in segment] == list(range(count))
+    problem = replace(tvlayers.ROF()._model.plain_problem, inputs=inputs)
+    method = method_for(PDHG(problem, Schedule(1)))
+    program = unrolled.backward(method, count, (F, WEIGHT), True, False)
+    ((task,),) = partition_of(program, None).phases
+    routine = task.work.lowered[0]
     assert lower(routine, depth=1).slots <= 3 * math.sqrt(2 * count) + 16

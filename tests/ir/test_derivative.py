@@ -6,7 +6,7 @@ import torch
 from tests.cases import rand
 from tvlayers._backends.plain import Machine
 from tvlayers._ir import expr
-from tvlayers._ir.derivative import cotangent_name, pullback, total_name
+from tvlayers._ir.derivative import Cotangent, pullback
 
 FORMULAS = {
     "arithmetic": lambda x, y: (x - y) * x / (-y - 1) + y,
@@ -25,6 +25,7 @@ def test_each_rule(name):
     x, y, seed, earlier = (rand(1, 1, 4, 5).requires_grad_() for _ in range(4))
     graph = expr.Graph({"z": FORMULAS[name](expr.symbol("x"), expr.symbol("y"))})
     to_x, to_y = torch.autograd.grad(evaluated(graph, {"x": x, "y": y})["z"], [x, y], seed)
-    fields = {"x": x, "y": y, cotangent_name("z"): seed, total_name("y"): earlier}
-    found = evaluated(pullback(graph, ["x"], ["y"]), fields)
-    torch.testing.assert_close(found, {"x": to_x, "y": earlier + to_y})
+    of_x, of_y, of_z = map(Cotangent, "xyz")
+    backward = pullback(graph, (of_z,), (of_x, of_y), accumulated=(of_y,))
+    found = evaluated(backward, {"x": x, "y": y, of_z: seed, of_y: earlier})
+    torch.testing.assert_close(found, {of_x: to_x, of_y: earlier + to_y})

@@ -136,7 +136,7 @@ def test_progress_is_reported_and_the_random_state_is_left_alone(scan):
     heard, before = [], torch.get_rng_state()
     with progress.reporting(lambda *counts: heard.append(counts)):
         ROF(iterations=45)(scan[0], operator=fourier(scan[1]))
-    assert heard == [(10, 45), (20, 45), (40, 45), (45, 45)]
+    assert heard == [(done, 45) for done in range(1, 46)]
     assert torch.equal(before, torch.get_rng_state())
 
 

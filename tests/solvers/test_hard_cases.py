@@ -10,7 +10,7 @@ import tvlayers
 from tests import exact
 from tests.cases import layer, matrix_operator, rand, relative_error, scene
 from tests.hard_problems import problems
-from tvlayers._solvers import executor
+from tvlayers._backends import executor
 
 pytestmark = pytest.mark.filterwarnings("error::tvlayers.ConvergenceWarning")
 PROBLEMS, MODELS = problems(), ("ROF", "TV2", "TGV", "InfConv")

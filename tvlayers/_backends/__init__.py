@@ -1,4 +1,4 @@
-"""The ways to run a routine: plain torch, and fused kernels for the CPU and for GPUs."""
+"""The ways to run a program: plain torch, and fused kernels for the CPU and for GPUs."""
 
 import platform
 import sys
@@ -12,13 +12,12 @@ import torch
 from torch import Tensor
 
 from .._ir.expr import Name
-from .._ir.routine import Routine
 from .._support.forks import import_whole
+from .routine import Routine
 
 # run(routine, tensors, like, first_iteration). `like` has the shape (batch, channels, *spatial),
 # and every tensor has its type and broadcasts to it. The results are new contiguous tensors like
-# it. Scalars have the shape (batch, channels, 1, ...), and may be views of one tensor. A routine's
-# sums have the shape (batch, channels).
+# it. Scalars have the shape (batch, channels, 1, ...), and may be views of one tensor.
 Runner = Callable[[Routine, Mapping[Name, Tensor], Tensor, int], dict[Name, Tensor]]
 
 CPU_NAMES = ("cpu", "numba")  # stored layers and programs hold the second

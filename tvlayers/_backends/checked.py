@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._ir.expr import Graph, Name
-from .._ir.routine import Routine
 from .._support import torch_private
 from .._support.constants import Recent
 from . import plain, trials
+from .routine import Routine
 
 _verdicts = Recent(4096)
 _REPORT = "please report this, with the output of `tvlayers check`"

@@ -12,21 +12,21 @@ import torch
 from torch import Tensor
 
 from .._ir.expr import ARITHMETIC, Expr, Graph, Name, postorder
-from .._ir.routine import Call, Routine, Value
 from .._ir.transforms import TRANSFORMS, CosineBasis, along
 from .._support.torch_private import is_readable
 from .ball import project
+from .routine import Operation, Routine, Value
 
 
 def run(
     routine: Routine, tensors: Mapping[Name, Tensor], like: Tensor, first: int
 ) -> dict[Name, Tensor]:
-    values = {value: tensors[name] for name, value in routine.inputs.items()}
+    values = {value: tensors[name] for name, value in routine.inputs.items() if name in tensors}
     machine = Machine(like, routine.dims, routine.periodic)
     spent, results = _spent(routine), dict[Name, Tensor]()
 
-    def evaluate(calls: list[Call], wanted: bool = True) -> None:
-        for graph, arguments, targets, iteration in calls:
+    def evaluate(calls: list[Operation], wanted: bool = True) -> None:
+        for graph, arguments, targets, iteration, _ in calls:
             if wanted:
                 given = {name: values[value] for name, value in arguments.items()}
                 found = machine.evaluate(graph, given, first + iteration)
@@ -46,8 +46,7 @@ def run(
     for calls, flag, exit_calls, outputs in routine.sections:
         evaluate(calls)
         if flag is None:
-            sums = {name: machine.total(values[v]) for name, v in routine.sums.items()}
-            keep({name: values[v] for name, v in outputs.items()} | sums, running)
+            keep({name: values[v] for name, v in outputs.items()}, running)
             break
         raised = machine.scalar(values[flag]) > 0
         leaving, running = (
@@ -65,8 +64,8 @@ def run(
         values = _detached({v: x for v, x in before.items() if v in values}, running)
 
     for name in (*routine.field_names, *routine.scalar_names):
-        x = shaped(name, results.get(name, 0.0)).clone(memory_format=torch.contiguous_format)
-        results[name] = x.flatten(1) if name in routine.sums else x
+        x = shaped(name, results.get(name, 0.0))
+        results[name] = x.clone(memory_format=torch.contiguous_format)
     return results
 
 
@@ -88,7 +87,7 @@ def _spent(routine: Routine) -> dict[Value, list[Value]]:
             used = (*kept, *call.arguments.values(), *call.results.values())
             last_use |= dict.fromkeys(used, min(call.results.values()))
             kept = []
-        kept += [*outputs.values(), *(routine.sums.values() if flag is None else [flag])]
+        kept += [*outputs.values(), *([] if flag is None else [flag])]
     spent: dict[Value, list[Value]] = {}
     for value in last_use.keys() - kept:
         spent.setdefault(last_use[value], []).append(value)

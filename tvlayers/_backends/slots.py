@@ -8,14 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import count
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._ir.expr import Expr, Graph, Name, scalar, symbol, total
-from .._ir.routine import Call, Routine, Value
+from .._ir.expr import Expr, Graph, Name
+from .routine import Operation, Routine, Value
 from .stages import Stage, in_cell, split
 
 # A plane's status is RUNNING, until it becomes the number of the plane's exit, counted from one.
@@ -28,7 +27,7 @@ class Pass(NamedTuple):
     Its `kind` says what `what` is:
 
     - "sweep" or "scalars": a stage that runs at each pixel, or once per plane;
-    - "repeat": whatever the backend has put in a `Repeat`;
+    - "repeat": whatever the backend has put in a `Joined`;
     - "transform": the name of the transform;
     - "import", "import scalar" or "export": the name of the tensor;
     - "export scalars": the places of the outputs in `Routine.scalar_names`;
@@ -47,7 +46,7 @@ class Pass(NamedTuple):
     status: int = ANY_STATUS
 
 
-class Repeat(NamedTuple):
+class Joined(NamedTuple):
     """These are several calls that a backend runs as one pass, with the values that it touches."""
 
     what: Any
@@ -57,11 +56,13 @@ class Repeat(NamedTuple):
     iteration: int
 
 
-Join = Callable[[list[Call]], Sequence[Call | Repeat]]
+Join = Callable[[list[Operation]], Sequence[Operation | Joined]]
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class Placed:
+    """These are the passes of a routine, and how many slots and cells they use."""
+
     passes: list[Pass]
     slots: int
     cells: int
@@ -72,7 +73,7 @@ def lower(
     depth: int | Callable[[Graph], int],
     rewrite: Callable[[list[Pass]], list[Pass]] = list,
     join: Join = list,
-) -> Program:
+) -> Placed:
     """Return the passes of a routine, with a slot or a cell for each buffer.
 
     `depth` is how many levels of stencils share a sweep: in all graphs, or in each.
@@ -89,7 +90,7 @@ def lower(
         Pass(kind, what, [*map(slot, r)], [*map(slot, w)], k, [*map(cell, u)], [*map(cell, s)], of)
         for kind, what, r, w, k, u, s, of in passes
     ]
-    return Program(placed, slots, cells)
+    return Placed(placed, slots, cells)
 
 
 def scalar_table(routine: Routine, like: Tensor) -> Tensor:
@@ -99,15 +100,7 @@ def scalar_table(routine: Routine, like: Tensor) -> Tensor:
 
 def named_scalars(routine: Routine, table: Tensor) -> dict[Name, Tensor]:
     """Return the rows of a `scalar_table` as results of the routine."""
-    found = dict(zip(routine.scalar_names, table.unbind(), strict=True))
-    # Custom operators return the sums, and their results must not share memory.
-    return found | {name: found[name].flatten(1).clone() for name in routine.sums}
-
-
-@lru_cache(maxsize=64)
-def totals(fields: int) -> Graph:
-    """Return the graph that finds a routine's sums."""
-    return Graph({n: scalar(total(symbol(n))) for n in range(fields)})
+    return dict(zip(routine.scalar_names, table.unbind(), strict=True))
 
 
 def _passes(routine: Routine, depth_of: Callable[[Graph], int], join: Join) -> list[Pass]:
@@ -134,10 +127,10 @@ def _passes(routine: Routine, depth_of: Callable[[Graph], int], join: Join) -> l
             passes.insert(0, Pass("import scalar", names[value], cell_writes=[cells[value]]))
         return cells[value]
 
-    def run(calls: list[Call]) -> None:
+    def run(calls: list[Operation]) -> None:
         for each in join(calls):
-            if isinstance(each, Call):
-                call(*each)
+            if isinstance(each, Operation):
+                call(each.graph, each.arguments, each.results, each.iteration)
                 continue
             reads, uniforms = [*map(buffer, each.reads)], [*map(cell, each.uniforms)]
             writes = [buffers.setdefault(value, next(new)) for value in each.writes]
@@ -182,10 +175,7 @@ def _passes(routine: Routine, depth_of: Callable[[Graph], int], join: Join) -> l
             run(exit_calls)
             export(outputs)
             status, buffers = RUNNING, shared  # the others lack what was imported meanwhile
-    sums: dict[Name, Value] = {n: -1 - n for n in range(len(routine.sums))}  # unused values
-    if sums:
-        run([Call(totals(len(sums)), dict(enumerate(routine.sums.values())), sums, 0)])
-    export(routine.outputs | dict(zip(routine.sums, sums.values(), strict=True)))
+    export(routine.outputs)
     return passes
 
 

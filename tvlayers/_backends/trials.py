@@ -1,13 +1,13 @@
 """Short routines that try out the kernels of one graph, and their comparison with plain torch."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from .._ir.expr import Graph, Name
-from .._ir.routine import Recorder, Routine
 from . import plain
+from .routine import Loop, Recorder, Routine
 
 # By the number of spatial axes. Larger trials repeat the values of these, so that they are no more
 # likely to fall on a kink, where two roundings may rightly differ.
@@ -25,26 +25,19 @@ class MissingCompilerError(RuntimeError):
 
 
 def trial_of(
-    graph: Graph,
-    dims: int,
-    periodic: bool,
-    leaves: bool = False,
-    carried: Mapping[Name, Name] | None = None,
-    streamed: Collection[Name] = (),
-    taped: bool = False,
+    graph: Graph, dims: int, periodic: bool, leaves: bool = False, loop: Loop | None = None
 ) -> Routine:
-    """Return a routine of one call, or of two if some inputs are `carried` over from outputs.
+    """Return a routine of one call, or of two passes of a `loop`.
 
-    The second call has other values for the `streamed` inputs. If `taped`, the results of both come
-    back. If it `leaves`, every other sample takes an exit.
+    If it `leaves`, every other sample takes an exit.
     """
     recorder = Recorder(dims, periodic)
-    outputs = recorder.call(graph, {})
-    if carried:
-        given = {name: outputs[output] for name, output in carried.items()}
-        given |= {name: recorder.read(("second", name)) for name in streamed}
-        earlier = {("first", name): value for name, value in outputs.items() if taped}
-        outputs = earlier | recorder.call(graph, given, 1)
+    outputs = recorder.call(graph, {}, 0, loop)
+    if loop:
+        given = {name: outputs[name] for name in loop.carried}
+        given |= {name: recorder.read(("second", name)) for name in loop.streamed}
+        earlier = {("first", name): value for name, value in outputs.items() if loop.taped}
+        outputs = earlier | recorder.call(graph, given, loop.stride, loop)
     if leaves:
         recorder.leave_if(recorder.read(_LEAVES), outputs)
     return recorder.finish(outputs)

@@ -88,9 +88,9 @@ class _Batch:
             job = make_job(source, picture, arguments, kind, self.aids)
             targets = self._checked(job, target, kind)
 
-            from .commands import solve  # imports torch
+            from .commands import carry_out  # imports torch
 
-            results, summary = solve(job)
+            results, summary = carry_out(job)
             self._write(results, targets, kind)
         self.written |= dict.fromkeys(targets, source)
         if not arguments.quiet:

@@ -25,7 +25,7 @@ _CONTEXT = 8  # pixels
 _USUAL_WEIGHTS = 2e-4, 10.0  # for denoising; beyond these the units were probably mistaken
 
 
-def solve(job: Job) -> Result:
+def carry_out(job: Job) -> Result:
     command = {"denoise": denoise, "deblur": deblur, "inpaint": inpaint, "decompose": decompose}
     try:
         with torch.no_grad():

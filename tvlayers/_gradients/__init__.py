@@ -1,1 +1,1 @@
-"""The unrolled and the implicit gradient, each written once over a stepper."""
+"""The unrolled and the implicit gradient, each as a program that follows from the solve's."""

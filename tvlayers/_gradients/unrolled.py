@@ -1,21 +1,22 @@
-"""The exact derivative of the iterations that ran, by reverse mode with checkpoints.
+"""The exact derivative of the iterations that ran.
 
-The forward pass keeps nothing. The backward pass runs the iterations again, keeps about √n states,
-and recomputes one segment between two of them at a time (Griewank 1992).
+The forward pass keeps nothing but each plane's count. The backward pass is the `vjp` of a solve
+with that count, and so runs the iterations again, with checkpoints.
 """
 
 import math
-from itertools import accumulate
-from typing import Any
+from functools import lru_cache
 
+from .._backends.planes import by_groups
+from .._ir.checkpoint import checkpoint
 from .._ir.expr import Name
+from .._ir.program import Program
+from .._ir.vjp import gradients_in, vjp, with_scalars_summed
 from .._problem.keys import F
-from .._solvers.course import Course, Stretch
-from .._solvers.driver import blocks_of, settings
-from .._solvers.monitor import STOP, Goal
-from .._solvers.planes import Planes
+from .._solvers.method import Method
+from .._solvers.plan import STOP, Goal
+from .._solvers.program import program_of, settings, solving
 from .._solvers.solver import Solver
-from .._solvers.steppers.stepper import Stepper, Values
 from .._support import torch_private
 from .._support.tensors import Tensors
 
@@ -28,84 +29,35 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
     """Return the gradients per pixel, or per plane for uniform inputs.
 
     `tensors` holds the inputs, the cotangents of the unknowns, and any monitor's STOP. Steps that
-    balance themselves are found again on the way.
+    adapt are found again on the way.
     """
     executor, f, goal = solver.executor, tensors[F], solver.method.goal
     method = solver.method.variant(goal=None if solver.method.schedule else Goal.COUNT)
-    on_cpu = executor.backend == "cpu"
+    in_cache = executor.backend == "cpu" and executor.operator is None
 
-    def through(count: int, given: Tensors, masks_updates: bool = False) -> Tensors:
-        keep_all = on_cpu and count * len(method.state_keys) * math.prod(f.shape[2:]) <= CACHED_TAPE
-        stretch = Stretch(tuple(blocks_of(method, count, count)), finishes=True)
+    def through(count: int, given: Tensors, masked: bool = False) -> Tensors:
+        tape = count * len(method.state_keys) * math.prod(f.shape[2:])
+        own, whole = method.variant(masked=masked).generic, in_cache and tape <= CACHED_TAPE
+        program = backward(own, count, wanted, not whole, in_cache)
         if method.monitor:
-            given = given | settings(f, given[STOP] if masks_updates else count)
-        own = method.variant(masks_updates=masks_updates)
-        found = executor.run(backward, own, given, 0, stretch, wanted, keep_all)
-        return {name: x[(..., *[None] * (f.ndim - x.ndim))] for name, x in found.items()}
+            given = given | settings(f, given[STOP] if masked else count)
+        return gradients_in(executor.run(program, given, method.problem.grid.spacing), given)
 
     if goal in (None, Goal.COUNT):
         return through(solver.budget.limit, tensors)
     if not torch_private.can_look(f):
-        return through(executor.limit(solver.budget.limit, f), tensors, masks_updates=True)
+        return through(executor.limit(solver.budget.limit, f), tensors, masked=True)
     counts = tensors[STOP].unique().long().tolist()
-    if len(counts) == 1 or not on_cpu:  # launches cost more than idle planes, so all go together
-        return through(counts[-1], tensors, masks_updates=not on_cpu)
-    totals: Tensors = {}
-    for count in counts:
-        planes = Planes(tensors[STOP] == count, method.problem.norm.reduces_channels)
-        part = through(count, planes.take(tensors))
-        totals = totals or {n: f.new_empty(*f.shape[:2], *x.shape[2:]) for n, x in part.items()}
-        planes.put(totals, part)
-    return totals
+    if len(counts) == 1 or not in_cache:  # launches cost more than idle planes, so all go together
+        return through(counts[-1], tensors, masked=not in_cache)
+    return by_groups(through, tensors[STOP], tensors, method.problem.norm.reduces_channels)
 
 
-def segments(count: int) -> list[range]:
-    """Cut ever shorter segments, so that about √(2 count) states are kept at any time."""
-    length = math.ceil((math.sqrt(8 * count + 1) - 1) / 2)
-    found, start = [], 0
-    while start < count:
-        found.append(range(start, min(start + length, count)))
-        start, length = start + length, length - 1
-    return found
-
-
-def backward(stepper: Stepper, stretch: Stretch, wanted: tuple[Name, ...], keep_all: bool) -> Any:
-    """Pull the cotangents of a stretch's unknowns, or of its last state, back to its inputs."""
-    method, course = stepper.method, Course(stepper, stretch.resumes)
-    ends = list(accumulate(block.length for block in stretch.blocks))
-    checks = {end for end, block in zip(ends, stretch.blocks, strict=True) if block.checked}
-    count, summed = max(ends, default=0), tuple(x for x in wanted if x not in method.state_keys)
-
-    # Forward, with a tape of the last segment, and the first state of each other one.
-    *earlier, last = [range(count)] if keep_all or not count else segments(count)
-    checkpoints: dict[int, Values] = {segment.start: {} for segment in earlier}
-    controls, tape = [], []
-    for k in range(count):
-        if k in checks:
-            course.check(k)
-        if k in checkpoints:
-            checkpoints[k] = course.state
-        controls.append(course.control)
-        if k in last:
-            course.state, saved = stepper.record(course.state | course.control, k, summed)
-            tape.append(saved)
-        else:
-            course.step(k)
-
-    totals = stepper.zeros(summed)
-    to_state: Values = {}  # so that the first backward step reads the cotangents among the tensors
-    if stretch.finishes and stretch.is_last:
-        given = course.state | course.control
-        to_state, totals = stepper.pull_back(method.finish, given, {}, totals, count)
-    for k in reversed(range(count)):
-        if not tape:
-            segment = earlier.pop()
-            state = checkpoints.pop(segment.start)
-            for again in segment:
-                state, saved = stepper.record(state | controls[again], again, summed)
-                tape.append(saved)
-        to_state, totals = stepper.pull_back(method.step, tape.pop(), to_state, totals, k)
-    if method.guessed:
-        totals = stepper.pull_back(method.enter, {}, to_state, totals)[1]
-    sums = {key: totals.pop(key) for key in method.problem.uniform_keys if key in totals}
-    return stepper.results(totals | {key: x for key, x in to_state.items() if key in wanted}, sums)
+@lru_cache(maxsize=512)
+def backward(
+    method: Method, count: int, wanted: tuple[Name, ...], checkpointed: bool, saves_residuals: bool
+) -> Program:
+    """Return the program from the cotangents of the unknowns to those of the wanted inputs."""
+    forward = program_of(method, solving(method, count).body, tuple(method.finish.outputs))
+    forward = checkpoint(forward) if checkpointed else forward
+    return with_scalars_summed(vjp(forward, wanted, saves_residuals))

@@ -1,6 +1,8 @@
 """Reverse-mode differentiation of a graph, which turns a step into its backward step."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from typing import NamedTuple
 
 from .ball import geometry
 from .expr import (
@@ -22,33 +24,54 @@ from .transforms import ADJOINT
 _CONSTANT = "less", "floor", *REDUCTIONS  # no cotangent passes through these
 
 
-def cotangent_name(output: Name) -> Name:
-    """Name the cotangent of an output."""
-    return "cotangent", output
+class Cotangent(NamedTuple):
+    """Names the cotangent of a variable, or one share of it.
 
-
-def total_name(name: Name) -> Name:
-    """Name the running sum of the cotangents of an input."""
-    return "total", name
-
-
-def pullback(graph: Graph, fresh: Iterable[Name], summed: Collection[Name]) -> Graph:
-    """Return the graph that maps the cotangents of all outputs to those of some inputs.
-
-    It reads `cotangent_name(output)`, and names its results like the inputs. Those in `summed` are
-    added to the symbol `total_name(input)`. The cotangent of a uniform input is a field, which is
-    summed over the pixels afterwards so that the sum is deterministic. So is a scalar output's.
+    A graph gives the cotangent of a scalar as a field, which is summed only at the end so that the
+    sum is deterministic. There is one such share for each grid, which `like` names.
     """
-    result = dict.fromkeys(fresh, ZERO) | {name: symbol(total_name(name)) for name in summed}
+
+    of: Name
+    like: Name | None = None
+    kind: str = "cotangent"  # so that it equals no other name
+
+
+@lru_cache(maxsize=1024)
+def dependencies(graph: Graph) -> dict[Name, list[Name]]:
+    """List for each output the inputs with respect to which it has a derivative."""
+    bits = {item: 1 << place for place, item in enumerate(graph.inputs.values())}
+    for item in graph.nodes:
+        bits.setdefault(item, 0)
+        for arg in () if item.op in _CONSTANT else item.args:
+            bits[item] |= bits[arg]
+    return {
+        output: [name for name, x in graph.inputs.items() if bits[item] & bits[x]]
+        for output, item in graph.outputs.items()
+    }
+
+
+@lru_cache(maxsize=1024)
+def pullback(
+    graph: Graph,
+    given: tuple[Cotangent, ...],
+    wanted: tuple[Cotangent, ...],
+    accumulated: tuple[Cotangent, ...] = (),
+) -> Graph:
+    """Return the graph that maps the `given` cotangents of outputs to the `wanted` ones of inputs.
+
+    Those among the latter that are `accumulated` are added to their earlier values.
+    """
+    result = {each.of: symbol(each) if each in accumulated else ZERO for each in wanted}
     active: set[Expr] = set()
     for item in graph.nodes:
-        wanted = item.op == "input" and item.attr in result
-        if wanted or (item.op not in _CONSTANT and any(arg in active for arg in item.args)):
+        is_wanted = item.op == "input" and item.attr in result
+        if is_wanted or (item.op not in _CONSTANT and any(arg in active for arg in item.args)):
             active.add(item)
 
     cotangents = {item: result[name] for name, item in graph.inputs.items() if name in result}
-    for name, item in graph.outputs.items():
-        cotangents[item] = cotangents.get(item, ZERO) + symbol(cotangent_name(name))
+    for each in given:
+        item = graph.outputs[each.of]
+        cotangents[item] = cotangents.get(item, ZERO) + symbol(each)
     projections = vector_projections(graph)
     for item in reversed(graph.nodes):
         parts: Iterable[tuple[Expr, Expr]] = ()
@@ -64,7 +87,7 @@ def pullback(graph: Graph, fresh: Iterable[Name], summed: Collection[Name]) -> G
         for arg, part in parts:
             if arg in active:
                 cotangents[arg] = cotangents.get(arg, ZERO) + part
-    return Graph(result)
+    return Graph({each: result[each.of] for each in wanted})
 
 
 def vector_projections(graph: Graph) -> dict[Expr, list[Expr]]:

@@ -7,29 +7,31 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from .._backends import choose
+from .._backends import choose, onnx
+from .._backends.executor import Executor
 from .._linops.adapters import reflected_blur
 from .._linops.measurement import Measurement
 from .._linops.stability import Watch
 from .._problem.convolution import convolve
 from .._problem.fields import Input, as_fields, join_fields
-from .._problem.keys import OFFSET, WEIGHT, F, Key, Numbers
+from .._problem.keys import OFFSET, START, WEIGHT, F, Key, Numbers
 from .._problem.mixing import mix
 from .._problem.problem import Problem
 from .._problem.units import Units
+from .._solvers.algorithms import ALGORITHMS
 from .._solvers.certificate.gap import ENERGY
 from .._solvers.choice import Choice, adjoint_budget, algorithm_for
-from .._solvers.executor import Executor
 from .._solvers.method import method_for
-from .._solvers.monitor import STOP
+from .._solvers.operator import SAMPLE
+from .._solvers.plan import STOP, Start
 from .._solvers.preparation import prepared
 from .._solvers.quality import error_bound, is_promised
 from .._solvers.solver import Solver
 from .._solvers.state import RESULT
-from .._solvers.steps.frozen.balancing import DISTANCES, FIRST_DISTANCES, first_distances
+from .._solvers.steps.frozen.primal_weights import GUESSED_WEIGHTS, PRIMAL_WEIGHTS, guessed_weights
 from .._solvers.steps.frozen.schedules import OLDEST_START, schedule_for
 from .._support.tensors import Tensors, per_sample
-from .._torch import autograd, direct, onnx
+from .._torch import autograd, direct
 from . import usage_warnings, warm
 from .model import Model
 from .options import bounds_in
@@ -79,25 +81,26 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
         usage_warnings.vast_range(numbers[F])
     inputs, fields = as_fields(numbers, problem.splits_channels)
     backend = "torch" if exporting else choose(options.backend, f.device)
-    is_warm = data.start is not None or data.guess is not None
-    solver = _solver(problem, inputs, choice, model, backend, is_warm, certify, exporting)
+    start = Start.ZERO if data.start is None and data.guess is None else Start.STATE
+    parameters = () if operator is None else tuple(operator.tensors)
+    solver = _solver(problem, inputs, parameters, choice, model, backend, start, certify, exporting)
     method = solver.method
     tensors: Tensors = dict(zip(method.problem.keys, fields, strict=True))
     if operator is not None:
         operator = _watched(operator, data, units)
         solver = replace(solver, executor=Executor(backend, operator))
         tensors = {key: x.contiguous() for key, x in tensors.items()} | dict(operator.tensors)
-        tensors |= dict.fromkeys(
-            (DISTANCES, FIRST_DISTANCES), first_distances(method.variables, numbers)
-        )
+        guessed = guessed_weights(method.variables, numbers)
+        tensors |= {PRIMAL_WEIGHTS: guessed, GUESSED_WEIGHTS: guessed}
+        tensors[SAMPLE] = per_sample(tensors[START].new_zeros(len(f)), tensors[START])
     if data.start is not None:
         tensors |= warm.restored(method, tensors, data.start, data.same, units)
     elif data.guess is not None:
-        start = warm.at_image(method, tensors, data.guess, units)
-        tensors |= {key: x.detach() for key, x in start.items()} if implicit else start
+        state = warm.at_image(method, tensors, data.guess, units)
+        tensors |= {key: x.detach() for key, x in state.items()} if implicit else state
 
     # Solve it.
-    tensors |= autograd.solve(solver, tensors)
+    tensors |= autograd.run_solver(solver, tensors)
     if operator is not None and operator.watch:
         operator.watch.end()
     u = _unknown(method.problem, tensors, units, 0)
@@ -121,29 +124,30 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
     energy, gap = figure(ENERGY, quality.energy), figure(ENERGY, quality.gap)
     certificate = Certificate(energy, gap, figure(F, bound), counts, converged, quality.error)
     unknowns = _auxiliary_unknowns(method.problem, tensors, units)
-    state = warm.stored(method, algorithm_for(problem, options.solver), tensors, counts, units)
-    return Minimiser(u, unknowns, certificate, state)
+    stored = warm.stored(method, algorithm_for(problem, options.solver), tensors, counts, units)
+    return Minimiser(u, unknowns, certificate, stored)
 
 
 @lru_cache(maxsize=512)
 def _solver(
     problem: Problem,
     inputs: tuple[Input, ...],
+    parameters: tuple[str, ...],
     choice: Choice,
     model: Model,
     backend: str,
-    is_warm: bool,
+    start: Start,
     certify: bool,
     exporting: bool,
 ) -> Solver:
-    options, problem = model.options, replace(problem, inputs=inputs)
+    options, problem = model.options, replace(problem, inputs=inputs, parameters=parameters)
     if exporting and options.tol is not None:
         raise ValueError("ONNX export needs the default or a fixed count: leave out tol")
     schedule, adjoint = None if choice.adaptive else schedule_for(problem, choice.algorithm), None
     if options.backward == "implicit" and not exporting:
         adjoint = adjoint_budget(choice, options.backward_iterations, options.backward_tol)
     return Solver(
-        method_for(problem, choice.algorithm, schedule, goal=choice.goal, warm=is_warm),
+        method_for(ALGORITHMS[choice.algorithm](problem, schedule), choice.goal, start),
         Executor(backend),
         choice.budget,
         adjoint,
@@ -184,7 +188,7 @@ def _directly(
         warm.taken(start, 2, f)
     if not (f.is_cpu or f.is_meta):
         raise ValueError(f"solver='direct' needs CPU tensors, but f is on {f.device}: use 'auto'")
-    u = direct.solve(f, weight)
+    u = direct.denoise(f, weight)
     if not certify:
         return Minimiser(u, {}, None, [])
     energy, gap, dual = (each.to(f.dtype) for each in direct.certify(f, weight, u))

@@ -1,7 +1,7 @@
 """The state from which a call starts: the one that a `Solution` holds, or that of an image.
 
 Stored solutions depend on its layout. First comes what the steps remember: the age of the solve,
-or with an operator the distances. Then come the method's fields, in the user's units.
+or with an operator the primal weights. Then come the method's fields, in the user's units.
 """
 
 from collections.abc import Iterator
@@ -15,10 +15,11 @@ from .._problem.fields import split_fields
 from .._problem.grid.spectra import basis_of
 from .._problem.keys import MASK, F, Key, Unit
 from .._problem.units import Units
-from .._solvers.method import AGE, Method
-from .._solvers.monitor import Goal
+from .._solvers.algorithms import ALGORITHMS
+from .._solvers.method import Method
+from .._solvers.plan import AGE, Goal, Start
 from .._solvers.state import PRIMAL
-from .._solvers.steps.frozen.balancing import DISTANCES
+from .._solvers.steps.frozen.primal_weights import PRIMAL_WEIGHTS
 from .._solvers.steps.frozen.schedules import OLDEST_START
 from .._support.tensors import Tensors, is_outlying, per_sample
 from .shapes import canonical
@@ -29,15 +30,16 @@ def stored(
 ) -> list[Tensor]:
     """Return the state as an `algorithm` holds it, for which ADMM may have stood in."""
     f, grid = tensors[F], method.problem.grid
-    if algorithm != method.algorithm:
-        method, to_pixels = method.variant(algorithm=algorithm), TRANSFORMS[ADJOINT[basis_of(grid)]]
+    if algorithm != method.algorithm.name:
+        method = method.variant(algorithm=ALGORITHMS[algorithm](method.problem, method.schedule))
+        to_pixels = TRANSFORMS[ADJOINT[basis_of(grid)]]
         spectra = (key for key in method.lasting_keys if key.family == PRIMAL)
         tensors = tensors | {key: to_pixels(tensors[key], len(grid.axes)) for key in spectra}
     if method.problem.has_operator:
-        state = [tensors[DISTANCES]]
+        state = [tensors[PRIMAL_WEIGHTS]]
     else:
         count = per_sample(counts.to(f), f)
-        age = tensors[AGE] if method.warm else 0 * count
+        age = tensors[AGE] if method.start is Start.STATE else 0 * count
         state = [count + age if method.schedule else count.maximum(age)]
     for key in method.lasting_keys:
         field = units.to_user(key, tensors[key])
@@ -53,7 +55,7 @@ def restored(
     origin = tensors[method.problem.origin_key]
     found: Tensors = dict.fromkeys(method.state_keys, origin.detach())  # for what does not last
     if method.problem.has_operator:
-        (found[DISTANCES],) = taken(start, 1, tensors[DISTANCES])
+        (found[PRIMAL_WEIGHTS],) = taken(start, 1, tensors[PRIMAL_WEIGHTS])
         found[AGE] = origin.new_zeros([1] * origin.ndim)
     else:
         (age,) = taken(start, 1, origin.new_empty(len(origin), *[1] * (origin.ndim - 1)))
@@ -87,7 +89,7 @@ def at_image(method: Method, tensors: Tensors, guess: Tensor, units: Units) -> T
         if method.goal in (Goal.DEFAULT, Goal.TOL):  # the minimiser does not depend on the start
             lacking = _lacks_data(method, tensors, key, field)
             found[state_key] = found[state_key].masked_fill(lacking, 0.0)
-        if method.algorithm == "admm":
+        if method.algorithm.spectral:
             to_spectrum = TRANSFORMS[basis_of(problem.grid)]
             found[state_key] = to_spectrum(found[state_key], len(problem.grid.axes))
     return found

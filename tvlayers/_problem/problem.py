@@ -55,6 +55,7 @@ class Problem:
     complex: bool = False  # whether u is
     potential: bool = False  # whether only the gradient of u matters, and so only its error
     inputs: tuple[Input, ...] = ()
+    parameters: tuple[str, ...] = ()  # the names of an operator's own tensors
 
     def __hash__(self) -> int:
         return self._hash

@@ -1,1 +1,1 @@
-"""How a problem is minimised: one driver, two steppers, and the algorithms they run."""
+"""How a problem is minimised: the algorithms, their steps and stops, and the program of a solve."""

@@ -6,13 +6,12 @@ from typing import NamedTuple
 from .._problem.functionals.norms import Norm
 from .._problem.grid.terms import order_of
 from .._problem.problem import Problem
-from .driver import Budget
-from .monitor import Goal
+from .plan import Budget, Goal
 
 # The limits of solves that stop on evidence. The slowest ordinary problems, such as a depth map
 # with one known pixel in a hundred, take up to half of the first.
 DEFAULT_LIMIT, TOL_LIMIT, ADJOINT_LIMIT = 12_000, 100_000, 10_000
-DEFAULT_ADJOINT_TOL = 2e-3  # of each block's share, which is about a tenth of what is left to add
+DEFAULT_ADJOINT_TOL = 2e-3  # of each round's share, which is about a tenth of what is left to add
 
 
 class Choice(NamedTuple):
@@ -68,7 +67,7 @@ def _is_stiff(problem: Problem) -> bool:
 
 
 def is_adaptive(name: str, iterations: int | None, tol: float | None, has_operator: bool) -> bool:
-    """Tell whether a solver balances its steps. It does unless frozen ones are asked for."""
+    """Tell whether a solver adapts its steps. It does unless frozen ones are asked for."""
     if name in ("fista", "chambolle", "direct"):
         return False
     if name in ("adaptive", "multigrid") or (has_operator and tol):

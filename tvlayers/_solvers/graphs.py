@@ -1,7 +1,6 @@
-"""Turns keyed fields into the graphs that steppers run."""
+"""Turns keyed fields into the graphs that programs call."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -10,13 +9,6 @@ from .._ir.expr import Expr, Fields, Graph, lift, maximum, scalar, sqrt, symbol,
 from .._ir.transforms import ACROSS
 from .._problem.keys import OBSERVED, Key
 from .._problem.problem import Problem
-
-
-@dataclass(frozen=True, eq=False)
-class Split(Graph):
-    """A graph on the image, whose OBSERVED output goes through the operator into a second graph."""
-
-    rest: Graph
 
 
 def graph_of(outputs: Mapping[Key, Fields]) -> Graph:
@@ -30,12 +22,15 @@ def scalar_graph(outputs: Mapping[Key, Fields]) -> Graph:
 
 def split_graph(
     problem: Problem, outputs: Mapping[Key, Fields], measured: Collection[Key], observed: Fields
-) -> Graph:
-    """Return a graph whose `measured` outputs may need what an operator makes of an image."""
+) -> list[Graph]:
+    """Return one graph, or with an operator two: up to the `observed` image, and from there on.
+
+    The second has the `measured` outputs, which need what the operator makes of that image.
+    """
     if not problem.has_operator:
-        return graph_of(outputs)
+        return [graph_of(outputs)]
     first = {key: x for key, x in outputs.items() if key not in measured} | {OBSERVED: observed}
-    return _split(graph_of(first), graph_of({key: outputs[key] for key in measured}))
+    return [graph_of(first), graph_of({key: outputs[key] for key in measured})]
 
 
 def summed(problem: Problem, density: Fields) -> Expr:
@@ -46,7 +41,7 @@ def summed(problem: Problem, density: Fields) -> Expr:
 def sum_of(problem: Problem, density: Fields) -> Expr:
     """Sum a density over all that stops together: a plane, or all the channels that it couples.
 
-    The stepper around an operator adds up the channels of each output itself.
+    With an operator, `SumChannels` adds up the channels afterwards.
     """
     density = lift(np.sum(density))
     reduces_channels = (
@@ -77,8 +72,3 @@ def _by_channel(outputs: Mapping[Key, Fields]) -> tuple[tuple[Key, Expr], ...]:
 @lru_cache(maxsize=4096)
 def _graph(outputs: tuple[tuple[Key, Expr], ...]) -> Graph:
     return Graph(dict(outputs))
-
-
-@lru_cache(maxsize=512)
-def _split(first: Graph, rest: Graph) -> Split:
-    return Split(first.outputs, rest)

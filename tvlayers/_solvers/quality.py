@@ -1,22 +1,25 @@
 """Turns what a solve found of each plane into the figures and the warnings of each sample."""
 
 import math
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._backends.executor import Executor
+from .._ir.program import Program, Repeat
 from .._problem.keys import Key, Numbers
 from .._problem.problem import Problem
 from .._support.notices import ConvergenceWarning, warn, warn_once
 from .._support.tensors import Tensors, squared
+from .certificate import gap as duality
 from .certificate.gap import DATA_GAP, ENERGY, GAP, NOISE, RESIDUAL
-from .course import Block, Stretch, through
-from .driver import Budget, settings
-from .executor import Executor
-from .method import AGE, Method
-from .monitor import ERROR, STOP, Goal
-from .steppers.stepper import Stepper
+from .method import Method
+from .monitor import ERROR
+from .operator import calls
+from .plan import AGE, STOP, Budget, Goal, Start
+from .program import monitor_start, program_of, settings
 from .stopping.change import CHANGE, PROMISE, ROUNDING
 from .stopping.proof import DISTANCE
 from .stopping.tolerance import CRITERION
@@ -40,11 +43,10 @@ def assess(executor: Executor, method: Method, tensors: Tensors, limit: int) -> 
     origin, goal = tensors[method.problem.origin_key], method.goal
     done = tensors.get(STOP, origin.new_full([1] * origin.ndim, limit))
     tensors |= settings(origin, LOOK_AHEAD) | {AGE: done + tensors.get(AGE, 0.0)}
-    method = method.variant(goal=None, warm=True)
-    found = executor.run(_certificate, method, tensors, 0)
+    resumed, spacing = method.variant(goal=None, start=Start.STATE), method.problem.grid.spacing
+    found = executor.run(certifying(resumed.generic), tensors, spacing)
     if goal is None:  # no monitor has watched it
-        ahead = Stretch((Block(LOOK_AHEAD, checked=True),))
-        tensors |= executor.advance(method.variant(goal=Goal.COUNT), ahead, tensors, 0)
+        tensors |= executor.run(_looking_ahead(resumed.generic), tensors, spacing)
 
     def summed(x: Tensor) -> Tensor:  # each channel holds the sum over all of them
         return x.flatten(1)[:, 0] if method.problem.norm.reduces_channels else x.flatten(1).sum(1)
@@ -66,9 +68,21 @@ def assess(executor: Executor, method: Method, tensors: Tensors, limit: int) -> 
     return Quality(energy, gap, criterion, distance, error)
 
 
-def _certificate(stepper: Stepper) -> Any:
-    found = through(stepper, stepper.method.certificate, {})
-    return stepper.results({key: found[key] for key in (ENERGY, GAP, DATA_GAP, NOISE, RESIDUAL)})
+@lru_cache(maxsize=512)
+def certifying(method: Method) -> Program:
+    """Return the program from a state to its energy and its duality gap."""
+    body = calls(method.problem, duality.graphs(method.problem, method.traced))
+    return program_of(method, body, (ENERGY, GAP, DATA_GAP, NOISE, RESIDUAL))
+
+
+@lru_cache(maxsize=512)
+def _looking_ahead(method: Method) -> Program:
+    """Return the program that estimates a state's relative error from a few more iterations."""
+    problem, monitor = method.problem, method.variant(goal=Goal.COUNT).monitor
+    assert monitor is not None
+    steps = Repeat(LOOK_AHEAD, calls(problem, method.step))
+    body = (*monitor_start(monitor), steps, *calls(problem, monitor.check))
+    return program_of(method, body, (ERROR, CHANGE))
 
 
 def _of_samples(key: Key, found: Tensors) -> Tensor:

@@ -10,25 +10,28 @@ import torch
 from torch import Tensor
 
 from .._backends import gather_of
+from .._backends.executor import Executor
+from .._backends.planes import Planes
 from .._ir.expr import Name
-from .._problem.keys import F
+from .._problem.keys import F, Key
 from .._support import constants, progress, torch_private
 from .._support.tensors import Tensors
-from . import driver, quality
+from . import quality
 from .choice import AdjointBudget
-from .driver import Budget
-from .executor import Executor
-from .method import AGE, Method
-from .monitor import ERROR, RESTART, STOP, Goal
+from .method import Method
+from .monitor import ERROR, RESTART
 from .multilevel.levels import COARSEST, SMALL, Level, climb, levels_for
-from .planes import Planes
+from .operator import SAMPLE
+from .plan import AGE, STOP, Budget, Goal, Role, Start
+from .program import iterate, solving
 from .steps.adaptive import CENTRE
+from .steps.frozen.primal_weights import GUESSED_WEIGHTS, PRIMAL_WEIGHTS
 from .steps.sizes import STEP
 from .stopping.change import CHANGE
 from .stopping.proof import DISTANCE
 from .stopping.tolerance import CRITERION
 
-_CERTIFYING = STOP, ERROR, CHANGE, DISTANCE, CRITERION, STEP, CENTRE
+_CERTIFYING = STOP, ERROR, CHANGE, DISTANCE, CRITERION, STEP, CENTRE, PRIMAL_WEIGHTS
 
 _known: WeakValueDictionary[str, "Solver"] = WeakValueDictionary()
 _in_programs: dict[str, "Solver"] = {}  # a traced program holds only the name, so these must stay
@@ -67,8 +70,11 @@ class Solver:
 
     @cached_property
     def input_keys(self) -> list[Name]:
-        method = self.method
-        return [*method.problem.keys, *([AGE, *method.state_keys] if method.warm else [])]
+        method, problem = self.method, self.method.problem
+        found: list[Name] = [*problem.keys]
+        if problem.has_operator:
+            found += *problem.parameters, SAMPLE, PRIMAL_WEIGHTS, GUESSED_WEIGHTS
+        return found + ([AGE, *method.state_keys] if method.start is Start.STATE else [])
 
     @cached_property
     def field_keys(self) -> list[Name]:
@@ -77,15 +83,15 @@ class Solver:
     @cached_property
     def scalar_keys(self) -> list[Name]:
         """What the gradient and the certificate need of each plane's control."""
-        if self.method.monitor is None:
-            return []
+        control = solving(self.method.generic, 1).outputs[len(self.method.finish.outputs) :]
         kept = _CERTIFYING if self.keep_state else (STOP,)
-        return [*(key for key in self.method.monitor.keys if key.family in kept), RESTART]
+        found = [key for key in control if isinstance(key, Key) and key.family in kept]
+        return [*found, RESTART] if self.method.monitor else [*found]
 
     def has_levels(self, like: Tensor) -> bool:
         """Tell whether a solve of this shape may start from coarser grids."""
         method = self.method
-        if method.schedule or method.warm or method.problem.indirect:
+        if method.schedule or method.start is Start.STATE or method.problem.indirect:
             return False
         least = COARSEST if self.nested else SMALL
         return (self.nested or method.goal is not Goal.COUNT) and any(
@@ -98,23 +104,23 @@ class Solver:
             self.method, self.budget, like.shape[2:], gather, torch_private.can_look(like)
         )
 
-    def solve(self, tensors: Tensors, executor: Executor | None = None) -> Tensors:
+    def run(self, tensors: Tensors, executor: Executor | None = None) -> Tensors:
         """Solve on the given grid, and start again from coarser ones where that proves slow."""
         method, budget, executor = self.method, self.budget, executor or self.executor
         origin = tensors[method.problem.origin_key]
         can_look = method.monitor is not None and torch_private.can_look(origin)
-        self.warm_up(lambda: self.solve(tensors), origin)
+        self.warm_up(lambda: self.run(tensors), origin)
         if not self.has_levels(origin):
-            found = driver.solve(executor, method, tensors, budget, self.keep_state)
+            found = iterate(executor, method, tensors, budget, self.keep_state)
             found |= {RESTART: torch.zeros_like(found[STOP])} if method.monitor else {}
         elif self.nested or not can_look:
             found = self._from_coarse_grids(tensors, executor)
         else:
-            found = driver.solve(
-                executor, method.variant(probes=True), tensors, budget, self.keep_state
+            found = iterate(
+                executor, method.variant(role=Role.PROBE), tensors, budget, self.keep_state
             )
             if (slow := found[RESTART] > 0).any():
-                planes, found = Planes(slow, method.problem.norm.reduces_channels), self._own(found)
+                planes = Planes(slow, method.problem.norm.reduces_channels)
                 planes.put(found, self._from_coarse_grids(planes.take(tensors), executor))
         if can_look and method.goal is Goal.TOL:
             quality.warn_if_short(found[CRITERION], found[STOP], "the solve", budget)
@@ -138,15 +144,10 @@ class Solver:
                 work()
             _warmed_up.put(case, True)
 
-    def _own(self, found: Tensors) -> Tensors:
-        """Keep the outputs alone, as a solve with masked updates returns its inputs too."""
-        assert self.method.monitor is not None
-        return {key: found[key] for key in (*self.field_keys, *self.method.monitor.keys, RESTART)}
-
     def _from_coarse_grids(self, tensors: Tensors, executor: Executor) -> Tensors:
-        def solve(level: Level, given: Tensors, keep_state: bool = False) -> Tensors:
-            return driver.solve(executor, level.method, given, level.budget, keep_state)
+        def on_level(level: Level, given: Tensors, keep_state: bool = False) -> Tensors:
+            return iterate(executor, level.method, given, level.budget, keep_state)
 
         levels = self.levels(tensors[F])
-        found = solve(levels[0], climb(levels, tensors, solve)[0], self.keep_state)
-        return self._own(found | {RESTART: torch.ones_like(found[STOP])})
+        found = on_level(levels[0], climb(levels, tensors, on_level)[0], self.keep_state)
+        return found | {RESTART: torch.ones_like(found[STOP])}

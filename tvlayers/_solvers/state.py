@@ -1,6 +1,6 @@
 """The variables of an algorithm, and what one of its iterations gives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,19 +15,54 @@ PRIMAL = Key("x", Unit.UNKNOWN)  # per unknown
 DUAL = Key("p", Unit.WEIGHT)  # per row of each term
 DATA_DUAL = Key("y", Unit.DATA_DUAL)  # of a data term that is split off
 BOX_DUAL = Key("b", Unit.IMAGE_DUAL)  # and of bounds that are
+EXTRAPOLATED_DUAL = Key("extrapolated p", Unit.WEIGHT)
+ANCHOR = Key("anchor")
 RESULT = Key("result", Unit.UNKNOWN)  # per unknown
+
+
+class State(NamedTuple):
+    """The variables of an algorithm. It leaves out those that it does not have."""
+
+    x: Mapping[Unknown, Fields]  # the unknowns, of which the image is held less the origin
+    p: Sequence[Fields]  # the duals, in one array of shape (rows, channels) per term
+    y: Fields | None = None  # the dual of a data term that is split off
+    b: Fields | None = None  # and of bounds that are
+    extrapolated_p: Sequence[Fields] = ()  # FISTA's
+    anchor: Fields | None = None  # the image's part of x at the start of the round
+
+    def keyed(self, problem: Problem) -> dict[Key, Fields]:
+        """Return its fields by their keys. Stored solutions depend on their order."""
+        found = keyed_primal(problem, self.x) | {DATA_DUAL: self.y, BOX_DUAL: self.b}
+        found |= keyed_duals(self.p) | keyed_duals(self.extrapolated_p, EXTRAPOLATED_DUAL)
+        return {key: x for key, x in (found | {ANCHOR: self.anchor}).items() if x is not None}
+
+    def combined(self, other: "State", function: Callable[[Fields, Fields], Fields]) -> "State":
+        """Apply a function to each of its variables and to the same one of another state."""
+
+        def optional(a: Fields | None, b: Fields | None) -> Fields | None:
+            return None if a is None or b is None else function(a, b)
+
+        return State(
+            {j: function(x, other.x[j]) for j, x in self.x.items()},
+            list(map(function, self.p, other.p)),
+            optional(self.y, other.y),
+            optional(self.b, other.b),
+            list(map(function, self.extrapolated_p, other.extrapolated_p)),
+            optional(self.anchor, other.anchor),
+        )
 
 
 class Step(NamedTuple):
     """One iteration, as expressions in the symbols of the state before it."""
 
-    state: dict[Key, Fields]  # the next one
+    state: State  # the next one
     x: dict[Unknown, Fields]  # the best estimate of the minimiser that this state gives
     displacement: Fields  # its image less the origin, with the digits that their sum loses
     duals: list[Fields]  # feasible ones to go with it
     movement: Fields  # the squared length of the step in the method's metric; zero at a solution
+    # The others are those of a primal-dual step.
     extrapolated: Fields = None  # the image at which the duals take their step
-    increments: Mapping[Key, Fields] = {}  # how far each variable moves before it is relaxed
+    increments: State = State({}, ())  # how far each variable moves before it is relaxed
     residual: Fields = None  # ∇G + Kᵀp of the image for the data term G, in the state's basis
     term_increments: Sequence[Fields] = ()  # in ADMM, the square of K times the unknowns' increment
 
@@ -54,7 +89,7 @@ def dual_variables(problem: Problem, key: Key = DUAL) -> list[Fields]:
 
 
 def keyed_primal(
-    problem: Problem, x: dict[Unknown, Fields], key: Key = PRIMAL
+    problem: Problem, x: Mapping[Unknown, Fields], key: Key = PRIMAL
 ) -> dict[Key, Fields]:
     return {key.at(problem.unknowns.index(j)): field for j, field in x.items()}
 

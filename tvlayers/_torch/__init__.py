@@ -1,1 +1,1 @@
-"""What ties a solve to torch: custom operators, autograd and ONNX export."""
+"""What ties a solve to torch: custom operators and autograd."""

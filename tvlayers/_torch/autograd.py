@@ -1,43 +1,45 @@
 """Connects a solver to autograd and to the transforms of torch.func."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._solvers.course import Stretch
-from .._solvers.executor import Executor
-from .._solvers.method import Method
-from .._solvers.monitor import Goal
+from .._backends import Runner, onnx, plain
+from .._backends.executor import Executor
+from .._backends.routine import Routine
+from .._ir.expr import Name
+from .._ir.program import Program
+from .._solvers.plan import Goal
 from .._solvers.quality import Quality, assess
 from .._solvers.solver import Solver
 from .._support import torch_private
 from .._support.tensors import Tensors, needs_grad
-from . import blockwise, onnx, ops
+from . import ops
 
 _PLAIN = 'use backend="torch" with backward="unrolled" and a fixed number of iterations'
 
 
-def solve(solver: Solver, tensors: Tensors) -> Tensors:
+def run_solver(solver: Solver, tensors: Tensors) -> Tensors:
     """Run a solver, in the cheapest way that autograd and any tracer can follow."""
     eager, goal = torch_private.is_eager(tensors.values()), solver.method.goal
     if eager and not needs_grad(tensors.values()):
-        return solver.solve(tensors)
-    if solver.executor.operator is not None:
-        return blockwise.solve(solver, tensors)
-    if not eager and onnx.is_wanted():
-        return solver.solve({key: x.detach() for key, x in tensors.items()}, onnx.Exporter("torch"))
+        return solver.run(tensors)
+    if (operator := solver.executor.operator) is not None:
+        operator.expect_backward()
+    elif not eager and onnx.is_wanted():
+        return solver.run({key: x.detach() for key, x in tensors.items()}, onnx.Exporter("torch"))
     # Autograd itself differentiates plain torch, but a tracer cannot follow a loop that may stop.
-    if solver.executor.backend == "torch" and solver.adjoint is None:
+    elif solver.executor.backend == "torch" and solver.adjoint is None:
         if eager:
-            return solver.solve(tensors, _Checkpointed("torch"))
+            return solver.run(tensors, _Checkpointed("torch"))
         has_values = torch_private.has_values(tensors.values())
         visible = has_values or (goal is Goal.DEFAULT and not torch_private.is_tracing())
         if goal in (None, Goal.COUNT) or visible:
-            return solver.solve(tensors)
+            return solver.run(tensors)
     inputs = (tensors[key] for key in solver.input_keys)
     outputs = (_EagerIterate if eager else _Iterate).apply(solver, *inputs)
     return dict(zip((*solver.field_keys, *solver.scalar_keys), outputs, strict=True))
@@ -49,23 +51,30 @@ def certify(solver: Solver, tensors: Tensors) -> Quality:
         return assess(solver.executor, solver.method, tensors, solver.budget.limit)
     given = [tensors[key].detach() for key in ops.certified_keys(solver)]
     if onnx.is_wanted():
-        return Quality(*ops.certify(solver.key, given))
+        return Quality(*ops.certify(solver, given))
     return Quality(*_Certify.apply(solver, *given))
 
 
 class _Checkpointed(Executor):
-    """Plain torch under autograd, which keeps one state for each stretch of about √n iterations."""
+    """Plain torch under autograd, which keeps one state for each routine of about √n iterations."""
 
-    def advance(self, method: Method, stretch: Stretch, tensors: Tensors, first: int) -> Tensors:
-        names, plain = list(tensors), super().advance
+    def runner(self) -> Runner:
+        return _run_checkpointed
 
-        def run(*values: Tensor) -> Tensors:
-            return plain(method, stretch, dict(zip(names, values, strict=True)), first)
+    def longest(self, program: Program, like: Tensor) -> int | None:
+        return min(max(1, math.isqrt(program.passes // 2)), super().longest(program, like) or 1)
 
-        return checkpoint(run, *tensors.values(), use_reentrant=False, preserve_rng_state=False)
 
-    def stretch_length(self, method: Method, limit: int) -> int:
-        return min(max(1, math.isqrt(limit // 2)), super().stretch_length(method, limit))
+def _run_checkpointed(
+    routine: Routine, tensors: Mapping[Name, Tensor], like: Tensor, first: int
+) -> dict[Name, Tensor]:
+    names = [name for name in routine.inputs if name in tensors]
+
+    def run(*values: Tensor) -> dict[Name, Tensor]:
+        return plain.run(routine, dict(zip(names, values, strict=True)), like, first)
+
+    given = (tensors[name] for name in names)
+    return checkpoint(run, *given, use_reentrant=False, preserve_rng_state=False)
 
 
 def as_batch(
@@ -112,8 +121,8 @@ class _Iterate(_Opaque):
         rest = output[len(ctx.solver.method.finish.outputs) :]
         ctx.mark_non_differentiable(*rest)
         ctx.set_materialize_grads(False)
-        scalars = output[len(ctx.solver.field_keys) :]
-        ctx.save_for_backward(*tensors, *(rest if ctx.solver.adjoint else scalars))
+        named = dict(zip((*ctx.solver.field_keys, *ctx.solver.scalar_keys), output, strict=True))
+        ctx.save_for_backward(*tensors, *(named[key] for key in ops.saved_keys(ctx.solver)))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -122,7 +131,12 @@ class _Iterate(_Opaque):
         zero = saved[0].new_zeros([1] * saved[0].ndim)
         given = [zero if s is None else s for s in cotangents[: len(solver.method.finish.outputs)]]
         wanted = tuple(index for index, needed in enumerate(needs) if needed)
-        found = dict(zip(wanted, _Pullback.apply(solver, wanted, *saved, *given), strict=True))
+        if solver.executor.operator is None:
+            gradients = _Pullback.apply(solver, wanted, *saved, *given)
+        else:  # which no custom operator can take
+            solver.executor.operator.check_backward()
+            gradients = ops.pullback(solver, (*saved, *given), wanted)
+        found = dict(zip(wanted, gradients, strict=True))
         return None, *(
             found[index].sum_to_size(saved[index].shape) if needed else None
             for index, needed in enumerate(needs)
@@ -138,7 +152,7 @@ class _EagerIterate(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, solver: Solver, *inputs: Tensor) -> tuple[Tensor, ...]:
-        output = tuple(ops.iterate(solver.key, inputs))
+        output = tuple(ops.iterate(solver, inputs))
         _Iterate.setup_context(ctx, (solver, *inputs), output)
         return output
 

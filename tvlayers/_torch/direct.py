@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._backends import onnx
 from .._support import forks, torch_private
 from .._support.tensors import needs_grad
-from . import onnx
 from .autograd import as_batch
 from .ops import LIBRARY
 
@@ -48,7 +48,7 @@ class _Direct(torch.autograd.Function):
         return as_batch(_Direct.apply, info.batch_size, in_dims, inputs)
 
 
-def solve(f: Tensor, weight: Tensor) -> Tensor:
+def denoise(f: Tensor, weight: Tensor) -> Tensor:
     """Denoise f of shape (batch, channels, n), with a weight that broadcasts to it."""
     if torch_private.is_eager([f, weight]) and not needs_grad([f, weight]):
         return _direct(f, weight)

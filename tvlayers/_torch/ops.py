@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from .._gradients import implicit, multilevel, unrolled
-from .._ir.derivative import cotangent_name
+from .._ir.derivative import Cotangent
 from .._ir.expr import Name
+from .._solvers.monitor import RESTART
+from .._solvers.plan import STOP
 from .._solvers.quality import Quality, assess
 from .._solvers.solver import Solver
 
@@ -34,10 +36,9 @@ def define_composite(schema: str, function: Callable[..., object]) -> None:
     LIBRARY.impl(name, function, "FuncTorchDynamicLayerFrontMode")  # before vmap and grad look
 
 
-def iterate(key: str, inputs: Sequence[Tensor]) -> list[Tensor]:
+def iterate(solver: Solver, inputs: Sequence[Tensor]) -> list[Tensor]:
     """Return the solver's fields, and then its scalars."""
-    solver = Solver.named(key)
-    found = solver.solve(dict(zip(solver.input_keys, inputs, strict=True)))
+    found = solver.run(dict(zip(solver.input_keys, inputs, strict=True)))
     # The scalars are views of one tensor, which an operator may not return.
     scalars = (
         found[name].clone(memory_format=torch.contiguous_format) for name in solver.scalar_keys
@@ -53,36 +54,50 @@ def _iterate_fake(key: str, inputs: list[Tensor]) -> list[Tensor]:
     ]
 
 
-def pullback(key: str, tensors: list[Tensor], wanted: list[int]) -> list[Tensor]:
+def saved_keys(solver: Solver) -> list[Name]:
+    """List the outputs of a solve that its gradient needs."""
+    if solver.adjoint:
+        return [*solver.method.state_keys, *solver.scalar_keys]
+    return [key for key in solver.scalar_keys if key in (STOP, RESTART)]
+
+
+def pullback(solver: Solver, tensors: Sequence[Tensor], wanted: Sequence[int]) -> list[Tensor]:
     """Return the gradients of the wanted inputs: per pixel, or per plane for uniform ones.
 
-    `tensors` are the inputs, the final state (if implicit), the scalars and the cotangents.
+    `tensors` are the inputs, those of the `saved_keys`, and the cotangents of the unknowns.
     """
-    solver = Solver.named(key)
-    names = [*solver.input_keys, *(solver.method.state_keys if solver.adjoint else [])]
-    names += *solver.scalar_keys, *map(cotangent_name, solver.method.finish.outputs)
+    names = [*solver.input_keys, *saved_keys(solver), *map(Cotangent, solver.method.finish.outputs)]
     targets = tuple(solver.input_keys[index] for index in wanted)
     of_level = implicit.gradients if solver.adjoint else unrolled.gradients
     named = dict(zip(names, tensors, strict=True))
     go_back = partial(multilevel.gradients, of_level, solver, named, targets)
     solver.warm_up(go_back, tensors[0], targets)
     found = go_back()
-    return [found[name] for name in targets]
+    return [
+        found[x] if x in found else _gradient_like(solver, x, named[x], tensors[0]).zero_()
+        for x in targets
+    ]
 
 
 def _pullback_fake(key: str, tensors: list[Tensor], wanted: list[int]) -> list[Tensor]:
-    solver, f = Solver.named(key), tensors[0]
-    uniform = (solver.input_keys[index] in solver.method.problem.uniform_keys for index in wanted)
-    return [_scalar(f) if each else f.new_empty(f.shape) for each in uniform]
+    solver = Solver.named(key)
+    return [_gradient_like(solver, solver.input_keys[n], tensors[n], tensors[0]) for n in wanted]
+
+
+def _gradient_like(solver: Solver, name: Name, x: Tensor, f: Tensor) -> Tensor:
+    """Return an empty tensor for the gradient to the input x."""
+    problem = solver.method.problem
+    if problem.has_operator:
+        return torch.empty_like(x)
+    return _scalar(f) if name in problem.uniform_keys else f.new_empty(f.shape)
 
 
 def certified_keys(solver: Solver) -> list[Name]:
     return list(dict.fromkeys((*solver.input_keys, *solver.method.state_keys, *solver.scalar_keys)))
 
 
-def certify(key: str, tensors: list[Tensor]) -> list[Tensor]:
+def certify(solver: Solver, tensors: list[Tensor]) -> list[Tensor]:
     """Return the fields of a `Quality`, from the tensors of the `certified_keys`."""
-    solver = Solver.named(key)
     named = dict(zip(certified_keys(solver), tensors, strict=True))
     found = assess(solver.executor, solver.method, named, solver.budget.limit)
     return [x.clone(memory_format=torch.contiguous_format) for x in found]
@@ -94,6 +109,11 @@ def _certify_fake(key: str, tensors: list[Tensor]) -> list[Tensor]:
 
 def _scalar(like: Tensor) -> Tensor:
     return like.new_empty(*like.shape[:2], *[1] * (like.ndim - 2))
+
+
+def by_name(function: Callable[..., list[Tensor]], key: str, *rest: object) -> list[Tensor]:
+    """Call `iterate`, `pullback` or `certify` as its operator does, with the key of a solver."""
+    return function(Solver.named(key), *rest)
 
 
 def _refuse_old_vmap(*arguments: object) -> None:
@@ -111,6 +131,6 @@ for _real, _fake, _arguments in (
     for _overload, _tags in zip(OVERLOADS, ((), (torch.Tag.cudagraph_unsafe,)), strict=True):
         _name = _real.__name__ + _overload
         LIBRARY.define(f"{_name}(str key, {_arguments}) -> Tensor[]", tags=_tags)
-        LIBRARY.impl(_name, _real, "CompositeExplicitAutograd")
+        LIBRARY.impl(_name, partial(by_name, _real), "CompositeExplicitAutograd")
         LIBRARY.impl(_name, _refuse_old_vmap, "Batched")
         torch.library.register_fake(f"tvlayers::{_name}", _fake, lib=LIBRARY)

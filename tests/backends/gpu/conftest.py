@@ -6,9 +6,8 @@ import torch
 from tests.backends.gpu.cases import NEEDS_CUDA
 from tests.backends.gpu.driver import Driver
 from tvlayers._backends.gpu import jit, plan, residency
-from tvlayers._solvers import executor
+from tvlayers._solvers import quality
 from tvlayers._solvers.certificate import gap
-from tvlayers._solvers.method import Method
 
 
 @pytest.fixture
@@ -19,8 +18,7 @@ def short_repair(monkeypatch):
     """
     count = gap.polish_count
     monkeypatch.setattr(gap, "polish_count", lambda problem: min(count(problem), 1))
-    monkeypatch.setattr(Method, "certificate", property(cache(Method.certificate.func)))
-    monkeypatch.setattr(executor, "routine_of", cache(executor.routine_of.__wrapped__))
+    monkeypatch.setattr(quality, "certifying", cache(quality.certifying.__wrapped__))
 
 
 @pytest.fixture

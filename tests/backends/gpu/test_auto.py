@@ -200,7 +200,7 @@ def test_no_check_is_made_during_a_capture(device, trials, monkeypatch):
 @pytest.mark.thorough
 def test_a_warm_up_checks_the_kernels_of_a_captured_default_call(trials, monkeypatch):
     case = Case("ROF", 1, {"iterations": None, "solver": "adaptive", "lam": 1e-3}, shape=(1, 1, 5))
-    monkeypatch.setattr("tvlayers._solvers.executor.BLIND_LIMIT", 12)
+    monkeypatch.setattr("tvlayers._backends.executor.BLIND_LIMIT", 12)
     monkeypatch.setattr("tvlayers._support.constants.is_on_side_stream", lambda like: True)
     monkeypatch.setattr("tvlayers._solvers.solver._warmed_up", Recent(9))
     expected = case.results("auto")

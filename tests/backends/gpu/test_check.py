@@ -18,7 +18,7 @@ def _small(monkeypatch):
 
 def use_kernels(monkeypatch, run):
     monkeypatch.setattr(
-        "tvlayers._solvers.executor.runner", lambda name: run if name == "cpu" else plain.run
+        "tvlayers._backends.executor.runner", lambda name: run if name == "cpu" else plain.run
     )
 
 

@@ -57,7 +57,7 @@ ALL = [
 def capturing(monkeypatch):
     """No kernel runs here, so nothing may depend on a value. That is how a capture goes."""
     monkeypatch.setattr("tvlayers._support.torch_private.is_capturing", lambda device: True)
-    monkeypatch.setattr("tvlayers._solvers.executor.BLIND_LIMIT", 12)
+    monkeypatch.setattr("tvlayers._backends.executor.BLIND_LIMIT", 12)
 
 
 def run_graph(graph, shape=(1, 1, 8)):

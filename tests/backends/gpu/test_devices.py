@@ -32,6 +32,7 @@ class Watcher(TorchDispatchMode):
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         name = operator.overloadpacket.__name__
         if operator.namespace == "tvlayers":
+            args = Solver.named(args[0]), *args[1:]
             with self:
                 results = getattr(ops, name)(*args)
                 if name == "iterate" and self.pull_back:
@@ -45,13 +46,11 @@ class Watcher(TorchDispatchMode):
         return results
 
     @staticmethod
-    def backward(key, inputs, results):
+    def backward(solver, inputs, results):
         """As autograd would call it; its engine does not start for CUDA without a GPU."""
-        solver = Solver.named(key)
-        unknowns = len(solver.method.finish.outputs)
-        saved = results[unknowns if solver.adjoint else len(solver.field_keys) :]
-        tensors = [*inputs, *saved, *results[:unknowns]]
-        ops.pullback(key, tensors, list(range(len(inputs))))
+        named = dict(zip((*solver.field_keys, *solver.scalar_keys), results, strict=True))
+        names = *ops.saved_keys(solver), *solver.method.finish.outputs
+        ops.pullback(solver, [*inputs, *map(named.get, names)], list(range(len(inputs))))
 
 
 @pytest.fixture

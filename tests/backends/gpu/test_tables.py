@@ -77,8 +77,8 @@ def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
     )
     monkeypatch.setattr(constants, "is_on_side_stream", lambda like: True)
     monkeypatch.setattr(solver, "_warmed_up", constants.Recent(9))
-    monkeypatch.setattr("tvlayers._solvers.executor.BLIND_LIMIT", 12)
-    monkeypatch.setattr("tvlayers._solvers.executor.LONGEST_STRETCH", 20)  # quicker to plan
+    monkeypatch.setattr("tvlayers._backends.executor.BLIND_LIMIT", 12)
+    monkeypatch.setattr("tvlayers._backends.executor.LONGEST_ROUTINE", 20)  # quicker to plan
     monkeypatch.setattr(levels, "COUNTS", dict.fromkeys(levels.COUNTS, 8))
     monkeypatch.setattr(levels, "_kept_levels", levels._levels)
     (warm_up, _), (steady, _) = both_passes(), both_passes()

@@ -5,11 +5,11 @@ import torch
 
 import tvlayers
 from tests.backends.gpu.cases import IMPLICIT, Case, assert_same
-from tvlayers._backends import plain
+from tvlayers._backends.executor import Executor
 from tvlayers._backends.gpu import engine
 from tvlayers._backends.gpu.loops import Tiling
 from tvlayers._ir.expr import ITERATION, Graph, drop, shift, symbol
-from tvlayers._ir.routine import Recorder
+from tvlayers._ir.program import Call, Copy, Program, Repeat, skip
 
 SMALLER, EQUAL, ONE_MORE, ODD = (9, 11), (32, 32), (33, 32), (35, 37)
 
@@ -88,13 +88,20 @@ def test_any_flow_of_values_through_a_loop(device, largest_tile, tilings, size):
     a, b = symbol("a"), symbol("b")
     ahead = drop(shift(a, axis=0, step=1), axis=0, index=-1)
     graph = Graph({"a": b, "b": (ahead - b) / 2 + ITERATION, "spare": a * a, "flat": ITERATION * 2})
-    recorder, state, kept = Recorder(1, False), {}, {}
-    for k in (9, 8, 7, 6, 5, 0, 0, 0):
-        state = recorder.call(graph, state, k)
-        kept |= {(name, k): state[name] for name in state if k in (7, 6)}
-    routine = recorder.finish(state | kept)
-    x, y = torch.rand(2, 2, 1, size, dtype=torch.float64, device=device)
-    found, expected = (each.run(routine, {"a": x, "b": y}, x, 3) for each in (engine, plain))
+    step, add = Call(graph, "a"), Call(Graph({"sum": symbol("sum") * 0.5 + symbol("kept")}), "a")
+    taped = Repeat(3, (Copy((("kept", "b"),)), step), -1, stores=("kept",))
+    body = *skip(13), Repeat(2, (step,), -1), taped, Repeat(3, (step,), 0)
+    program = Program(
+        (*body, Repeat(3, (add,), 0, loads=("kept",))), (*graph.outputs, "sum"), 1, False
+    )
+    given = dict(
+        zip(
+            ("a", "b", "sum"),
+            torch.rand(3, 2, 1, size, dtype=torch.float64, device=device),
+            strict=True,
+        )
+    )
+    found, expected = (Executor(each).run(program, given, (1.0,)) for each in ("triton", "torch"))
     torch.testing.assert_close(found, expected)
     assert {each.taped for each in tilings} == {False, True}
 
@@ -116,7 +123,7 @@ def test_large_planes_stop_with_and_without_a_look(kernels, largest_tile, monkey
     lam = torch.tensor([0.001, 0.05], dtype=f.dtype).view(2, 1, 1, 1)
     expected = tvlayers.ROF(backend="torch").solve(f, lam=lam)
     assert expected.iterations[0] < expected.iterations[1] < 42
-    monkeypatch.setattr("tvlayers._solvers.executor.BLIND_LIMIT", 42)
+    monkeypatch.setattr("tvlayers._backends.executor.BLIND_LIMIT", 42)
     monkeypatch.setattr("tvlayers._support.torch_private.is_capturing", lambda device: captured)
     if captured:
         monkeypatch.setattr(engine, "statuses_in", None)

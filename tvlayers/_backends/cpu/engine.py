@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..._ir.expr import Name
-from ..._ir.routine import Routine
 from ..._support.torch_private import is_lazy
+from ..routine import Routine
 from ..slots import ANY_STATUS, Pass, named_scalars, scalar_table
 from . import runtime
 from .layout import Job

@@ -8,8 +8,8 @@ from itertools import chain
 import numpy as np
 
 from ..._ir.expr import Name
-from ..._ir.routine import Routine
 from ..._ir.transforms import ACROSS
+from ..routine import Routine
 from ..slots import Pass, lower
 from ..stages import Stage
 from . import channels, jit, scalars, worker
@@ -74,8 +74,8 @@ def _with_own_kernels(
 
 @lru_cache(maxsize=128)
 def compile_routine(routine: Routine, item_bytes: int, by_axes: bool) -> Compiled:
-    program, axes = lower(routine, depth=1, rewrite=merged), dict[AxisPass, int]()
-    passes = list(_with_own_kernels(program.passes, routine.dims, axes if by_axes else None))
+    placed, axes = lower(routine, depth=1, rewrite=merged), dict[AxisPass, int]()
+    passes = list(_with_own_kernels(placed.passes, routine.dims, axes if by_axes else None))
     axis_kernels = [each.kernel(item_bytes) for each in axes]
     tensors: dict[tuple[str, Name], int] = {}
     rows, kernels = [], set[jit.Code]()
@@ -100,18 +100,18 @@ def compile_routine(routine: Routine, item_bytes: int, by_axes: bool) -> Compile
         else:
             address = worker.mover_address(kind, item_bytes)
         rows.append([address, iteration, status, *operands])
-    stages = {each.what for each in program.passes if each.kind == "sweep"}
+    stages = {each.what for each in placed.passes if each.kind == "sweep"}
     return Compiled(
         passes=passes,
-        slots=program.slots,
-        cells=program.cells,
+        slots=placed.slots,
+        cells=placed.cells,
         reductions=max((len(stage.scalars) for stage in stages), default=0),
         frames=_padded(rows),
         kernels=kernels,
         tensors=list(tensors),
         axes=list(axes),
         reach=[max((s.reach[axis] for s in stages), default=0) for axis in range(routine.dims)],
-        footprint=max(1, *(len({*each.reads, *each.writes}) for each in program.passes)),
+        footprint=max(1, *(len({*each.reads, *each.writes}) for each in placed.passes)),
     )
 
 

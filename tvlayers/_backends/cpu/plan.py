@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._ir.routine import Routine
 from ..._ir.transforms import ACROSS
+from ..routine import Routine
 from ..slots import Pass
 from . import wavefront
 from .frames import PER_PLANE, compile_routine

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from ..._ir.expr import Name, symbol
-from ..._ir.routine import Routine
 from ..._ir.transforms import TRANSFORMS
 from ..._support.torch_private import is_lazy
+from ..routine import Routine
 from ..slots import ANY_STATUS, Pass, named_scalars, scalar_table
 from ..stages import Stage, flatten
 from ..trials import disagreement

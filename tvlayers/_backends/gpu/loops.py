@@ -1,31 +1,27 @@
-"""Finds the loops in a routine: calls of one graph in a row, each of which feeds the next.
-
-This looks only at how the values flow. So it finds the iterations of a solve, those of a backward
-pass and the terms of an adjoint series alike.
-"""
+"""Joins the passes of a routine's loops, so that a tile runs several of them in one launch."""
 
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from ..._ir.expr import REDUCTIONS, Expr, Graph, Name
-from ..._ir.routine import Call, Routine, Value
-from ..slots import Pass, Repeat
+from ..routine import Operation, Routine
+from ..slots import Joined, Pass
 
 # The operations that hand on their argument.
 MARKS = "materialise", "materialise_cotangent", "project"
 
 
-@dataclass(frozen=True, eq=False)
-class Loop:
-    """A loop calls a graph once per time step. The fields not named here stay the same."""
+@dataclass(frozen=True)
+class LoopBody:
+    """This is the graph that a `Loop` calls in each time step, and where its inputs come from."""
 
     graph: Graph
-    carried: dict[Name, Name]  # for some inputs, the output of the last time step that they are
-    streamed: tuple[Name, ...]  # the inputs that are new in each time step, as from a tape
+    carried: tuple[Name, ...]
+    streamed: tuple[Name, ...]
 
     @cached_property
     def uniforms(self) -> list[Name]:
@@ -53,19 +49,11 @@ class Loop:
         shifts = {("shift", x.attr[0], -(x.attr[1] > 0)) for x in nodes if x.op == "shift"}
         return sorted(drops | shifts)
 
-    def links(self, call: Call, following: Call) -> bool:
-        """Tell whether two calls can be time steps in a row."""
-        return call.graph is following.graph and all(
-            value == (call.results[self.carried[x]] if x in self.carried else call.arguments[x])
-            for x, value in following.arguments.items()
-            if x not in self.streamed
-        )
-
 
 class Tiling(NamedTuple):
     """This is a loop with the tile that runs it, which is all that its code depends on."""
 
-    loop: Loop
+    loop: LoopBody
     lanes: int  # the most pixels that a tile holds
     most_steps: int | None  # in one pass, unless the tile holds the whole plane
     taped: bool = False  # whether the results of every time step are stored, or only of the last
@@ -79,24 +67,14 @@ class TimeSteps(NamedTuple):
     stride: int  # by which the iteration changes in a time step
 
 
-def loops_in(routine: Routine) -> list[Loop]:
-    """Return a loop for each graph of stencils that follows itself somewhere."""
-    found: dict[Graph, Loop] = {}
-    for call, following in pairwise(routine.calls):
-        graph = call.graph
-        if graph is following.graph and graph not in found and _is_local(graph):
-            outputs = {value: name for name, value in call.results.items()}
-            new = {x: v for x, v in following.arguments.items() if v != call.arguments[x]}
-            carried = tuple((x, outputs[v]) for x, v in new.items() if v in outputs)
-            streamed = (x for x, v in new.items() if not (v in outputs or graph.inputs[x].uniform))
-            if carried:
-                found[graph] = _loop(graph, carried, tuple(streamed))
-    return list(found.values())
+def loops_in(routine: Routine) -> list[LoopBody]:
+    """Return the bodies of the loops that have several passes, and nothing but stencils in them."""
+    passes = Counter((call.graph, call.loop) for call in routine.calls if call.loop)
+    found = (_body(graph, x.carried, x.streamed) for (graph, x), n in passes.items() if n > 1)
+    return [body for body in dict.fromkeys(found) if body.carried and _is_local(body.graph)]
 
 
-@lru_cache(maxsize=512)
-def _loop(graph: Graph, carried: tuple[tuple[Name, Name], ...], streamed: tuple[Name, ...]) -> Loop:
-    return Loop(graph, dict(carried), streamed)
+_body = lru_cache(maxsize=512)(LoopBody)  # so that its properties are worked out once
 
 
 @lru_cache(maxsize=1024)
@@ -104,58 +82,28 @@ def _is_local(graph: Graph) -> bool:
     return not any(item.op in ("transform", "scalar", *REDUCTIONS) for item in graph.nodes)
 
 
-class Joiner:
-    """Joins the calls of a routine's loops, as many at a time as their tiles allow."""
-
-    def __init__(self, routine: Routine, tilings: Mapping[Graph, Tiling]) -> None:
-        self.tilings, self.uses = tilings, Counter[Value](routine.sums.values())
-        for calls, _, exit_calls, outputs in routine.sections:
-            self.uses.update(outputs.values())
-            self.uses.update(v for call in (*calls, *exit_calls) for v in call.arguments.values())
-
-    def __call__(self, calls: list[Call]) -> list[Call | Repeat]:
-        runs: list[list[Call]] = []
-        for call in calls:
-            if runs and self._continues(runs[-1], call):
-                runs[-1].append(call)
-            else:
-                runs.append([call])
-        joined: list[Call | Repeat] = []
-        for run in runs:
-            joined += self._repeats(run) if run[0].graph in self.tilings else run
-        return joined
-
-    def _continues(self, run: list[Call], call: Call) -> bool:
-        tiling = self.tilings.get(call.graph)
-        if tiling is None or not tiling.loop.links(run[-1], call):
-            return False
-        return len(run) == 1 or (
-            call.iteration - run[-1].iteration == run[1].iteration - run[0].iteration
-            and self._is_kept(run[-1]) == self._is_kept(run[0])
-        )
-
-    def _is_kept(self, call: Call) -> bool:
-        """Tell whether anything but the next time step needs a time step's results."""
-        carried = self.tilings[call.graph].loop.carried
-        return sum(self.uses[value] for value in call.results.values()) > len(carried)
-
-    def _repeats(self, run: list[Call]) -> list[Repeat]:
-        """Cut a run into even parts, as a shorter part has a narrower halo."""
-        taped = len(run) > 1 and self._is_kept(run[0])
-        tiling = self.tilings[run[0].graph]._replace(taped=taped)
+def joined(tilings: Mapping[LoopBody, Tiling], calls: list[Operation]) -> list[Operation | Joined]:
+    """Cut each loop that has a tile into even parts, as a shorter part has a narrower halo."""
+    found: list[Operation | Joined] = []
+    for loop, group in groupby(calls, lambda call: call.loop):
+        run = list(group)
+        if not (loop and (tiling := tilings.get(_body(run[0].graph, loop.carried, loop.streamed)))):
+            found += run
+            continue
+        tiling = tiling._replace(taped=loop.taped and len(run) > 1)
         parts = -(-len(run) // (tiling.most_steps or len(run)))
         ends = (len(run) * part // parts for part in range(parts + 1))
-        return [_repeat(tiling, run[start:stop]) for start, stop in pairwise(ends)]
+        found += [_time_steps(tiling, run[a:b], loop.stride) for a, b in pairwise(ends)]
+    return found
 
 
-def _repeat(tiling: Tiling, run: list[Call]) -> Repeat:
+def _time_steps(tiling: Tiling, run: list[Operation], stride: int) -> Joined:
     loop, first = tiling.loop, run[0]
-    stride = run[1].iteration - first.iteration if run[1:] else 0
     reads = [first.arguments[name] for name in loop.loaded]
     reads += [call.arguments[name] for call in run for name in loop.streamed]
     writes = [v for call in (run if tiling.taped else run[-1:]) for v in call.results.values()]
     uniforms = [first.arguments[name] for name in loop.uniforms]
-    return Repeat(TimeSteps(tiling, len(run), stride), reads, writes, uniforms, first.iteration)
+    return Joined(TimeSteps(tiling, len(run), stride), reads, writes, uniforms, first.iteration)
 
 
 def slots_of(repeat: Pass) -> tuple[list[int], list[list[int]]]:

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._ir.expr import REDUCTIONS, Graph, Name
-from ..._ir.routine import Routine, Value
-from ..slots import ANY_STATUS, Pass, Repeat, lower, totals
+from ..routine import Loop, Routine, Value
+from ..slots import ANY_STATUS, Joined, Pass, lower
 from ..stages import Stage, split
 from ..trials import trial_of
 from . import jit
 from .fusion import depth_for
-from .loops import Joiner, Tiling, loops_in
+from .loops import Tiling, joined, loops_in
 from .residency import LARGEST_TILE, tiling_for
 from .sequencer import Repertoire, encoded
 from .source import THREADS
@@ -93,10 +93,9 @@ def _plan_for(routine: Routine, plane: int | None, real_bits: int, tiles: bool) 
     loops = loops_in(routine) if tiles else []
     tapes = any(loop.streamed for loop in loops)
     found = (tiling_for(loop, routine.dims, real_bits, plane, tapes) for loop in loops)
-    join = Joiner(routine, {each.loop.graph: each for each in found if each})
+    join = partial(joined, {each.loop: each for each in found if each})
     calls = [x for each in routine.sections for x in join(each.calls) + join(each.exit_calls)]
-    pieces = [x.what.tiling if isinstance(x, Repeat) else x.graph for x in calls]
-    pieces += [totals(len(routine.sums))] if routine.sums else []
+    pieces = [x.what.tiling if isinstance(x, Joined) else x.graph for x in calls]
     scalars, fields = _inputs_of(routine)
     recipe = _recipe(
         routine.dims,
@@ -118,7 +117,6 @@ def _inputs_of(routine: Routine) -> tuple[int, int]:
     }
     for _, flag, _, outputs in routine.sections:
         uses |= {(flag, True), *((v, x in routine.scalar_names) for x, v in outputs.items())}
-    uses |= {(value, False) for value in routine.sums.values()}
     scalars, fields = (sum((v, x) in uses for v in routine.inputs.values()) for x in (True, False))
     return scalars, fields
 
@@ -137,9 +135,9 @@ def _recipe(
     operations += ("import", "export") if whole else REDUCTIONS
     for piece in pieces:
         if isinstance(piece, Tiling):
-            loop = piece.loop
-            wiring = loop.carried, loop.streamed, piece.taped
-            trials.append(trial_of(loop.graph, dims, periodic, leaves, *wiring))
+            body = piece.loop
+            loop = Loop(0, body.carried, body.streamed, 1, piece.taped)
+            trials.append(trial_of(body.graph, dims, periodic, leaves, loop))
             operations += [piece] if whole else []
         else:
             trials.append(trial_of(piece, dims, periodic, leaves))
@@ -158,11 +156,11 @@ def _depth(whole: bool, dims: int, graph: Graph) -> int:
 
 def planned(routine: Routine, recipe: Recipe) -> Plan:
     """Plan a routine with the kernels of a recipe: its own, or one whose trial it is."""
-    tilings = {x.loop.graph: x for x in recipe.pieces if isinstance(x, Tiling)}
+    tilings = {x.loop: x for x in recipe.pieces if isinstance(x, Tiling)}
     depth = partial(_depth, recipe.whole, recipe.dims)
-    program = lower(routine, depth, _with_constants_shared, Joiner(routine, tilings))
-    scalars = {x.what: x.cell_writes[0] for x in program.passes if x.kind == "import scalar"}
-    passes = program.passes[len(scalars) :]
+    placed = lower(routine, depth, _with_constants_shared, partial(joined, tilings))
+    scalars = {x.what: x.cell_writes[0] for x in placed.passes if x.kind == "import scalar"}
+    passes = placed.passes[len(scalars) :]
     fields = list(dict.fromkeys(x.what for x in passes if x.kind == "import" and recipe.whole))
     passes = _numbered(passes, fields, routine) if recipe.whole else _for_launches(passes)
 
@@ -181,7 +179,7 @@ def planned(routine: Routine, recipe: Recipe) -> Plan:
         else:
             steps += run
     words = np.array(table, np.int32).tobytes()
-    return Plan(routine, recipe, steps, words, scalars, fields, program.slots, program.cells)
+    return Plan(routine, recipe, steps, words, scalars, fields, placed.slots, placed.cells)
 
 
 def _with_constants_shared(passes: list[Pass]) -> list[Pass]:

@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ..._ir.expr import Expr
-from .loops import MARKS, Loop, Tiling
+from .loops import MARKS, LoopBody, Tiling
 from .source import THREADS
 
 LANE_BITS = 12
@@ -23,7 +23,7 @@ Halo = tuple[int, int]  # how many pixels are invalid at the start of an axis, a
 
 
 def tiling_for(
-    loop: Loop, dims: int, real_bits: int, plane: int | None, tapes: bool
+    loop: LoopBody, dims: int, real_bits: int, plane: int | None, tapes: bool
 ) -> Tiling | None:
     """Return the tile of a loop, or None if sweeps serve it better.
 
@@ -42,7 +42,7 @@ def tiling_for(
 
 
 @lru_cache(maxsize=512)
-def most_lanes(loop: Loop, real_bits: int) -> int:
+def most_lanes(loop: LoopBody, real_bits: int) -> int:
     """Return the largest tile that fits the registers, or zero."""
     if LANE_BITS + len(loop.edges) >= 31:  # a lane's flags would not fit one register
         return 0
@@ -50,12 +50,12 @@ def most_lanes(loop: Loop, real_bits: int) -> int:
     return min(THREADS << (pixels.bit_length() - 1), LARGEST_TILE) if pixels else 0
 
 
-def registers_per_pixel(loop: Loop, real_bits: int) -> float:
+def registers_per_pixel(loop: LoopBody, real_bits: int) -> float:
     """Count the values that are alive at once, and the two integers that place a pixel."""
     return _most_alive(loop) * real_bits / 32 + 2
 
 
-def _most_alive(loop: Loop) -> int:
+def _most_alive(loop: LoopBody) -> int:
     """Count the most fields that are live at once in a time step, in the order of its code."""
     graph = loop.graph
     steps = [x for x in graph.nodes if x in loop.varying and not (x.uniform or x.op in MARKS)]
@@ -77,12 +77,12 @@ def _unmarked(item: Expr) -> Expr:
 
 
 @lru_cache(maxsize=512)
-def _halos(loop: Loop, dims: int) -> list[tuple[Halo, ...]]:
+def _halos(loop: LoopBody, dims: int) -> list[tuple[Halo, ...]]:
     """List the halo of each axis after one time step, after two, and so on."""
     return list(zip(*(_halos_along(loop, axis) for axis in range(dims)), strict=True))
 
 
-def _halos_along(loop: Loop, axis: int) -> list[Halo]:
+def _halos_along(loop: LoopBody, axis: int) -> list[Halo]:
     graph, halos = loop.graph, [(0, 0)]
     widths = dict.fromkeys(graph.nodes, (0, 0))
     fields = [item for item in graph.nodes if item.args and not item.uniform]
@@ -92,7 +92,7 @@ def _halos_along(loop: Loop, axis: int) -> list[Halo]:
             step = item.attr[1] if item.op == "shift" and item.attr[0] == axis else 0
             widths[item] = max(start - step, 0), max(end + step, 0)
         halos.append(_widest([halos[-1], *(widths[item] for item in graph.outputs.values())]))
-        widths |= {graph.inputs[x]: widths[graph.outputs[y]] for x, y in loop.carried.items()}
+        widths |= {graph.inputs[x]: widths[graph.outputs[x]] for x in loop.carried}
     return halos[1:]
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..._ir.expr import Expr
 from .jit import Kernel, kernel_of
-from .loops import MARKS, Loop, Tiling
+from .loops import MARKS, LoopBody, Tiling
 from .operands import Field, Operands, Signature, from_arguments
 from .residency import LANE_BITS
 from .source import Point, Scope, Source, Variant
@@ -79,11 +79,11 @@ class _Lanes:
     lane keeps one `word`, with its local place and a flag for each of the loop's `edges`.
     """
 
-    def __init__(self, block: Scope, loop: Loop, tile: Tile, word: str) -> None:
+    def __init__(self, block: Scope, loop: LoopBody, tile: Tile, word: str) -> None:
         self.block, self.loop, self.tile, self.word = block, loop, tile, word
 
     @staticmethod
-    def packed(block: Scope, loop: Loop, tile: Tile) -> str:
+    def packed(block: Scope, loop: LoopBody, tile: Tile) -> str:
         """Return the word of each lane. Its last flag tells whether the pixel is kept."""
         flags = [
             block.is_at(tile.coordinates[axis], block.source.sizes[axis], index)
@@ -169,8 +169,8 @@ def write(outer: Scope, tiling: Tiling, operands: Operands, tile: Tile) -> None:
         output: body.variable(f"tl.broadcast_to({names[item]}, [{lanes}])")
         for output, item in graph.outputs.items()
     }
-    last = {output: given[name] for name, output in loop.carried.items()}
-    body.lines += [f"{given[name]} = {results[output]}" for name, output in loop.carried.items()]
+    last = {name: given[name] for name in loop.carried}
+    body.lines += [f"{given[name]} = {results[name]}" for name in loop.carried]
     if tiling.taped:
         within.store(of_step[len(loop.streamed) :], list(results.values()))
     for output in results:

@@ -11,7 +11,7 @@ from ..._problem.grid.spectra import basis_of
 from ..._problem.mixing import LEAST_SQUARE, Mixing
 from ..._problem.problem import Problem
 
-# From the image's state x, a push z and a step, it finds how far x moves.
+# From the image's state x, z = Kᵀp and a step, it finds how far x moves.
 ProximalStep = Callable[[Fields, Fields, Fields], Fields]
 
 

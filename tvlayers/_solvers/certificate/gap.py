@@ -47,7 +47,7 @@ _INFEASIBILITY = Key("infeasibility")  # the factor by which the duals overstep 
 def graphs(problem: Problem, step: Step) -> list[Graph]:
     """Return the graphs that lead in turn from a state to its ENERGY, gaps, NOISE and RESIDUAL."""
     sums = {key: summed(problem, density) for key, density in _densities(problem, step).items()}
-    last = [split_graph(problem, sums, [_MISFIT], step.x[IMAGE]), scalar_graph(_figures(problem))]
+    last = [*split_graph(problem, sums, [_MISFIT], step.x[IMAGE]), scalar_graph(_figures(problem))]
     if not needs_repair(problem):
         return last
     duals, count = dual_variables(problem, FEASIBLE), polish_count(problem)

@@ -1,7 +1,8 @@
 """Nested iteration: the same problem on ever smaller grids, each of which starts the next.
 
-An iteration carries news one pixel far, and a large weight or a hole ties together pixels that lie
-far apart. On a coarse grid they are near, so the work does not grow with the weight.
+After k iterations a pixel depends only on those within k of it, but a large weight or a hole
+couples pixels that lie far apart. On a coarse grid they are near, so the work does not grow with
+the weight.
 """
 
 import math
@@ -11,9 +12,9 @@ from typing import Any, NamedTuple
 
 from ..._support import progress
 from ..._support.tensors import Tensors
-from ..driver import Budget
-from ..method import AGE, Method
-from ..monitor import ERROR, FAR, PROBE, STOP, Goal
+from ..method import Method
+from ..monitor import ERROR, FAR, PROBE
+from ..plan import AGE, STOP, Budget, Goal, Role, Start
 from .transfer import Transfer
 
 SMALL = 64  # up to this side a single grid is as fast, since its steps adapt
@@ -40,15 +41,15 @@ def levels_for(
 def _levels(
     method: Method, budget: Budget, spatial: tuple[int, ...], gather: Any, can_look: bool
 ) -> list[Level]:
-    levels = [Level(method.variant(guessed=True), budget, None)]
+    levels = [Level(method.variant(start=Start.COARSER_GRID), budget, None)]
     goal = Goal.DEFAULT if can_look and method.goal is not Goal.COUNT else Goal.COUNT
-    while levels[-1].method.guessed:
+    while levels[-1].method.start is Start.COARSER_GRID:
         transfer = Transfer(levels[-1].method, spatial, gather)
-        spatial, count = transfer.coarse, COUNTS[method.algorithm]
+        spatial, count = transfer.coarse, COUNTS[method.algorithm.name]
         if goal is Goal.DEFAULT:
             count *= min(max(LARGE // math.prod(spatial), 1), LONGEST)
-        guessed = any(n > COARSEST for n in spatial)
-        own = method.variant(problem=transfer.problem, goal=goal, guessed=guessed, coarse=True)
+        start = Start.COARSER_GRID if any(n > COARSEST for n in spatial) else Start.ZERO
+        own = method.on(transfer.problem).variant(goal=goal, start=start, role=Role.COARSE)
         limit = budget.limit if method.goal is Goal.COUNT else count
         levels.append(Level(own, Budget(limit), transfer))
     return levels

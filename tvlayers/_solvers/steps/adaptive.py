@@ -1,11 +1,11 @@
-"""Steps that balance themselves, written as expressions so that the kernels can find them.
+"""Steps that adapt to the solve, written as expressions so that the kernels can find them.
 
-After each block of iterations a solve looks at its next step. How far each variable would move
-tells how far it still has to go, and those distances give the steps by Schur's test. That is the
-primal weight of PDLP (Applegate et al. 2021), for each variable. In ADMM each penalty is its dual's
-move over that of Kx, which is residual balancing (He, Yang and Wang 2000).
+Each variable has a primal weight, as in PDLP (Applegate et al. 2021): the distance that it still
+has to go, over the image's. The weights give safe steps by Schur's test. After each round they move
+toward ‖Δv‖ / ‖Δu‖, for the next increments of the variable v and of the image u. In ADMM each
+penalty moves toward ‖Δp‖ / ‖KΔx‖, which is residual balancing (He, Yang and Wang 2000).
 
-The distances are powers of √2. So they are constant near almost every input, and the unrolled
+The weights are powers of √2. So they are constant near almost every input, and the unrolled
 gradient is exact although it does not follow them.
 """
 
@@ -27,28 +27,27 @@ from ..._ir.expr import (
     where,
 )
 from ..._problem.fields import symbols
-from ..._problem.grid.terms import order_of
+from ..._problem.grid.terms import IMAGE, order_of
 from ..._problem.keys import Key
 from ..._problem.problem import Problem
-from ..state import DATA_DUAL, PRIMAL, Step, variable
+from ..state import DATA_DUAL, State
 from .sizes import Steps, Variables, curvature_of, dot, given_steps
 
-BLOCK_START, BLOCK_END = Key("block start"), Key("block end")
-RINGING = Key("ringing")  # whether the image swung in the last block, more than it got on
-ANCHOR = Key("anchor")  # the image's state at the start of the block
-EXPONENT = Key("exponent")  # of √2, per variable: its distance over the image's, or ADMM's penalty
-LOWEST = Key("lowest")  # per dual, the least that its exponent may be
+ROUND_START, ROUND_END = Key("round start"), Key("round end")
+RINGING = Key("ringing")  # whether the last round of n steps moved u by less than n ‖Δu‖
+LOG_WEIGHT = Key("log primal weight")  # per variable, to the base √2; in ADMM, of the penalty
+LOWEST = Key("lowest")  # per dual, the least LOG_WEIGHT
 CENTRE = Key("centre")  # per channel, the offset of the data
-REACH = Key("reach")  # the most that an auxiliary unknown's distance may be
+REACH = Key("reach")  # the most that an auxiliary unknown's primal weight may be
 
 RELAXATION = 1.9  # nearly twice as fast as 1, and short of 2, where the iterates no longer settle
 # In powers of √2. The steps may change by a factor of 4 while the first guess is being corrected.
-# After that they change slowly, as a longer step makes its own variable move further. A block is
+# After that they change slowly, as a longer step makes its own variable move further. A round is
 # a share of the count, so the steps can still follow k, and ADMM's penalties k².
 MOST_CHANGE, EARLY = 4, 18
-PULL = 3.0  # over a whole block, which leaves a twentieth of the energy of the ringing
+PULL = 3.0  # over a whole round, which leaves a twentieth of the energy of the ringing
 WIDEST = 40  # keeps the squares of the steps within float32
-# The first distances need only be right to a factor of ten or so, which two blocks correct.
+# The first weights need only be right to a factor of ten or so, which two rounds correct.
 LEAST_GUESS = 2.0**-10  # a weight of zero needs a finite step too
 AUXILIARY_GUESS = 1 / 8  # of the data's roughness, as such unknowns are smoother than the data
 # Of that roughness. It is part of the frozen iterates with an operator or coefficients.
@@ -56,10 +55,10 @@ AUXILIARY_REACH = 4.0
 SPLIT_GUESS = 0.3  # of the bound on Kᵀp, which a split-off dual balances
 ADMM_GUESS = 6.0  # Kx moves far less than its norm allows
 LEAST_PENALTY = -20  # of the data term: its dual then takes a thousand iterations to follow
-RESTING = 64.0  # far more than the distances are ever off, so this acts only on an image at rest
+RESTING = 64.0  # far more than the weights are ever off, so this acts only on an image at rest
 
 
-class Start(NamedTuple):
+class Lengths(NamedTuple):
     """Lengths that describe a plane before its first step."""
 
     roughness: Expr  # of the differences of the start; for white noise, of the noise
@@ -77,11 +76,11 @@ class Increments(NamedTuple):
 
 
 def steps(problem: Problem, admm: bool, split: bool, k: Fields) -> Steps:
-    """Return the steps of the current block.
+    """Return the steps of the current round.
 
     Its last one is not relaxed, since relaxed iterates swing to and fro, which is no progress.
     """
-    relaxation = where(less(k + 1, symbol(BLOCK_END, uniform=True)), RELAXATION, 1.0)
+    relaxation = where(less(k + 1, symbol(ROUND_END, uniform=True)), RELAXATION, 1.0)
     given = given_steps(problem, split, admm and bool(problem.box), relaxation)
     return given._replace(centre=centre_of(problem)) if can_centre(problem) else given
 
@@ -95,34 +94,33 @@ def centre_of(problem: Problem) -> Fields:
     return symbols(CENTRE, len(problem.origin), uniform=True)
 
 
-def damped(problem: Problem, step: Step, k: Fields) -> Step:
-    """Pull the image gently toward where its block began, as a proximal point method does.
+def damped(old: State, new: State, k: Fields) -> State:
+    """Pull the image gently toward where its round began, as a proximal point method does.
 
     In a hole nothing but the iteration itself damps the image, which can ring for thousands of
     steps. The pull would also halve the speed of a steady drift, so it acts only on ringing.
     """
-    start, end, ringing = (symbol(key, uniform=True) for key in (BLOCK_START, BLOCK_END, RINGING))
-    x = variable(problem, PRIMAL)
-    anchor = where(less(k, start + 0.5), x, variable(problem, ANCHOR))
-    pulled = step.state[PRIMAL] - ringing * PULL / (end - start) * (x - anchor)
-    return step._replace(state=step.state | {PRIMAL: pulled, ANCHOR: anchor})
+    start, end, ringing = (symbol(key, uniform=True) for key in (ROUND_START, ROUND_END, RINGING))
+    anchor = where(less(k, start + 0.5), old.x[IMAGE], old.anchor)
+    pulled = new.x[IMAGE] - ringing * PULL / (end - start) * (old.x[IMAGE] - anchor)
+    return new._replace(x={**new.x, IMAGE: pulled}, anchor=anchor)
 
 
-class Balance:
-    """Finds the exponents, and the steps from those. The data term's curvature is left out."""
+class AdaptiveSteps:
+    """Finds the primal weights, and the steps from those. The data term's curvature is left out."""
 
     def __init__(self, problem: Problem, variables: Variables, admm: bool) -> None:
         self.problem, self.variables, self.admm = problem, variables, admm
         self.norms, self.primal_count = variables.norms, variables.primal_count
-        self.keys = [EXPONENT.at(n) for n in range(self.primal_count + len(self.norms))]
-        self.exponents = [symbol(key, uniform=True) for key in self.keys]
+        self.keys = [LOG_WEIGHT.at(n) for n in range(self.primal_count + len(self.norms))]
+        self.log_weights = [symbol(key, uniform=True) for key in self.keys]
 
     @property
     def image_step(self) -> Expr:
-        return self.sizes(self.exponents)[0]
+        return self.sizes(self.log_weights)[0]
 
-    def first(self, start: Start) -> dict[Key, Expr]:
-        """Guess the distances, and bound how far they may fall.
+    def first(self, start: Lengths) -> dict[Key, Expr]:
+        """Guess the primal weights, and bound how far they may fall.
 
         A dual ends near its weight, or at what it takes to flatten the longest wave.
         """
@@ -139,45 +137,47 @@ class Balance:
         # Duals that rest on their balls would ask for ever longer primal steps, which overshoot.
         # But the image has no further to go than the data's spread, of which holes may hide most.
         fall = maximum(start.spread / roughness, 1) * (4 if problem.data.masked else 1)
-        lowest = {LOWEST.at(k): _exponent(x / fall) for k, x in enumerate(dual)}
+        lowest = {LOWEST.at(k): _rounded_log(x / fall) for k, x in enumerate(dual)}
         if self.admm and problem.data.smooth and DATA_DUAL in self.variables.of:
             # This dual is the data term's gradient. A penalty above its curvature only adds
             # inertia, of which a wide hole has too much even at a small one.
             k = len(problem.terms)
             dual[k] = minimum(dual[k], 1.0)
             lowest[LOWEST.at(k)] = minimum(lowest[LOWEST.at(k)], LEAST_PENALTY)
-        exponents = [_exponent(x) for x in (*primal, *dual)]
+        log_weights = [_rounded_log(x) for x in (*primal, *dual)]
         reach = {REACH: AUXILIARY_REACH * roughness / far} if problem.indirect else {}
-        return self._with_steps(exponents) | lowest | reach
+        return self._with_steps(log_weights) | lowest | reach
 
-    def rebalanced(self, increments: Increments, rounding: Expr) -> dict[Key, Expr]:
-        """Move the distances toward those of the next step. What `rounding` explains moves none."""
+    def adapted(self, increments: Increments, rounding: Expr) -> dict[Key, Expr]:
+        """Move the weights toward those of the next step. What `rounding` explains moves none."""
         count = self.primal_count
         image, *others = increments.of_variables[:count]
         # Where the image has come to rest, the unknowns that still move stand in for it.
-        for move, exponent in zip(others, self.exponents[1:], strict=False):
-            image = maximum(image, move / _power(exponent) / RESTING)
+        for move, log_weight in zip(others, self.log_weights[1:], strict=False):
+            image = maximum(image, move / _power(log_weight) / RESTING)
         if self.problem.indirect:
             others = [minimum(x, symbol(REACH, uniform=True) * image) for x in others]
         primal = [image, *others]
         dual = [x / curvature_of(self.problem) for x in increments.of_variables[count:]]
-        against = [image] * len(self.exponents)
+        against = [image] * len(self.log_weights)
         # A potential's long waves have next to no curvature, and a full penalty would stall them.
         caution = 2 if self.problem.potential else 1
         for k, move in enumerate(increments.of_terms):
             against[count + k] = caution * minimum(move, dot(self.norms[k], primal))
         most = where(less(EARLY, ITERATION), 1 + self.admm, MOST_CHANGE)
         floors = [-WIDEST] * count + [symbol(LOWEST.at(k), uniform=True) for k in range(len(dual))]
-        exponents = []
-        for old, move, per, low in zip(self.exponents, primal + dual, against, floors, strict=True):
-            new = _exponent((move + _power(old) * rounding) / (per + rounding))
-            exponents.append(clipped(clipped(new, old - most, old + most), low, WIDEST))
-        return self._with_steps([self.exponents[0], *exponents[1:]])
+        log_weights = []
+        for old, move, per, low in zip(
+            self.log_weights, primal + dual, against, floors, strict=True
+        ):
+            new = _rounded_log((move + _power(old) * rounding) / (per + rounding))
+            log_weights.append(clipped(clipped(new, old - most, old + most), low, WIDEST))
+        return self._with_steps([self.log_weights[0], *log_weights[1:]])
 
-    def sizes(self, exponents: list[Expr]) -> list[Expr]:
+    def sizes(self, log_weights: list[Expr]) -> list[Expr]:
         """Return a step per variable. For ADMM's unknowns it is the shortest step of the metric."""
-        distances = [_power(x) for x in exponents]
-        primal, dual = distances[: self.primal_count], distances[self.primal_count :]
+        weights = [_power(x) for x in log_weights]
+        primal, dual = weights[: self.primal_count], weights[self.primal_count :]
         if self.admm:
             columns = zip(*self.norms, strict=True)
             return [1 / dot([n * n for n in column], dual) for column in columns] + dual
@@ -185,23 +185,23 @@ class Balance:
         return [x / 1.001 for x in self.variables.safe_steps(primal, dual)]
 
     def dual_residual(self, increments: Increments) -> Expr:
-        """Return how far the duals' next step will push the image, once it has reached that."""
-        count, sizes = self.primal_count, self.sizes(self.exponents)
+        """Return √(τ Σ ‖Δp‖² / σ), which bounds the move τ KᵀΔp that the duals' step gives u."""
+        count, sizes = self.primal_count, self.sizes(self.log_weights)
         duals = zip(increments.of_variables[count:], sizes[count:], self.norms, strict=True)
         square = sum(move * move / step for move, step, row in duals if row[0])
         return sqrt(sizes[0] * square) / curvature_of(self.problem)
 
-    def _with_steps(self, exponents: list[Expr]) -> dict[Key, Expr]:
-        found = dict(zip(self.keys, exponents, strict=True))
-        return found | self.variables.keyed(self.sizes(exponents))
+    def _with_steps(self, log_weights: list[Expr]) -> dict[Key, Expr]:
+        found = dict(zip(self.keys, log_weights, strict=True))
+        return found | self.variables.keyed(self.sizes(log_weights))
 
 
-def _exponent(x: Fields) -> Expr:
+def _rounded_log(x: Fields) -> Expr:
     return floor(log(x) * (2 / math.log(2)) + 0.5)
 
 
-def _power(exponent: Expr) -> Expr:
-    return exp(exponent * (math.log(2) / 2))
+def _power(log_weight: Expr) -> Expr:
+    return exp(log_weight * (math.log(2) / 2))
 
 
 def clipped(x: Fields, low: Fields, high: Fields) -> Expr:

@@ -1,19 +1,19 @@
 """Step sizes that are safe, from bounds on the norms of the operators."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._ir.expr import Fields
-from ..._ir.formula import Number, spectral_norm
+from ..._ir.formula import Formula, Number, spectral_norm
 from ..._problem.fields import symbols
 from ..._problem.functionals.squared import CURVATURE
 from ..._problem.grid.terms import order_of, takes_image
 from ..._problem.keys import Key
 from ..._problem.problem import Problem
-from ..state import DUAL, PRIMAL
+from ..state import BOX_DUAL, DATA_DUAL, DUAL, PRIMAL, State
 
 LIPSCHITZ_FACTOR = Key("Lipschitz factor")  # by which a Sobolev data term changes ‖K‖²
 STEP = Key("step")  # per unknown, per term, then for a data term and for bounds that are split off
@@ -30,10 +30,6 @@ class Steps(NamedTuple):
     box: Fields | None = None  # and of bounds that are
     relaxation: Fields = 1.0
     centre: Fields = 0.0  # a constant per channel, which is taken off the image before K sees it
-
-
-# From a problem, whether the metric is ADMM's, whether the data term is split off, and k.
-StepRule = Callable[[Problem, bool, bool, Fields], Steps]
 
 
 def unit_steps(problem: Problem, ratio: Fields = 1.0) -> Steps:
@@ -96,7 +92,8 @@ class Variables:
     method's error bound is least if each distance is how far its variable has to go.
     """
 
-    def __init__(self, problem: Problem, split: list[Key]) -> None:
+    def __init__(self, problem: Problem, state: State) -> None:
+        split = [key for key, x in ((DATA_DUAL, state.y), (BOX_DUAL, state.b)) if x is not None]
         names = np.array([unknown.name for unknown in problem.unknowns])
         groups = list(dict.fromkeys(names))
         duals = [*(DUAL.at(k) for k in range(len(problem.terms))), *split]
@@ -108,14 +105,15 @@ class Variables:
             [spectral_norm(bounds[:, names == name]) for name in groups]
             for bounds in map(problem.norm_bounds, problem.terms)
         ] + [[1.0] + [0.0] * len(groups[1:])] * len(split)
-        self.primal_count = len(groups)
+        self.primal_count, self.term_count = len(groups), len(problem.terms)
+        self.formulas = [x for row in self.norms for x in row if isinstance(x, Formula)]
 
     def index(self, key: Key) -> int:
         return self.of[key.family.at(key.place)]
 
-    def safe_steps(self, d: list[Any], e: list[Any]) -> list[Any]:
-        """Return a step per variable. The distances may be tensors or expressions."""
-        rows = list(zip(self.norms, e, strict=True))
+    def safe_steps(self, d: list[Any], e: list[Any], values: Mapping[Any, Any] = {}) -> list[Any]:
+        """Return a step per variable, from expressions, or tensors and the formulas' `values`."""
+        rows = list(zip(([values.get(x, x) for x in row] for row in self.norms), e, strict=True))
         primal = [far / sum(norms[j] * x for norms, x in rows) for j, far in enumerate(d)]
         return primal + [x / dot(norms, d) for norms, x in rows]
 

@@ -22,7 +22,7 @@ from ..._problem.keys import CONVEXITY, Key
 from ..._problem.problem import Problem
 from ..certificate.gap import EPSILON, data_gap, slack
 from ..graphs import number
-from ..state import PRIMAL, Step
+from ..state import Step
 
 # Of the weighted norms, as a multiple of the type's epsilon. The kernels' roots and projections
 # are that far off, so a smaller slack proves nothing.
@@ -45,9 +45,9 @@ def densities(
         _DATA_GAP: data_gap(problem, step.displacement, -forces[IMAGE]),
         _SLACK: slack(problem, problem.apply(x), duals, allowance),
     }
-    for place, j in enumerate(problem.unknowns[1:], start=1):
+    for j in problem.unknowns[1:]:
         force = to_spectrum(problem.grid, forces[j]) if spectral else forces[j]
-        coupling = np.sum(force * step.increments[PRIMAL.at(place)])
+        coupling = np.sum(force * step.increments.x[j])
         found[_COUPLING] = found.get(_COUPLING, 0) + coupling
     return found
 

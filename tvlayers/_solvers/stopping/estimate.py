@@ -25,7 +25,7 @@ from ..._problem.problem import Problem
 from ..certificate.gap import EPSILON
 from ..graphs import length, number, sum_of
 from ..state import Step, dual_variables
-from ..steps.adaptive import Balance, Increments
+from ..steps.adaptive import AdaptiveSteps, Increments
 from ..steps.sizes import curvature_of
 from .change import LEAST_CHANGE, PROMISE, Change
 
@@ -37,7 +37,7 @@ _RESIDUAL = Key("relative residual²")
 
 
 def scalars(
-    problem: Problem, step: Step, balance: Balance, u: Fields, noise: Expr
+    problem: Problem, step: Step, adaptive: AdaptiveSteps, u: Fields, noise: Expr
 ) -> dict[Key, Expr]:
     """Return the squared relative residual, summed over the channels that a linear map may weigh.
 
@@ -45,7 +45,7 @@ def scalars(
     turns it into a force on the duals, and through the data term.
     """
     force, curvature = problem.adjoint(dual_variables(problem))[IMAGE], curvature_of(problem)
-    least = DUAL_NOISE / PROMISE * number(EPSILON) * curvature / balance.image_step * u
+    least = DUAL_NOISE / PROMISE * number(EPSILON) * curvature / adaptive.image_step * u
     floor = LEAST_CHANGE * curvature * noise
     channels = len(u) // (1 + problem.complex) if problem.indirect else 1
     tops, bottoms = (
@@ -59,14 +59,14 @@ def scalars(
     return {_RESIDUAL: scalar(sum(shares))}
 
 
-def of_balanced(
-    balance: Balance, increments: Increments, drift: Expr, count: Fields, change: Change
+def of_adaptive_steps(
+    adaptive: AdaptiveSteps, increments: Increments, drift: Expr, count: Fields, change: Change
 ) -> Expr:
     """Return the first two parts times ‖u - f‖. `drift` is the first."""
-    dual_residual = maximum(balance.dual_residual(increments) - DUAL_NOISE * change.noise, 0)
+    dual_residual = maximum(adaptive.dual_residual(increments) - DUAL_NOISE * change.noise, 0)
     # However long the step, the data term's curvature of one limits what a force can move.
-    dual_residual = DUAL_SHARE * count * dual_residual / maximum(balance.image_step, 1)
-    return maximum(drift * (AUXILIARY_GAIN if balance.primal_count > 1 else 1), dual_residual)
+    dual_residual = DUAL_SHARE * count * dual_residual / maximum(adaptive.image_step, 1)
+    return maximum(drift * (AUXILIARY_GAIN if adaptive.primal_count > 1 else 1), dual_residual)
 
 
 def of_residual(change: Change) -> Expr:
@@ -74,12 +74,12 @@ def of_residual(change: Change) -> Expr:
     return length(_RESIDUAL) * change.actual
 
 
-def of_coupling(coupling: Fields, balance: Balance, count: Fields, noise: Expr) -> Expr:
+def of_coupling(coupling: Fields, adaptive: AdaptiveSteps, count: Fields, noise: Expr) -> Expr:
     """Return the bound's part for the auxiliary unknowns, less what rounding can put there.
 
     They can drift for long before the image follows, so no estimate stands in for this part.
     """
-    shortest = reduce(minimum, balance.sizes(balance.exponents)[: balance.primal_count])
+    shortest = reduce(minimum, adaptive.sizes(adaptive.log_weights)[: adaptive.primal_count])
     jitter = DUAL_NOISE * noise
     return sqrt(maximum(coupling - count * jitter * jitter / shortest, 0))
 

@@ -26,7 +26,7 @@ from ..._problem.keys import Key
 from ..._problem.problem import Problem
 from ..certificate.gap import EPSILON
 from ..graphs import graph_of, length, number, scalar_graph, summed
-from ..steps.adaptive import CENTRE, Start, centre_of, clipped
+from ..steps.adaptive import CENTRE, Lengths, centre_of, clipped
 from ..steps.sizes import curvature_of, dot
 
 OUTLYING = 100  # data that exceed their typical size and their weights so many times have outliers
@@ -119,7 +119,7 @@ class Scales:
         return symbols(_OWN_SUM, self._channels, uniform=True) / number(_PIXELS)
 
     @property
-    def start(self) -> Start:
+    def lengths(self) -> Lengths:
         problem, share = self.problem, self.problem.norms[0].share
         roughness, weights = self.roughness + self.noise, self._weights
         means = np.array([number(_SUM.at(n)) for n in range(self._channels)]) / number(_PIXELS)
@@ -131,7 +131,7 @@ class Scales:
         if problem.denoises:  # the image moves as far as it is rough, if the weights can push it so
             norms = [spectral_norm(problem.norm_bounds(term)[:, 0]) for term in problem.terms]
             far = clipped(dot(weights, norms) / 2, roughness / 4096, roughness)
-        return Start(roughness, spread, weights, far, number(_PIXELS))
+        return Lengths(roughness, spread, weights, far, number(_PIXELS))
 
 
 def squared_slope(problem: Problem, u: Fields) -> Fields:

@@ -16,27 +16,27 @@ from ...._problem.keys import MASK, WEIGHT, F, Numbers
 from ...._problem.problem import Problem
 from ...._problem.statistics import mean_of, statistics
 from ..sizes import LIPSCHITZ_FACTOR, lipschitz, unit_steps
-from .schedules import AUXILIARY_RATIO, BALANCE, MOST_RATIO, follows_curvature
+from .schedules import AUXILIARY_RATIO, MOST_RATIO, STEP_RATIO, follows_curvature
 
 
 def step_factors(problem: Problem, method: str, numbers: Numbers) -> Numbers:
-    """Return those of BALANCE, AUXILIARY_RATIO and LIPSCHITZ_FACTOR that a method needs."""
+    """Return those of STEP_RATIO, AUXILIARY_RATIO and LIPSCHITZ_FACTOR that a method needs."""
     found = {}
     if method in ("fista", "chambolle"):
         return {LIPSCHITZ_FACTOR: _lipschitz_factor(problem, numbers)} if problem.sobolev else {}
     if not follows_curvature(problem, method):
-        found[BALANCE] = _balance(problem, numbers)
+        found[STEP_RATIO] = _step_ratio(problem, numbers)
     elif problem.sobolev:
-        found[BALANCE] = numbers[CURVATURE]
+        found[STEP_RATIO] = numbers[CURVATURE]
     elif not problem.quadratic:
         data = statistics(problem, numbers)
-        found[BALANCE] = problem.data.curvature(data) * torch.ones_like(data.spread)
+        found[STEP_RATIO] = problem.data.curvature(data) * torch.ones_like(data.spread)
     if not all(problem.on_image):
         found[AUXILIARY_RATIO] = _auxiliary_ratio(problem, numbers)
     return found
 
 
-def _balance(problem: Problem, numbers: Numbers) -> Tensor:
+def _step_ratio(problem: Problem, numbers: Numbers) -> Tensor:
     """Estimate the size of the duals over that of the unknown."""
     mask, smooth = numbers.get(MASK), problem.data.smooth
     data, mean = statistics(problem, numbers), partial(mean_of, problem)

@@ -13,7 +13,7 @@ from ...._problem.observation import Observation
 from ...._problem.problem import Problem
 from ..sizes import Steps, given_steps, lipschitz, unit_steps
 
-BALANCE = Key("balance")  # multiplies the dual steps, and divides the primal ones
+STEP_RATIO = Key("step ratio")  # multiplies the dual steps, and divides the primal ones
 AUXILIARY_RATIO = Key("auxiliary ratio")  # multiplies those unknowns' steps, divides their terms'
 MOST_RATIO = 1000.0
 OLDEST_START = 40  # a warm start on the same data resumes the schedule, up to this iteration
@@ -37,10 +37,12 @@ class Schedule:
     def steps(self, problem: Problem, admm: bool, split: bool, k: Fields) -> Steps:
         """Return the steps at iteration k. ADMM's metric takes the place of the primal ones."""
         box, share = admm and bool(problem.box), self.data_share if split else None
-        if problem.has_operator:  # `balancing` finds them
+        if problem.has_operator:  # `primal_weights` finds them
             return given_steps(problem, split, box, self.relaxation)
         k = minimum(k, self.limit)
-        size = (self.start + k * (self.growth + self.bend * k)) * problem.symbols.get(BALANCE, 1.0)
+        size = (self.start + k * (self.growth + self.bend * k)) * problem.symbols.get(
+            STEP_RATIO, 1.0
+        )
         dual = size if admm else size / _squared_norm(problem, share)
         units = unit_steps(problem, problem.symbols.get(AUXILIARY_RATIO, 1.0))
         return Steps(
@@ -86,7 +88,7 @@ _ANY_FAMILY = {
     "pdhg": Schedule(1.5, 0.5),
     "admm": Schedule(1.3, 1.2, limit=40, relaxation=1.85),
 }
-# For the other data terms, where the steps are also multiplied by the balance.
+# For the other data terms, where the steps are also multiplied by STEP_RATIO.
 _RESTORING = {
     ("pdhg", "mask"): Schedule(6.0, 0.02, limit=500),
     ("pdhg", "l1"): Schedule(0.6, 0.3, limit=200),

@@ -1,0 +1,265 @@
+"""Reverse-mode differentiation of a program, which gives its vector-Jacobian product.
+
+Each statement gives a forward part, which also saves what is needed later, and a backward part. The
+new program runs all forward parts, and then the backward ones in reverse order.
+"""
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import count
+from typing import Any, NamedTuple
+
+from .._support.tensors import Tensors
+from .checkpoint import Segment
+from .derivative import Cotangent, dependencies, pullback
+from .expr import Graph, Name, scalar, symbol, total
+from .program import (
+    Block,
+    Call,
+    Copy,
+    Extern,
+    Program,
+    Repeat,
+    Statement,
+    copies,
+    live_before,
+    nested,
+    passes_in,
+    skip,
+    without_until,
+    writes_of,
+    zeros,
+)
+from .residuals import with_residuals
+
+
+def vjp(program: Program, wanted: Collection[Name], saves_residuals: bool = False) -> Program:
+    """Return the program from the inputs and the outputs' cotangents to the `wanted` inputs'.
+
+    Its outputs are `Cotangent`s. An input has none if the outputs do not depend on it.
+    """
+    reversal = Reversal(program.body, program.outputs, wanted, saves_residuals)
+    forward, backward = reversal.of_block(without_until(program.body))
+    return replace(program, body=forward + backward, outputs=reversal.cotangents_of(wanted))
+
+
+def with_scalars_summed(program: Program) -> Program:
+    """Sum the cotangents of scalars over each plane, which a program leaves per pixel."""
+    by_grid: dict[Name, list[Name]] = {}
+    for each in program.outputs:
+        if isinstance(each, Cotangent) and each.like is not None:
+            by_grid.setdefault(each.like, []).append(each)
+    body = program.body
+    for like, names in by_grid.items():  # numbered, so that all programs share these kernels
+        numbers = [("share", n) for n in range(len(names))]
+        body += (*copies(dict(zip(numbers, names, strict=True))), Call(_totals(len(names)), like))
+        body += copies(dict(zip(names, numbers, strict=True)))
+    return replace(program, body=body)
+
+
+@lru_cache(maxsize=64)
+def _totals(fields: int) -> Graph:
+    return Graph({("share", n): scalar(total(symbol(("share", n)))) for n in range(fields)})
+
+
+def gradients_in(outputs: Tensors, inputs: Tensors) -> Tensors:
+    """Name the outputs of a `vjp` by its inputs. Where an input has several shares, add them up."""
+    found: Tensors = {}
+    for (name, *_), share in outputs.items():
+        if name in found:
+            shape = inputs[name].shape
+            share = share.sum_to_size(shape) + found[name].sum_to_size(shape)
+        found[name] = share
+    return found
+
+
+class Parts(NamedTuple):
+    forward: Block
+    backward: Block
+
+
+class Saved(NamedTuple):
+    """Names the value that a variable had at one place in a program."""
+
+    of: Name
+    place: int
+    kind: str = "saved"  # so that it equals no other name
+
+
+class Reversal:
+    """Reverses the statements of a body, which it must be given from the last to the first."""
+
+    def __init__(
+        self, body: Block, outputs: Collection[Name], wanted: Collection[Name], saves: bool
+    ) -> None:
+        flows = list(_flows(body))
+        varied = _reached(wanted, [(source.of, target) for target, source in flows])
+        useful = _reached(outputs, [(target, source.of) for target, source in flows])
+        self._active = varied & useful
+        # The cotangents that have a value here. The others are zero.
+        self._held = {Cotangent(name): None for name in outputs if name in self._active}
+        self._like = {
+            name: each.like
+            for each in nested(body)
+            if isinstance(each, Call)
+            for name in (*each.graph.inputs, *each.graph.outputs)
+        }
+        self._saves, self._in_loop, self._places = saves, False, count()
+        self._changing: Collection[Name] = writes_of(body)
+
+    def cotangents_of(self, names: Iterable[Name]) -> tuple[Cotangent, ...]:
+        return tuple(each for name in names for each in self._held if each.of == name)
+
+    def of_block(self, block: Block) -> Parts:
+        return _joined([self._of_statement(each) for each in reversed(block)][::-1])
+
+    def of_pass(self, body: Block) -> tuple[Block, Parts]:
+        """Return what must come before the backward passes of a loop, and the parts of one pass.
+
+        Each backward pass leaves the very cotangents that it takes, so that it can be repeated.
+        """
+        outer, self._changing, self._in_loop = self._changing, writes_of(body), True
+        read = Repeat(1, body).live_before(frozenset(self._active))
+        flowing = [x for y, x in _flows(body) if {x.of, y} <= self._active and x.of in read]
+        before = self._zeros(flowing)
+        carried = list(self._held)
+        forward, backward = self.of_block(body)
+        self._changing, self._in_loop = outer, False
+        return before, Parts(forward, backward + self._zeros(carried))
+
+    def _of_statement(self, statement: Statement) -> Parts:
+        match statement:
+            case Call():
+                parts = self._of_call(statement)
+            case Extern():
+                given, wanted, accumulated = self._cotangents(statement)
+                back = _Pullback(statement, given, wanted, accumulated)
+                parts = Parts((statement,), (back,) if wanted else ())
+            case Copy(pairs):
+                moves = [Graph({y: symbol(x)}) for y, x in pairs if x in self._active]
+                calls = [Call(each, self._like[next(iter(each.inputs))]) for each in moves]
+                parts = Parts((statement,), self.of_block(tuple(calls)).backward)
+                self._cotangents(statement)
+            case Repeat(passes, body, 1, (), ()):
+                before, (forward, backward) = self.of_pass(body)
+                taped = tuple(name for name in writes_of(forward) if isinstance(name, Saved))
+                back_again = Repeat(passes, backward, -1, loads=taped)
+                parts = Parts((Repeat(passes, forward, stores=taped),), (*before, back_again))
+            case Segment(body):
+                parts = self._of_segment(body)
+            case _:
+                raise NotImplementedError(f"no reverse rule for this {type(statement).__name__}")
+        return self._with_saves(parts)
+
+    def _of_call(self, call: Call) -> Parts:
+        given, wanted, accumulated = self._cotangents(call)
+        if not wanted:
+            return Parts((call,), ())
+        forward, backward = call.graph, pullback(call.graph, given, wanted, accumulated)
+        if self._saves and self._in_loop:
+            forward, backward = with_residuals(forward, backward)
+        keep, restore = self._saving(x for x in forward.outputs if x not in call.graph.outputs)
+        return Parts((Call(forward, call.like), *keep), (*restore, Call(backward, call.like)))
+
+    def _of_segment(self, body: Block) -> Parts:
+        """Run a body twice, but keep the results of the statements that have no derivative."""
+        first: list[Block] = []
+        again: list[Parts] = []
+        for statement in reversed(body):
+            parts, keep = self._of_statement(statement), Block()
+            if not isinstance(statement, Repeat) and self._active.isdisjoint(statement.writes):
+                keep, restore = self._saving(statement.writes)
+                parts = parts._replace(forward=restore)
+            first.insert(0, (statement, *keep))
+            again.insert(0, parts)
+        forward, backward = _joined(again)
+        return Parts(sum(first, ()), skip(-passes_in(body)) + forward + backward)
+
+    def _cotangents(self, statement: Statement) -> tuple[tuple[Cotangent, ...], ...]:
+        """Use up the cotangents of a statement's results, and hold those of its arguments.
+
+        Return the former, the latter, and those of the latter that were held already.
+        """
+        given = self.cotangents_of(statement.writes)
+        for each in given:
+            del self._held[each]
+        results = {each.of for each in given}
+        flowing = (x for y, x in _flows((statement,)) if y in results and x.of in self._active)
+        wanted = dict.fromkeys(flowing)
+        accumulated = tuple(each for each in wanted if each in self._held)
+        self._held |= wanted
+        return given, tuple(wanted), accumulated
+
+    def _with_saves(self, parts: Parts) -> Parts:
+        """Save the variables that the backward part reads, if other statements may change them."""
+        needed = live_before(parts.backward, frozenset(self._held))
+        keep, restore = self._saving(name for name in self._changing if name in needed)
+        return Parts(keep + parts.forward, restore + parts.backward)
+
+    def _saving(self, names: Iterable[Name]) -> tuple[Block, Block]:
+        """Return the statements that save some variables, and those that restore them."""
+        place = next(self._places)
+        saved: dict[Name, Name] = {name: Saved(name, place) for name in names}
+        return copies({copy: name for name, copy in saved.items()}), copies(saved)
+
+    def _zeros(self, cotangents: Iterable[Cotangent]) -> Block:
+        """Hold some cotangents. One that no graph touches stays unset, which counts as zero."""
+        by_grid: dict[Name | None, list[Name]] = {}
+        for each in cotangents:
+            if each not in self._held:
+                by_grid.setdefault(each.like or self._like.get(each.of), []).append(each)
+                self._held[each] = None
+        return sum((zeros(names, like) for like, names in by_grid.items() if like), ())
+
+
+@dataclass(frozen=True)
+class _Pullback(Extern):
+    """Is to an `Extern` what `pullback` is to a graph."""
+
+    forward: Extern
+    given: tuple[Cotangent, ...]
+    wanted: tuple[Cotangent, ...]
+    accumulated: tuple[Cotangent, ...]
+
+    @property
+    def reads(self) -> Collection[Name]:
+        needed = self.forward.needed_back([each.of for each in self.wanted])
+        return [*needed, *self.given, *self.accumulated]
+
+    @property
+    def writes(self) -> Collection[Name]:
+        return self.wanted
+
+    def __call__(self, tensors: Tensors, context: Any) -> Tensors:
+        cotangents = [(each.of, tensors[each]) for each in self.given]
+        found = self.forward.pull_back(tensors, cotangents, [x.of for x in self.wanted], context)
+        earlier = [each for each in self.accumulated if each in tensors]
+        sums: Tensors = {each: tensors[each] + found[each.of] for each in earlier}
+        return {each: found[each.of] for each in self.wanted} | sums
+
+
+def _joined(parts: list[Parts]) -> Parts:
+    forward = (statement for each in parts for statement in each.forward)
+    backward = (statement for each in reversed(parts) for statement in each.backward)
+    return Parts(tuple(forward), tuple(backward))
+
+
+def _flows(block: Block) -> Iterator[tuple[Name, Cotangent]]:
+    """Yield each result with the cotangent of each argument that it has a derivative for."""
+    for each in dict.fromkeys(x for x in nested(block) if isinstance(x, Call | Extern | Copy)):
+        if isinstance(each, Call):
+            inputs = each.graph.inputs
+            shares = {x: Cotangent(x, each.like if inputs[x].uniform else None) for x in inputs}
+            yield from ((y, shares[x]) for y, xs in dependencies(each.graph).items() for x in xs)
+        elif isinstance(each, Extern):
+            yield from ((y, Cotangent(x)) for y in each.writes for x in each.reads)
+        else:
+            yield from ((y, Cotangent(x)) for y, x in each.pairs)
+
+
+def _reached(names: Iterable[Name], edges: list[tuple[Name, Name]]) -> set[Name]:
+    found = set(names)
+    while more := {end for start, end in edges if start in found and end not in found}:
+        found |= more
+    return found

@@ -1,0 +1,106 @@
+"""The program of a solve, from which its derivatives follow too.
+
+start;  until stopped: (repeat: step;  check);  finish
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from .._backends.executor import Executor
+from .._ir.expr import Name
+from .._ir.program import Block, Program, Repeat, Round, Until, zeros
+from .._problem.keys import F
+from .._support.tensors import Tensors
+from .certificate.gap import EPSILON, check_cost
+from .method import Method
+from .monitor import LIMIT, STOPPED, TOL, Monitor, round_lengths
+from .operator import calls, grid_of
+from .plan import Budget, Goal, Start
+from .state import DATA_DUAL
+from .steps.frozen import primal_weights
+
+
+def iterate(
+    executor: Executor, method: Method, inputs: Tensors, budget: Budget, keep_state: bool = False
+) -> Tensors:
+    """Run a solve on one grid. Return the unknowns, the last control, and the state if asked."""
+    origin, limit = inputs[method.problem.origin_key], budget.limit
+    if method.goal in (Goal.DEFAULT, Goal.TOL):
+        limit = executor.limit(limit, origin)
+        method = method.variant(masked=True) if executor.needs_masks else method
+    if method.monitor:
+        inputs = inputs | settings(origin, limit, budget.tol)
+    program = solving(method.generic, limit, keep_state)
+    return executor.run(program, inputs, method.problem.grid.spacing, watched=True)
+
+
+def settings(like: Tensor, limit: int | Tensor, tol: float | None = None) -> Tensors:
+    """Return what a monitor reads beside the problem's numbers."""
+    point = [1] * like.ndim
+    found = {EPSILON: like.new_full(point, torch.finfo(like.dtype).eps)}
+    found[LIMIT] = limit if isinstance(limit, Tensor) else like.new_full(point, limit)
+    return found | ({TOL: like.new_full(point, tol)} if tol else {})
+
+
+@lru_cache(maxsize=512)
+def solving(method: Method, limit: int, keep_state: bool = False) -> Program:
+    """Return the program of a solve with at most `limit` iterations."""
+    problem, monitor = method.problem, method.monitor
+    step, control = calls(problem, method.step), list[Name]()
+    if monitor:
+        control += monitor.keys
+        flag = None if method.goal is Goal.COUNT else STOPPED
+        rounds = tuple(_checked_rounds(monitor, limit))
+        by_sample = problem.norm.reduces_channels
+        loop = (*monitor_start(monitor), Until(flag, step, rounds, method.masked, by_sample))
+    elif problem.has_operator and method.schedule:
+        rule = primal_weights.Rule(method.variables, method.algorithm.name, (*method.state_keys,))
+        control += rule.control
+        loop = (rule, Until(None, step, tuple(primal_weights.rounds(rule, limit))))
+    else:
+        loop = (Repeat(limit, step),)
+    body = (*_first_state(method), *loop, *calls(problem, [method.finish]))
+    state = method.state_keys if keep_state else ()
+    return program_of(method, body, (*method.finish.outputs, *control, *state))
+
+
+def program_of(method: Method, body: Block, outputs: tuple[Name, ...]) -> Program:
+    grid = method.problem.grid
+    return Program(body, outputs, len(grid.axes), grid.periodic)
+
+
+def _first_state(method: Method) -> Block:
+    problem = method.problem
+    if method.start is not Start.ZERO:
+        return calls(problem, [method.enter]) if method.start is Start.COARSER_GRID else ()
+    measured = [
+        key for key in method.state_keys if problem.has_operator and key.family == DATA_DUAL
+    ]
+    others = [key for key in method.state_keys if key not in measured]
+    return zeros(others, grid_of(problem)) + zeros(measured, F)
+
+
+def monitor_start(monitor: Monitor) -> Block:
+    """Return the statements that give the first control, and the first snapshot of the image."""
+    problem = monitor.problem
+    if monitor.start is Start.ZERO:
+        return calls(problem, monitor.first) + zeros(monitor.snapshot.outputs, grid_of(problem))
+    return calls(problem, [*monitor.first, monitor.snapshot])
+
+
+def _checked_rounds(monitor: Monitor, limit: int) -> Iterator[Round]:
+    """Yield the rounds. With a tolerance, their checks find the duality gap every so often."""
+    problem, check = monitor.problem, calls(monitor.problem, monitor.check)
+    # Finding the gap may take a sixth of the time. A warm start may be done at once.
+    interval, done = 6 * check_cost(problem), 0
+    certified_at = -interval if monitor.start is Start.STATE else 0
+    for length in round_lengths(problem, limit):
+        done += length
+        if monitor.goal is Goal.TOL and (done - certified_at >= interval or done == limit):
+            certified_at = done
+            yield Round(length, calls(problem, monitor.certified_check))
+        else:
+            yield Round(length, check)
