@@ -1,5 +1,6 @@
 """Runs a program on tensors: its routines on a backend, and the rest in Python."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .._ir.expr import Name
 from .._ir.formula import Formula, values_of
-from .._ir.program import Extern, Program, Tape, Until
+from .._ir.program import Extern, Program, Until
 from .._support import progress, torch_private
 from .._support.checks import fitting
 from .._support.tensors import Tensors
@@ -81,7 +82,7 @@ class _Interpreter:
 
     def __init__(self, runner: Runner, context: Any, variables: Tensors, total: int) -> None:
         self.runner, self.context, self.variables, self.total = runner, context, variables, total
-        self.tapes: dict[Name, list[Tensor]] = {}
+        self.tapes = defaultdict[Name, list[Tensor]](list)
         self.iteration = 0
 
     def until_done(self, partition: Partition) -> None:
@@ -92,7 +93,7 @@ class _Interpreter:
         for phase in phases:
             assert until is not None
             self.do(phase)
-            going = ~(self.variables[until.flag] > 0)
+            going = self.variables[until.flag] == 0
             if (flags := torch_private.unwrapped(going)) is None:
                 continue
             if not flags.any():
@@ -129,17 +130,13 @@ class _Interpreter:
 
     def _loop(self, work: PythonLoop) -> None:
         repeat, variables = work.repeat, self.variables
-        stored = [(name, list[Tensor]()) for name in repeat.stores]
-        loaded = [(name, self.tapes.pop(Tape(name))) for name in repeat.loads]
         for _ in range(repeat.count):
             self._advance(min(repeat.stride, 0))
-            for name, tape in loaded:
-                variables[name] = tape.pop()
+            variables |= {name: self.tapes[name].pop() for name in repeat.loads}
             self.do(work.tasks)
-            for name, tape in stored:
-                tape.append(variables.pop(name))
+            for name in repeat.stores:
+                self.tapes[name].append(variables[name])
             self._advance(max(repeat.stride, 0))
-        self.tapes |= {Tape(name): tape for name, tape in stored}
 
     def _advance(self, iterations: int) -> None:
         self.iteration += iterations

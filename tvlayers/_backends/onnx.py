@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._ir.expr import Name
-from .._ir.program import Block, Call, Copy, Names, Program, Repeat, Until, live_before
+from .._ir.program import Block, Call, Copy, Names, Program, Repeat, Round, Until, live_before
 from .._ir.transforms import ACROSS
 from .._support import torch_private
 from .._support.tensors import Tensors
@@ -88,9 +88,6 @@ class _Lowering:
                     values = values | machine.evaluate(graph, given, values[_ITERATION])
                 case Copy(pairs):
                     values = values | {target: values[source] for target, source in pairs}
-                case Repeat(count, body, 1, (), ()):
-                    values = values | {_END: values[_ITERATION] + count}
-                    values = self.steps(body, values, live_before(block[place:], live))
                 case Until(stride=1) if statement.masked or statement.flag is None:
                     values = self.rounds(statement, values, live_before(block[place:], live))
                 case _:
@@ -109,6 +106,9 @@ class _Lowering:
         return _loop(lambda x: x[_ITERATION] < x[_END], step, carried, values)
 
     def rounds(self, until: Until, values: Tensors, live: Names) -> Tensors:
+        if until.rounds == (Round(until.rounds[0].length, ()),):
+            end = values[_ITERATION] + until.rounds[0].length
+            return self.steps(until.step, values | {_END: end}, live)
         (check,) = {each.check for each in until.rounds}
         count, first = len(until.rounds), values[_ITERATION]
         ends = first + first.new_tensor([each.length for each in until.rounds]).cumsum(0)

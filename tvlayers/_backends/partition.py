@@ -14,12 +14,12 @@ from .._ir.expr import Name
 from .._ir.program import (
     Block,
     Call,
+    Copy,
     Extern,
     Names,
     Program,
     Repeat,
     Statement,
-    Tape,
     Until,
     live_before,
     nested,
@@ -64,7 +64,7 @@ def partition_of(program: Program, longest: int | None) -> Partition:
     assert isinstance(until, Until)
     first, *later = until.blocks
     phases = [body[:place] + first, *later]
-    if not (until.masked or _has_extern(body)):  # so the planes can leave inside a routine
+    if not (until.masked or cutter.has_extern):  # so the planes can leave inside a routine
         leave = Leave(until.flag, rest, program.outputs)
         whole = (*(x for each in phases[:-1] for x in (*each, leave)), *phases[-1], *rest)
         phases, rest = _cut_after_exits(cutter.groups(whole)), ()
@@ -95,6 +95,7 @@ def _has_extern(block: Block) -> bool:
 class _Cutter:
     def __init__(self, program: Program, longest: int | None) -> None:
         self.program, self.longest, self.assigned = program, longest, writes_of(program.body)
+        self.has_extern = _has_extern(program.body)
 
     def tasks(self, block: Block, live: Names) -> list[Task]:
         """Return the tasks of a block, without those that give nothing which is `live` after it."""
@@ -114,17 +115,15 @@ class _Cutter:
         if isinstance(first, Extern):
             return first if outputs else None
         if isinstance(first, Repeat) and self._runs_in_python(first):
-            at_end = first.live_after_pass(live)
-            stores = tuple(x for x in first.stores if Tape(x) in live)
-            loads = tuple(x for x in first.loads if x in live_before(first.body, at_end))
-            needed = replace(first, stores=stores, loads=loads)
-            return PythonLoop(needed, self.tasks(first.body, at_end))
+            return PythonLoop(first, self.tasks(first.body, first.live_after_pass(live)))
         final = frozenset(outputs).intersection(program.outputs)
         return fused(group, outputs, final, program.dims, program.periodic)
 
     def _runs_in_python(self, statement: Statement) -> bool:
         if isinstance(statement, Repeat) and any(isinstance(x, Repeat) for x in statement.body):
             return True
+        if isinstance(statement, Copy) and self.has_extern:  # so that the calls' routines recur
+            return set(statement.writes).isdisjoint(self.program.outputs)
         return _has_extern((statement,))
 
     def groups(self, block: Block) -> list[Block]:

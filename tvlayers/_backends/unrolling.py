@@ -1,5 +1,6 @@
 """Lowers the statements that run without Python in between to a routine, by unrolling loops."""
 
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -13,7 +14,6 @@ from .._ir.program import (
     Names,
     Repeat,
     Statement,
-    Tape,
     live_before,
     nested,
     writes_of,
@@ -82,7 +82,7 @@ class _Unroller:
     def __init__(self, recorder: Recorder, outputs: Collection[Name]) -> None:
         self.recorder, self.outputs = recorder, outputs
         self.values: dict[Name, Value] = {}
-        self.tapes: dict[Name, list[Value]] = {}
+        self.tapes = defaultdict[Name, list[Value]](list)
         self.iteration, self.numbers = 0, count()
 
     def value(self, name: Name) -> Value:
@@ -106,17 +106,13 @@ class _Unroller:
 
     def repeat(self, repeat: Repeat) -> None:
         loop = _loop_of(repeat, next(self.numbers))
-        stored = [(name, list[Value]()) for name in repeat.stores]
-        loaded = [(name, self.tapes.pop(Tape(name))) for name in repeat.loads]
         for _ in range(repeat.count):
             self.iteration += min(repeat.stride, 0)
-            for name, tape in loaded:
-                self.values[name] = tape.pop()
+            self.values |= {name: self.tapes[name].pop() for name in repeat.loads}
             self.run(repeat.body, loop)
-            for name, tape in stored:
-                tape.append(self.values[name])
+            for name in repeat.stores:
+                self.tapes[name].append(self.values[name])
             self.iteration += max(repeat.stride, 0)
-        self.tapes |= {Tape(name): tape for name, tape in stored}
 
     def leave(self, leave: Leave) -> None:
         staying = dict(self.values)

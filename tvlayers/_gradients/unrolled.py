@@ -15,7 +15,7 @@ from .._ir.vjp import gradients_in, vjp, with_scalars_summed
 from .._problem.keys import F
 from .._solvers.method import Method
 from .._solvers.plan import STOP, Goal
-from .._solvers.program import program_of, settings, solving
+from .._solvers.program import replaying, settings
 from .._solvers.solver import Solver
 from .._support import torch_private
 from .._support.tensors import Tensors
@@ -31,19 +31,18 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
     `tensors` holds the inputs, the cotangents of the unknowns, and any monitor's STOP. Steps that
     adapt are found again on the way.
     """
-    executor, f, goal = solver.executor, tensors[F], solver.method.goal
-    method = solver.method.variant(goal=None if solver.method.schedule else Goal.COUNT)
+    executor, method, f = solver.executor, solver.method, tensors[F]
     in_cache = executor.backend == "cpu" and executor.operator is None
 
     def through(count: int, given: Tensors, masked: bool = False) -> Tensors:
         tape = count * len(method.state_keys) * math.prod(f.shape[2:])
         own, whole = method.variant(masked=masked).generic, in_cache and tape <= CACHED_TAPE
         program = backward(own, count, wanted, not whole, in_cache)
-        if method.monitor:
+        if not method.schedule:
             given = given | settings(f, given[STOP] if masked else count)
         return gradients_in(executor.run(program, given, method.problem.grid.spacing), given)
 
-    if goal in (None, Goal.COUNT):
+    if method.goal in (None, Goal.COUNT):
         return through(solver.budget.limit, tensors)
     if not torch_private.can_look(f):
         return through(executor.limit(solver.budget.limit, f), tensors, masked=True)
@@ -58,6 +57,5 @@ def backward(
     method: Method, count: int, wanted: tuple[Name, ...], checkpointed: bool, saves_residuals: bool
 ) -> Program:
     """Return the program from the cotangents of the unknowns to those of the wanted inputs."""
-    forward = program_of(method, solving(method, count).body, tuple(method.finish.outputs))
-    forward = checkpoint(forward) if checkpointed else forward
+    forward = checkpoint(replaying(method, count)) if checkpointed else replaying(method, count)
     return with_scalars_summed(vjp(forward, wanted, saves_residuals))

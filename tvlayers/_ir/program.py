@@ -121,20 +121,13 @@ class Copy(Statement):
         return live.difference(self.writes).union(sources)
 
 
-class Tape(NamedTuple):
-    """Names the list of the values that a variable had in the passes of a loop."""
-
-    of: Name
-    kind: str = "tape"  # so that it equals no other name
-
-
 @dataclass(frozen=True)
 class Repeat(Statement):
     """Runs its body `count` times, which is once at least.
 
     With a `stride` of 1 the counter goes up after each pass, and with -1 it goes down before it.
-    After each pass the variables in `stores` are put on their tapes. Before each pass those in
-    `loads` are taken from the ends of theirs.
+    Each name has a tape, which is a stack. After each pass the variables in `stores` are pushed
+    onto theirs, and before each pass those in `loads` are popped.
     """
 
     count: int
@@ -145,19 +138,17 @@ class Repeat(Statement):
 
     @property
     def writes(self) -> Collection[Name]:
-        return [*self.loads, *writes_of(self.body), *map(Tape, self.stores)]
+        return [*self.loads, *writes_of(self.body)]
 
     def live_after_pass(self, live: Names) -> Names:
         """Return what the end of the body must leave, for the next pass or for the `live` ones."""
-        stored = {name for name in self.stores if Tape(name) in live}
-        found = live.difference(map(Tape, self.stores)) | stored
+        found = live.union(self.stores)
         while more := live_before(self.body, found).difference(self.loads, found):
             found |= more
         return found
 
     def live_before(self, live: Names) -> Names:
-        found = live_before(self.body, self.live_after_pass(live))
-        return found.difference(self.loads) | {Tape(x) for x in self.loads if x in found}
+        return live_before(self.body, self.live_after_pass(live)).difference(self.loads)
 
 
 class Round(NamedTuple):

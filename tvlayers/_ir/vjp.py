@@ -119,13 +119,15 @@ class Reversal:
 
         Each backward pass leaves the very cotangents that it takes, so that it can be repeated.
         """
-        outer, self._changing, self._in_loop = self._changing, writes_of(body), True
+        outer = self._changing, self._places, self._in_loop
+        # Each loop numbers its places alike, so that equal loops share their routines.
+        self._changing, self._places, self._in_loop = writes_of(body), count(-1, -1), True
         read = Repeat(1, body).live_before(frozenset(self._active))
         flowing = [x for y, x in _flows(body) if {x.of, y} <= self._active and x.of in read]
         before = self._zeros(flowing)
         carried = list(self._held)
         forward, backward = self.of_block(body)
-        self._changing, self._in_loop = outer, False
+        self._changing, self._places, self._in_loop = outer
         return before, Parts(forward, backward + self._zeros(carried))
 
     def _of_statement(self, statement: Statement) -> Parts:

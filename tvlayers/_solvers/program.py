@@ -4,6 +4,7 @@ start;  until stopped: (repeat: step;  check);  finish
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from .._backends.executor import Executor
 from .._ir.expr import Name
-from .._ir.program import Block, Program, Repeat, Round, Until, zeros
+from .._ir.program import Block, Program, Round, Until, zeros
 from .._problem.keys import F
 from .._support.tensors import Tensors
 from .certificate.gap import EPSILON, check_cost
@@ -48,23 +49,36 @@ def settings(like: Tensor, limit: int | Tensor, tol: float | None = None) -> Ten
 @lru_cache(maxsize=512)
 def solving(method: Method, limit: int, keep_state: bool = False) -> Program:
     """Return the program of a solve with at most `limit` iterations."""
-    problem, monitor = method.problem, method.monitor
-    step, control = calls(problem, method.step), list[Name]()
-    if monitor:
-        control += monitor.keys
-        flag = None if method.goal is Goal.COUNT else STOPPED
-        rounds = tuple(_checked_rounds(monitor, limit))
-        by_sample = problem.norm.reduces_channels
-        loop = (*monitor_start(monitor), Until(flag, step, rounds, method.masked, by_sample))
-    elif problem.has_operator and method.schedule:
-        rule = primal_weights.Rule(method.variables, method.algorithm.name, (*method.state_keys,))
-        control += rule.control
-        loop = (rule, Until(None, step, tuple(primal_weights.rounds(rule, limit))))
-    else:
-        loop = (Repeat(limit, step),)
-    body = (*_first_state(method), *loop, *calls(problem, [method.finish]))
+    prelude, loop = _loop(method, limit)
+    control = method.monitor.keys if method.monitor else _rule(method).control if prelude else []
+    body = (*_first_state(method), *prelude, loop, *calls(method.problem, [method.finish]))
     state = method.state_keys if keep_state else ()
     return program_of(method, body, (*method.finish.outputs, *control, *state))
+
+
+def replaying(method: Method, count: int) -> Program:
+    """Return the program that gives the unknowns of a solve again, once its count is known."""
+    prelude, loop = _loop(method.variant(goal=None if method.schedule else Goal.COUNT), count)
+    loop = replace(loop, rounds=(*loop.rounds[:-1], loop.rounds[-1]._replace(check=())))
+    body = (*_first_state(method), *prelude, loop, *calls(method.problem, [method.finish]))
+    return program_of(method, body, tuple(method.finish.outputs))
+
+
+def _loop(method: Method, limit: int) -> tuple[Block, Until]:
+    """Return the statements that give the first control, and the loop."""
+    problem, step = method.problem, calls(method.problem, method.step)
+    if monitor := method.monitor:
+        flag = None if method.goal is Goal.COUNT else STOPPED
+        rounds, by_sample = tuple(_checked_rounds(monitor, limit)), problem.norm.reduces_channels
+        return monitor_start(monitor), Until(flag, step, rounds, method.masked, by_sample)
+    if problem.has_operator and method.schedule:
+        rule = _rule(method)
+        return (rule,), Until(None, step, tuple(primal_weights.rounds(rule, limit)))
+    return (), Until(None, step, (Round(limit, ()),))
+
+
+def _rule(method: Method) -> primal_weights.Rule:
+    return primal_weights.Rule(method.variables, method.algorithm.name, tuple(method.state_keys))
 
 
 def program_of(method: Method, body: Block, outputs: tuple[Name, ...]) -> Program:
