@@ -3,15 +3,19 @@
 An `Expr` stands for one number per pixel. Solvers hold them in object arrays of shape
 (components, channels), so a step reads like its formula, and the backends derive their code from
 the graph that it leaves behind.
+
+    Field        an `Expr`, or a number that stands for a constant field
+    Fields       an object array of expressions
+    FieldsLike   either, where it only has to broadcast against `Fields`
 """
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeAlias, TypeVar, cast, overload
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -20,9 +24,9 @@ from .._support.forks import fork_safe_lock
 from .formula import Formula
 from .transforms import INVERSE
 
-Fields = Any  # an Expr, a number, or an object array of them
 Name = Hashable  # of a symbol or an output
 T = TypeVar("T", bound=Hashable)
+Settings = ParamSpec("Settings")
 
 TINY = 1e-30  # squares below this count as zero; its reciprocal still fits float32
 REDUCTIONS = "total", "peak"  # the operations that take a field to one number per plane
@@ -35,8 +39,8 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
 }
 
 
-def _binary(op: str, swap: bool = False) -> Callable[[Expr, Fields], Expr]:
-    def method(self: Expr, other: Fields) -> Expr:
+def _binary(op: str, swap: bool = False) -> Callable[[Expr, Field], Expr]:
+    def method(self: Expr, other: Field) -> Expr:
         if isinstance(other, np.ndarray):
             return NotImplemented
         return _arithmetic(op, lift(other), self) if swap else _arithmetic(op, self, lift(other))
@@ -64,6 +68,45 @@ class Expr:
         return self.args[0] if self.op == "neg" else node("neg", self)
 
 
+class Fields(Protocol):
+    """A NumPy array of expressions, of shape (channels,) or (rows, channels).
+
+    NumPy's own stubs give `Any` for all arithmetic on object arrays, so this lists what is used.
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def flat(self) -> Iterable[Expr]: ...
+    @property
+    def T(self) -> Fields: ...
+    def reshape(self, rows: int, channels: int, /) -> Fields: ...
+    def repeat(self, count: int, /) -> Fields: ...
+    @overload
+    def sum(self) -> Expr: ...
+    @overload
+    def sum(self, axis: int | tuple[int, ...], *, keepdims: bool = ...) -> Fields: ...
+    def __array__(self) -> np.ndarray: ...
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[Any]: ...  # expressions or rows, depending on the shape
+    def __getitem__(self, index: Any, /) -> Any: ...
+    def __neg__(self) -> Fields: ...
+    def __add__(self, other: FieldsLike, /) -> Fields: ...
+    def __sub__(self, other: FieldsLike, /) -> Fields: ...
+    def __mul__(self, other: FieldsLike, /) -> Fields: ...
+    def __truediv__(self, other: FieldsLike, /) -> Fields: ...
+    def __radd__(self, other: Field, /) -> Fields: ...
+    def __rsub__(self, other: Field, /) -> Fields: ...
+    def __rmul__(self, other: Field, /) -> Fields: ...
+    def __rtruediv__(self, other: Field, /) -> Fields: ...
+
+
+Field: TypeAlias = Expr | Formula | float
+FieldsLike: TypeAlias = Fields | Field
+Symbolic = TypeVar("Symbolic", Expr, Fields)  # for a function that returns the kind that it takes
+
 _nodes: WeakValueDictionary[Hashable, Expr] = WeakValueDictionary()
 _lock = fork_safe_lock()  # two nodes for one symbol would split its gradient
 
@@ -75,7 +118,7 @@ def node(op: str, *args: Expr, attr: Any = None, uniform: bool | None = None) ->
         return _nodes.setdefault((op, args, attr, uniform), Expr(op, args, attr, uniform))
 
 
-def lift(value: Expr | Formula | float) -> Expr:
+def lift(value: Field) -> Expr:
     if isinstance(value, Formula):
         return symbol(value, uniform=True)
     return value if isinstance(value, Expr) else node("const", attr=float(value))
@@ -108,14 +151,55 @@ def _arithmetic(op: str, a: Expr, b: Expr) -> Expr:
     return node(op, a, b)
 
 
-def _elementwise(function: Callable[..., Expr]) -> Callable[..., Fields]:
-    def broadcast(*args: Fields, **settings: Any) -> Fields:
-        def one(*items: Expr | float) -> Expr:
+# The signatures of elementwise functions. The result is an array if any argument is one.
+
+
+class _Unary(Protocol[Settings]):
+    @overload
+    def __call__(self, x: Field, /, *_: Settings.args, **__: Settings.kwargs) -> Expr: ...
+    @overload
+    def __call__(self, x: Fields, /, *_: Settings.args, **__: Settings.kwargs) -> Fields: ...
+
+
+class _Binary(Protocol):
+    @overload
+    def __call__(self, a: Field, b: Field, /) -> Expr: ...
+    @overload
+    def __call__(self, a: Fields, b: FieldsLike, /) -> Fields: ...
+    @overload
+    def __call__(self, a: FieldsLike, b: Fields, /) -> Fields: ...
+
+
+class _Ternary(Protocol):
+    @overload
+    def __call__(self, a: Field, b: Field, c: Field, /) -> Expr: ...
+    @overload
+    def __call__(self, a: Fields, b: FieldsLike, c: FieldsLike, /) -> Fields: ...
+    @overload
+    def __call__(self, a: FieldsLike, b: Fields, c: FieldsLike, /) -> Fields: ...
+    @overload
+    def __call__(self, a: FieldsLike, b: FieldsLike, c: Fields, /) -> Fields: ...
+
+
+@overload
+def _elementwise(function: Callable[[Expr, Expr, Expr], Expr]) -> _Ternary: ...
+@overload
+def _elementwise(function: Callable[[Expr, Expr], Expr]) -> _Binary: ...
+@overload
+def _elementwise(function: Callable[Concatenate[Expr, Settings], Expr]) -> _Unary[Settings]: ...
+def _elementwise(function: Callable[..., Expr]) -> Callable[..., Expr | Fields]:
+    def broadcast(*args: Any, **settings: object) -> Expr | Fields:
+        def one(*items: Field) -> Expr:
             return function(*map(lift, items), **settings)
 
         return np.frompyfunc(one, len(args), 1)(*args)
 
     return broadcast
+
+
+def _broadcasts(function: Callable[[FieldsLike, FieldsLike], Expr | Fields]) -> _Binary:
+    """Give the signature of an elementwise function to a composition of such functions."""
+    return cast(_Binary, function)
 
 
 @_elementwise
@@ -163,7 +247,7 @@ def shift(x: Expr, *, axis: int, step: int) -> Expr:
 
 @_elementwise
 def drop(x: Expr, *, axis: int, index: int) -> Expr:
-    """Zero x at one index of an axis. Those between it and the border must be dropped too."""
+    """Zero x at one index of an axis. All indices nearer the border must be dropped too."""
     return x if x is ZERO else node("drop", x, attr=(axis, index), uniform=False)
 
 
@@ -217,25 +301,44 @@ def scalar(x: Expr) -> Expr:
     return x if x.op == "scalar" else node("scalar", x)
 
 
-def maximum(x: Fields, bound: Fields) -> Fields:
+@_broadcasts
+def maximum(x: FieldsLike, bound: FieldsLike) -> Expr | Fields:
     """Return the greater of the two, or x if that is NaN."""
     return where(less(x, bound), bound, x)
 
 
-def minimum(x: Fields, bound: Fields) -> Fields:
+@_broadcasts
+def minimum(x: FieldsLike, bound: FieldsLike) -> Expr | Fields:
     """Return the lesser of the two, or x if that is NaN."""
     return where(less(bound, x), bound, x)
 
 
-def clip(x: Fields, radius: Fields) -> Fields:
+@_broadcasts
+def clip(x: FieldsLike, radius: FieldsLike) -> Expr | Fields:
     """Clip x to ±radius. At radius zero the result does not depend on x, even where x is zero."""
     return where(less(x, radius), maximum(x, -radius), radius)
 
 
-def ratio(top: Fields, bottom: Fields, otherwise: Fields = 0.0) -> Fields:
+@overload
+def ratio(top: Field, bottom: Field, otherwise: Field = ...) -> Expr: ...
+@overload
+def ratio(top: Fields, bottom: FieldsLike, otherwise: FieldsLike = ...) -> Fields: ...
+@overload
+def ratio(top: FieldsLike, bottom: Fields, otherwise: FieldsLike = ...) -> Fields: ...
+def ratio(top: FieldsLike, bottom: FieldsLike, otherwise: FieldsLike = 0.0) -> Expr | Fields:
     """Divide where `bottom` is positive. The value and its derivative are finite elsewhere too."""
     empty = less(bottom, TINY)
     return where(empty, otherwise, top / where(empty, 1.0, bottom))
+
+
+def add_up(terms: Iterable[Symbolic]) -> Symbolic:
+    """Return the sum of one or more terms. The type of `sum` includes the 0 of an empty sum."""
+    return cast(Symbolic, sum(terms))
+
+
+def sum_entries(x: FieldsLike) -> Expr:
+    """Return the sum over the rows and channels, at each pixel."""
+    return lift(np.asarray(x).sum())
 
 
 def postorder(roots: Iterable[T], children: Callable[[T], Iterable[T]]) -> list[T]:
@@ -255,7 +358,7 @@ def postorder(roots: Iterable[T], children: Callable[[T], Iterable[T]]) -> list[
 def substituted(graph: Graph, replacements: Mapping[Expr, Expr]) -> Graph:
     """Replace some nodes.
 
-    A "project" node gives way to its argument, which is the same projection as a formula. Its
+    A "project" node is replaced by its argument, which is the same projection as a formula. Its
     `attr` holds the original vector and radius, in which nothing would be replaced.
     """
     new = dict(replacements)
@@ -272,7 +375,7 @@ def substituted(graph: Graph, replacements: Mapping[Expr, Expr]) -> Graph:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """A graph is a function from the symbols in some expressions to the names of those."""
+    """A graph is a set of named expressions, seen as a function of the symbols in them."""
 
     outputs: Mapping[Any, Expr]
 

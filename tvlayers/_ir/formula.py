@@ -17,11 +17,13 @@ import numpy as np
 Number: TypeAlias = "float | Formula"
 
 
-def _binary(function: Callable[..., float], swap: bool = False) -> Callable[..., Number]:
-    def method(self: Formula, other: Any) -> Number:
+def _binary(
+    function: Callable[..., float], swap: bool = False
+) -> Callable[[Formula, Number], Number]:
+    def method(self: Formula, other: Number) -> Number:
         if not isinstance(other, Formula | int | float):
             return NotImplemented
-        # These leave plain zeros and ones, which a graph can drop.
+        # 0 x = 0 and x⁰ = 1 stay plain numbers, so that a graph can simplify them away.
         if other == 0 and function is operator.mul:
             return 0.0
         if other == 0 and function is operator.pow:
@@ -60,7 +62,7 @@ def parameter(index: int) -> Formula:
 
 
 def values_of(names: Iterable[Any], parameters: Sequence[float]) -> dict[Formula, float]:
-    """Work out those of some inputs' names that are formulas."""
+    """Evaluate every name that is a formula, at the given parameters."""
     known: dict[Formula, float] = {}
 
     def value(x: Number) -> float:

@@ -1,7 +1,7 @@
 """A convolution that the data term sees, in the basis that makes it a multiplication.
 
-A circular one is that in the Hartley basis. One that mirrors the image at its border is that in the
-cosine basis, if its kernel is symmetric along each axis (Ng, Chan and Tang 1999).
+A circular convolution uses the Hartley basis. One that mirrors the image at its border uses the
+cosine basis, which needs a kernel that is symmetric along each axis (Ng, Chan and Tang 1999).
 """
 
 import math
@@ -29,7 +29,7 @@ class Convolution:
 
     basis: str
     even: Fields
-    odd: Fields
+    odd: Fields | float
     misfit_gradient: Fields
 
     @classmethod
@@ -52,7 +52,7 @@ class Convolution:
 
 
 def numbers_of(kernel: Tensor, f: Tensor, mirrored: bool) -> Numbers:
-    """Return what a problem needs to know of its kernel."""
+    """Return the kernel's spectrum, the spectrum of kᵀ(k f - f), and the bound Σ|k|."""
     axes = tuple(range(2, f.ndim))
     bound = {ROW_BOUND: kernel.abs().sum(axes, keepdim=True)}
     if mirrored:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._ir.expr import Fields
+from .._ir.expr import Expr, Fields, FieldsLike
 from .convolution import Convolution
 from .fields import Input, symbols
 from .functionals.box import Box
@@ -62,7 +62,7 @@ class Problem:
 
     @cached_property
     def _hash(self) -> int:
-        # Kept, as every call looks its problem up.
+        # Cached, as every call uses its problem as a dictionary key.
         return hash(tuple(getattr(self, each.name) for each in fields(self)))
 
     # Its structure.
@@ -106,7 +106,7 @@ class Problem:
 
     @cached_property
     def indirect(self) -> bool:
-        """Whether f is no image like u."""
+        """Whether f lies in another space than u."""
         return self.has_operator or self.mixes_channels
 
     @cached_property
@@ -164,7 +164,7 @@ class Problem:
 
     @cached_property
     def uniform_keys(self) -> list[Key]:
-        """The keys of those that have one value per plane."""
+        """The keys of the fields that have one value per plane."""
         return [each for key, flat, count in self.inputs if flat for each in key.channels(count)]
 
     @cached_property
@@ -174,6 +174,10 @@ class Problem:
     def all_of(self, family: Key) -> list[Fields]:
         """Return the symbols of a number that each term or axis has for itself."""
         return [x for key, x in self.symbols.items() if key.family == family]
+
+    def scalar_or_one(self, key: Key) -> Expr | float:
+        """Return the symbol of a number that all channels share, or 1 if the problem has none."""
+        return self.symbols[key][0] if key in self.symbols else 1.0
 
     @property
     def f(self) -> Fields:
@@ -185,7 +189,7 @@ class Problem:
 
     @property
     def origin(self) -> Fields:
-        """The image from which a solve starts. A state holds u less this, so it starts at zero."""
+        """The image from which a solve starts. A state holds u - origin, which starts at zero."""
         return self.symbols[self.origin_key]
 
     @cached_property
@@ -221,20 +225,20 @@ class Problem:
         )
 
     @cached_property
-    def row_bound(self) -> Fields:
+    def row_bound(self) -> Fields | float:
         return self.symbols.get(ROW_BOUND, 1.0)
 
     # Its linear operators.
 
     def residual(self, u: Fields) -> Fields:
-        """Return what the data term sees. With an operator, u must be handed to that."""
+        """Return Au - f. With an operator, Au is the input MEASURED, and u is not read."""
         if self.has_operator:
             return self.symbols[INVERSE_NORM] * symbols(MEASURED, len(self.f)) - self.f
         linear = self.blur or self.mixing
         return (linear(u) if linear else u) - self.f
 
     def backprojection(self, y: Fields) -> Fields:
-        """Take y, the data term's dual in the state, back to the image."""
+        """Return Aᵀy for the data term's dual y. With an operator, Aᵀy is an input."""
         if self.has_operator:
             return self.symbols[INVERSE_NORM] * symbols(BACKPROJECTION, len(self.origin))
         linear = self.blur or self.mixing
@@ -256,8 +260,8 @@ class Problem:
             for term in self.terms
         ]
 
-    def steer(self, vectors: Sequence[Fields], share: Fields = -1.0) -> list[Fields]:
-        """Map q to q + share ξ⟨ξ, q⟩ in the terms that follow the direction. That is symmetric."""
+    def steer(self, vectors: Sequence[Fields], share: FieldsLike = -1.0) -> list[Fields]:
+        """Map q to q + share ξ⟨ξ, q⟩ in the terms that follow ξ. The map is self-adjoint."""
         if not self.directed:
             return list(vectors)
         xi = np.stack(self.all_of(DIRECTION))

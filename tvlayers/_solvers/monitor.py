@@ -9,9 +9,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
-from .._ir.expr import ITERATION, Expr, Fields, Graph, floor, less, maximum, minimum, where
+from .._ir.expr import (
+    ITERATION,
+    Expr,
+    FieldsLike,
+    Graph,
+    floor,
+    less,
+    maximum,
+    minimum,
+    where,
+)
 from .._problem.fields import symbols
 from .._problem.keys import ERROR_GAIN, Key
 from .._problem.problem import Problem
@@ -43,18 +51,20 @@ SNAPSHOT = Key("snapshot")  # the image less its origin, at the last check
 _DRIFT, _INCREMENT, _TERM_INCREMENT = Key("drift²"), Key("increment²"), Key("K increment²")
 
 USUAL = 64  # an easy solve takes about so many iterations
-SHORTEST_ROUND = 6  # two steps to take the swing out, and enough others to pay for the check
+SHORTEST_ROUND = 6  # two steps to damp the oscillation, and enough others to amortise the check
 PIECE = 256  # the length of a longer round is a multiple of this, so that routines recur
-# A plane that still moves by this share of its change, so early, has structures that are too large
-# for its grid. ADMM's steps reach further, so it should be twice as close.
+# If the estimate k ‖Δu‖ exceeds FAR ‖u - f‖ at k = PROBE, a plane restarts from coarser grids. ADMM
+# converges faster on large structures, so its threshold is FAR / 2.
 PROBE, FAR = 18, 0.15
-COARSE_SHARE = 1 / 2  # of the promise: what a coarse grid leaves wrong, finer ones are slow to show
+COARSE_SHARE = (
+    1 / 2
+)  # of PROMISE, as a coarse grid's error is smooth and decays slowly when refined
 
 
 def round_lengths(problem: Problem, limit: int) -> Iterator[int]:
-    """Yield rounds that are a share of the count so far, which is the most that a solve overshoots.
+    """Yield round lengths, each a fixed share of the count so far. That share bounds the overshoot.
 
-    They do not depend on the data, so neither does a plane's result on its batch.
+    The lengths do not depend on the data, so neither does a plane's result on its batch.
     """
     done = 0
     while done < limit:
@@ -64,7 +74,7 @@ def round_lengths(problem: Problem, limit: int) -> Iterator[int]:
         done += length
 
 
-def _next_round_end(problem: Problem, done: Fields) -> Expr:
+def _next_round_end(problem: Problem, done: Expr | int) -> Expr:
     """Follow `round_lengths`, in a kernel."""
     length = maximum(2 * floor((done + 0.5) / (2 * _rounds_per_count(problem))), SHORTEST_ROUND)
     length = where(less(length, PIECE), length, floor(length / PIECE) * PIECE)
@@ -72,9 +82,9 @@ def _next_round_end(problem: Problem, done: Fields) -> Expr:
 
 
 def _rounds_per_count(problem: Problem) -> int:
-    """The steps change once in a round, and those of a slope such as TGV's have further to go.
+    """Return count / round length. A slope such as TGV's needs more updates of its steps.
 
-    With an operator or coefficients, fixed counts have these rounds too, so they cannot change.
+    With an operator or coefficients, fixed counts have these rounds too, so the value is frozen.
     """
     return 6 if any(j.order for j in problem.unknowns) and not problem.indirect else 3
 
@@ -101,15 +111,16 @@ class Monitor:
         return AdaptiveSteps(self.problem, variables, self.algorithm.spectral)
 
     @property
-    def age(self) -> Fields:
-        """What the start counts for. Near the solution, it improves as slowly as a late iterate."""
+    def age(self) -> Expr | int:
+        """The iterations credited to a warm start, which converges as slowly as a late iterate."""
         return 0 if self.start is Start.ZERO else number(AGE) + USUAL * (self.start is Start.STATE)
 
     @cached_property
     def first(self) -> list[Graph]:
         """The graphs that give the first control."""
         problem, scales = self.problem, self._change.scales
-        control = {STOP: number(LIMIT), ERROR: math.inf, **self._change.first_control()}
+        control: dict[Key, FieldsLike] = {STOP: number(LIMIT), ERROR: math.inf}
+        control |= self._change.first_control()
         control |= {ROUND_START: 0, ROUND_END: _next_round_end(problem, 0)}
         control |= self.adaptive.first(scales.lengths) | {RINGING: 0} if self.adaptive else {}
         control |= {CENTRE: scales.centre} if scales.centres else {}
@@ -134,7 +145,7 @@ class Monitor:
 
     @cached_property
     def certified_check(self) -> list[Graph]:
-        """The same with the duality gap, at which alone a tolerance can be met."""
+        """The graphs of `check` and of the duality gap. Only these can meet a tolerance."""
         certificate = gap.graphs(self.problem, self.step)
         return [*self._measure, *certificate, self._control(certified=True)]
 
@@ -158,7 +169,7 @@ class Monitor:
         problem, step, adaptive, change = self.problem, self.step, self.adaptive, self._change
         moved = step.displacement
         u = problem.origin - change.scales.centre + moved
-        sums = change.densities(moved, u)
+        sums: dict[Key, FieldsLike] = {**change.densities(moved, u)}
         sums[_DRIFT] = change.squared(moved - symbols(SNAPSHOT, len(u)))
         if self._proves:
             # A round ends without relaxation, which leaves the state's own duals in their balls.
@@ -169,7 +180,7 @@ class Monitor:
         for key, x in step.increments.keyed(problem).items():
             x = x * problem.row_bound if key == DATA_DUAL else x
             move = _INCREMENT.at(adaptive.variables.index(key))
-            sums[move] = sums.get(move, 0) + np.sum(x * x)
+            sums[move] = sums.get(move, 0) + (x * x).sum()
         sums |= {_TERM_INCREMENT.at(k): x for k, x in enumerate(step.term_increments)}
         outputs = {key: summed(problem, x) for key, x in sums.items()} | {SNAPSHOT: moved}
         if self._tests_residual:
@@ -199,15 +210,15 @@ class Monitor:
             error = error / change
             # A steady drift covers nearly twice this path, as its steps are relaxed.
             path = increments.of_variables[0] * span
-            # Early swings come from steps that are not yet adapted, and a pull would hold the
-            # image where those left it.
+            # Early oscillation comes from steps that are not yet adapted. Damping it would keep u
+            # near a poor iterate.
             late = where(less(done, USUAL), 0, 1)
             steps[RINGING] = where(less(length(_DRIFT), path), late, 0)
             steps |= adaptive.adapted(increments, noise)
         else:
             error = estimate.of_scheduled(drift) / change
 
-        stop, gain = number(STOP), problem.symbols.get(ERROR_GAIN, [1.0])[0]
+        stop, gain = number(STOP), problem.scalar_or_one(ERROR_GAIN)
         if self.goal is Goal.DEFAULT:
             # Once rounding takes up most of the promise, more iterations gain little.
             target = maximum((PROMISE - control[ROUNDING]) / gain, control[ROUNDING] / 4)
@@ -218,7 +229,7 @@ class Monitor:
                 control |= records
             stop = where(less(target, error), stop, done)  # a NaN stops too
         elif certified:
-            speed = maximum(drift / count, noise / 4) / change  # as far as it shows
+            speed = maximum(drift / count, noise / 4) / change  # per iteration, floored by rounding
             control |= tolerance.control(error, speed)
             stop = where(less(number(TOL), control[CRITERION]), stop, done)
             stop = where(less(0, tolerance.has_stalled(control)), done, stop)
@@ -239,5 +250,5 @@ class Monitor:
         return scalar_graph(control | {STOP: stop, STOPPED: less(stop, done + 0.5)})
 
 
-def _is(count: Fields, value: int) -> Expr:
+def _is(count: Expr, value: int) -> Expr:
     return where(less((count - value) * (count - value), 0.5), 1, 0)

@@ -14,7 +14,7 @@ from .._problem.problem import Problem
 PRIMAL = Key("x", Unit.UNKNOWN)  # per unknown
 DUAL = Key("p", Unit.WEIGHT)  # per row of each term
 DATA_DUAL = Key("y", Unit.DATA_DUAL)  # of a data term that is split off
-BOX_DUAL = Key("b", Unit.IMAGE_DUAL)  # and of bounds that are
+BOX_DUAL = Key("b", Unit.IMAGE_DUAL)  # of bounds that are split off
 EXTRAPOLATED_DUAL = Key("extrapolated p", Unit.WEIGHT)
 ANCHOR = Key("anchor")
 RESULT = Key("result", Unit.UNKNOWN)  # per unknown
@@ -26,7 +26,7 @@ class State(NamedTuple):
     x: Mapping[Unknown, Fields]  # the unknowns, of which the image is held less the origin
     p: Sequence[Fields]  # the duals, in one array of shape (rows, channels) per term
     y: Fields | None = None  # the dual of a data term that is split off
-    b: Fields | None = None  # and of bounds that are
+    b: Fields | None = None  # the dual of bounds that are split off
     extrapolated_p: Sequence[Fields] = ()  # FISTA's
     anchor: Fields | None = None  # the image's part of x at the start of the round
 
@@ -57,18 +57,20 @@ class Step(NamedTuple):
 
     state: State  # the next one
     x: dict[Unknown, Fields]  # the best estimate of the minimiser that this state gives
-    displacement: Fields  # its image less the origin, with the digits that their sum loses
-    duals: list[Fields]  # feasible ones to go with it
+    displacement: Fields  # u - origin, computed without the rounding of u
+    duals: list[Fields]  # feasible duals that go with x
     movement: Fields  # the squared length of the step in the method's metric; zero at a solution
     # The others are those of a primal-dual step.
-    extrapolated: Fields = None  # the image at which the duals take their step
+    extrapolated: Fields | None = None  # the image at which the duals take their step
     increments: State = State({}, ())  # how far each variable moves before it is relaxed
-    residual: Fields = None  # ∇G + Kᵀp of the image for the data term G, in the state's basis
+    residual: Fields | None = (
+        None  # ∇G + Kᵀp of the image for the data term G, in the state's basis
+    )
     term_increments: Sequence[Fields] = ()  # in ADMM, the square of K times the unknowns' increment
 
 
 def guess_name(key: Key) -> Name:
-    """Name what a coarser grid hands to a finer one for a variable."""
+    """Name the initial guess of a variable that comes from a coarser grid."""
     return "guess", key
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._ir.ball import on_ball
-from ..._ir.expr import Fields, lift
+from ..._ir.expr import Fields, FieldsLike, lift
 from .data_term import DataTerm, Statistics
 from .norms import Norm
 
@@ -21,7 +21,7 @@ class Absolute(DataTerm):
     def value(self, r: Fields) -> Fields:
         return self.dual_gauge(r) / self.parts
 
-    def prox(self, r: Fields, step: Fields) -> Fields:
+    def prox(self, r: Fields, step: FieldsLike) -> Fields:
         return r - self._clipped(r, step)
 
     def conjugate(self, y: Fields) -> Fields:
@@ -33,11 +33,11 @@ class Absolute(DataTerm):
     def curvature(self, data: Statistics) -> Tensor:
         return 1 / data.spread
 
-    def prox_increment(self, r: Fields, z: Fields, step: Fields) -> Fields:
-        # The base's formula would add r and take it away again.
+    def prox_increment(self, r: Fields, z: Fields, step: FieldsLike) -> Fields:
+        # prox(r - step z) - r, rearranged so that r does not cancel.
         return -step * z - self._clipped(r - step * z, step * self.mask)
 
-    def _clipped(self, r: Fields, radius: Fields) -> Fields:
-        radii = np.broadcast_to(radius, r.shape)[:: self.parts]
+    def _clipped(self, r: Fields, radius: FieldsLike) -> Fields:
+        radii = np.broadcast_to(np.asarray(radius), r.shape)[:: self.parts]
         numbers = zip(r.reshape(-1, self.parts), radii, strict=True)
         return np.concatenate([on_ball(x, lift(radius)) for x, radius in numbers])

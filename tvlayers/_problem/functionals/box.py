@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from ..._ir.expr import Fields, maximum, minimum
+from ..._ir.expr import Fields, FieldsLike, maximum, minimum
 from ..keys import Key, Unit
-from .functional import Functional
+from .functional import Functional, KeyOrFields
 
 LOW, HIGH = Key("low", Unit.UNKNOWN), Key("high", Unit.UNKNOWN)
 
@@ -13,8 +13,8 @@ LOW, HIGH = Key("low", Unit.UNKNOWN), Key("high", Unit.UNKNOWN)
 class Box(Functional):
     """The constraint low ≤ u ≤ high. None leaves a side open."""
 
-    low: Fields | None = LOW
-    high: Fields | None = HIGH
+    low: KeyOrFields | None = LOW
+    high: KeyOrFields | None = HIGH
 
     def __sub__(self, x: Fields) -> "Box":
         return Box(*(None if side is None else side - x for side in (self.low, self.high)))
@@ -23,6 +23,6 @@ class Box(Functional):
         x = x if self.low is None else maximum(x, self.low)
         return x if self.high is None else minimum(x, self.high)
 
-    def prox_increment(self, u: Fields, z: Fields, step: Fields) -> Fields:
+    def prox_increment(self, u: Fields, z: Fields, step: FieldsLike) -> Fields:
         """Return how far u moves when u - step z is projected on the box."""
         return (self - u).project(-step * z)

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from torch import Tensor
 
-from ..._ir.expr import TINY, Fields, less, ratio, where
+from ..._ir.expr import TINY, Fields, FieldsLike, less, ratio, where
 from ..keys import COUNTS, F, Key, Numbers
-from .functional import Functional
+from .functional import Functional, KeyOrFields
 
 
 class Statistics(NamedTuple):
@@ -27,7 +27,7 @@ class DataTerm(Functional):
     that default to a `Key`, which says how each scales with the units and moves to a coarser grid.
     """
 
-    mask: Fields = 1.0
+    mask: KeyOrFields = 1.0
     parts: int = 1  # how many fields in a row make one number: two if it is complex
 
     degree: ClassVar[int] = 2  # φ grows by c to this power when r and the parameters grow by c
@@ -39,7 +39,7 @@ class DataTerm(Functional):
         """Return φ(r)."""
         raise NotImplementedError
 
-    def prox(self, r: Fields, step: Fields) -> Fields:
+    def prox(self, r: Fields, step: FieldsLike) -> Fields:
         """Return the x that minimises step φ(x) + ½ (x - r)². The step may be zero."""
         raise NotImplementedError
 
@@ -79,12 +79,12 @@ class DataTerm(Functional):
     def energy(self, r: Fields) -> Fields:
         return self.mask * self.value(r)
 
-    def prox_increment(self, r: Fields, z: Fields, step: Fields) -> Fields:
+    def prox_increment(self, r: Fields, z: Fields, step: FieldsLike) -> Fields:
         """Return how far r moves in a proximal step of the whole term from r - step z."""
         return self.prox(r - step * z, step * self.mask) - r
 
     def gap(self, r: Fields, y: Fields) -> Fields:
         """Return the whole term's share of the duality gap: its Fenchel-Young gap at the dual y."""
         gap = self.mask * (self.value(r) + self.conjugate(ratio(y, self.mask))) - r * y
-        # Where the mask is zero y must be too. A dual gauge sees to that, if there is one.
+        # Where the mask is zero the gap is finite only at y = 0, which a dual gauge enforces.
         return where(less(self.mask, TINY), math.inf, gap) if self.dual_gauge(y) is None else gap

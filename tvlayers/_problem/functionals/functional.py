@@ -2,10 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self, TypeAlias
 
 from ..._ir.expr import Fields
 from ..keys import Key
+
+# A functional's parameter: a `Key` before `bound`, and fields or a plain number after it. `Any`
+# admits the key, while formulas that read the parameter are checked against the other two.
+KeyOrFields: TypeAlias = Fields | float | Any
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._ir.ball import on_ball, shrinkage
-from ..._ir.expr import TINY, Fields, less, lift, maximum, ratio, sqrt, transform, where
+from ..._ir.expr import TINY, Fields, FieldsLike, less, lift, maximum, ratio, sqrt, transform, where
 from ..._ir.transforms import ACROSS
 from ..keys import Key, Unit
-from .functional import Functional
+from .functional import Functional, KeyOrFields
 
 MOST_SPLIT_CHANNELS = 4
 CHANNEL_SHARE = Key("channel share")  # one over the count of channels, if the norm reduces them
@@ -26,7 +26,7 @@ class Norm(Functional):
 
     anisotropic: bool = False
     couples_channels: bool = False
-    share: Fields = 1.0
+    share: KeyOrFields = 1.0
     by_channel: bool = False  # whether channels arrive together although it keeps them apart
 
     @property
@@ -54,7 +54,7 @@ class Norm(Functional):
         """Return the number d for which q / d is the gradient of `value`."""
         return self.length(q)
 
-    def conjugate(self, p: Fields, weight: Fields) -> Fields:
+    def conjugate(self, p: Fields, weight: Fields) -> Fields | float:
         """Return the convex conjugate of weight * value, for p in the ball of that radius."""
         return 0.0
 
@@ -68,16 +68,16 @@ class Norm(Functional):
         groups = p if self.anisotropic else [p]
         return np.vstack([on_ball(group, lift(np.ravel(radius)[0])) for group in groups])
 
-    def dual_prox(self, p: Fields, weight: Fields, step: Fields) -> Fields:
+    def dual_prox(self, p: Fields, weight: Fields, step: FieldsLike) -> Fields:
         """Return the proximal step of `conjugate`."""
         return self.project(p, weight)
 
 
 @dataclass(frozen=True)
 class HuberNorm(Norm):
-    """That length, but quadratic below a threshold (Huber 1964)."""
+    """The Euclidean length, but quadratic below a threshold (Huber 1964)."""
 
-    threshold: Fields = THRESHOLD
+    threshold: KeyOrFields = THRESHOLD
 
     def value(self, q: Fields) -> Fields:
         length = self.length(q)
@@ -90,6 +90,6 @@ class HuberNorm(Norm):
     def conjugate(self, p: Fields, weight: Fields) -> Fields:
         return ratio(self.threshold / 2 * self.inner(p, p), weight)
 
-    def dual_prox(self, p: Fields, weight: Fields, step: Fields) -> Fields:
+    def dual_prox(self, p: Fields, weight: Fields, step: FieldsLike) -> Fields:
         radius = weight + step * self.threshold
         return self.project(p, radius) * (weight / radius)

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._ir.expr import TINY, Fields, less, log, maximum, ratio, sqrt, where
+from ..._ir.expr import TINY, Fields, FieldsLike, less, log, maximum, ratio, sqrt, where
 from ..keys import F
 from .data_term import DataTerm, Statistics
+from .functional import KeyOrFields
 
 
 @dataclass(frozen=True)
 class Poisson(DataTerm):
     """Σ mask (r + f log(f / (f + r))) for f + r ≥ 0, where f holds counts."""
 
-    counts: Fields = F
+    counts: KeyOrFields = F
 
     degree = 1
     nonnegative = True
@@ -22,7 +23,7 @@ class Poisson(DataTerm):
     def value(self, r: Fields) -> Fields:
         return r - self.counts * _log1p(ratio(r, self.counts))
 
-    def prox(self, r: Fields, step: Fields) -> Fields:
+    def prox(self, r: Fields, step: FieldsLike) -> Fields:
         # The positive root of a quadratic, by the formula in which nothing cancels.
         half, product = 0.5 * (self.counts + r - step), step * self.counts
         far = sqrt(maximum(half * half + product, TINY)) + maximum(half, -half)
@@ -38,12 +39,12 @@ class Poisson(DataTerm):
         return 1 / data.mean.masked_fill(data.mean < 1e-12, 1.0)
 
     def gap(self, r: Fields, y: Fields) -> Fields:
-        # The base's three terms are one value of φ, in which nothing cancels.
+        # φ(r) + φ*(y) - r y = φ(r - y (f + r)), and the right side has no cancellation.
         gap = self.energy(r - ratio(y, self.mask) * (self.counts + r))
         return where(less(self.mask, TINY), math.inf, gap)
 
 
 def _log1p(x: Fields) -> Fields:
-    """Return the logarithm of 1 + x, with the digits that the sum has lost."""
+    """Return log(1 + x), corrected to first order for the rounding of 1 + x."""
     rounded = maximum(1 + x, TINY)
     return log(rounded) + where(less(0.5, rounded), (x - (rounded - 1)) / rounded, 0)

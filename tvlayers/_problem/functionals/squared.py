@@ -5,29 +5,30 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._ir.expr import TINY, Fields, less, ratio, transform, where
+from ..._ir.expr import TINY, Fields, FieldsLike, less, ratio, transform, where
 from ..._ir.transforms import ADJOINT
 from ..keys import MASK, Key, Numbers, Sampling
 from .box import Box
 from .data_term import DataTerm
+from .functional import KeyOrFields
 
 VARIANCE = Key("variance", sampling=Sampling.FREQUENCIES)
-CURVATURE = Key("curvature")  # a typical value of one over that variance
+CURVATURE = Key("curvature")  # a typical value of 1 / VARIANCE
 
 
 @dataclass(frozen=True)
 class Diagonal:
     """A quadratic whose gradient is (hessian r + linear) / variance, frequency by frequency.
 
-    A variance of zero pins that frequency.
+    Where the variance is zero, hessian r + linear = 0 is a constraint.
     """
 
     basis: str
-    variance: Fields = 1.0
-    hessian: Fields = 1.0
-    linear: Fields = 0.0
+    variance: Fields | float = 1.0
+    hessian: Fields | float = 1.0
+    linear: Fields | float = 0.0
 
-    def prox_increment(self, r: Fields, z: Fields, step: Fields) -> Fields:
+    def prox_increment(self, r: Fields, z: Fields, step: FieldsLike) -> Fields:
         pushed = transform(r - step * z, kind=self.basis)
         back = (self.hessian * pushed + self.linear) / (self.hessian + self.variance / step)
         return -step * z - transform(back, kind=ADJOINT[self.basis])
@@ -40,7 +41,7 @@ class Squared(DataTerm):
     def value(self, r: Fields) -> Fields:
         return 0.5 * r * r
 
-    def prox(self, r: Fields, step: Fields) -> Fields:
+    def prox(self, r: Fields, step: FieldsLike) -> Fields:
         return r / (1 + step)
 
     def conjugate(self, y: Fields) -> Fields:
@@ -59,7 +60,7 @@ class Squared(DataTerm):
 
     # The next two rearrange the base's formulas so that nothing cancels.
 
-    def prox_increment(self, r: Fields, z: Fields, step: Fields) -> Fields:
+    def prox_increment(self, r: Fields, z: Fields, step: FieldsLike) -> Fields:
         return (self.mask * r + z) * (-step / (1 + step * self.mask))
 
     def gap(self, r: Fields, y: Fields) -> Fields:
@@ -81,12 +82,12 @@ class Sobolev(Squared):
     """
 
     basis: str = "cosine"
-    variance: Fields = VARIANCE
+    variance: KeyOrFields = VARIANCE
 
     def value(self, r: Fields) -> Fields:
         return self.gap(r, 0 * r)
 
-    def prox(self, r: Fields, step: Fields) -> Fields:
+    def prox(self, r: Fields, step: FieldsLike) -> Fields:
         return r + self.prox_increment(r, 0 * r, step)
 
     def conjugate(self, y: Fields) -> Fields:
@@ -101,7 +102,7 @@ class Sobolev(Squared):
     def diagonal(self, basis: str) -> Diagonal:
         return Diagonal(basis, self.variance)
 
-    def prox_increment(self, r: Fields, z: Fields, step: Fields) -> Fields:
+    def prox_increment(self, r: Fields, z: Fields, step: FieldsLike) -> Fields:
         return self.diagonal(self.basis).prox_increment(r, z, step)
 
     def gap(self, r: Fields, y: Fields) -> Fields:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ from ..._ir.expr import Fields, transform
 from ..._ir.transforms import ADJOINT, along
 from .stencils import norm_bound
 from .terms import Chain, Grid, Taps, Term, Unknown
+
+Table = TypeVar("Table", Tensor, Fields, float)  # the eigenvalues along one axis
 
 
 def basis_of(grid: Grid) -> str:
@@ -48,12 +50,12 @@ def from_spectrum(grid: Grid, x: Fields) -> Fields:
     return transform(x, kind=ADJOINT[basis_of(grid)])
 
 
-def gram(grid: Grid, term: Term, a: Unknown, b: Unknown, tables: Sequence[Any]) -> Any:
+def gram(grid: Grid, term: Term, a: Unknown, b: Unknown, tables: Sequence[Table]) -> Table | float:
     """Return block (a, b) of KᵀK in the spectrum, from the `tables` that `eigenvalues` gives.
 
-    Where KᵀK is not diagonal there, this is the block of a matrix above it.
+    If KᵀK is not diagonal in that basis, return the block of a diagonal M with M ⪰ KᵀK.
     """
-    total: Any = 0.0
+    total: Table | float = 0.0
     for row in term.rows:
         groups = row.by_chain()
         for chain, sizes in groups.items():

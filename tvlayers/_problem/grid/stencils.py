@@ -6,30 +6,32 @@ No operator has code of its own.
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from ..._ir.expr import Fields, drop, materialise, materialise_cotangent, shift
+from ..._ir.expr import Symbolic, add_up, drop, materialise, materialise_cotangent, shift
 from .terms import Chain, Form, Grid, Link, Unknown, drops
 
 
-def apply(grid: Grid, form: Form, x: Mapping[Unknown, Fields]) -> Fields:
-    total = 0
+def apply(grid: Grid, form: Form, x: Mapping[Unknown, Symbolic]) -> Symbolic:
+    terms = []
     for chain, sizes in form.by_chain().items():
         lead = next(iter(sizes.values()))  # pulled out, so that chains share their input
-        source = sum(size / lead * x[unknown] for unknown, size in sizes.items())
-        total = total + lead * _run(grid, chain, source)
-    return materialise_cotangent(total)
+        source = add_up(size / lead * x[unknown] for unknown, size in sizes.items())
+        terms.append(lead * _run(grid, chain, source))
+    return materialise_cotangent(add_up(terms))
 
 
-def adjoint(grid: Grid, forms: Iterable[Form], duals: Iterable[Fields], unknown: Unknown) -> Fields:
-    total = 0
+def adjoint(
+    grid: Grid, forms: Iterable[Form], duals: Iterable[Symbolic], unknown: Unknown
+) -> Symbolic:
+    terms = []
     for form, dual in zip(forms, duals, strict=True):
         for chain, target, size in form.parts:
             if target == unknown:
                 back = tuple(link.transpose() for link in reversed(chain))
-                total = total + size * _run(grid, back, dual)
-    return materialise_cotangent(total)
+                terms.append(size * _run(grid, back, dual))
+    return materialise_cotangent(add_up(terms))
 
 
-def _run(grid: Grid, chain: Chain, x: Fields) -> Fields:
+def _run(grid: Grid, chain: Chain, x: Symbolic) -> Symbolic:
     x = materialise(x) if chain else x
     for link in chain:
         border = () if grid.periodic and link.kind != "drop" else border_of(link)
@@ -50,13 +52,13 @@ def border_of(link: Link) -> Chain:
     return (link,) if link.kind == "drop" else drops(link.axis, link.kind == "B", link.kind == "D")
 
 
-def _dropped(x: Fields, border: Chain) -> Fields:
+def _dropped(x: Symbolic, border: Chain) -> Symbolic:
     for each in border:
         x = drop(x, axis=each.axis, index=each.position)
     return x
 
 
-def _combined(link: Link, x: Fields, sign: int) -> Fields:
+def _combined(link: Link, x: Symbolic, sign: int) -> Symbolic:
     """Sum over the link's neighbours, or with a negative sign over the opposite ones."""
     match link.kind:
         case "D":
@@ -64,11 +66,11 @@ def _combined(link: Link, x: Fields, sign: int) -> Fields:
         case "B":
             return x - shift(x, axis=link.axis, step=-sign)
         case "stencil":
-            return sum(size * _moved(x, [sign * n for n in offset]) for offset, size in link.taps)
+            return add_up(size * _moved(x, [sign * n for n in at]) for at, size in link.taps)
     return x
 
 
-def _moved(x: Fields, offset: Sequence[int]) -> Fields:
+def _moved(x: Symbolic, offset: Sequence[int]) -> Symbolic:
     for axis, steps in enumerate(offset):
         x = shift(x, axis=axis, step=steps) if steps else x
     return x

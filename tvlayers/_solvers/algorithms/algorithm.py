@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..._ir.expr import Fields
+from ..._ir.expr import Expr
 from ..._problem.problem import Problem
 from ..state import State, Step
 from ..steps.frozen.schedules import Schedule
@@ -25,5 +25,5 @@ class Algorithm(ABC):
         """Return the symbols of its variables."""
 
     @abstractmethod
-    def step(self, state: State, k: Fields) -> Step:
+    def step(self, state: State, k: Expr) -> Step:
         """Write down the iteration k."""

@@ -1,18 +1,19 @@
-"""The ways in which a primal step can take in the data term. Without one, that is split off."""
+"""Closed-form proximal steps of the data term. If none applies, the term gets a dual."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
-from ..._ir.expr import Fields, maximum, ratio
+from ..._ir.expr import Field, Fields, FieldsLike, Symbolic, maximum, ratio
 from ..._problem.functionals.squared import Diagonal, Squared
 from ..._problem.grid.spectra import basis_of
 from ..._problem.mixing import LEAST_SQUARE, Mixing
 from ..._problem.problem import Problem
+from ..steps.sizes import dot
 
-# From the image's state x, z = Kᵀp and a step, it finds how far x moves.
-ProximalStep = Callable[[Fields, Fields, Fields], Fields]
+# (x, z, τ) ↦ prox_τG(x - τz) - x, for the image's state x, z = Kᵀp and the data term G.
+ProximalStep = Callable[[Fields, Fields, FieldsLike], Fields]
 
 
 def proximal_step(problem: Problem) -> ProximalStep | None:
@@ -29,8 +30,10 @@ def proximal_step(problem: Problem) -> ProximalStep | None:
     return blurred.prox_increment if blurred else None
 
 
-def _along_the_row(problem: Problem, mixing: Mixing, x: Fields, z: Fields, step: Fields) -> Fields:
-    """Move u along the one row of coefficients, as far as its residual has to go (Zach 2007)."""
+def _along_the_row(
+    problem: Problem, mixing: Mixing, x: Fields, z: Fields, step: FieldsLike
+) -> Fields:
+    """For a single row a of coefficients, reduce the step to a scalar one along a (Zach 2007)."""
     (row,), residual = mixing.matrix, problem.residual(problem.origin + x)
     square = maximum((row * row).sum(), LEAST_SQUARE)
     pushed = residual - step * mixing(z)
@@ -40,7 +43,7 @@ def _along_the_row(problem: Problem, mixing: Mixing, x: Fields, z: Fields, step:
 
 
 def _normal_equations(
-    problem: Problem, mixing: Mixing, x: Fields, z: Fields, step: Fields
+    problem: Problem, mixing: Mixing, x: Fields, z: Fields, step: FieldsLike
 ) -> Fields:
     mask, residual = problem.loss.mask, problem.residual(problem.origin + x)
     gram = np.stack([mixing.adjoint(mask * column) for column in mixing.matrix.T])
@@ -69,18 +72,21 @@ def diagonal_loss(problem: Problem) -> Diagonal | None:
     return None
 
 
-def solve_small(matrix: list[list[Fields]], right: list[Fields]) -> list[Fields]:
-    """Solve a small system at every pixel or frequency. What nothing determines stays put."""
+def solve_small(
+    matrix: Sequence[Sequence[Symbolic | Field]], right: Sequence[Symbolic]
+) -> list[Symbolic]:
+    """Solve a small system at every pixel or frequency. An unknown with a zero pivot is zero."""
     if not right:
         return []
     (pivot, *top), *rows = matrix
     inverse = ratio(1.0, pivot)
     factors = [row[0] * inverse for row in rows]
-    rest = solve_small(
+    solution = solve_small(
         [
             [entry - factor * above for entry, above in zip(row[1:], top, strict=True)]
             for row, factor in zip(rows, factors, strict=True)
         ],
         [entry - factor * right[0] for entry, factor in zip(right[1:], factors, strict=True)],
     )
-    return [(right[0] - sum(a * x for a, x in zip(top, rest, strict=True))) * inverse, *rest]
+    solution.insert(0, (right[0] - dot(top, solution)) * inverse)
+    return solution

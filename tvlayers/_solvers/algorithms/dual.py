@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..._ir.expr import Fields, ratio
+from ..._ir.expr import Expr, Fields, add_up, ratio
 from ..._problem.functionals.squared import Squared
 from ..._problem.grid.terms import IMAGE
 from ..._problem.problem import Problem
@@ -19,7 +19,7 @@ class Chambolle(Algorithm):
     def state(self) -> State:
         return State({}, dual_variables(self.problem))
 
-    def step(self, state: State, k: Fields) -> Step:
+    def step(self, state: State, k: Expr) -> Step:
         problem = self.problem
         slopes = problem.apply({IMAGE: _image(problem, state.p)})
         following = [
@@ -40,7 +40,7 @@ class FISTA(Algorithm):
         ahead = dual_variables(self.problem, EXTRAPOLATED_DUAL)
         return State({}, dual_variables(self.problem), extrapolated_p=ahead)
 
-    def step(self, state: State, k: Fields) -> Step:
+    def step(self, state: State, k: Expr) -> Step:
         problem, p, y = self.problem, state.p, state.extrapolated_p
         slopes = problem.apply({IMAGE: _image(problem, y)})
         following = [
@@ -65,7 +65,7 @@ def _image(problem: Problem, duals: Sequence[Fields]) -> Fields:
 def _step(problem: Problem, old: Sequence[Fields], state: State) -> Step:
     # Projected, as a warm start may come from a larger weight.
     feasible = [problem.norm.project(p, w) for p, w in zip(old, problem.weights, strict=True)]
-    movement = sum(
+    movement = add_up(
         ((b - a) * (b - a)).sum(axis=0) / step
         for a, b, step in zip(old, state.p, ascent_steps(problem), strict=True)
     )

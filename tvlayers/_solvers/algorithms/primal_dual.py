@@ -11,7 +11,7 @@ whose linear step is solved in the spectrum.
 from abc import abstractmethod
 from collections.abc import Mapping
 
-from ..._ir.expr import Fields
+from ..._ir.expr import Expr, Fields, FieldsLike, add_up
 from ..._problem.functionals.box import Box
 from ..._problem.functionals.data_term import DataTerm
 from ..._problem.functionals.squared import Diagonal
@@ -36,7 +36,7 @@ PerUnknown = Mapping[Unknown, Fields]
 
 
 class PrimalDual(Algorithm):
-    """What the primal step cannot take in, of the data term and the bounds, has its own dual."""
+    """A data term or bounds that the primal step cannot solve for get a dual of their own."""
 
     @property
     @abstractmethod
@@ -60,7 +60,7 @@ class PrimalDual(Algorithm):
             anchor=variable(problem, ANCHOR) if is_damped else None,
         )
 
-    def step(self, state: State, k: Fields) -> Step:
+    def step(self, state: State, k: Expr) -> Step:
         problem, x, p, y, b = self.problem, state.x, state.p, state.y, state.b
         rule = self.schedule.steps if self.schedule else adaptive.steps
         steps, adjoint = rule(problem, self.spectral, y is not None, k), problem.adjoint(p)
@@ -69,7 +69,7 @@ class PrimalDual(Algorithm):
         if b is not None:
             adjoint[IMAGE] = adjoint[IMAGE] + b
         change, weighted = self.primal_step(steps, x, adjoint)
-        movement: Fields = sum(change[j] * weighted[j] for j in x)
+        movement = add_up(change[j] * weighted[j] for j in x)
 
         def ahead(factor: float) -> dict[Unknown, Fields]:
             moved = {j: x[j] + factor * change[j] for j in x}
@@ -86,10 +86,11 @@ class PrimalDual(Algorithm):
             to_p.append(duals[-1] - old)
             movement = movement + (to_p[-1] * to_p[-1]).sum(axis=0) / step
         if y is not None:
+            assert steps.data is not None
             residual = beyond[IMAGE] if problem.observes_pixels else problem.residual(extrapolated)
             step = steps.data / (problem.row_bound * problem.row_bound)
             to_y = _dual_increment(problem.loss, residual, y, step)
-            if not problem.has_operator:  # or else it lives on other pixels
+            if not problem.has_operator:  # with an operator, y is not on the image's grid
                 movement = movement + (to_y * to_y / step).sum() / len(movement)
         best = ahead(1.0)
         displacement, best[IMAGE] = best[IMAGE], problem.origin + best[IMAGE]
@@ -97,6 +98,7 @@ class PrimalDual(Algorithm):
             displacement = (problem.box - problem.origin).project(displacement)
             best[IMAGE] = problem.box.project(best[IMAGE])
             if b is not None:
+                assert steps.box is not None
                 to_b = _dual_increment(problem.box, extrapolated, b, steps.box)
                 movement = movement + to_b * to_b / steps.box
         increments = State(change, to_p, to_y, to_b)
@@ -137,13 +139,13 @@ class ADMM(PrimalDual):
     def splits_data_term(self) -> bool:
         return diagonal_loss(self.problem) is None
 
-    def step(self, state: State, k: Fields) -> Step:
+    def step(self, state: State, k: Expr) -> Step:
         step = super().step(state, k)
         change = list(step.increments.x.values())
         return step._replace(term_increments=[_quadratic_form(x, change) for x in self._grams])
 
     @property
-    def _grams(self) -> list[list[list[Fields]]]:
+    def _grams(self) -> list[list[list[Fields | float]]]:
         """KᵀK of each term, with a row and a column per unknown."""
         problem, unknowns = self.problem, self.problem.unknowns
         return [
@@ -158,7 +160,7 @@ class ADMM(PrimalDual):
         loss = diagonal_loss(problem) or Diagonal(basis_of(problem.grid), hessian=0.0)
         metric = [[dot(steps.dual, [each[i][j] for each in grams]) for j in places] for i in places]
         if steps.data is not None:
-            # Where the data term's map is not diagonal in the grid's basis, its bound stands in.
+            # If AᵀA is not diagonal in the grid's basis, use AᵀA / row_bound² ⪯ 1.
             blur, bound = problem.blur, problem.row_bound
             power = blur.power / (bound * bound) if blur and blur.basis == loss.basis else 1.0
             metric[0][0] = metric[0][0] + steps.data * power
@@ -174,10 +176,12 @@ class ADMM(PrimalDual):
         return dict(zip(x, change, strict=True)), weighted
 
 
-def _quadratic_form(matrix: list[list[Fields]], x: list[Fields]) -> Fields:
+def _quadratic_form(matrix: list[list[Fields | float]], x: list[Fields]) -> Fields:
     return dot(x, [dot(row, x) for row in matrix])
 
 
-def _dual_increment(term: DataTerm | Box, argument: Fields, dual: Fields, step: Fields) -> Fields:
+def _dual_increment(
+    term: DataTerm | Box, argument: Fields, dual: Fields, step: FieldsLike
+) -> Fields:
     """Return how far a proximal step of the conjugate moves the dual, by Moreau's identity."""
     return -step * term.prox_increment(argument, -dual, 1 / step)

@@ -2,12 +2,12 @@
 
 Such a point p must lie in the balls, and Kᵀp must be zero for those unknowns. Shrinking a whole
 sample's duals into the balls would let the worst pixel set the gap. So a few primal-dual steps on
-the feasibility problem alone mend it locally first, which tightens the gap ten to a hundred times.
+the feasibility problem alone reduce the violation first. That tightens the gap 10 to 100 times.
 """
 
 import numpy as np
 
-from ..._ir.expr import Fields, maximum, ratio
+from ..._ir.expr import Fields, add_up, maximum, ratio
 from ..._ir.formula import spectral_norm
 from ..._problem.grid.spectra import from_spectrum, gram, to_spectrum
 from ..._problem.grid.terms import (
@@ -94,7 +94,7 @@ def equilibrated(problem: Problem, duals: list[Fields]) -> list[Fields]:
 
 def room(problem: Problem) -> Fields:
     """Return 1 - |ξ|², the share of a dual along the direction that reaches Kᵀp."""
-    return 1 - sum(xi * xi for xi in problem.all_of(DIRECTION))
+    return 1 - add_up(xi * xi for xi in problem.all_of(DIRECTION))
 
 
 def _is_spectral(problem: Problem) -> bool:

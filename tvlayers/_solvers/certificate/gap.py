@@ -1,17 +1,17 @@
-"""The graphs that find the energy of a state, its duality gap, and what stands in for that.
+"""The graphs that find the energy of a state, its duality gap, and a residual in place of a gap.
 
-The gap is written as a sum of Fenchel-Young terms, none of them negative, so that it does not
-drown in the rounding of two nearly equal energies.
+The gap is written as a sum of Fenchel-Young terms, none of them negative, which avoids the
+cancellation between two nearly equal energies.
 """
 
 import math
 
-import numpy as np
-
 from ..._ir.expr import (
     TINY,
     Expr,
+    Field,
     Fields,
+    FieldsLike,
     Graph,
     less,
     lift,
@@ -20,6 +20,7 @@ from ..._ir.expr import (
     ratio,
     scalar,
     sqrt,
+    sum_entries,
     transform,
     where,
 )
@@ -67,10 +68,10 @@ def _figures(problem: Problem) -> dict[Key, Expr]:
     gap = of_data + maximum(number(_SLACK), 0) if has_gap(problem) else of_data
     size, floor = maximum(energy, -energy), eps * number(_FLOOR)
     residual = gap / size
-    if problem.has_operator:  # the estimated relative error has to do
+    if problem.has_operator:  # only the estimated relative error is tested
         residual = lift(0)
     elif has_residual(problem):
-        # Duals that must be halved to fit their bounds leave a gap that says next to nothing.
+        # Duals that must be halved to fit their bounds give a gap too loose to use.
         fits = less(number(_INFEASIBILITY), 2) if needs_repair(problem) else less(0, 1)
         usable = less(where(fits, gap, math.inf), math.inf)
         residual = where(usable, residual, sqrt(maximum(number(_MOVEMENT), 0) / size))
@@ -109,14 +110,14 @@ def _densities(problem: Problem, step: Step) -> dict[Key, Expr]:
     loss, u, share = problem.loss, step.x[IMAGE], problem.norms[0].share
     residual, slopes = problem.residual(u), problem.apply(step.x)
     terms = list(zip(problem.weights, problem.norms, slopes, strict=True))
-    priors = [_total(share * weight * norm.value(q)) for weight, norm, q in terms]
+    priors = [sum_entries(share * weight * norm.value(q)) for weight, norm, q in terms]
     found = {
-        _MISFIT: _total(loss.energy(residual)),
-        _PRIOR: _total(problem.symbols.get(OFFSET, 0.0)) + sum(priors),
-        _FLOOR: _total(maximum(u, -u) * sum(problem.weights) + 1e-5 * u * u),
+        _MISFIT: sum_entries(loss.energy(residual)),
+        _PRIOR: sum_entries(problem.symbols.get(OFFSET, 0.0)) + sum(priors),
+        _FLOOR: sum_entries(maximum(u, -u) * sum(problem.weights) + 1e-5 * u * u),
     }
     if has_residual(problem) and not problem.has_operator:
-        found[_MOVEMENT] = _total(step.movement)
+        found[_MOVEMENT] = sum_entries(step.movement)
     if not has_gap(problem):
         return found
 
@@ -131,38 +132,35 @@ def _densities(problem: Problem, step: Step) -> dict[Key, Expr]:
 def data_gap(problem: Problem, residual: Fields, y: Fields) -> Expr:
     """Return the Fenchel-Young gap of the data term and the bounds at a pixel, for the dual y."""
     if problem.box and isinstance(problem.loss, Squared):
-        return _total(problem.loss.gap_within(problem.box - problem.f, residual, y))
-    return _total(problem.loss.gap(residual, y))
+        return sum_entries(problem.loss.gap_within(problem.box - problem.f, residual, y))
+    return sum_entries(problem.loss.gap(residual, y))
 
 
 def slack(
-    problem: Problem, slopes: list[Fields], duals: list[Fields], allowance: Fields = 0.0
+    problem: Problem, slopes: list[Fields], duals: list[Fields], allowance: Field = 0.0
 ) -> Expr:
     """Return the terms' Fenchel-Young gaps at a pixel, plus a share of their values."""
     found = lift(0)
     for weight, norm, q, p in zip(problem.weights, problem.norms, slopes, duals, strict=True):
         value = (1 + allowance) * weight * norm.value(q)
-        found = found + _total(norm.share * (value + norm.conjugate(p, weight) - norm.inner(q, p)))
+        gap = value + norm.conjugate(p, weight) - norm.inner(q, p)
+        found = found + sum_entries(norm.share * gap)
     return found
 
 
 def _infeasibility(problem: Problem, duals: list[Fields]) -> Expr:
     """Return the factor by which a dual point oversteps its bounds at a pixel."""
+    bounded: list[tuple[Fields, FieldsLike]]
     bounded = [(problem.norm.length(p), w) for p, w in zip(duals, problem.weights, strict=True)]
     if (gauge := problem.loss.dual_gauge(-problem.adjoint(duals)[IMAGE])) is not None:
         bounded.append((gauge, problem.loss.mask))
     worst = lift(0)
     if problem.directed and len(problem.unknowns) > 1:
-        worst = _total(where(less(room(problem), LEAST_ROOM), math.inf, 0))
+        worst = sum_entries(where(less(room(problem), LEAST_ROOM), math.inf, 0))
     for size, bound in bounded:
         for each in ratio(size, bound, otherwise=where(less(0, size), math.inf, 0)).flat:
             worst = maximum(each, worst)
-    if (
-        problem.norm.reduces_channels
-    ):  # all channels must agree, and their excess is rarely at one pixel
+    if problem.norm.reduces_channels:
+        # Coupled channels need one factor. The sum of their excesses bounds the largest.
         return 1 + transform(maximum(worst - 1, 0), kind=ACROSS)
     return worst
-
-
-def _total(density: Fields) -> Expr:
-    return lift(np.sum(density))

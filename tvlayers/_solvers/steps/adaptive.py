@@ -10,12 +10,14 @@ gradient is exact although it does not follow them.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 from ..._ir.expr import (
     ITERATION,
     Expr,
+    Field,
     Fields,
+    FieldsLike,
     exp,
     floor,
     less,
@@ -50,7 +52,7 @@ WIDEST = 40  # keeps the squares of the steps within float32
 # The first weights need only be right to a factor of ten or so, which two rounds correct.
 LEAST_GUESS = 2.0**-10  # a weight of zero needs a finite step too
 AUXILIARY_GUESS = 1 / 8  # of the data's roughness, as such unknowns are smoother than the data
-# Of that roughness. It is part of the frozen iterates with an operator or coefficients.
+# Of the data's roughness. It is part of the frozen iterates with an operator or coefficients.
 AUXILIARY_REACH = 4.0
 SPLIT_GUESS = 0.3  # of the bound on Kᵀp, which a split-off dual balances
 ADMM_GUESS = 6.0  # Kx moves far less than its norm allows
@@ -63,7 +65,7 @@ class Lengths(NamedTuple):
 
     roughness: Expr  # of the differences of the start; for white noise, of the noise
     spread: Expr  # of the start less its mean
-    weights: list[Expr]  # of each term's, over the data term's curvature
+    weights: list[Expr]  # of each term's weight, over the data term's curvature
     far: Expr  # of the change that the image is likely to make
     pixels: Expr  # their count
 
@@ -75,10 +77,10 @@ class Increments(NamedTuple):
     of_terms: list[Expr]  # of K times the unknowns' step, for ADMM alone
 
 
-def steps(problem: Problem, admm: bool, split: bool, k: Fields) -> Steps:
+def steps(problem: Problem, admm: bool, split: bool, k: Expr) -> Steps:
     """Return the steps of the current round.
 
-    Its last one is not relaxed, since relaxed iterates swing to and fro, which is no progress.
+    A round's last iteration is not relaxed, as the check would count oscillation as progress.
     """
     relaxation = where(less(k + 1, symbol(ROUND_END, uniform=True)), RELAXATION, 1.0)
     given = given_steps(problem, split, admm and bool(problem.box), relaxation)
@@ -94,12 +96,13 @@ def centre_of(problem: Problem) -> Fields:
     return symbols(CENTRE, len(problem.origin), uniform=True)
 
 
-def damped(old: State, new: State, k: Fields) -> State:
+def damped(old: State, new: State, k: Expr) -> State:
     """Pull the image gently toward where its round began, as a proximal point method does.
 
     In a hole nothing but the iteration itself damps the image, which can ring for thousands of
     steps. The pull would also halve the speed of a steady drift, so it acts only on ringing.
     """
+    assert old.anchor is not None
     start, end, ringing = (symbol(key, uniform=True) for key in (ROUND_START, ROUND_END, RINGING))
     anchor = where(less(k, start + 0.5), old.x[IMAGE], old.anchor)
     pulled = new.x[IMAGE] - ringing * PULL / (end - start) * (old.x[IMAGE] - anchor)
@@ -130,17 +133,17 @@ class AdaptiveSteps:
         dual = [clipped(w / far, LEAST_GUESS, x) for w, x in zip(start.weights, most, strict=True)]
         on_image = [row[0] for row in self.norms[: len(dual)]]
         split = [SPLIT_GUESS * dot(dual, on_image)] * (len(self.norms) - len(dual))
-        primal = [1.0, *[AUXILIARY_GUESS * roughness / far] * (self.primal_count - 1)]
+        primal: list[Field] = [1.0, *[AUXILIARY_GUESS * roughness / far] * (self.primal_count - 1)]
         dual = [x * (ADMM_GUESS if self.admm else 1.0) for x in dual] + split
         if self.admm:
             dual = [x / dot(row, primal) for x, row in zip(dual, self.norms, strict=True)]
-        # Duals that rest on their balls would ask for ever longer primal steps, which overshoot.
-        # But the image has no further to go than the data's spread, of which holes may hide most.
+        # Duals that rest on their balls have Δp = 0, so the primal steps would grow without
+        # limit. Bound them by ‖u - u*‖ ≤ the data's spread, which holes can make look smaller.
         fall = maximum(start.spread / roughness, 1) * (4 if problem.data.masked else 1)
         lowest = {LOWEST.at(k): _rounded_log(x / fall) for k, x in enumerate(dual)}
         if self.admm and problem.data.smooth and DATA_DUAL in self.variables.of:
-            # This dual is the data term's gradient. A penalty above its curvature only adds
-            # inertia, of which a wide hole has too much even at a small one.
+            # This dual is the data term's gradient. A penalty above its curvature only slows
+            # u down, and in a wide hole even a small penalty does.
             k = len(problem.terms)
             dual[k] = minimum(dual[k], 1.0)
             lowest[LOWEST.at(k)] = minimum(lowest[LOWEST.at(k)], LEAST_PENALTY)
@@ -152,7 +155,7 @@ class AdaptiveSteps:
         """Move the weights toward those of the next step. What `rounding` explains moves none."""
         count = self.primal_count
         image, *others = increments.of_variables[:count]
-        # Where the image has come to rest, the unknowns that still move stand in for it.
+        # Where the image has come to rest, use the increments of the other unknowns instead.
         for move, log_weight in zip(others, self.log_weights[1:], strict=False):
             image = maximum(image, move / _power(log_weight) / RESTING)
         if self.problem.indirect:
@@ -196,7 +199,7 @@ class AdaptiveSteps:
         return found | self.variables.keyed(self.sizes(log_weights))
 
 
-def _rounded_log(x: Fields) -> Expr:
+def _rounded_log(x: Field) -> Expr:
     return floor(log(x) * (2 / math.log(2)) + 0.5)
 
 
@@ -204,5 +207,9 @@ def _power(log_weight: Expr) -> Expr:
     return exp(log_weight * (math.log(2) / 2))
 
 
-def clipped(x: Fields, low: Fields, high: Fields) -> Expr:
+@overload
+def clipped(x: Field, low: Field, high: Field) -> Expr: ...
+@overload
+def clipped(x: FieldsLike, low: Fields, high: FieldsLike) -> Fields: ...
+def clipped(x: FieldsLike, low: FieldsLike, high: FieldsLike) -> Expr | Fields:
     return minimum(maximum(x, low), high)

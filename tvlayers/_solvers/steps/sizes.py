@@ -1,12 +1,12 @@
 """Step sizes that are safe, from bounds on the norms of the operators."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from ..._ir.expr import Fields
+from ..._ir.expr import Expr, Field, Fields, FieldsLike
 from ..._ir.formula import Formula, Number, spectral_norm
 from ..._problem.fields import symbols
 from ..._problem.functionals.squared import CURVATURE
@@ -24,15 +24,15 @@ _AT_RATIO_ONE = {"image": (1.0, 50.0), "slope": (0.028, 27.0)}
 
 
 class Steps(NamedTuple):
-    primal: list[Fields]  # per unknown
-    dual: list[Fields]  # per term
-    data: Fields | None = None  # for the dual of a data term that is split off, at a row bound of 1
-    box: Fields | None = None  # and of bounds that are
-    relaxation: Fields = 1.0
-    centre: Fields = 0.0  # a constant per channel, which is taken off the image before K sees it
+    primal: Sequence[FieldsLike]  # per unknown
+    dual: Sequence[FieldsLike]  # per term
+    data: FieldsLike | None = None  # for the dual of a split-off data term, at a row bound of 1
+    box: FieldsLike | None = None  # for the dual of split-off bounds
+    relaxation: Field = 1.0
+    centre: Fields | float = 0.0  # a constant per channel, subtracted from u before K is applied
 
 
-def unit_steps(problem: Problem, ratio: Fields = 1.0) -> Steps:
+def unit_steps(problem: Problem, ratio: Fields | float = 1.0) -> Steps:
     """Return steps in proportions that suit any spacing."""
     slope = sum(4 / h**2 for h in problem.grid.spacing)
     scale = np.array([slope ** (unknown.order / 2) for unknown in problem.unknowns])
@@ -57,7 +57,7 @@ def lipschitz(problem: Problem, primal: Any, dual: Any, data: float | None = Non
     return spectral_norm(np.concatenate(rows) * [x**0.5 for x in primal]) ** 2
 
 
-def ascent_steps(problem: Problem) -> list[Fields]:
+def ascent_steps(problem: Problem) -> Sequence[FieldsLike]:
     """Return the largest steps that are safe for an iteration on the dual alone."""
     units = unit_steps(problem)
     size = 1 / (
@@ -66,10 +66,10 @@ def ascent_steps(problem: Problem) -> list[Fields]:
     return [unit * size for unit in units.dual]
 
 
-def given_steps(problem: Problem, data: bool, box: bool, relaxation: Fields) -> Steps:
+def given_steps(problem: Problem, data: bool, box: bool, relaxation: Field) -> Steps:
     """Return steps that change as the solve goes, from the symbols STEP.
 
-    Those leave out the data term's curvature, so that autograd can follow that.
+    The data term's curvature is a separate factor, so that autograd can differentiate through it.
     """
     given, curvature = (symbols(STEP.at(n), uniform=True) for n in count()), curvature_of(problem)
     return Steps(
@@ -121,9 +121,19 @@ class Variables:
         return {STEP.at(place): steps[index] for place, index in enumerate(self.of.values())}
 
 
-def dot(a: list[Any], b: list[Any]) -> Any:
+@overload
+def dot(a: Sequence[Expr], b: Sequence[Field]) -> Expr: ...
+@overload
+def dot(a: Sequence[Field], b: Sequence[Expr]) -> Expr: ...
+@overload
+def dot(a: Sequence[Field], b: Sequence[Field]) -> Field: ...
+@overload
+def dot(a: Sequence[FieldsLike], b: Sequence[Fields]) -> Fields: ...
+@overload
+def dot(a: Sequence[FieldsLike], b: Sequence[FieldsLike]) -> FieldsLike: ...
+def dot(a: Sequence[FieldsLike], b: Sequence[FieldsLike]) -> FieldsLike:
     return sum(x * y for x, y in zip(a, b, strict=True))
 
 
-def curvature_of(problem: Problem) -> Fields:
-    return problem.symbols.get(CURVATURE, [1.0])[0]
+def curvature_of(problem: Problem) -> Expr | float:
+    return problem.scalar_or_one(CURVATURE)

@@ -13,9 +13,7 @@ Without auxiliary unknowns w this is a proof. With them, w* - w is estimated by 
 Δw of the iteration k.
 """
 
-import numpy as np
-
-from ..._ir.expr import Expr, Fields, maximum, sqrt
+from ..._ir.expr import Expr, Field, Fields, maximum, sqrt
 from ..._problem.grid.spectra import to_spectrum
 from ..._problem.grid.terms import IMAGE
 from ..._problem.keys import CONVEXITY, Key
@@ -37,7 +35,7 @@ def applies(problem: Problem) -> bool:
 
 def densities(
     problem: Problem, step: Step, u: Fields, duals: list[Fields], spectral: bool
-) -> dict[Key, Fields]:
+) -> dict[Key, Expr]:
     """Return what the bound needs summed. u may be centred. A `spectral` state holds spectra."""
     x = step.x | {IMAGE: u}
     forces, allowance = problem.adjoint(duals), ALLOWANCE * number(EPSILON)
@@ -47,16 +45,16 @@ def densities(
     }
     for j in problem.unknowns[1:]:
         force = to_spectrum(problem.grid, forces[j]) if spectral else forces[j]
-        coupling = np.sum(force * step.increments.x[j])
+        coupling = (force * step.increments.x[j]).sum()
         found[_COUPLING] = found.get(_COUPLING, 0) + coupling
     return found
 
 
-def convexity(problem: Problem) -> Fields:
-    return problem.symbols.get(CONVEXITY, [1.0])[0]
+def convexity(problem: Problem) -> Expr | float:
+    return problem.scalar_or_one(CONVEXITY)
 
 
-def distance(problem: Problem, count: Fields, excused: Fields = 0.0) -> Expr:
+def distance(problem: Problem, count: Expr, excused: Field = 0.0) -> Expr:
     """Bound √c ‖u - u*‖ from the sums of the `densities`.
 
     It is no bound if a part of the slack is `excused`.
@@ -65,6 +63,6 @@ def distance(problem: Problem, count: Fields, excused: Fields = 0.0) -> Expr:
     return sqrt(half) + sqrt(half + maximum(rest - excused, 0))
 
 
-def coupling(problem: Problem, count: Fields) -> Fields:
+def coupling(problem: Problem, count: Expr) -> Expr | float:
     """Estimate |⟨(Kᵀp)_w, w - w*⟩|."""
     return count * maximum(number(_COUPLING), -number(_COUPLING)) if problem.unknowns[1:] else 0.0

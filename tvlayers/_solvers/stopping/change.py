@@ -1,6 +1,6 @@
 """The length ‖u - f‖ that an error is measured against, and the rounding error of the result."""
 
-from ..._ir.expr import ITERATION, Expr, Fields, less, maximum, where
+from ..._ir.expr import ITERATION, Expr, Fields, FieldsLike, less, maximum, where
 from ..._problem.fields import symbols
 from ..._problem.keys import DATA_SHIFT, MASK, Key
 from ..._problem.problem import Problem
@@ -9,10 +9,10 @@ from ..graphs import length, number
 from .scales import Scales, squared_slope
 
 PROMISE = 0.01  # the relative error of a default call
-# Times the rounding of one iteration. That keeps the image moving by about twice as much, which
-# then counts as a relative error of 1%.
+# The floor on ‖u - f‖, as a multiple of the rounding error ε of one iteration. Rounding keeps u
+# moving by about 2ε, which at this floor is a relative error of PROMISE.
 LEAST_CHANGE = 2 / PROMISE
-BIAS = 1 / 32  # the share of that rounding which adds up from one iteration to the next
+BIAS = 1 / 32  # the share of ε that adds up from one iteration to the next
 
 CHANGE = Key("change")
 ROUNDING = Key("relative rounding")  # the relative error that the type gives to data on an offset
@@ -27,9 +27,9 @@ class Change:
     def __init__(self, problem: Problem, scales: Scales) -> None:
         self.problem, self.scales = problem, scales
 
-    def first_control(self) -> dict[Key, Fields]:
+    def first_control(self) -> dict[Key, FieldsLike]:
         scales = self.scales
-        control = {CHANGE: scales.noise, _NOISE: scales.noise, ROUNDING: 0}
+        control: dict[Key, FieldsLike] = {CHANGE: scales.noise, _NOISE: scales.noise, ROUNDING: 0}
         if scales.centres:
             control |= {_MEAN: scales.means, _OFFSET_ROUNDING: scales.offset_rounding}
         else:
@@ -41,7 +41,7 @@ class Change:
         return squared_slope(self.problem, x) if self.problem.potential else x * x
 
     def densities(self, displacement: Fields, u: Fields) -> dict[Key, Fields]:
-        """Take u less the origin, and u less its centre."""
+        """Return the densities of a check, from u - origin and from u less its centre."""
         problem = self.problem
         sums = {_SQUARE: self.squared(displacement + problem.symbols.get(DATA_SHIFT, 0.0))}
         if problem.data.masked and not problem.indirect:
@@ -63,7 +63,7 @@ class Change:
         """The length of u - f, before any floor."""
         return length(_SQUARE)
 
-    def control(self) -> dict[Key, Fields]:
+    def control(self) -> dict[Key, Expr]:
         # Where the minimiser is f, or nearly so, no relative error can be met without a floor.
         change = maximum(self.actual, LEAST_CHANGE * number(_NOISE))
         if not self.scales.centres:

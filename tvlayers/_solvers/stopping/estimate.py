@@ -18,7 +18,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..._ir.expr import TINY, Expr, Fields, maximum, minimum, scalar, sqrt
+from ..._ir.expr import TINY, Expr, Field, Fields, maximum, minimum, scalar, sqrt
 from ..._problem.grid.terms import IMAGE
 from ..._problem.keys import Key
 from ..._problem.problem import Problem
@@ -30,7 +30,7 @@ from ..steps.sizes import curvature_of
 from .change import LEAST_CHANGE, PROMISE, Change
 
 DUAL_SHARE = 1 / 4  # Δ_p u comes from the norm of K, which few dual steps attain
-AUXILIARY_GAIN = 2  # on the first part, as the image moves by fits while other unknowns drift
+AUXILIARY_GAIN = 2  # on the first part, as u can stall while other unknowns drift
 DUAL_NOISE = 8  # times the rounding of one iteration, as that adds up in the duals
 
 _RESIDUAL = Key("relative residual²")
@@ -41,9 +41,10 @@ def scalars(
 ) -> dict[Key, Expr]:
     """Return the squared relative residual, summed over the channels that a linear map may weigh.
 
-    Kᵀp has two floors, so that the rounding of u counts as 1% at most: through the step, which
-    turns it into a force on the duals, and through the data term.
+    Kᵀp has two floors, so that the rounding of u counts as 1% at most: one for its effect on
+    the duals through their step, and one for its effect on the data term's gradient.
     """
+    assert step.residual is not None
     force, curvature = problem.adjoint(dual_variables(problem))[IMAGE], curvature_of(problem)
     least = DUAL_NOISE / PROMISE * number(EPSILON) * curvature / adaptive.image_step * u
     floor = LEAST_CHANGE * curvature * noise
@@ -60,11 +61,11 @@ def scalars(
 
 
 def of_adaptive_steps(
-    adaptive: AdaptiveSteps, increments: Increments, drift: Expr, count: Fields, change: Change
+    adaptive: AdaptiveSteps, increments: Increments, drift: Expr, count: Expr, change: Change
 ) -> Expr:
     """Return the first two parts times ‖u - f‖. `drift` is the first."""
     dual_residual = maximum(adaptive.dual_residual(increments) - DUAL_NOISE * change.noise, 0)
-    # However long the step, the data term's curvature of one limits what a force can move.
+    # However long the step, a residual r moves u by at most r, as G has curvature one.
     dual_residual = DUAL_SHARE * count * dual_residual / maximum(adaptive.image_step, 1)
     return maximum(drift * (AUXILIARY_GAIN if adaptive.primal_count > 1 else 1), dual_residual)
 
@@ -74,10 +75,10 @@ def of_residual(change: Change) -> Expr:
     return length(_RESIDUAL) * change.actual
 
 
-def of_coupling(coupling: Fields, adaptive: AdaptiveSteps, count: Fields, noise: Expr) -> Expr:
+def of_coupling(coupling: Field, adaptive: AdaptiveSteps, count: Expr, noise: Expr) -> Expr:
     """Return the bound's part for the auxiliary unknowns, less what rounding can put there.
 
-    They can drift for long before the image follows, so no estimate stands in for this part.
+    Those unknowns can drift for many iterations before u changes, so u alone cannot show it.
     """
     shortest = reduce(minimum, adaptive.sizes(adaptive.log_weights)[: adaptive.primal_count])
     jitter = DUAL_NOISE * noise

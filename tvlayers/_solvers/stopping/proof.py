@@ -2,7 +2,7 @@
 
 import math
 
-from ..._ir.expr import ITERATION, Expr, Fields, less, minimum, sqrt, where
+from ..._ir.expr import ITERATION, Expr, Field, less, lift, minimum, sqrt, where
 from ..._problem.keys import Key
 from ..._problem.problem import Problem
 from ..graphs import number
@@ -13,18 +13,18 @@ GROWTH = 4  # of the count, over which the estimate has to hold before it stands
 
 DISTANCE = Key("distance")  # `bound.distance`, or infinity where that is no proof
 _HELD_SINCE = Key("held since")  # the first count from which the estimate has met its target
-_LAST_FAILURE = Key("last failure")  # the latest estimate that has not
+_LAST_FAILURE = Key("last failure")  # the latest estimate that was above its target
 _SLACK_ROUNDING = Key("rounding of the slack")
 
 
-def first_control(scales: Scales) -> dict[Key, Fields]:
-    control = dict.fromkeys((DISTANCE, _HELD_SINCE, _LAST_FAILURE), math.inf)
+def first_control(scales: Scales) -> dict[Key, Field]:
+    control: dict[Key, Field] = dict.fromkeys((DISTANCE, _HELD_SINCE, _LAST_FAILURE), math.inf)
     return control | {_SLACK_ROUNDING: scales.term_rounding}
 
 
 def error(
-    problem: Problem, estimate: Expr, target: Expr, count: Fields, change: Expr, floored: Expr
-) -> tuple[Expr, dict[Key, Fields]]:
+    problem: Problem, estimate: Expr, target: Expr, count: Expr, change: Expr, floored: Expr
+) -> tuple[Expr, dict[Key, Expr]]:
     """Return the error, which is within `target` only if the solve may stop, and the next control.
 
     The estimate need not hold for long where no bound is to come: if a mask has holes, if the
@@ -48,4 +48,4 @@ def error(
     found = where(less(target, proven), minimum(held, proven), proven)
     found = where(less(-1, estimate), found, estimate)  # a NaN, which has to stop the solve
     control = {_HELD_SINCE: since, _LAST_FAILURE: failure}
-    return found, control | {DISTANCE: math.inf if problem.unknowns[1:] else distance}
+    return found, control | {DISTANCE: lift(math.inf) if problem.unknowns[1:] else distance}

@@ -8,18 +8,22 @@ from ..._ir.expr import (
     TINY,
     Expr,
     Fields,
+    FieldsLike,
     Graph,
+    add_up,
     less,
     maximum,
     minimum,
     peak,
     scalar,
     sqrt,
+    sum_entries,
     total,
     where,
 )
 from ..._ir.formula import spectral_norm
 from ..._problem.fields import symbols
+from ..._problem.functionals.norms import CHANNEL_SHARE
 from ..._problem.grid import stencils
 from ..._problem.grid.terms import IMAGE
 from ..._problem.keys import Key
@@ -61,12 +65,13 @@ class Scales:
             return [graph_of(sums)]
         low, high = -peak(-problem.origin), peak(problem.origin)
         sums[_OFFSET] = summed(problem, self.centre * self.centre)
-        sums[_OWN_SUM] = scalar(total(problem.origin - self.centre))
-        return [scalar_graph({CENTRE: clipped(0, low, high)}), graph_of(sums)]
+        own = {_OWN_SUM: scalar(total(problem.origin - self.centre))}
+        return [scalar_graph({CENTRE: clipped(0, low, high)}), graph_of(sums | own)]
 
-    def _densities(self) -> dict[Key, Fields]:
+    def _densities(self) -> dict[Key, FieldsLike]:
         problem, x = self.problem, self.problem.origin - self.centre
-        sums = {_SIZE: x * x, _PIXELS: 1.0, _ROOTS: sqrt(sqrt(maximum(x, -x)))}
+        sums: dict[Key, FieldsLike] = {_SIZE: x * x, _PIXELS: 1.0}
+        sums[_ROOTS] = sqrt(sqrt(maximum(x, -x)))
         sums[_NONZERO] = where(less(0, x * x), 1, 0)
         sums[_ROUGHNESS] = squared_slope(problem, x) / (2 * len(problem.grid.axes))
         sums |= {_SUM.at(n): each for n, each in enumerate(x)}
@@ -77,7 +82,7 @@ class Scales:
 
     @cached_property
     def _weights(self) -> list[Expr]:
-        """Each term's, over the data term's curvature."""
+        """The length of each term's weight, over the data term's curvature."""
         places = range(len(self.problem.terms))
         return [length(_WEIGHT.at(k)) / curvature_of(self.problem) for k in places]
 
@@ -115,20 +120,24 @@ class Scales:
 
     @property
     def means(self) -> Fields:
-        """Of the centred origin, per channel."""
+        """The mean of the centred origin, per channel."""
         return symbols(_OWN_SUM, self._channels, uniform=True) / number(_PIXELS)
 
     @property
     def lengths(self) -> Lengths:
-        problem, share = self.problem, self.problem.norms[0].share
+        problem, share = self.problem, self.problem.scalar_or_one(CHANNEL_SHARE)
         roughness, weights = self.roughness + self.noise, self._weights
-        means = np.array([number(_SUM.at(n)) for n in range(self._channels)]) / number(_PIXELS)
-        spread = sqrt(maximum(number(_SIZE) - np.sum(means * means) * number(_PIXELS) * share, 0))
+        means: Fields = np.array([number(_SUM.at(n)) for n in range(self._channels)]) / number(
+            _PIXELS
+        )
+        spread = sqrt(
+            maximum(number(_SIZE) - sum_entries(means * means) * number(_PIXELS) * share, 0)
+        )
         if problem.quadratic and problem.observes_pixels:
-            # No pixel moves further than its weights push it, so an outlier stays where it is.
+            # |u - f| = |Kᵀp| is bounded by the weights, so an outlier adds little to the change.
             roughness, spread = minimum(roughness, self._most), minimum(spread, self._most)
         far = roughness
-        if problem.denoises:  # the image moves as far as it is rough, if the weights can push it so
+        if problem.denoises:  # ‖u - f‖ is about min(roughness, Σ weight ‖K‖ / 2)
             norms = [spectral_norm(problem.norm_bounds(term)[:, 0]) for term in problem.terms]
             far = clipped(dot(weights, norms) / 2, roughness / 4096, roughness)
         return Lengths(roughness, spread, weights, far, number(_PIXELS))
@@ -137,4 +146,4 @@ class Scales:
 def squared_slope(problem: Problem, u: Fields) -> Fields:
     grid = problem.grid
     slopes = [stencils.apply(grid, row, {IMAGE: u}) for row in grid.gradient(grid.u)]
-    return sum(slope * slope for slope in slopes)
+    return add_up(slope * slope for slope in slopes)

@@ -2,7 +2,7 @@
 
 import math
 
-from ..._ir.expr import ITERATION, Expr, Fields, less, maximum, minimum, where
+from ..._ir.expr import ITERATION, Expr, less, maximum, minimum, where
 from ..._problem.keys import Key
 from ..certificate.gap import EPSILON, GAP, NOISE, RESIDUAL
 from ..graphs import number
@@ -11,11 +11,11 @@ CRITERION = Key("criterion")  # what a tolerance bounds: the residual, and the s
 _RECORD, _RECORD_AT, _BEST = Key("record"), Key("record at"), Key("best criterion")
 
 
-def first_control() -> dict[Key, Fields]:
+def first_control() -> dict[Key, float]:
     return dict.fromkeys((CRITERION, _RECORD, _RECORD_AT, _BEST), math.inf)
 
 
-def control(error: Expr, speed: Expr) -> dict[Key, Fields]:
+def control(error: Expr, speed: Expr) -> dict[Key, Expr]:
     """Return the criterion, and the records by which a stall shows."""
     criterion = maximum(number(RESIDUAL), error * error)
     residual = maximum(number(RESIDUAL), speed * speed)
@@ -28,7 +28,7 @@ def control(error: Expr, speed: Expr) -> dict[Key, Fields]:
     }
 
 
-def has_stalled(control: dict[Key, Fields]) -> Expr:
+def has_stalled(control: dict[Key, Expr]) -> Expr:
     """Tell whether rounding has kept the residual from halving for two thirds of a solve.
 
     Half is enough where rounding alone could account for most of the gap.

@@ -3,6 +3,7 @@
 Autograd sees how they are made from the tensors of a call.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -78,9 +79,10 @@ def _auxiliary_ratio(problem: Problem, numbers: Numbers) -> Tensor:
 def _lipschitz_factor(problem: Problem, numbers: Numbers) -> Tensor:
     f, units = numbers[F], unit_steps(problem)
     tables = eigenvalues(problem.grid, f)
+    steps: Sequence[Any] = units.dual  # floats, as the spacing and the ratio are
     spectrum: Any = sum(
         step * gram(problem.grid, term, IMAGE, IMAGE, tables)
-        for step, term in zip(units.dual, problem.terms, strict=True)
+        for step, term in zip(steps, problem.terms, strict=True)
     )
     peak = (numbers[VARIANCE] * spectrum).amax(tuple(range(2, f.ndim)), keepdim=True)
     return torch.where(peak > 0, peak / lipschitz(problem, units.primal, units.dual), 1.0)

@@ -6,7 +6,8 @@ that it resembles.
 
 from dataclasses import dataclass
 
-from ...._ir.expr import Fields, minimum, sqrt
+from ...._ir.expr import Expr, FieldsLike, minimum, sqrt
+from ...._ir.formula import Number
 from ...._problem.grid.terms import order_of
 from ...._problem.keys import Key
 from ...._problem.observation import Observation
@@ -34,7 +35,7 @@ class Schedule:
     relaxation: float = 1.9
     data_share: float = 1.0  # the dual step of a data term that is split off
 
-    def steps(self, problem: Problem, admm: bool, split: bool, k: Fields) -> Steps:
+    def steps(self, problem: Problem, admm: bool, split: bool, k: Expr) -> Steps:
         """Return the steps at iteration k. ADMM's metric takes the place of the primal ones."""
         box, share = admm and bool(problem.box), self.data_share if split else None
         if problem.has_operator:  # `primal_weights` finds them
@@ -54,12 +55,13 @@ class Schedule:
         )
 
 
-def _squared_norm(problem: Problem, data_share: float | None) -> Fields:
-    def norm(ratio: float) -> Fields:
+def _squared_norm(problem: Problem, data_share: float | None) -> FieldsLike:
+    def norm(ratio: float) -> Number:
         primal, dual, *_ = unit_steps(problem, ratio)
         return lipschitz(problem, primal, dual, data_share) ** 0.5
 
-    ratio, bound = problem.symbols.get(AUXILIARY_RATIO), norm(1.0)
+    ratio = problem.symbols.get(AUXILIARY_RATIO)
+    bound: FieldsLike = norm(1.0)
     if ratio is not None:  # the norm is convex in the root of the ratio, so its chord bounds it
         bound += (norm(MOST_RATIO) - bound) / (MOST_RATIO**0.5 - 1) * (sqrt(ratio) - 1)
     return 1.001 * bound * bound
