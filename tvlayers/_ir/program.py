@@ -63,7 +63,10 @@ class Call(Statement):
 
 
 class Extern(Statement):
-    """Calls Python on tensors, such as a user's operator. Subclasses are frozen dataclasses."""
+    """Calls Python on tensors, such as a user's operator. Subclasses are frozen dataclasses.
+
+    A field that it takes and differentiates must have the full shape of its grid.
+    """
 
     @property
     @abstractmethod

@@ -10,6 +10,8 @@ from functools import lru_cache
 from itertools import count
 from typing import Any, NamedTuple
 
+import torch
+
 from .._support.tensors import Tensors
 from .checkpoint import Segment
 from .derivative import Cotangent, dependencies, pullback
@@ -99,11 +101,12 @@ class Reversal:
         self._active = varied & useful
         # The cotangents that have a value here. The others are zero.
         self._held = {Cotangent(name): None for name in outputs if name in self._active}
-        self._like = {
+        self._grids = {  # of the fields
             name: each.like
             for each in nested(body)
             if isinstance(each, Call)
-            for name in (*each.graph.inputs, *each.graph.outputs)
+            for name, item in (*each.graph.inputs.items(), *each.graph.outputs.items())
+            if not (item.op == "scalar" or (item.op == "input" and item.uniform))
         }
         self._saves, self._in_loop, self._places = saves, False, count()
         self._changing: Collection[Name] = writes_of(body)
@@ -140,7 +143,7 @@ class Reversal:
                 parts = Parts((statement,), (back,) if wanted else ())
             case Copy(pairs):
                 moves = [Graph({y: symbol(x)}) for y, x in pairs if x in self._active]
-                calls = [Call(each, self._like[next(iter(each.inputs))]) for each in moves]
+                calls = [Call(each, self._grids[next(iter(each.inputs))]) for each in moves]
                 parts = Parts((statement,), self.of_block(tuple(calls)).backward)
                 self._cotangents(statement)
             case Repeat(passes, body, 1, (), ()):
@@ -206,13 +209,32 @@ class Reversal:
         return copies({copy: name for name, copy in saved.items()}), copies(saved)
 
     def _zeros(self, cotangents: Iterable[Cotangent]) -> Block:
-        """Hold some cotangents. One that no graph touches stays unset, which counts as zero."""
+        """Hold some cotangents, and return the statements that zero those which were not held."""
         by_grid: dict[Name | None, list[Name]] = {}
         for each in cotangents:
             if each not in self._held:
-                by_grid.setdefault(each.like or self._like.get(each.of), []).append(each)
+                by_grid.setdefault(each.like or self._grids.get(each.of), []).append(each)
                 self._held[each] = None
-        return sum((zeros(names, like) for like, names in by_grid.items() if like), ())
+        blocks = (zeros(x, like) if like else (_Zeros(tuple(x)),) for like, x in by_grid.items())
+        return sum(blocks, ())
+
+
+@dataclass(frozen=True)
+class _Zeros(Extern):
+    """Zeroes cotangents that only `Extern`s add to, and that may have any shape."""
+
+    names: tuple[Name, ...]
+
+    @property
+    def reads(self) -> Collection[Name]:
+        return ()
+
+    @property
+    def writes(self) -> Collection[Name]:
+        return self.names
+
+    def __call__(self, tensors: Tensors, context: Any) -> Tensors:
+        return dict.fromkeys(self.names, torch.zeros((), device="cpu"))
 
 
 @dataclass(frozen=True)
@@ -236,8 +258,7 @@ class _Pullback(Extern):
     def __call__(self, tensors: Tensors, context: Any) -> Tensors:
         cotangents = [(each.of, tensors[each]) for each in self.given]
         found = self.forward.pull_back(tensors, cotangents, [x.of for x in self.wanted], context)
-        earlier = [each for each in self.accumulated if each in tensors]
-        sums: Tensors = {each: tensors[each] + found[each.of] for each in earlier}
+        sums: Tensors = {each: tensors[each] + found[each.of] for each in self.accumulated}
         return {each: found[each.of] for each in self.wanted} | sums
 
 
