@@ -17,8 +17,8 @@ from tvlayers._ir.expr import Graph
 from tvlayers._problem.fields import as_fields
 from tvlayers._problem.keys import WEIGHT, F
 from tvlayers._solvers.algorithms import PDHG
+from tvlayers._solvers.goals import AGE, Start
 from tvlayers._solvers.method import method_for
-from tvlayers._solvers.plan import AGE, Start
 from tvlayers._solvers.state import RESULT
 from tvlayers._solvers.steps.frozen.adaptation import step_factors
 from tvlayers._solvers.steps.frozen.schedules import schedule_for

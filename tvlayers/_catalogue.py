@@ -25,7 +25,7 @@ class Entry:
 
 @dataclass
 class DataTermEntry(Entry):
-    """The fields have the meanings and the defaults that they have in `DataTerm`."""
+    """The attributes have the meanings and the defaults that they have in `DataTerm`."""
 
     degree: int = 2
     nonnegative: bool = False

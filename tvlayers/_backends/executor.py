@@ -1,7 +1,6 @@
 """Runs a program on tensors: its routines on a backend, and the rest in Python."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -19,7 +18,7 @@ from .partition import Partition, PythonLoop, Task, partition_of
 from .planes import Planes
 from .unrolling import Fused
 
-LONGEST_ROUTINE = 640  # passes; longer routines take longer to record than they save
+LONGEST_ROUTINE = 640  # steps; longer routines take longer to record than they save
 WATCHED_ROUTINE = 40  # while someone listens to the progress
 # Where no flag can be read, as in a CUDA graph, every launch up to the limit has to be made.
 BLIND_LIMIT = 1024
@@ -27,22 +26,22 @@ BLIND_LIMIT = 1024
 
 @dataclass(frozen=True)
 class Executor:
-    """Subclasses run programs in ways that autograd or an exporter can follow."""
+    """Runs programs on one backend. Subclasses do so in ways that autograd or ONNX can follow."""
 
     backend: str
     operator: Any = None  # the context of the programs' `Extern`s
 
     def run(
-        self, program: Program, tensors: Tensors, spacing: Sequence[float], watched: bool = False
+        self, program: Program, tensors: Tensors, spacing: tuple[float, ...], reports: bool = False
     ) -> Tensors:
-        """Return a program's outputs. If it is `watched`, it reports its progress."""
+        """Return a program's outputs. If it `reports`, a listener hears of its progress."""
         like = tensors[program.like]
         variables = dict(tensors)
         for name, value in formulas_of(program, spacing).items():
             value = fitting("a number that follows from the spacing", value, like.dtype)
             variables[name] = like.new_full([1] * like.ndim, value)
         partition = partition_of(program, self.longest(program, like))
-        run = _Interpreter(self.runner(), self.operator, variables, program.passes * watched)
+        run = _Interpreter(self.runner(), self.operator, variables, program.steps * reports)
         run.until_done(partition)
         run.do(partition.rest)
         return {name: run.variables[name] for name in program.outputs}
@@ -51,18 +50,21 @@ class Executor:
         return runner(self.backend)
 
     def longest(self, program: Program, like: Tensor) -> int | None:
-        """Return the most passes that one routine may have."""
+        """Return the most steps that one routine may have."""
         if _planes_leave(program) and not torch_private.can_look(like):
             return None  # as Python could not tell which of them go on to the next routine
         return WATCHED_ROUTINE if progress.listener.get() else LONGEST_ROUTINE
 
     @property
-    def needs_masks(self) -> bool:
+    def masks_updates(self) -> bool:
         """Whether planes that have stopped must stay in the batch, for an operator or autograd."""
         return self.operator is not None or self.backend == "torch"
 
     def limit(self, wanted: int, like: Tensor) -> int:
-        """Return the most iterations that a solve may run if it stops on evidence."""
+        """Return the most iterations that a solve may run if a flag is to end it.
+
+        Under torch.func the flags can be read too, though `can_look` denies that for other values.
+        """
         return wanted if torch_private.unwrapped(like) is not None else min(wanted, BLIND_LIMIT)
 
 
@@ -74,7 +76,7 @@ def formulas_of(program: Program, spacing: tuple[float, ...]) -> dict[Formula, f
 
 @lru_cache(maxsize=512)
 def _planes_leave(program: Program) -> bool:
-    return any(isinstance(x, Until) and x.flag and not x.masked for x in program.body)
+    return any(isinstance(x, Until) and x.flag and not x.masks_updates for x in program.body)
 
 
 class _Interpreter:
@@ -98,7 +100,7 @@ class _Interpreter:
                 continue
             if not flags.any():
                 break
-            if not (until.masked or flags.all()):
+            if not (until.masks_updates or flags.all()):
                 planes = Planes(going, until.by_sample)
                 left.append((planes, {name: self.variables[name] for name in partition.kept}))
                 self.variables = planes.take(self.variables)

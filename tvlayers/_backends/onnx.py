@@ -65,7 +65,7 @@ class Exporter(Executor):
         return wanted
 
     def run(
-        self, program: Program, tensors: Tensors, spacing: Sequence[float], watched: bool = False
+        self, program: Program, tensors: Tensors, spacing: tuple[float, ...], reports: bool = False
     ) -> Tensors:
         values = {name: x for name, x in tensors.items() if name in (*program.inputs, program.like)}
         values[_ITERATION] = tensors[program.like].new_zeros(())
@@ -76,7 +76,7 @@ class Exporter(Executor):
 class _Lowering:
     """Each method takes the variables before some statements, and the names of the `live` after."""
 
-    def __init__(self, program: Program, spacing: Sequence[float]) -> None:
+    def __init__(self, program: Program, spacing: tuple[float, ...]) -> None:
         self.program, self.formulas = program, formulas_of(program, spacing)
 
     def block(self, block: Block, values: Tensors, live: Names) -> Tensors:
@@ -88,7 +88,7 @@ class _Lowering:
                     values = values | machine.evaluate(graph, given, values[_ITERATION])
                 case Copy(pairs):
                     values = values | {target: values[source] for target, source in pairs}
-                case Until(stride=1) if statement.masked or statement.flag is None:
+                case Until(stride=1) if statement.masks_updates or statement.flag is None:
                     values = self.rounds(statement, values, live_before(block[place:], live))
                 case _:
                     raise ValueError(f"ONNX has no form for this {type(statement).__name__}")

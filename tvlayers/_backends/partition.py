@@ -1,7 +1,8 @@
 """Cuts a program into routines, which a backend runs, and what Python does between them.
 
 Python has to step in for an `Extern`, and to end a loop whose updates are masked. It also steps in
-after some hundred passes, so that routines stay short and planes that are done leave the batch.
+after a given count of steps, so that routines stay short and planes that are done leave the batch.
+A program with a tape is not cut by that count, as a tape cannot go from one routine to another.
 """
 
 from collections.abc import Iterator
@@ -23,7 +24,7 @@ from .._ir.program import (
     Until,
     live_before,
     nested,
-    passes_in,
+    steps_in,
     without_until,
     writes_of,
 )
@@ -51,10 +52,10 @@ class Partition(NamedTuple):
 
 @lru_cache(maxsize=256)
 def partition_of(program: Program, longest: int | None) -> Partition:
-    """Cut a program so that no routine has more than the `longest` count of passes."""
+    """Cut a program into routines of the `longest` count of steps at most, or of any length."""
     body, outputs = program.body, frozenset(program.outputs)
     if any(isinstance(x, Repeat) and x.stores for x in nested(body)):
-        longest = None  # a tape cannot pass from one routine to another
+        longest = None
     cutter = _Cutter(program, longest)
     place = next((n for n, x in enumerate(body) if isinstance(x, Until) and x.flag), None)
     if place is None:
@@ -64,19 +65,20 @@ def partition_of(program: Program, longest: int | None) -> Partition:
     assert isinstance(until, Until)
     first, *later = until.blocks
     phases = [body[:place] + first, *later]
-    if not (until.masked or cutter.has_extern):  # so the planes can leave inside a routine
+    if not (until.masks_updates or cutter.has_extern):
+        # Planes can leave inside a routine. Each exit then runs the rest of the program itself.
         leave = Leave(until.flag, rest, program.outputs)
-        whole = (*(x for each in phases[:-1] for x in (*each, leave)), *phases[-1], *rest)
-        phases, rest = _cut_after_exits(cutter.groups(whole)), ()
+        inline = (*(x for each in phases[:-1] for x in (*each, leave)), *phases[-1], *rest)
+        phases, rest = _cut_after_exits(cutter.groups(inline)), ()
 
-    live = kept = live_before(rest, outputs)
-    found: list[list[Task]] = []
-    for phase in reversed(phases):
-        live = live | kept | {until.flag} if found else live
-        found.insert(0, cutter.tasks(phase, live))
+    for_rest = live_before(rest, outputs)
+    tasks, live = [cutter.tasks(phases[-1], for_rest)], live_before(phases[-1], for_rest)
+    for phase in reversed(phases[:-1]):  # after these, Python reads the flag and may go to the rest
+        live |= for_rest | {until.flag}
+        tasks.insert(0, cutter.tasks(phase, live))
         live = live_before(phase, live)
-    names = tuple(name for name in cutter.assigned if name in kept)
-    return Partition(found, until, names, cutter.tasks(rest, outputs))
+    kept = tuple(name for name in cutter.assigned if name in for_rest)
+    return Partition(tasks, until, kept, cutter.tasks(rest, outputs))
 
 
 def _cut_after_exits(groups: list[Block]) -> list[Block]:
@@ -121,8 +123,9 @@ class _Cutter:
 
     def _runs_in_python(self, statement: Statement) -> bool:
         if isinstance(statement, Repeat) and any(isinstance(x, Repeat) for x in statement.body):
-            return True
-        if isinstance(statement, Copy) and self.has_extern:  # so that the calls' routines recur
+            return True  # the loop over the pieces of a long one
+        if isinstance(statement, Copy) and self.has_extern:
+            # Each segment saves under other names, which would give it routines of its own.
             return set(statement.writes).isdisjoint(self.program.outputs)
         return _has_extern((statement,))
 
@@ -141,7 +144,7 @@ class _Cutter:
         return groups
 
     def _is_long(self, block: Block) -> bool:
-        return self.longest is not None and passes_in(block) > self.longest
+        return self.longest is not None and steps_in(block) > self.longest
 
     def _pieces(self, block: Block) -> Iterator[Statement]:
         """Cut each long loop into a first piece, a loop over equal pieces, and a last piece."""

@@ -19,11 +19,11 @@ from .._ir.expr import Name
 from .._ir.program import Block, Extern, Program, Repeat, Round, Until, skip
 from .._ir.vjp import Reversal, gradients_in
 from .._problem.keys import F, Key
+from .._solvers.goals import AGE, STOP, Budget, Goal, Role, Start
 from .._solvers.method import Method
 from .._solvers.monitor import USUAL
 from .._solvers.operator import calls
-from .._solvers.plan import AGE, STOP, Budget, Goal, Role, Start
-from .._solvers.program import iterate, program_of
+from .._solvers.program import program_of, solve_on_grid
 from .._solvers.quality import warn_if_short
 from .._solvers.solver import Solver
 from .._solvers.steps.adaptive import RINGING, ROUND_END, ROUND_START
@@ -69,10 +69,10 @@ def _refined(solver: Solver, tensors: Tensors) -> Tensors:
     although the step between them is too small to matter to the result.
     """
     count = tensors[STOP].clamp(USUAL, REFINING_LIMIT)
-    method = solver.method.variant(goal=None, start=Start.STATE, masked=True)
+    method = solver.method.variant(goal=None, start=Start.STATE, masks_updates=True)
     point = count.new_zeros([1] * count.ndim)
     given = tensors | {STOP: count, ROUND_END: count, ROUND_START: point, RINGING: point}
-    found = iterate(solver.executor, method, given, Budget(int(count.max())), keep_state=True)
+    found = solve_on_grid(solver.executor, method, given, Budget(int(count.max())), keep_state=True)
     return tensors | {key: found[key] for key in method.state_keys}
 
 

@@ -15,7 +15,7 @@ from .._problem.keys import COUNTS, MASK, F
 from .._solvers.choice import AdjointBudget
 from .._solvers.monitor import RESTART
 from .._solvers.multilevel.levels import Level, climb
-from .._solvers.program import iterate
+from .._solvers.program import solve_on_grid
 from .._solvers.solver import Solver
 from .._support import torch_private
 from .._support.tensors import Tensors
@@ -52,7 +52,7 @@ def _through_levels(
     implicit = solver.adjoint is not None
 
     def on_level(level: Level, given: Tensors) -> Tensors:
-        found = iterate(solver.executor, level.method, given, level.budget, implicit)
+        found = solve_on_grid(solver.executor, level.method, given, level.budget, implicit)
         given |= {key: x for key, x in found.items() if key not in level.method.finish.outputs}
         return found
 

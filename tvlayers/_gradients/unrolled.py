@@ -1,7 +1,7 @@
 """The exact derivative of the iterations that ran.
 
-The forward pass keeps nothing but each plane's count. The backward pass is the `vjp` of a solve
-with that count, and so runs the iterations again, with checkpoints.
+The forward pass keeps no iterate, only each plane's count. The backward pass is the `vjp` of a
+solve with that count, and so runs the iterations again, with checkpoints.
 """
 
 import math
@@ -13,8 +13,8 @@ from .._ir.expr import Name
 from .._ir.program import Program
 from .._ir.vjp import gradients_in, vjp, with_scalars_summed
 from .._problem.keys import F
+from .._solvers.goals import STOP, Goal
 from .._solvers.method import Method
-from .._solvers.plan import STOP, Goal
 from .._solvers.program import replaying, settings
 from .._solvers.solver import Solver
 from .._support import torch_private
@@ -32,30 +32,36 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
     adapt are found again on the way.
     """
     executor, method, f = solver.executor, solver.method, tensors[F]
-    in_cache = executor.backend == "cpu" and executor.operator is None
+    fused_on_cpu = executor.backend == "cpu" and executor.operator is None
 
-    def through(count: int, given: Tensors, masked: bool = False) -> Tensors:
+    def through(count: int, given: Tensors, masks_updates: bool = False) -> Tensors:
         tape = count * len(method.state_keys) * math.prod(f.shape[2:])
-        own, whole = method.variant(masked=masked).generic, in_cache and tape <= CACHED_TAPE
-        program = backward(own, count, wanted, not whole, in_cache)
+        own = method.variant(masks_updates=masks_updates).generic
+        checkpointed = not (fused_on_cpu and tape <= CACHED_TAPE)
+        program = backward(own, count, wanted, checkpointed, fused_on_cpu)
         if not method.schedule:
-            given = given | settings(f, given[STOP] if masked else count)
+            given = given | settings(f, given[STOP] if masks_updates else count)
         return gradients_in(executor.run(program, given, method.problem.grid.spacing), given)
 
     if method.goal in (None, Goal.COUNT):
         return through(solver.budget.limit, tensors)
     if not torch_private.can_look(f):
-        return through(executor.limit(solver.budget.limit, f), tensors, masked=True)
+        return through(executor.limit(solver.budget.limit, f), tensors, masks_updates=True)
     counts = tensors[STOP].unique().long().tolist()
-    if len(counts) == 1 or not in_cache:  # launches cost more than idle planes, so all go together
-        return through(counts[-1], tensors, masked=not in_cache)
+    # An operator takes whole batches, and on a GPU launches cost more than idle planes.
+    if len(counts) == 1 or not fused_on_cpu:
+        return through(counts[-1], tensors, masks_updates=not fused_on_cpu)
     return by_groups(through, tensors[STOP], tensors, method.problem.norm.reduces_channels)
 
 
 @lru_cache(maxsize=512)
 def backward(
-    method: Method, count: int, wanted: tuple[Name, ...], checkpointed: bool, saves_residuals: bool
+    method: Method,
+    count: int,
+    wanted: tuple[Name, ...],
+    checkpointed: bool,
+    saves_intermediates: bool,
 ) -> Program:
     """Return the program from the cotangents of the unknowns to those of the wanted inputs."""
     forward = checkpoint(replaying(method, count)) if checkpointed else replaying(method, count)
-    return with_scalars_summed(vjp(forward, wanted, saves_residuals))
+    return with_scalars_summed(vjp(forward, wanted, saves_intermediates))

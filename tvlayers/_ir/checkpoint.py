@@ -12,7 +12,7 @@ from .program import (
     Repeat,
     Statement,
     live_before,
-    passes_in,
+    steps_in,
     without_until,
     writes_of,
 )
@@ -35,11 +35,11 @@ class Segment(Statement):
 def checkpoint(program: Program) -> Program:
     """Cut the loops into segments, so that the `vjp` of n passes holds about √(2n) states."""
     statements = without_until(program.body)
-    lengths = segment_lengths(passes_in(statements))
+    lengths = segment_lengths(steps_in(statements))
     segments: list[list[Statement]] = [[]]
     room = 0
     for statement in statements:
-        if not (left := passes_in([statement])):
+        if not (left := steps_in([statement])):
             segments[-1].append(statement)
         while left:
             assert isinstance(statement, Repeat)

@@ -49,10 +49,10 @@ def live_before(block: Block, live: Names) -> Names:
 
 @dataclass(frozen=True)
 class Call(Statement):
-    """Assigns the outputs of a graph, which it evaluates on the pixels of the input `like`."""
+    """Assigns the outputs of a graph, which it evaluates on the pixels of one input."""
 
     graph: Graph
-    like: Name
+    like: Name  # of that input
 
     @property
     def writes(self) -> Collection[Name]:
@@ -129,6 +129,7 @@ class Repeat(Statement):
     """Runs its body `count` times, which is once at least.
 
     With a `stride` of 1 the counter goes up after each pass, and with -1 it goes down before it.
+    With 0 it stays.
     Each name has a tape, which is a stack. After each pass the variables in `stores` are pushed
     onto theirs, and before each pass those in `loads` are popped.
     """
@@ -163,7 +164,7 @@ class Round(NamedTuple):
 class Until(Statement):
     """Runs rounds of steps. A plane whose `flag` is above zero after a round needs no more.
 
-    Without a flag, all planes take all rounds. If the steps are `masked`, they leave a plane that
+    Without a flag, all planes take all rounds. If it `masks_updates`, its steps leave a plane that
     is done as it is, so that it can stay in the batch. If it ends `by_sample`, the channels of a
     sample have equal flags, and must stay together.
     """
@@ -171,7 +172,7 @@ class Until(Statement):
     flag: Name | None
     step: Block
     rounds: tuple[Round, ...]
-    masked: bool = False
+    masks_updates: bool = False
     by_sample: bool = False
     stride: int = 1
 
@@ -210,10 +211,10 @@ class Program:
         return next(x.like for x in nested(self.body) if isinstance(x, Call))
 
     @cached_property
-    def passes(self) -> int:
-        """The most passes through its loops."""
+    def steps(self) -> int:
+        """How often the bodies of its outermost loops run at most."""
         rounds = (each for x in self.body if isinstance(x, Until) for each in x.rounds)
-        return passes_in(self.body) + sum(each.length for each in rounds)
+        return steps_in(self.body) + sum(each.length for each in rounds)
 
 
 def nested(block: Block) -> Iterator[Statement]:
@@ -241,8 +242,8 @@ def without_until(block: Block) -> Block:
     return tuple(found)
 
 
-def passes_in(block: Iterable[Statement]) -> int:
-    """Count the passes through the `Repeat`s of a block."""
+def steps_in(block: Iterable[Statement]) -> int:
+    """Count how often the bodies of a block's own `Repeat`s run, without nested ones."""
     return sum(x.count for x in block if isinstance(x, Repeat) and x.body)
 
 

@@ -16,6 +16,7 @@ from .._support.tensors import Tensors
 from .checkpoint import Segment
 from .derivative import Cotangent, dependencies, pullback
 from .expr import Graph, Name, scalar, symbol, total
+from .intermediates import with_intermediates
 from .program import (
     Block,
     Call,
@@ -27,33 +28,32 @@ from .program import (
     copies,
     live_before,
     nested,
-    passes_in,
     skip,
+    steps_in,
     without_until,
     writes_of,
     zeros,
 )
-from .residuals import with_residuals
 
 
-def vjp(program: Program, wanted: Collection[Name], saves_residuals: bool = False) -> Program:
+def vjp(program: Program, wanted: Collection[Name], saves_intermediates: bool = False) -> Program:
     """Return the program from the inputs and the outputs' cotangents to the `wanted` inputs'.
 
     Its outputs are `Cotangent`s. An input has none if the outputs do not depend on it.
     """
-    reversal = Reversal(program.body, program.outputs, wanted, saves_residuals)
+    reversal = Reversal(program.body, program.outputs, wanted, saves_intermediates)
     forward, backward = reversal.of_block(without_until(program.body))
     return replace(program, body=forward + backward, outputs=reversal.cotangents_of(wanted))
 
 
 def with_scalars_summed(program: Program) -> Program:
     """Sum the cotangents of scalars over each plane, which a program leaves per pixel."""
-    by_grid: dict[Name, list[Name]] = {}
+    by_like: dict[Name, list[Name]] = {}
     for each in program.outputs:
         if isinstance(each, Cotangent) and each.like is not None:
-            by_grid.setdefault(each.like, []).append(each)
+            by_like.setdefault(each.like, []).append(each)
     body = program.body
-    for like, names in by_grid.items():  # numbered, so that all programs share these kernels
+    for like, names in by_like.items():  # numbered, so that all programs share these kernels
         numbers = [("share", n) for n in range(len(names))]
         body += (*copies(dict(zip(numbers, names, strict=True))), Call(_totals(len(names)), like))
         body += copies(dict(zip(names, numbers, strict=True)))
@@ -101,7 +101,8 @@ class Reversal:
         self._active = varied & useful
         # The cotangents that have a value here. The others are zero.
         self._held = {Cotangent(name): None for name in outputs if name in self._active}
-        self._grids = {  # of the fields
+        self._like = next(each.like for each in nested(body) if isinstance(each, Call))
+        self._likes = {  # for each field, the input on whose pixels it lies
             name: each.like
             for each in nested(body)
             if isinstance(each, Call)
@@ -109,6 +110,7 @@ class Reversal:
             if not (item.op == "scalar" or (item.op == "input" and item.uniform))
         }
         self._saves, self._in_loop, self._places = saves, False, count()
+        # What the enclosing loop or program assigns. Other variables need no saving.
         self._changing: Collection[Name] = writes_of(body)
 
     def cotangents_of(self, names: Iterable[Name]) -> tuple[Cotangent, ...]:
@@ -125,10 +127,11 @@ class Reversal:
         outer = self._changing, self._places, self._in_loop
         # Each loop numbers its places alike, so that equal loops share their routines.
         self._changing, self._places, self._in_loop = writes_of(body), count(-1, -1), True
+        # A pass adds to the cotangents of what it reads from outside, so those must exist.
         read = Repeat(1, body).live_before(frozenset(self._active))
         flowing = [x for y, x in _flows(body) if {x.of, y} <= self._active and x.of in read]
         before = self._zeros(flowing)
-        carried = list(self._held)
+        carried = list(self._held)  # any that a pass uses up, it must zero for the next
         forward, backward = self.of_block(body)
         self._changing, self._places, self._in_loop = outer
         return before, Parts(forward, backward + self._zeros(carried))
@@ -139,18 +142,18 @@ class Reversal:
                 parts = self._of_call(statement)
             case Extern():
                 given, wanted, accumulated = self._cotangents(statement)
-                back = _Pullback(statement, given, wanted, accumulated)
+                back = _ExternPullback(statement, given, wanted, accumulated)
                 parts = Parts((statement,), (back,) if wanted else ())
-            case Copy(pairs):
-                moves = [Graph({y: symbol(x)}) for y, x in pairs if x in self._active]
-                calls = [Call(each, self._grids[next(iter(each.inputs))]) for each in moves]
-                parts = Parts((statement,), self.of_block(tuple(calls)).backward)
-                self._cotangents(statement)
-            case Repeat(passes, body, 1, (), ()):
+            case Copy(pairs):  # as the graph of the identity, on what has a derivative
+                moves = {y: symbol(x) for y, x in pairs if x in self._active}
+                back_call = self._of_call(Call(Graph(moves), self._like)).backward if moves else ()
+                self._cotangents(statement)  # drops those of the targets of constants
+                parts = Parts((statement,), back_call)
+            case Repeat(length, body, 1, (), ()):
                 before, (forward, backward) = self.of_pass(body)
                 taped = tuple(name for name in writes_of(forward) if isinstance(name, Saved))
-                back_again = Repeat(passes, backward, -1, loads=taped)
-                parts = Parts((Repeat(passes, forward, stores=taped),), (*before, back_again))
+                back_again = Repeat(length, backward, -1, loads=taped)
+                parts = Parts((Repeat(length, forward, stores=taped),), (*before, back_again))
             case Segment(body):
                 parts = self._of_segment(body)
             case _:
@@ -163,7 +166,7 @@ class Reversal:
             return Parts((call,), ())
         forward, backward = call.graph, pullback(call.graph, given, wanted, accumulated)
         if self._saves and self._in_loop:
-            forward, backward = with_residuals(forward, backward)
+            forward, backward = with_intermediates(forward, backward)
         keep, restore = self._saving(x for x in forward.outputs if x not in call.graph.outputs)
         return Parts((Call(forward, call.like), *keep), (*restore, Call(backward, call.like)))
 
@@ -172,14 +175,16 @@ class Reversal:
         first: list[Block] = []
         again: list[Parts] = []
         for statement in reversed(body):
-            parts, keep = self._of_statement(statement), Block()
+            parts = self._of_statement(statement)
+            keep: Block = ()
             if not isinstance(statement, Repeat) and self._active.isdisjoint(statement.writes):
                 keep, restore = self._saving(statement.writes)
                 parts = parts._replace(forward=restore)
             first.insert(0, (statement, *keep))
             again.insert(0, parts)
         forward, backward = _joined(again)
-        return Parts(sum(first, ()), skip(-passes_in(body)) + forward + backward)
+        # The second run starts with the counter where the first one did.
+        return Parts(sum(first, ()), skip(-steps_in(body)) + forward + backward)
 
     def _cotangents(self, statement: Statement) -> tuple[tuple[Cotangent, ...], ...]:
         """Use up the cotangents of a statement's results, and hold those of its arguments.
@@ -210,12 +215,12 @@ class Reversal:
 
     def _zeros(self, cotangents: Iterable[Cotangent]) -> Block:
         """Hold some cotangents, and return the statements that zero those which were not held."""
-        by_grid: dict[Name | None, list[Name]] = {}
+        by_like: dict[Name | None, list[Name]] = {}
         for each in cotangents:
             if each not in self._held:
-                by_grid.setdefault(each.like or self._grids.get(each.of), []).append(each)
+                by_like.setdefault(each.like or self._likes.get(each.of), []).append(each)
                 self._held[each] = None
-        blocks = (zeros(x, like) if like else (_Zeros(tuple(x)),) for like, x in by_grid.items())
+        blocks = (zeros(x, like) if like else (_Zeros(tuple(x)),) for like, x in by_like.items())
         return sum(blocks, ())
 
 
@@ -238,7 +243,7 @@ class _Zeros(Extern):
 
 
 @dataclass(frozen=True)
-class _Pullback(Extern):
+class _ExternPullback(Extern):
     """Is to an `Extern` what `pullback` is to a graph."""
 
     forward: Extern

@@ -21,9 +21,9 @@ from .._problem.units import Units
 from .._solvers.algorithms import ALGORITHMS
 from .._solvers.certificate.gap import ENERGY
 from .._solvers.choice import Choice, adjoint_budget, algorithm_for
+from .._solvers.goals import STOP, Start
 from .._solvers.method import method_for
 from .._solvers.operator import SAMPLE
-from .._solvers.plan import STOP, Start
 from .._solvers.preparation import prepared
 from .._solvers.quality import error_bound, is_promised
 from .._solvers.solver import Solver

@@ -16,8 +16,8 @@ from .._problem.grid.spectra import basis_of
 from .._problem.keys import MASK, F, Key, Unit
 from .._problem.units import Units
 from .._solvers.algorithms import ALGORITHMS
+from .._solvers.goals import AGE, Goal, Start
 from .._solvers.method import Method
-from .._solvers.plan import AGE, Goal, Start
 from .._solvers.state import PRIMAL
 from .._solvers.steps.frozen.primal_weights import PRIMAL_WEIGHTS
 from .._solvers.steps.frozen.schedules import OLDEST_START

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .._problem.functionals.norms import Norm
 from .._problem.grid.terms import order_of
 from .._problem.problem import Problem
-from .plan import Budget, Goal
+from .goals import Budget, Goal
 
 # The limits of solves that stop on evidence. The slowest ordinary problems, such as a depth map
 # with one known pixel in a hundred, take up to half of the first.

@@ -1,4 +1,4 @@
-"""An algorithm with its start and its stop, and the graphs that such a solve is made of."""
+"""An algorithm with its start and its goal, and the graphs that such a solve is made of."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -12,9 +12,9 @@ from .._problem.keys import Key
 from .._problem.problem import Problem
 from .._problem.units import at_any_spacing
 from .algorithms.algorithm import Algorithm
+from .goals import AGE, STOP, Goal, Role, Start
 from .graphs import graph_of, number, split_graph
 from .monitor import Monitor
-from .plan import AGE, STOP, Goal, Role, Start
 from .state import ANCHOR, DATA_DUAL, PRIMAL, RESULT, State, Step, guess_name, keyed_primal
 from .steps.frozen.schedules import Schedule
 from .steps.sizes import Variables
@@ -28,7 +28,7 @@ class Method:
     goal: Goal | None  # None for a solve that needs no monitor
     start: Start
     role: Role
-    masked: bool  # whether a plane keeps its state from its STOP on
+    masks_updates: bool  # whether a plane keeps its state from its STOP on
 
     @property
     def problem(self) -> Problem:
@@ -51,7 +51,7 @@ class Method:
 
     @cached_property
     def traced(self) -> Step:
-        return _traced(self.generic.algorithm, self.start is Start.STATE, self.masked)
+        return _traced(self.generic.algorithm, self.start is Start.STATE, self.masks_updates)
 
     @cached_property
     def step(self) -> list[Graph]:
@@ -116,18 +116,18 @@ def method_for(
     goal: Goal | None = None,
     start: Start = Start.ZERO,
     role: Role = Role.FINAL,
-    masked: bool = False,
+    masks_updates: bool = False,
 ) -> Method:
-    return _method(algorithm, goal, start, role, masked)
+    return _method(algorithm, goal, start, role, masks_updates)
 
 
 @lru_cache(maxsize=512)
-def _traced(algorithm: Algorithm, resumes: bool, masked: bool) -> Step:
-    k = minimum(ITERATION, number(STOP)) if masked else ITERATION
+def _traced(algorithm: Algorithm, resumes: bool, masks_updates: bool) -> Step:
+    k = minimum(ITERATION, number(STOP)) if masks_updates else ITERATION
     k = k + number(AGE) if resumes and algorithm.schedule else k
     old = algorithm.state()
     step = algorithm.step(old, k)
-    if not masked:
+    if not masks_updates:
         return step
     going = less(ITERATION, number(STOP))
     return step._replace(state=step.state.combined(old, lambda new, x: where(going, new, x)))

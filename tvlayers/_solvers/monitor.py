@@ -25,8 +25,8 @@ from .._problem.keys import ERROR_GAIN, Key
 from .._problem.problem import Problem
 from .algorithms.algorithm import Algorithm
 from .certificate import gap
+from .goals import AGE, STOP, Goal, Role, Start
 from .graphs import graph_of, length, number, scalar_graph, split_graph, summed
-from .plan import AGE, STOP, Goal, Role, Start
 from .state import DATA_DUAL, Step, dual_variables
 from .steps.adaptive import (
     CENTRE,

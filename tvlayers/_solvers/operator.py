@@ -48,7 +48,7 @@ def calls(problem: Problem, graphs: Iterable[Graph]) -> Block:
 
 @dataclass(frozen=True)
 class SumChannels(Extern):
-    """Turns sums over each plane into sums over each sample."""
+    """Turns sums over each plane into sums over each sample. With an operator none is a `peak`."""
 
     names: tuple[Name, ...]
 
@@ -62,7 +62,7 @@ class SumChannels(Extern):
 
     def __call__(self, tensors: Tensors, context: Any) -> Tensors:
         if tensors[self.names[0]].shape[1] == 1:
-            return {}
+            return {name: tensors[name] for name in self.names}
         return {name: tensors[name].sum(1, keepdim=True) for name in self.names}
 
 

@@ -30,7 +30,7 @@ from .._problem.statistics import statistics
 from .._problem.units import Units, normalised
 from .._support.tensors import per_sample
 from .choice import Choice
-from .plan import Goal
+from .goals import Goal
 from .steps.frozen.adaptation import step_factors
 
 

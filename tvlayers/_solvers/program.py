@@ -16,26 +16,26 @@ from .._ir.program import Block, Program, Round, Until, zeros
 from .._problem.keys import F
 from .._support.tensors import Tensors
 from .certificate.gap import EPSILON, check_cost
+from .goals import Budget, Goal, Start
 from .method import Method
 from .monitor import LIMIT, STOPPED, TOL, Monitor, round_lengths
 from .operator import calls, grid_of
-from .plan import Budget, Goal, Start
 from .state import DATA_DUAL
 from .steps.frozen import primal_weights
 
 
-def iterate(
+def solve_on_grid(
     executor: Executor, method: Method, inputs: Tensors, budget: Budget, keep_state: bool = False
 ) -> Tensors:
     """Run a solve on one grid. Return the unknowns, the last control, and the state if asked."""
     origin, limit = inputs[method.problem.origin_key], budget.limit
     if method.goal in (Goal.DEFAULT, Goal.TOL):
         limit = executor.limit(limit, origin)
-        method = method.variant(masked=True) if executor.needs_masks else method
+        method = method.variant(masks_updates=True) if executor.masks_updates else method
     if method.monitor:
         inputs = inputs | settings(origin, limit, budget.tol)
     program = solving(method.generic, limit, keep_state)
-    return executor.run(program, inputs, method.problem.grid.spacing, watched=True)
+    return executor.run(program, inputs, method.problem.grid.spacing, reports=True)
 
 
 def settings(like: Tensor, limit: int | Tensor, tol: float | None = None) -> Tensors:
@@ -50,14 +50,19 @@ def settings(like: Tensor, limit: int | Tensor, tol: float | None = None) -> Ten
 def solving(method: Method, limit: int, keep_state: bool = False) -> Program:
     """Return the program of a solve with at most `limit` iterations."""
     prelude, loop = _loop(method, limit)
-    control = method.monitor.keys if method.monitor else _rule(method).control if prelude else []
+    control = method.monitor.keys if method.monitor else []
+    if method.problem.has_operator and not method.monitor:
+        control = _rule(method).control
     body = (*_first_state(method), *prelude, loop, *calls(method.problem, [method.finish]))
     state = method.state_keys if keep_state else ()
     return program_of(method, body, (*method.finish.outputs, *control, *state))
 
 
 def replaying(method: Method, count: int) -> Program:
-    """Return the program that gives the unknowns of a solve again, once its count is known."""
+    """Return the program that gives the unknowns of a solve again, once its count is known.
+
+    Its checks only have to find the steps, so a schedule needs none, and no last round does.
+    """
     prelude, loop = _loop(method.variant(goal=None if method.schedule else Goal.COUNT), count)
     loop = replace(loop, rounds=(*loop.rounds[:-1], loop.rounds[-1]._replace(check=())))
     body = (*_first_state(method), *prelude, loop, *calls(method.problem, [method.finish]))
@@ -70,7 +75,7 @@ def _loop(method: Method, limit: int) -> tuple[Block, Until]:
     if monitor := method.monitor:
         flag = None if method.goal is Goal.COUNT else STOPPED
         rounds, by_sample = tuple(_checked_rounds(monitor, limit)), problem.norm.reduces_channels
-        return monitor_start(monitor), Until(flag, step, rounds, method.masked, by_sample)
+        return monitor_start(monitor), Until(flag, step, rounds, method.masks_updates, by_sample)
     if problem.has_operator and method.schedule:
         rule = _rule(method)
         return (rule,), Until(None, step, tuple(primal_weights.rounds(rule, limit)))

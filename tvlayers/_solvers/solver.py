@@ -18,12 +18,12 @@ from .._support import constants, progress, torch_private
 from .._support.tensors import Tensors
 from . import quality
 from .choice import AdjointBudget
+from .goals import AGE, STOP, Budget, Goal, Role, Start
 from .method import Method
 from .monitor import ERROR, RESTART
 from .multilevel.levels import COARSEST, SMALL, Level, climb, levels_for
 from .operator import SAMPLE
-from .plan import AGE, STOP, Budget, Goal, Role, Start
-from .program import iterate, solving
+from .program import solve_on_grid, solving
 from .steps.adaptive import CENTRE
 from .steps.frozen.primal_weights import GUESSED_WEIGHTS, PRIMAL_WEIGHTS
 from .steps.sizes import STEP
@@ -111,12 +111,12 @@ class Solver:
         can_look = method.monitor is not None and torch_private.can_look(origin)
         self.warm_up(lambda: self.run(tensors), origin)
         if not self.has_levels(origin):
-            found = iterate(executor, method, tensors, budget, self.keep_state)
+            found = solve_on_grid(executor, method, tensors, budget, self.keep_state)
             found |= {RESTART: torch.zeros_like(found[STOP])} if method.monitor else {}
         elif self.nested or not can_look:
             found = self._from_coarse_grids(tensors, executor)
         else:
-            found = iterate(
+            found = solve_on_grid(
                 executor, method.variant(role=Role.PROBE), tensors, budget, self.keep_state
             )
             if (slow := found[RESTART] > 0).any():
@@ -146,7 +146,7 @@ class Solver:
 
     def _from_coarse_grids(self, tensors: Tensors, executor: Executor) -> Tensors:
         def on_level(level: Level, given: Tensors, keep_state: bool = False) -> Tensors:
-            return iterate(executor, level.method, given, level.budget, keep_state)
+            return solve_on_grid(executor, level.method, given, level.budget, keep_state)
 
         levels = self.levels(tensors[F])
         found = on_level(levels[0], climb(levels, tensors, on_level)[0], self.keep_state)

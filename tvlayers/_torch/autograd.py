@@ -13,7 +13,7 @@ from .._backends.executor import Executor
 from .._backends.routine import Routine
 from .._ir.expr import Name
 from .._ir.program import Program
-from .._solvers.plan import Goal
+from .._solvers.goals import Goal
 from .._solvers.quality import Quality, assess
 from .._solvers.solver import Solver
 from .._support import torch_private
@@ -37,6 +37,7 @@ def run_solver(solver: Solver, tensors: Tensors) -> Tensors:
         if eager:
             return solver.run(tensors, _Checkpointed("torch"))
         has_values = torch_private.has_values(tensors.values())
+        # A default call runs to its limit if no flag can be read, but that of a `tol` is too high.
         visible = has_values or (goal is Goal.DEFAULT and not torch_private.is_tracing())
         if goal in (None, Goal.COUNT) or visible:
             return solver.run(tensors)
@@ -62,7 +63,7 @@ class _Checkpointed(Executor):
         return _run_checkpointed
 
     def longest(self, program: Program, like: Tensor) -> int | None:
-        return min(max(1, math.isqrt(program.passes // 2)), super().longest(program, like) or 1)
+        return min(max(1, math.isqrt(program.steps // 2)), super().longest(program, like) or 1)
 
 
 def _run_checkpointed(
@@ -148,7 +149,7 @@ class _Iterate(_Opaque):
 
 
 class _EagerIterate(torch.autograd.Function):
-    """`_Iterate` without the operator and `setup_context`, which cost more than a small solve."""
+    """`_Iterate` without the custom op and `setup_context`, which cost more than a small solve."""
 
     @staticmethod
     def forward(ctx: Any, solver: Solver, *inputs: Tensor) -> tuple[Tensor, ...]:

@@ -13,13 +13,13 @@ from torch import Tensor
 from .._gradients import implicit, multilevel, unrolled
 from .._ir.derivative import Cotangent
 from .._ir.expr import Name
+from .._solvers.goals import STOP
 from .._solvers.monitor import RESTART
-from .._solvers.plan import STOP
 from .._solvers.quality import Quality, assess
 from .._solvers.solver import Solver
 
 LIBRARY = torch.library.Library("tvlayers", "DEF")
-OVERLOADS = "", ".watching"  # the second has a tolerance, which no CUDA graph can wait for
+OVERLOADS = "", ".watching"  # a solve with a tolerance takes the second, which no CUDA graph holds
 
 
 def operator(name: str, solver: Solver) -> Callable[..., list[Tensor]]:
@@ -30,10 +30,10 @@ def operator(name: str, solver: Solver) -> Callable[..., list[Tensor]]:
 
 
 def define_composite(schema: str, function: Callable[..., object]) -> None:
-    """Define an operator that Dynamo sees as one call, and all that comes after it sees through."""
+    """Define an operator that is one call for Dynamo, and is decomposed by later stages."""
     name = LIBRARY.define(schema)
     LIBRARY.impl(name, function, "CompositeImplicitAutograd")
-    LIBRARY.impl(name, function, "FuncTorchDynamicLayerFrontMode")  # before vmap and grad look
+    LIBRARY.impl(name, function, "FuncTorchDynamicLayerFrontMode")  # so vmap and grad get its parts
 
 
 def iterate(solver: Solver, inputs: Sequence[Tensor]) -> list[Tensor]:

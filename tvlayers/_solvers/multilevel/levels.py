@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 from ..._support import progress
 from ..._support.tensors import Tensors
+from ..goals import AGE, STOP, Budget, Goal, Role, Start
 from ..method import Method
 from ..monitor import ERROR, FAR, PROBE
-from ..plan import AGE, STOP, Budget, Goal, Role, Start
 from .transfer import Transfer
 
 SMALL = 64  # up to this side a single grid is as fast, since its steps adapt

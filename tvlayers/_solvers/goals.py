@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._problem.keys import Key
 
-AGE = Key("age")  # the iterations that its start counts for; a schedule goes on from there
+AGE = Key("age")  # the iterations behind a solve's first state; a schedule goes on from there
 STOP = Key("stop")  # the count at which a plane has stopped, or until then the limit
 
 
