@@ -11,6 +11,7 @@ from . import (
     fixed_count,
     fresh_process,
     gradient_accuracy,
+    gradient_cost,
     operators,
     optical_flow,
     ratios,
@@ -46,6 +47,7 @@ CASES = {
     "ratios": Case(ratios.run),
     "first-call": Case(fresh_process.first_call),
     "inference-memory": Case(fresh_process.inference_memory),
+    "gradient-cost": Case(gradient_cost.run),
     "gradient-memory": Case(fresh_process.gradient_memory),
     "gradient-accuracy": Case(gradient_accuracy.run, gradient_accuracy.prepare),
 }

@@ -64,6 +64,12 @@ def ratios(rows: list[Row]) -> str:
     return table(["what", *kinds], ([what, *(found[what, x] for x in kinds)] for what in names))
 
 
+def gradient_cost(rows: list[Row]) -> str:
+    kinds = ["unrolled", "implicit"]
+    lines = ([r["what"], *(times(r[x]) if x in r else "" for x in kinds)] for r in rows)
+    return table(["work", *kinds], lines)
+
+
 def operators(rows: list[Row]) -> str:
     times_of = {"iteration": "an iteration", "pair": "operator and adjoint", "step": "fused step"}
     return table(
@@ -176,6 +182,7 @@ TABLES: dict[str, Callable[[list[Row]], str]] = {
     "ratios": ratios,
     "first-call": first_call,
     "inference-memory": inference_memory,
+    "gradient-cost": gradient_cost,
     "gradient-memory": gradient_memory,
     "gradient-accuracy": gradient_accuracy,
 }

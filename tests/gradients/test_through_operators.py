@@ -97,8 +97,7 @@ def test_a_net_s_own_methods_serve_and_need_not_be_differentiable():
     torch.testing.assert_close(found, expected)
 
 
-def test_a_second_derivative_is_refused():
-    y = complex_rand(1, 2, 4, 5).requires_grad_()
-    u = tvlayers.functional.rof(y, operator=Coils(complex_rand(2, 4, 5), rand(5)), iterations=2)
-    with pytest.raises(RuntimeError, match="no second derivatives"):
-        torch.autograd.grad(u.abs().sum(), y, create_graph=True)
+def test_second_derivatives_of_complex_images():
+    y, coils = complex_rand(1, 2, 4, 5).requires_grad_(), Coils(complex_rand(2, 4, 5), rand(5))
+    rof = tvlayers.ROF(iterations=2)
+    assert torch.autograd.gradgradcheck(lambda y: rof(y, operator=coils), y, fast_mode=True)

@@ -138,3 +138,10 @@ def test_the_backward_pass_holds_about_the_root_of_the_count_in_states(count):
     ((task,),) = partition_of(program, None).phases
     routine = task.work.lowered[0]
     assert lower(routine, depth=1).slots <= 3 * math.sqrt(2 * count) + 16
+
+
+def test_planes_with_a_mask_that_stop_at_different_counts_have_finite_gradients():
+    f, lam = rand(2, 1, 6, 5).requires_grad_(), torch.tensor([1e-3, 1.0]).view(2, 1, 1, 1)
+    solution = tvlayers.ROF(backend="torch").solve(f, lam=lam, mask=0.5 + rand(6, 5))
+    assert solution.iterations[0] < solution.iterations[1]
+    assert torch.autograd.grad(solution.u.square().sum(), f)[0].isfinite().all()

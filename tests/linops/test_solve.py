@@ -7,6 +7,7 @@ import cvxpy as cp
 import pytest
 import skimage.data
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import tvlayers
 from tests import exact
@@ -241,8 +242,9 @@ def test_what_does_not_go_with_an_operator():
         ROF()(Y, operator=identity, kernel=torch.ones(1, 1))
     with pytest.raises(ValueError, match="weighs the measurements"):
         ROF()(Y, operator=identity, mask=torch.ones(5))
+    rof = ROF()
     with pytest.raises(RuntimeError, match="runs eagerly"):
-        torch.func.vmap(lambda y: ROF()(y, operator=identity))(Y)
+        make_fx(lambda y: rof(y, operator=identity))(Y)
     with pytest.raises(ValueError, match="norm must be a positive"):
         Operator(same, same, norm=0)
 

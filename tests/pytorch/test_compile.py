@@ -141,10 +141,12 @@ def test_gradients_per_sample(f):
     torch.testing.assert_close(compiled(call)(f, torch.tensor(0.1)), call(f, torch.tensor(0.1)))
 
 
-def test_forward_mode_is_refused(f):
+def test_forward_mode(f):
+    def tangent(f):
+        return torch.func.jvp(layer, (f,), (f * f,))[1]
+
     layer = tvlayers.ROF(iterations=3)
-    with pytest.raises(RuntimeError, match="no forward-mode derivatives"):
-        compiled(lambda f: torch.func.jvp(layer, (f,), (f,)))(f)
+    torch.testing.assert_close(compiled(tangent)(f), tangent(f))
 
 
 def test_project_ball(assert_same):

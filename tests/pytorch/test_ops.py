@@ -30,7 +30,9 @@ def recorded(layer, f):
 def check_inner_operators(layer, f, **options):
     calls = recorded(layer, f)
     overload = "watching" if layer.options.tol else "default"
-    assert set(calls) == {getattr(op, overload) for op in (OPS.iterate, OPS.pullback, OPS.certify)}
+    assert set(calls) == {
+        getattr(op, overload) for op in (OPS.iterate, OPS.derivative, OPS.certify)
+    }
     for op, (key, tensors, *rest) in calls.items():
         tensors = [tensor.detach().clone() for tensor in tensors]
         tensors[0].requires_grad_(op.overloadpacket == OPS.iterate)
@@ -40,7 +42,7 @@ def check_inner_operators(layer, f, **options):
 def test_no_operator_escapes_these_tests():
     names = torch._C._dispatch_get_all_op_names()
     found = {name.removeprefix("tvlayers::") for name in names if name.startswith("tvlayers::")}
-    inner = {name + x for name in ("iterate", "pullback", "certify") for x in ("", ".watching")}
+    inner = {name + x for name in ("iterate", "derivative", "certify") for x in ("", ".watching")}
     assert found == {*inner, "direct", "project", "solve", "variation"}
 
 

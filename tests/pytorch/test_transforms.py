@@ -178,6 +178,7 @@ def penalty(layer, f):
     return torch.autograd.grad(gradient.square().sum() + f.sum(), f)
 
 
+BACKENDS = "cpu", "torch"
 BEYOND = {
     "dual": dual,
     "jvp": lambda layer, f: func.jvp(layer, (f,), (f,)),
@@ -190,21 +191,24 @@ BEYOND = {
 }
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize("derivative", BEYOND)
-@pytest.mark.parametrize("options", [*SETTINGS[:3], SETTINGS[1] | {"backend": "torch"}], ids=str)
-def test_missing_derivatives_name_the_setting_that_has_them(derivative, options):
-    with pytest.raises(RuntimeError, match='backend="torch" with backward="unrolled"'):
-        BEYOND[derivative](tvlayers.ROF(**options), torch.rand(1, 1, 3, 2))
+def test_every_way_to_ask_for_a_higher_derivative_agrees_with_plain_torch(derivative):
+    f = torch.rand(1, 1, 3, 2)
+    assert_close(*(BEYOND[derivative](tvlayers.ROF(iterations=4, backend=x), f) for x in BACKENDS))
 
 
-def test_traced_gradient_gives_no_silent_zero(f):
-    layer = tvlayers.ROF(iterations=3)
-    gradient = make_fx(func.grad(lambda f: layer(f).square().sum()))(f)
-    with pytest.raises(RuntimeError, match="no second derivatives"):
-        gradient(f.requires_grad_()).sum().backward()
+@pytest.mark.parametrize("derivative", ["penalty", "hessian", "grad of grad"])
+def test_the_implicit_gradient_names_the_cure_for_second_derivatives(derivative):
+    with pytest.raises(RuntimeError, match='use backward="unrolled"'):
+        BEYOND[derivative](tvlayers.ROF(backward="implicit"), torch.rand(1, 1, 3, 2))
 
 
-@pytest.mark.parametrize("derivative", [dual, penalty])
-def test_no_model_gives_a_silent_zero(layer, f, derivative):
-    with torch.set_grad_enabled(derivative is penalty), pytest.raises(RuntimeError, match="torch"):
-        derivative(layer, f)
+def test_a_traced_gradient_has_a_gradient(f):
+    def gradient(backend):
+        layer = tvlayers.ROF(iterations=3, backend=backend)
+        return func.grad(lambda f: layer(f).square().sum())
+
+    traced, f = make_fx(gradient("cpu"))(f), f.clone().requires_grad_()
+    found, expected = (x(f).square().sum() for x in (traced, gradient("torch")))
+    assert_close(torch.autograd.grad(found, f), torch.autograd.grad(expected, f))

@@ -91,7 +91,27 @@ def test_a_fixed_count_keeps_its_iterates_and_gradients(case, inputs, stored):
     }
     for expected in stored:
         assert_close(found["u"], expected["u"], rtol=0, atol=1e-10)
-        assert_close(found, expected, rtol=1e-8, atol=1e-9)
+        if options.get("backward") != "implicit":  # which estimates the minimiser's gradient
+            assert_close(found, expected, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::tvlayers.ConvergenceWarning")
+def test_an_implicit_gradient_at_a_fixed_count_is_as_accurate_as_it_was():
+    ratios = []
+    for (model, _, options, names), inputs, stored in [each.values for each in stored_iterates()][
+        ::3
+    ]:
+        if options.get("backward") == "implicit" and options.get("fidelity") != "l1":
+            fast = options | {"backend": "cpu"}
+            long = fast | {"iterations": 600, "backward_iterations": 600}
+            now, exact = (replay.differentiated(model, x, names, inputs) for x in (fast, long))
+            for name in exact.keys() - {"u"}:
+                wanted = exact[name].flatten()
+                new, old = ((x[name].flatten() - wanted).norm() for x in (now, stored[0]))
+                ratios.append((new + 1e-3 * wanted.norm()) / (old + 1e-3 * wanted.norm()))
+    ratios = torch.stack(ratios).nan_to_num(1.0)
+    assert ratios.log().mean() < 0
 
 
 @pytest.mark.usual(10)
@@ -209,7 +229,9 @@ def test_layers_with_every_option_as_pickles_and_as_state_dicts(release):
         text, results = expected["assorted"][name]
         for each in (module, built[name]):
             assert repr(each) == text
-            assert_close(replay.with_gradient(each, expected["f"]), results, rtol=1e-4, atol=1e-5)
+            found = replay.with_gradient(each, expected["f"])
+            kept = slice(-1 if "implicit" in text else None)  # that gradient is an estimate
+            assert_close(found[kept], results[kept], rtol=1e-4, atol=1e-5)
 
 
 @later_releases
@@ -278,4 +300,6 @@ def test_the_prior_among_the_pickled_adapters(release):
 def test_an_exported_mixture_at_another_size_and_with_gradients(release):
     f, results = loaded(release, "expected")["programs"]
     module = torch.export.load(HERE / release / "mixture.pt2").module()
-    assert_close(replay.with_gradient(module, f), results, rtol=1e-4, atol=1e-4)
+    *found, gradient = replay.with_gradient(module, f)
+    assert_close(found, results[:-1], rtol=1e-4, atol=1e-4)
+    assert (gradient - results[-1]).norm() < 0.03 * gradient.norm()  # a part of it is implicit

@@ -7,8 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
+from .._ir.derivative import Tangent, without_tangents
 from .._ir.expr import Name
 from .._ir.formula import Formula, values_of
+from .._ir.jvp import jvp
 from .._ir.program import Extern, Program, Until
 from .._support import progress, torch_private
 from .._support.checks import fitting
@@ -30,13 +32,18 @@ class Executor:
 
     backend: str
     operator: Any = None  # the context of the programs' `Extern`s
+    directions: int = 0  # along how many of them the tensors may come with `Tangent`s
 
     def run(
         self, program: Program, tensors: Tensors, spacing: tuple[float, ...], reports: bool = False
     ) -> Tensors:
-        """Return a program's outputs. If it `reports`, a listener hears of its progress."""
-        like = tensors[program.like]
-        variables = dict(tensors)
+        """Return a program's outputs. If it `reports`, a listener hears of its progress.
+
+        If inputs come with tangents, so do the outputs.
+        """
+        like, variables = tensors[program.like], dict(tensors)
+        if self.directions:
+            program = _with_tangents(program, variables, self.directions)
         for name, value in formulas_of(program, spacing).items():
             value = fitting("a number that follows from the spacing", value, like.dtype)
             variables[name] = like.new_full([1] * like.ndim, value)
@@ -66,6 +73,18 @@ class Executor:
         Under torch.func the flags can be read too, though `can_look` denies that for other values.
         """
         return wanted if torch_private.unwrapped(like) is not None else min(wanted, BLIND_LIMIT)
+
+
+def _with_tangents(program: Program, variables: Tensors, directions: int) -> Program:
+    """Return the `jvp` for the tangents among the variables, and add the zeros that it reads."""
+    for direction in range(directions):
+        given = (x for x in variables if isinstance(x, Tangent) and x.direction == direction)
+        program = jvp(program, program.inputs.intersection(x.of for x in given), direction)
+    for name in program.inputs.difference(variables):
+        if isinstance(name, Tangent):
+            x = variables[without_tangents(name)[0]]
+            variables[name] = x.new_zeros(()).expand_as(x)
+    return program
 
 
 @lru_cache(maxsize=512)

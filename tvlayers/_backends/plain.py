@@ -155,7 +155,7 @@ class Machine:
             case (("log" | "exp" | "floor"), (x,)):
                 return getattr(self.tensor(x), op)()
             case "total", (x,):
-                return self.total(self.tensor(x).detach())
+                return self.total(self.tensor(x) if attr else self.tensor(x).detach())
             case "peak", (x,):
                 return self.field(x).detach().amax(tuple(range(-self.dims, 0)), keepdim=True)
             case "scalar", (x,):

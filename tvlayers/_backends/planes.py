@@ -35,7 +35,9 @@ class Planes:
             if self.everything:
                 whole[name] = x
             else:
-                write = torch.index_put if x.requires_grad else torch.index_put_
+                # Autograd may have saved a scalar too, though that has no gradient itself.
+                is_saved = x.requires_grad or all(n == 1 for n in x.shape[2:])
+                write = torch.index_put if is_saved else torch.index_put_
                 whole[name] = write(whole[name], self.index, x if self.by_sample else x[:, 0])
 
 
@@ -47,7 +49,7 @@ def by_groups(
     for label in labels.unique().long().tolist():
         planes = Planes(labels == label, by_sample)
         part = function(label, planes.take(tensors))
-        if not (whole or planes.everything):
-            whole = {name: x.new_empty(*labels.shape[:2], *x.shape[2:]) for name, x in part.items()}
+        for name in () if planes.everything else part.keys() - whole.keys():
+            whole[name] = part[name].new_zeros(*labels.shape[:2], *part[name].shape[2:])
         planes.put(whole, part)
     return whole

@@ -82,7 +82,7 @@ def _mirrors(job: Job, kernel: torch.Tensor) -> bool:
     """
     if job.has_fixed_count:
         return job.arguments.fidelity == "l2" and not job.arguments.bounds
-    return is_symmetric(kernel[None, None])
+    return bool(is_symmetric(kernel[None, None]))
 
 
 def inpaint(job: Job) -> Result:

@@ -1,172 +1,157 @@
-"""The derivative of the minimiser, by the implicit function theorem (Christianson 1994).
+"""The derivatives of the minimiser, by the implicit function theorem.
 
-At a fixed point x = T(x, θ) the gradient is the Neumann series Σₖ Bᵀ (Jᵀ)ᵏ g, with J and B the
-derivatives of T. That is the backward step of the unrolled gradient, repeated on one state. Every
-step size gives the same sum.
+Each is a second solve, of the problem linearised at the first one's last state. It has steps and a
+stop of its own, and keeps no tape. `_solvers/algorithms/linearised.py` states that problem.
 """
 
-import math
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
-import torch
-from torch import Tensor
-
-from .._ir.derivative import Cotangent
-from .._ir.expr import Name
-from .._ir.program import Block, Extern, Program, Repeat, Round, Until, skip
-from .._ir.vjp import Reversal, gradients_in
-from .._problem.keys import F, Key
-from .._solvers.goals import AGE, STOP, Budget, Goal, Role, Start
-from .._solvers.method import Method
-from .._solvers.monitor import USUAL
-from .._solvers.operator import calls
-from .._solvers.program import program_of, solve_on_grid
+from .._ir.derivative import Cotangent, Tangent
+from .._ir.expr import Fields, Graph, Name, substituted
+from .._ir.jvp import jvp
+from .._ir.program import Block, Call, Program, Repeat, copies, skip, steps_in
+from .._ir.vjp import gradients_in, vjp, with_scalars_summed
+from .._problem.grid.terms import IMAGE
+from .._problem.keys import OBSERVED, F
+from .._problem.problem import Problem
+from .._solvers.algorithms.linearised import POINT, SUBGRADIENT, Linearised, point_of, prefixed
+from .._solvers.algorithms.primal_dual import PDHG, PrimalDual
+from .._solvers.goals import AGE, STOP, Budget, Goal, Start
+from .._solvers.graphs import graph_of, scalar_graph, split_graph
+from .._solvers.method import Method, method_for
+from .._solvers.operator import Apply, calls, grid_of
+from .._solvers.program import iterating, program_of, settings
 from .._solvers.quality import warn_if_short
 from .._solvers.solver import Solver
+from .._solvers.state import DATA_DUAL, State
 from .._solvers.steps.adaptive import RINGING, ROUND_END, ROUND_START
+from .._solvers.steps.frozen.schedules import schedule_for
 from .._solvers.stopping.change import PROMISE
 from .._solvers.stopping.tolerance import CRITERION
 from .._support import torch_private
 from .._support.tensors import Tensors
 
-_SETTLED = Key("settled")
-LONGEST_ROUND = 640
-LANDING_STEPS = 4
-REFINING_LIMIT = 512  # by then the regions have merged, and a hard solve need not run twice
+# Steps that come before the point is taken. Over-relaxed iterates on a schedule oscillate, which a
+# few plain steps end. Auxiliary unknowns may not have settled when a default call stops.
+LANDING_STEPS, SETTLING_STEPS = 4, 32
+
+_INCREMENT, _RESIDUAL = "increment", "residual"
 
 
-def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Tensors:
-    """Return the gradients per pixel, from the inputs, the last state and the cotangents."""
-    assert solver.adjoint is not None
-    executor, f, (limit, tol, is_default) = solver.executor, tensors[F], solver.adjoint
-    if tol and not torch_private.can_look(f):
-        limit, tol = executor.limit(limit, f), None
-    method = solver.method
-    if method.goal is Goal.DEFAULT and method.role is not Role.COARSE and torch_private.can_look(f):
-        tensors = _refined(solver, tensors)
-    point = f.new_zeros([1] * f.ndim)
-    age = tensors.get(STOP, point + solver.budget.limit) + tensors.get(AGE, 0.0)
-    given = tensors | {AGE: age, ROUND_START: point, ROUND_END: point + math.inf, RINGING: point}
-    if tol and executor.operator is not None and F not in wanted:
-        wanted += (F,)  # the one gradient that each sample has alone
-    saves = executor.backend == "cpu" and executor.operator is None
-    program = _series(method.variant(goal=None).generic, Budget(limit, tol), wanted, saves)
-    found = executor.run(program, given, method.problem.grid.spacing)
-    if tol:
-        what = "the adjoint solve of the implicit gradient"
-        asked = Budget(limit, PROMISE if is_default else tol)  # ours has a margin
-        warn_if_short(found.pop(CRITERION), found.pop(STOP), what, asked, "backward_")
-    return gradients_in(found, tensors)
+def derivative(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Tensors:
+    """Return the gradients to the `wanted` inputs, or if there are none, the unknowns' tangents.
 
-
-def _refined(solver: Solver, tensors: Tensors) -> Tensors:
-    """Run a default call for as long again, with the steps at which it stopped.
-
-    The series is the derivative at that state. It is far off while two regions have yet to merge,
-    although the step between them is too small to matter to the result.
+    `tensors` holds the inputs, the last state and control, and the cotangents or some tangents.
     """
-    count = tensors[STOP].clamp(USUAL, REFINING_LIMIT)
-    method = solver.method.variant(goal=None, start=Start.STATE, masks_updates=True)
-    point = count.new_zeros([1] * count.ndim)
-    given = tensors | {STOP: count, ROUND_END: count, ROUND_START: point, RINGING: point}
-    found = solve_on_grid(solver.executor, method, given, Budget(int(count.max())), keep_state=True)
-    return tensors | {key: found[key] for key in method.state_keys}
+    assert solver.adjoint is not None
+    executor, first, f = replace(solver.executor, directions=0), solver.method, tensors[F]
+    problem, (limit, tol, is_default) = first.problem, solver.adjoint
+    inputs = (*problem.keys, *problem.parameters)  # the minimiser depends on no others
+    varied: tuple[Name, ...] = tuple(x for x in inputs if Tangent(x) in tensors)
+    wanted = tuple(x for x in wanted if x in inputs)
+    if not (varied or wanted):
+        return {}
+    if not set(varied).isdisjoint(problem.parameters):
+        varied += (*Apply(problem, adjoint=False).writes, *Apply(problem, adjoint=True).writes)
+    kind = type(first.algorithm) if isinstance(first.algorithm, PrimalDual) else PDHG
+    if first.schedule and not (tol or problem.has_operator):
+        # A short count leaves no time to adapt the steps, and the schedule suits this problem too.
+        second = method_for(Linearised(problem, schedule_for(problem, kind.name), kind, varied))
+    else:
+        second = method_for(Linearised(problem, None, kind, varied), Goal.COUNT)
+    if tol:
+        limit = executor.limit(limit, f)
+        second = second.variant(goal=Goal.TOL, masks_updates=executor.masks_updates)
+
+    count = tensors[STOP] if first.monitor else f.new_full([1] * f.ndim, solver.budget.limit)
+    given = tensors | settings(f, limit, tol) | {AGE: count + tensors.get(AGE, 0.0)}
+    program = _program(first.generic, second.generic, limit, wanted)
+    found = executor.run(program, given, problem.grid.spacing)
+    if tol:
+        criterion, counts = found.pop(CRITERION), found.pop(STOP)
+        if torch_private.can_look(f):
+            what = "the adjoint solve of the implicit gradient"
+            asked = Budget(limit, PROMISE if is_default else tol)  # ours has a margin
+            warn_if_short(criterion, counts, what, asked, "backward_")
+    return gradients_in(found, tensors) if wanted else {Tangent(x): t for x, t in found.items()}
 
 
 @lru_cache(maxsize=256)
-def _series(method: Method, budget: Budget, wanted: tuple[Name, ...], saves: bool) -> Program:
-    """Return the program that sums the series. What it leaves is the gradient to a guess."""
-    problem, (limit, tol) = method.problem, budget
-    enter = calls(problem, [method.enter]) if method.guess_keys else ()
-    fixed = method.variant(start=Start.ZERO)  # so that its steps do not depend on AGE
-    step, finish = calls(problem, fixed.step), calls(problem, [fixed.finish])
-    results, varied = tuple(fixed.finish.outputs), (*wanted, *method.state_keys)
-
-    reversal = Reversal((*enter, *step, *finish), results, varied, saves)
-    of_finish = reversal.of_block(finish)
-    zeros, of_step = reversal.of_pass(step)
-    summed = reversal.cotangents_of(name for name in wanted if name in problem.keys)
-    loop: Block = (Repeat(limit, of_step.backward, stride=0),)
-    if tol:
-        by_sample = problem.has_operator or problem.norm.reduces_channels
-        test = _Test(summed, tuple(map(Cotangent, results)), by_sample, tol)
-        rounds = tuple(_rounds(test, limit))
-        loop = (Until(_SETTLED, of_step.backward, rounds, problem.has_operator, by_sample, 0),)
-    remainder = reversal.of_block(enter).backward
-    outputs = reversal.cotangents_of(wanted)
-
-    body = _landing(method, budget) + of_finish.forward + of_finish.backward + of_step.forward
-    body += zeros + loop + remainder
-    return program_of(method, body, (*outputs, *((CRITERION, STOP) if tol else ())))
+def _program(first: Method, second: Method, limit: int, wanted: tuple[Name, ...]) -> Program:
+    iterations = iterating(second, limit)
+    program = _backward(wanted, second, iterations) if wanted else _forward(second, iterations)
+    body = _to_the_point(first) + program.body
+    control = (CRITERION, STOP) if second.goal is Goal.TOL else ()
+    return replace(program, body=body, outputs=(*program.outputs, *control))
 
 
-def _landing(method: Method, budget: Budget) -> Block:
-    """Return the statements that prepare a state on a frozen schedule for the series.
+def _to_the_point(method: Method) -> Block:
+    """Return the statements that take a solve's last state to the point and its subgradients."""
+    problem, resumed = method.problem, method.variant(goal=None, start=Start.STATE)
+    steps: Block = ()
+    if method.schedule and isinstance(method.algorithm, PrimalDual):
+        plain = replace(method.algorithm, schedule=replace(method.schedule, relaxation=1.0))
+        steps = (Repeat(LANDING_STEPS, calls(problem, resumed.variant(algorithm=plain).step)),)
+    elif method.goal is Goal.DEFAULT and problem.unknowns[1:]:
+        one_round = scalar_graph({ROUND_START: 0, ROUND_END: SETTLING_STEPS, RINGING: 0})
+        steps = (*calls(problem, [one_round]), Repeat(SETTLING_STEPS, calls(problem, resumed.step)))
+    point, subgradients = point_of(method.algorithm, resumed.traced)
+    graphs = _graphs(
+        problem, {POINT: point, SUBGRADIENT: subgradients}, resumed.traced.extrapolated
+    )
+    return steps + calls(problem, graphs) + skip(-steps_in(steps))
 
-    Over-relaxed iterates swing round the solution. Plain steps, with the step sizes at which the
-    plane stopped, take the swing out. An adaptive solve has ended on one.
+
+def _forward(method: Method, iterations: Block) -> Program:
+    """Add to the second solve what gives the unknowns' tangents."""
+    problem, algorithm = method.problem, method.algorithm
+    assert isinstance(algorithm, Linearised)
+    body = iterations + calls(problem, [method.finish])
+    if parameters := frozenset(algorithm.varied).intersection(problem.parameters):
+        image = problem.origin + algorithm.to_pixels(algorithm.state().x[IMAGE])
+        applied = Apply(problem, adjoint=False), Apply(problem, adjoint=True)
+        at_point = (*_at_the_point(method), Call(graph_of({OBSERVED: image}), grid_of(problem)))
+        results = tuple(name for each in applied for name in each.writes)
+        body = jvp(program_of(method, at_point + applied, results), parameters).body + body
+    return program_of(method, body, tuple(method.finish.outputs))
+
+
+def _backward(wanted: tuple[Name, ...], method: Method, iterations: Block) -> Program:
+    """Add to the second solve what gives the gradients: a `vjp` of the optimality conditions.
+
+    For its solution (v, q), the cotangents of the residuals M Δx and -Δp / σ are v and q, and
+    those of the increments Δx and Δp are g - Kᵀq and -Kv.
     """
-    if method.schedule is None:
-        return ()
-    plain = replace(method.algorithm, schedule=replace(method.schedule, relaxation=1.0))
-    step = calls(method.problem, method.variant(algorithm=plain, start=Start.STATE).step)
-    # The iteration whose steps settle the series soonest.
-    at = min(budget.limit // 4, 100) if budget.tol else budget.limit // 4
-    return (Repeat(LANDING_STEPS, step), *skip(at - LANDING_STEPS))
+    problem, algorithm, linear = method.problem, method.algorithm, method.traced
+    assert isinstance(algorithm, Linearised)
+    arguments = linear.arguments.mapped(lambda x: -x)
+    arguments = arguments._replace(x={j: algorithm.from_pixels(x) for j, x in arguments.x.items()})
+    state = algorithm.state()._replace(anchor=None)
+    cotangents = _graphs(problem, {_INCREMENT: arguments, _RESIDUAL: state}, linear.extrapolated)
+    names = [name for graph in cotangents for name in graph.outputs if name.family != OBSERVED]
+
+    step, pins = algorithm.optimality()
+    conditions = {_INCREMENT: step.increments, _RESIDUAL: step.residuals}
+    body = calls(problem, _graphs(problem, conditions, step.extrapolated))
+    back = with_scalars_summed(vjp(program_of(method, body, tuple(names)), wanted))
+    pinned = tuple(
+        Call(substituted(x.graph, pins), x.like) if isinstance(x, Call) else x for x in back.body
+    )
+    seeded = calls(problem, cotangents) + copies({Cotangent(name): name for name in names})
+    return replace(back, body=iterations + seeded + _at_the_point(method) + pinned)
 
 
-@dataclass(frozen=True)
-class _Test(Extern):
-    """Tells whether the last round has changed each sum by less than `tol` of itself.
-
-    That round is an eighth of the series or so; the rest of the tail is taken to be alike. A sum
-    that is zero but for rounding is measured against the outputs' cotangents instead.
-    """
-
-    sums: tuple[Cotangent, ...]
-    cotangents: tuple[Cotangent, ...]
-    by_sample: bool
-    tol: float
-    terms: range = range(0)  # of that round
-
-    @property
-    def _earlier(self) -> dict[Name, Cotangent]:
-        return {("earlier", name): name for name in self.sums}
-
-    @property
-    def reads(self) -> Collection[Name]:
-        return [*self.sums, *self.cotangents, *(self._earlier if self.terms.start else ())]
-
-    @property
-    def writes(self) -> Collection[Name]:
-        return [CRITERION, STOP, _SETTLED, *self._earlier]
-
-    def __call__(self, tensors: Tensors, context: Any) -> Tensors:
-        def length(x: Tensor) -> Tensor:
-            axes = tuple(range(1 if self.by_sample else 2, x.ndim))
-            return torch.linalg.vector_norm(x, dim=axes, keepdim=True)
-
-        least, changes = 0.1 * _largest([length(tensors[x]) for x in self.cotangents]), []
-        for earlier, name in self._earlier.items():
-            size = length(tensors[name] - tensors[earlier] if self.terms.start else tensors[name])
-            changes.append((size / length(tensors[name]).maximum(least)).masked_fill(size == 0, 0))
-        change = _largest(changes)
-        found = {CRITERION: change, STOP: torch.full_like(change, self.terms.stop)}
-        earlier_sums: Tensors = {earlier: tensors[name] for earlier, name in self._earlier.items()}
-        return earlier_sums | found | {_SETTLED: ~(change > self.tol)}
+def _at_the_point(method: Method) -> Block:
+    return copies({key: prefixed(POINT, key) for key in method.lasting_keys})
 
 
-def _rounds(test: _Test, limit: int) -> Iterator[Round]:
-    """Cut the series into rounds, each of which is about an eighth of those before."""
-    done, length = 0, 10
-    while done < limit:
-        length *= 2 if 8 * length <= done and length < LONGEST_ROUND else 1
-        terms = range(done, done := min(done + length, limit))
-        yield Round(len(terms), (replace(test, terms=terms),))
-
-
-def _largest(values: list[Tensor]) -> Tensor:
-    return torch.stack(torch.broadcast_tensors(*values)).amax(0)
+def _graphs(problem: Problem, states: Mapping[str, State], image: Fields | None) -> list[Graph]:
+    """Return the graphs of some states, each under a prefix. An operator is given the image."""
+    outputs = {
+        prefixed(prefix, key): x
+        for prefix, state in states.items()
+        for key, x in state.keyed(problem).items()
+    }
+    return split_graph(problem, outputs, [prefixed(x, DATA_DUAL) for x in states], image)

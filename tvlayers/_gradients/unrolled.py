@@ -5,6 +5,7 @@ solve with that count, and so runs the iterations again, with checkpoints.
 """
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 from .._backends.planes import by_groups
@@ -17,7 +18,7 @@ from .._solvers.goals import STOP, Goal
 from .._solvers.method import Method
 from .._solvers.program import replaying, settings
 from .._solvers.solver import Solver
-from .._support import torch_private
+from .._support import progress, torch_private
 from .._support.tensors import Tensors
 
 # The CPU kernels hold the states of one small image at a time. Up to this many values they keep
@@ -65,3 +66,10 @@ def backward(
     """Return the program from the cotangents of the unknowns to those of the wanted inputs."""
     forward = checkpoint(replaying(method, count)) if checkpointed else replaying(method, count)
     return with_scalars_summed(vjp(forward, wanted, saves_intermediates))
+
+
+def tangents(solver: Solver, tensors: Tensors) -> Tensors:
+    """Solve again, with the tangents that `tensors` holds beside the inputs."""
+    can_look = torch_private.can_look(tensors[F])
+    with progress.reporting(None):
+        return replace(solver, keep_state=False).on_grids(tensors, solver.executor, can_look)

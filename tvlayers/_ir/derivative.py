@@ -1,6 +1,6 @@
-"""Reverse-mode differentiation of a graph, which turns a step into its backward step."""
+"""The derivatives of a graph: its `pullback` in reverse mode, and its `pushforward`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,16 +12,16 @@ from .expr import (
     Graph,
     Name,
     drop,
+    linear_total,
     materialise,
     materialise_cotangent,
+    scalar,
     shift,
     symbol,
     transform,
     where,
 )
 from .transforms import ADJOINT
-
-_CONSTANT = "less", "floor", *REDUCTIONS  # no cotangent passes through these
 
 
 class Cotangent(NamedTuple):
@@ -36,13 +36,41 @@ class Cotangent(NamedTuple):
     kind: str = "cotangent"  # so that it equals no other name
 
 
+class Tangent(NamedTuple):
+    """Names the tangent of a variable along one of several directions, which count from zero."""
+
+    of: Name
+    direction: int = 0
+    kind: str = "tangent"  # so that it equals no other name
+
+
+def tangent_name(name: Name, directions: Iterable[int]) -> Name:
+    """Name the mixed derivative of a variable along some directions, which must ascend."""
+    for direction in directions:
+        name = Tangent(name, direction)
+    return name
+
+
+def without_tangents(name: Name) -> tuple[Name, tuple[int, ...]]:
+    """Undo `tangent_name`."""
+    directions: tuple[int, ...] = ()
+    while isinstance(name, Tangent):
+        directions, name = (name.direction, *directions), name.of
+    return name, directions
+
+
+def _is_constant(item: Expr) -> bool:
+    """Tell whether an operation counts as having the derivative zero."""
+    return item.op in ("less", "floor", *REDUCTIONS) and item.attr != "linear"
+
+
 @lru_cache(maxsize=1024)
 def dependencies(graph: Graph) -> dict[Name, list[Name]]:
     """List for each output the inputs with respect to which it has a derivative."""
     bits = {item: 1 << place for place, item in enumerate(graph.inputs.values())}
     for item in graph.nodes:
         bits.setdefault(item, 0)
-        for arg in () if item.op in _CONSTANT else item.args:
+        for arg in () if _is_constant(item) else item.args:
             bits[item] |= bits[arg]
     return {
         output: [name for name, x in graph.inputs.items() if bits[item] & bits[x]]
@@ -65,7 +93,7 @@ def pullback(
     active: set[Expr] = set()
     for item in graph.nodes:
         is_wanted = item.op == "input" and item.attr in result
-        if is_wanted or (item.op not in _CONSTANT and any(arg in active for arg in item.args)):
+        if is_wanted or (not _is_constant(item) and any(arg in active for arg in item.args)):
             active.add(item)
 
     cotangents = {item: result[name] for name, item in graph.inputs.items() if name in result}
@@ -88,6 +116,57 @@ def pullback(
             if arg in active:
                 cotangents[arg] = cotangents.get(arg, ZERO) + part
     return Graph({each: result[each.of] for each in wanted})
+
+
+@lru_cache(maxsize=1024)
+def pushforward(
+    graph: Graph, inputs: tuple[Name, ...], outputs: tuple[Name, ...], direction: int
+) -> Graph:
+    """Return the graph that also maps the tangents of some inputs to those of some outputs."""
+    given = (graph.inputs[name] for name in inputs)
+    found = tangents_of(graph, {x: symbol(Tangent(x.attr, direction), x.uniform) for x in given})
+    more = {Tangent(name, direction): found[graph.outputs[name]] for name in outputs}
+    return Graph({**graph.outputs, **more})
+
+
+def tangents_of(graph: Graph, given: Mapping[Expr, Expr]) -> dict[Expr, Expr]:
+    """Return the tangent of each node of a graph, from those of some of its inputs."""
+    found = dict(given)
+    for item in graph.nodes:
+        if item.op == "project" and len(item.attr[0].args) > 2:
+            ball, index = item.attr
+            found[item] = _ball_tangent(ball, index, [found.get(x, ZERO) for x in ball.args])
+        elif item.args and not _is_constant(item):
+            found[item] = _tangent(item, [found[x] for x in item.args])
+        else:
+            found.setdefault(item, ZERO)
+    return found
+
+
+def _ball_tangent(ball: Expr, index: int, of_arguments: Sequence[Expr]) -> Expr:
+    (factor, normal), (growth, *of_vector) = geometry(ball), of_arguments
+    radial = sum((t * n for t, n in zip(of_vector, normal, strict=True)), ZERO)
+    return (of_vector[index] - radial * normal[index]) * factor + growth * normal[index]
+
+
+def _tangent(y: Expr, of_arguments: Sequence[Expr]) -> Expr:
+    match y.op, of_arguments:
+        case "scalar", (t,):
+            return scalar(t)
+        case "total", (t,):
+            return linear_total(t)
+        case "where", (_, a, b):
+            return where(y.args[0], a, b)
+        case "shift", (t,):
+            return shift(t, axis=y.attr[0], step=y.attr[1])
+        case "materialise", (t,):
+            return materialise(t)
+        case "materialise_cotangent", (t,):
+            return materialise_cotangent(t)
+        case "transform", (t,):
+            return transform(t, kind=y.attr)
+    # The other operations are pointwise, so they multiply tangents and cotangents alike.
+    return sum((_rule(y, t)[n] for n, t in enumerate(of_arguments) if t is not ZERO), ZERO)
 
 
 def vector_projections(graph: Graph) -> dict[Expr, list[Expr]]:
@@ -116,6 +195,8 @@ def _rule(y: Expr, g: Expr) -> tuple[Expr, ...]:
             return g, -g
         case (("project" | "scalar"), _):
             return (g,)
+        case "total", _:
+            return (linear_total(g),)
         case "neg", _:
             return (-g,)
         case "mul", (a, b):

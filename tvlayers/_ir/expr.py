@@ -281,6 +281,12 @@ def total(x: Expr) -> Expr:
 
 
 @_elementwise
+def linear_total(x: Expr) -> Expr:
+    """Return the `total`, but with the derivative that a sum has."""
+    return x if x is ZERO else node("total", x, attr="linear", uniform=True)
+
+
+@_elementwise
 def peak(x: Expr) -> Expr:
     """Return the maximum over each plane. Derivatives treat it as a constant.
 

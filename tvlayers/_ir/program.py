@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.tensors import Tensors
+from .._support.tensors import Tensors, detached, gradients_of, leaf
 from .expr import ZERO, Graph, Name
 
 Names = frozenset[Name]
@@ -92,17 +92,34 @@ class Extern(Statement):
         context: Any,
     ) -> Tensors:
         """Return the cotangents of the `wanted` arguments, from shares of those of the results."""
-        leaves = {name: tensors[name].detach().requires_grad_() for name in wanted}
+        leaves, found = self._recorded(tensors, wanted, context)
+        pairs = [(found[name], x.sum_to_size(found[name].shape)) for name, x in cotangents]
+        return dict(zip(wanted, gradients_of(pairs, leaves), strict=True))
+
+    def push_forward(
+        self, tensors: Tensors, tangents: Tensors, wanted: Collection[Name], context: Any
+    ) -> tuple[Tensors, Tensors]:
+        """Return its results, and the tangents of the `wanted` ones.
+
+        J t is the gradient of ⟨Jᵀg, t⟩ to g. torch's own forward mode could not be nested.
+        """
+        leaves, found = self._recorded(tensors, tangents, context)
         with torch.enable_grad():
-            found = self({name: tensors[name].detach() for name in self.reads} | leaves, context)
-        pairs = [(found[name], x) for name, x in cotangents if found[name].requires_grad]
-        gradients = torch.autograd.grad(
-            [y for y, _ in pairs],
-            list(leaves.values()),
-            [x.sum_to_size(y.shape) for y, x in pairs],
-            materialize_grads=True,
-        )
-        return dict(zip(wanted, gradients, strict=True))
+            dummies = [torch.zeros_like(found[name]).requires_grad_() for name in wanted]
+            pulled = gradients_of(zip(map(found.__getitem__, wanted), dummies, strict=True), leaves)
+        pairs = ((x, t.expand_as(x)) for x, t in zip(pulled, tangents.values(), strict=True))
+        pushed = dict(zip(wanted, gradients_of(pairs, dummies), strict=True))
+        return found if torch.is_grad_enabled() else detached(found), pushed
+
+    def _recorded(
+        self, tensors: Tensors, names: Collection[Name], context: Any
+    ) -> tuple[list[Tensor], Tensors]:
+        """Run under autograd. Return some of the arguments as it saw them, and the results."""
+        given = {name: tensors[name] for name in self.reads}
+        given = given if torch.is_grad_enabled() else detached(given)
+        with torch.enable_grad():
+            leaves = {name: leaf(given[name]) for name in names}
+            return list(leaves.values()), self(given | leaves, context)
 
 
 def _needing(reads: Iterable[Name], writes: Collection[Name], live: Names) -> Names:

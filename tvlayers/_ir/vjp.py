@@ -4,7 +4,7 @@ Each statement gives a forward part, which also saves what is needed later, and 
 new program runs all forward parts, and then the backward ones in reverse order.
 """
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import count
@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import torch
 
 from .._support.tensors import Tensors
+from .activity import active_variables, flows
 from .checkpoint import Segment
-from .derivative import Cotangent, dependencies, pullback
-from .expr import Graph, Name, scalar, symbol, total
+from .derivative import Cotangent, pullback, tangent_name, without_tangents
+from .expr import Graph, Name, linear_total, scalar, symbol
 from .intermediates import with_intermediates
 from .program import (
     Block,
@@ -41,7 +42,7 @@ def vjp(program: Program, wanted: Collection[Name], saves_intermediates: bool = 
 
     Its outputs are `Cotangent`s. An input has none if the outputs do not depend on it.
     """
-    reversal = Reversal(program.body, program.outputs, wanted, saves_intermediates)
+    reversal = _Reversal(program.body, program.outputs, wanted, saves_intermediates)
     forward, backward = reversal.of_block(without_until(program.body))
     return replace(program, body=forward + backward, outputs=reversal.cotangents_of(wanted))
 
@@ -62,15 +63,20 @@ def with_scalars_summed(program: Program) -> Program:
 
 @lru_cache(maxsize=64)
 def _totals(fields: int) -> Graph:
-    return Graph({("share", n): scalar(total(symbol(("share", n)))) for n in range(fields)})
+    return Graph({("share", n): scalar(linear_total(symbol(("share", n)))) for n in range(fields)})
 
 
 def gradients_in(outputs: Tensors, inputs: Tensors) -> Tensors:
-    """Name the outputs of a `vjp` by its inputs. Where an input has several shares, add them up."""
+    """Name the outputs of a `vjp` by its inputs, and their tangents by those inputs' tangents.
+
+    Where an input has several shares, add them up.
+    """
     found: Tensors = {}
-    for (name, *_), share in outputs.items():
-        if name in found:
-            shape = inputs[name].shape
+    for output, share in outputs.items():
+        cotangent, directions = without_tangents(output)
+        assert isinstance(cotangent, Cotangent)
+        if (name := tangent_name(cotangent.of, directions)) in found:
+            shape = inputs[cotangent.of].shape
             share = share.sum_to_size(shape) + found[name].sum_to_size(shape)
         found[name] = share
     return found
@@ -89,16 +95,13 @@ class Saved(NamedTuple):
     kind: str = "saved"  # so that it equals no other name
 
 
-class Reversal:
+class _Reversal:
     """Reverses the statements of a body, which it must be given from the last to the first."""
 
     def __init__(
         self, body: Block, outputs: Collection[Name], wanted: Collection[Name], saves: bool
     ) -> None:
-        flows = list(_flows(body))
-        varied = _reached(wanted, [(source.of, target) for target, source in flows])
-        useful = _reached(outputs, [(target, source.of) for target, source in flows])
-        self._active = varied & useful
+        self._active = active_variables(body, wanted, outputs)
         # The cotangents that have a value here. The others are zero.
         self._held = {Cotangent(name): None for name in outputs if name in self._active}
         self._like = next(each.like for each in nested(body) if isinstance(each, Call))
@@ -119,7 +122,7 @@ class Reversal:
     def of_block(self, block: Block) -> Parts:
         return _joined([self._of_statement(each) for each in reversed(block)][::-1])
 
-    def of_pass(self, body: Block) -> tuple[Block, Parts]:
+    def _of_pass(self, body: Block) -> tuple[Block, Parts]:
         """Return what must come before the backward passes of a loop, and the parts of one pass.
 
         Each backward pass leaves the very cotangents that it takes, so that it can be repeated.
@@ -129,7 +132,7 @@ class Reversal:
         self._changing, self._places, self._in_loop = writes_of(body), count(-1, -1), True
         # A pass adds to the cotangents of what it reads from outside, so those must exist.
         read = Repeat(1, body).live_before(frozenset(self._active))
-        flowing = [x for y, x in _flows(body) if {x.of, y} <= self._active and x.of in read]
+        flowing = [x for y, x in flows(body) if {x.of, y} <= self._active and x.of in read]
         before = self._zeros(flowing)
         carried = list(self._held)  # any that a pass uses up, it must zero for the next
         forward, backward = self.of_block(body)
@@ -150,7 +153,7 @@ class Reversal:
                 self._cotangents(statement)  # drops those of the targets of constants
                 parts = Parts((statement,), back_call)
             case Repeat(length, body, 1, (), ()):
-                before, (forward, backward) = self.of_pass(body)
+                before, (forward, backward) = self._of_pass(body)
                 taped = tuple(name for name in writes_of(forward) if isinstance(name, Saved))
                 back_again = Repeat(length, backward, -1, loads=taped)
                 parts = Parts((Repeat(length, forward, stores=taped),), (*before, back_again))
@@ -195,7 +198,7 @@ class Reversal:
         for each in given:
             del self._held[each]
         results = {each.of for each in given}
-        flowing = (x for y, x in _flows((statement,)) if y in results and x.of in self._active)
+        flowing = (x for y, x in flows((statement,)) if y in results and x.of in self._active)
         wanted = dict.fromkeys(flowing)
         accumulated = tuple(each for each in wanted if each in self._held)
         self._held |= wanted
@@ -271,23 +274,3 @@ def _joined(parts: list[Parts]) -> Parts:
     forward = (statement for each in parts for statement in each.forward)
     backward = (statement for each in reversed(parts) for statement in each.backward)
     return Parts(tuple(forward), tuple(backward))
-
-
-def _flows(block: Block) -> Iterator[tuple[Name, Cotangent]]:
-    """Yield each result with the cotangent of each argument that it has a derivative for."""
-    for each in dict.fromkeys(x for x in nested(block) if isinstance(x, Call | Extern | Copy)):
-        if isinstance(each, Call):
-            inputs = each.graph.inputs
-            shares = {x: Cotangent(x, each.like if inputs[x].uniform else None) for x in inputs}
-            yield from ((y, shares[x]) for y, xs in dependencies(each.graph).items() for x in xs)
-        elif isinstance(each, Extern):
-            yield from ((y, Cotangent(x)) for y in each.writes for x in each.reads)
-        else:
-            yield from ((y, Cotangent(x)) for y, x in each.pairs)
-
-
-def _reached(names: Iterable[Name], edges: list[tuple[Name, Name]]) -> set[Name]:
-    found = set(names)
-    while more := {end for start, end in edges if start in found and end not in found}:
-        found |= more
-    return found

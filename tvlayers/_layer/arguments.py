@@ -14,7 +14,7 @@ from .._solvers.choice import is_adaptive
 from .._support import torch_private
 from .._support.checks import check_axes, in_precision, working_dtype
 from .._support.notices import warn
-from .._support.tensors import Tensors, needs_grad
+from .._support.tensors import Tensors
 from . import shapes, usage_warnings
 from .options import Options, data_term_of, has_fixed_count
 from .statement import Data
@@ -43,10 +43,19 @@ def on_pixels(
         kernel = shapes.shape_kernel(given["kernel"], shape, options)
         mirrors = options.kernel_boundary == "reflect" and f.numel()
         if mirrors and not _is_fused(kernel, options, state):
+            refuse_tracers(f, "kernel_boundary='reflect' and frozen steps or a learned kernel")
             data = data._replace(operator=reflected_blur(kernel, data.f))
         else:
             data = data._replace(kernel=kernel)
     return image, _on_image(data, weights, given, image, options)
+
+
+def refuse_tracers(f: Tensor, what: str) -> None:
+    if torch_private.is_tracing() or torch_private.inner_tensor(f).is_meta:
+        raise RuntimeError(
+            f"a solve with {what} calls Python in each iteration, so it runs eagerly, on real "
+            "tensors: it cannot be exported or traced"
+        )
 
 
 def _is_fused(kernel: Tensor, options: Options, state: Sequence[Tensor]) -> bool:
@@ -55,12 +64,18 @@ def _is_fused(kernel: Tensor, options: Options, state: Sequence[Tensor]) -> bool
     There a kernel would get only the symmetric part of its gradient. A fixed count keeps the
     iterates that it has with an operator, and a warm start the path of the solve that it resumes.
     """
-    if options.boundary == "periodic" or options.solver == "multigrid" or not is_symmetric(kernel):
+    if options.boundary == "periodic" or options.solver == "multigrid":
         return False
     if state:  # with an operator a state starts with a matrix
-        return state[0].ndim > 2
-    adaptive = is_adaptive(options.solver, options.iterations, options.tol, has_operator=True)
-    return adaptive and not needs_grad([kernel])
+        suits = state[0].ndim > 2
+    else:
+        adaptive = is_adaptive(options.solver, options.iterations, options.tol, has_operator=True)
+        suits = adaptive and not torch_private.is_differentiated(kernel)
+    if suits and torch_private.is_tracing():  # so the traced program has to check
+        message = "an exported solve with kernel_boundary='reflect' needs a symmetric kernel"
+        torch_private.assert_in_graph(is_symmetric(kernel), message)
+        return True
+    return suits and not torch_private.is_batched(kernel) and bool(is_symmetric(kernel))
 
 
 def measured(

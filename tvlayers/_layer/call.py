@@ -17,7 +17,7 @@ from .._support.notices import one_call
 from .._support.tensors import is_finite, savable, squared
 from .._torch.ops import define_composite
 from . import shapes
-from .arguments import as_known, measured, on_pixels
+from .arguments import as_known, measured, on_pixels, refuse_tracers
 from .minimise import seen
 from .model import REVISION, Model, model_named
 from .options import CALL_ARGUMENTS, has_fixed_count
@@ -72,7 +72,9 @@ def call(
         if operator is None and init.u.shape == init.residual.shape == f.shape:
             tensors[_EARLIER] = (init.u + init.residual).detach()
     if torch.compiler.is_compiling():
-        if operator is not None or "'reflect'" in model.literal:  # a loop in Python
+        # Only its values tell whether a mirrored kernel needs Python. An export assumes not.
+        mirrors = "'reflect'" in model.literal and not torch.compiler.is_exporting()
+        if operator is not None or mirrors:
             eagerly = torch.compiler.disable(_eagerly)
             return eagerly(model.key, model.literal, f, tensors, state, origin, certify, operator)
         names, values = " ".join(tensors), list(tensors.values())
@@ -103,12 +105,8 @@ def _run(
     weights = {name: x for name, x in tensors.items() if name not in given and name != _EARLIER}
     model.check_per_axis(weights)
     _check_arguments(model, [*given, *["operator"] * (operator is not None)], origin)
-    reflects = options.kernel_boundary == "reflect"
-    if (operator is not None or reflects) and not torch_private.is_eager([f, *tensors.values()]):
-        raise RuntimeError(
-            "a solve with an operator or kernel_boundary='reflect' runs eagerly, on real tensors: "
-            "it cannot be exported, traced, or transformed by torch.func or forward mode"
-        )
+    if operator is not None:
+        refuse_tracers(f, "an operator")
 
     # Shape.
     if operator is None:

@@ -8,8 +8,11 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
+from .._support import torch_private
 from .._support.checks import check_axes, fitting, in_precision, working_dtype
+from .._support.tensors import detached
 from . import preconditioners
 from .blur import ReflectedBlur
 from .bound import BoundOperator
@@ -69,8 +72,10 @@ def measurement_of(given: Any, y: Tensor, dims: int) -> Measurement:
     """
     given, stack = given if isinstance(given, Stacked) else (given, None)
     bound = BoundOperator(as_operator(given, dims), stack)
-    with torch.no_grad():
-        u, samples = _examined(bound, y, dims, _known_of(given), (y.shape, y.dtype, dims, stack))
+    with torch.no_grad(), torch_private.without_transforms():
+        blank = torch.zeros((), dtype=y.dtype, device=y.device).expand(y.shape)
+        key = y.shape, y.dtype, dims, stack
+        u, samples = _examined(bound, blank, dims, _known_of(given), key)
     dtype = working_dtype(u)
     if norm := bound.operator.norm:
         fitting("norm or its inverse", max(norm, 1 / norm), dtype)
@@ -136,15 +141,14 @@ def _examined(
 
 def _depended_on(bound: BoundOperator, u: Tensor) -> dict[str, Tensor]:
     """Return the modules' tensors, but for learned ones that the operator does not use."""
+    if not torch_private.is_eager([u]):
+        _refuse_hidden_derivatives(bound, u)
+        return bound.tensors
     if not torch.is_grad_enabled():
         return bound.tensors
     learned = {n: x.detach() for n, x in bound.tensors.items() if x.requires_grad}
     if bound.apply(u, False, bound.tensors | learned).requires_grad:
-        raise ValueError(
-            "the operator uses a tensor that requires grad, which its gradient could not reach: "
-            "make it a parameter or buffer of an nn.Module whose methods are the operator's "
-            "functions, or detach it"
-        )
+        raise _unreachable()
     if not learned:
         return bound.tensors
     leaves = {name: x.requires_grad_() for name, x in learned.items()}
@@ -154,3 +158,21 @@ def _depended_on(bound: BoundOperator, u: Tensor) -> dict[str, Tensor]:
         found = torch.autograd.grad(seen, [*leaves.values()], seen.detach(), allow_unused=True)
     unused = {name for name, gradient in zip(leaves, found, strict=True) if gradient is None}
     return {name: x for name, x in bound.tensors.items() if name not in unused}
+
+
+def _refuse_hidden_derivatives(bound: BoundOperator, u: Tensor) -> None:
+    """Under torch.func or forward mode, refuse functions that hold a differentiated tensor."""
+    try:
+        seen = bound.apply(u.detach(), False, detached(bound.tensors))
+    except RuntimeError:  # it leaves torch, and so cannot hand a derivative on
+        return
+    if seen.requires_grad or forward_ad.unpack_dual(seen).tangent is not None:
+        raise _unreachable()
+
+
+def _unreachable() -> ValueError:
+    return ValueError(
+        "the operator uses a tensor that requires grad, which its gradient could not reach: "
+        "make it a parameter or buffer of an nn.Module whose methods are the operator's "
+        "functions, or detach it"
+    )

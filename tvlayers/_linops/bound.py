@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from functools import partial
 
+import torch
 from torch import Tensor
 
+from .._support.torch_private import inner_tensor
 from .calling import Function
 from .derived import DerivedAdjoint, adjoint_of
 from .layouts import Layout, Linear, layout_for
@@ -29,6 +31,8 @@ class BoundOperator:
         self._derived: Linear | None = None
         self._modules = Modules((operator.forward, operator.adjoint))
         self.tensors = self._modules.tensors
+        # Under torch.func a module holds wrapped tensors, which are of no use outside of it.
+        self._unwrapped = {name: inner_tensor(x) for name, x in self.tensors.items()}
 
     def fit(self, y: Tensor, layout: Layout | None) -> Layout | None:
         """Fit the functions of an operator with a `shape` to y. A later call may skip the trial."""
@@ -55,7 +59,7 @@ class BoundOperator:
         if not adjoint and self.reach is not None:
             x = x * self.reach
         with isolated(x.device):
-            found = self._linear(adjoint, tensors)(x.detach())
+            found = self._linear(adjoint, tensors)(x if torch.is_grad_enabled() else x.detach())
         if adjoint and (dtype := self.operator.dtype):
             found = (found if dtype.is_complex else found.real).to(dtype)
         return found / self.gain if adjoint and self.gain != 1 else found
@@ -64,7 +68,9 @@ class BoundOperator:
         if adjoint and self._derived:
             return self._derived
         function = self._adjoint if adjoint else self._forward
-        linear = partial(function.call, self._modules.using(tensors, function.given))
+        linear = partial(
+            function.call, self._modules.using({**self._unwrapped, **tensors}, function.given)
+        )
         if self._layout is None:
             return linear
         return self._layout.adjoint(linear) if adjoint else self._layout.forward(linear)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tensors import needs_grad, probe
+from .._support import torch_private
+from .._support.tensors import detached, gradients_of, leaf, needs_grad, one_by_one, probe
 from .bound import BoundOperator
 from .fingerprint import Fingerprint
 from .stability import Watch
@@ -48,11 +49,15 @@ class Measurement:
     preconditioner: Tensor | None = None  # positive and detached; it broadcasts to the data
     watch: Watch | None = None  # is shown each image with its measurement
 
-    def __call__(self, x: Tensor, adjoint: bool = False) -> Tensor:
-        """Apply the operator or its adjoint, so that autograd can follow."""
-        if not needs_grad((x, *self.tensors.values())):
-            return self.apply(x, adjoint, self.tensors)
-        return _Linear.apply(self, adjoint, x, *self.tensors.values())
+    def __call__(
+        self, x: Tensor, adjoint: bool = False, tensors: Mapping[str, Tensor] | None = None
+    ) -> Tensor:
+        """Apply the operator or its adjoint, so that autograd and torch.func can follow."""
+        tensors = self.tensors if tensors is None else tensors
+        arguments = x, *tensors.values()
+        if not needs_grad(arguments) and torch_private.is_eager(arguments):
+            return self.apply(x, adjoint, tensors)
+        return _Linear.apply(self, adjoint, *arguments)
 
     def apply(self, x: Tensor, adjoint: bool, tensors: Mapping[str, Tensor]) -> Tensor:
         source, target = (self.data, self.image) if adjoint else (self.image, self.data)
@@ -67,24 +72,22 @@ class Measurement:
         """Tell which measurements depend on the image. A ray that misses it does not."""
         return self(probe(self.image.blank(), seed=0).abs().to(self.image.working_dtype)) != 0
 
-    def expect_backward(self) -> None:
-        """Note what the operator does now, for `check_backward`."""
+    def expect_derivatives(self) -> None:
+        """Note what the operator does now, for `check_unchanged`."""
         if self.fingerprint:
-            self.fingerprint.take(self._responses)
+            with torch_private.without_transforms():
+                self.fingerprint.take(self._responses)
 
-    def check_backward(self) -> None:
-        """Refuse a backward pass that would give a wrong gradient."""
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "a solve with an operator has no second derivatives: drop create_graph"
-            )
+    def check_unchanged(self) -> None:
+        """Refuse a derivative that would be wrong."""
         if self.fingerprint:
-            self.fingerprint.verify(self._responses)
+            with torch_private.without_transforms():
+                self.fingerprint.verify(self._responses)
 
     @torch.no_grad()
     def _responses(self) -> list[Tensor]:
         sides = (self.image, False), (self.data, True)
-        return [self.bound.apply(side.noise(), adjoint, self.tensors) for side, adjoint in sides]
+        return [self.bound.apply(side.noise(), adjoint, {}) for side, adjoint in sides]
 
     def pull_back(
         self,
@@ -99,35 +102,78 @@ class Measurement:
         As ⟨h, Aᵀy⟩ = ⟨Ah, y⟩, only `forward` has to be differentiable, and only in those tensors.
         """
         if not wanted:
-            return self.apply(cotangent, not adjoint, tensors), {}
+            return self(cotangent, not adjoint, tensors), {}
         assert x is not None
         image, dual = (cotangent, x) if adjoint else (x, cotangent)
-        leaves = {name: t.detach().requires_grad_(name in wanted) for name, t in tensors.items()}
-        with torch.enable_grad():
-            seen = self.apply(image, False, leaves)
-        found = torch.autograd.grad(
-            seen,
-            [leaves[name] for name in wanted],
-            dual.reshape(seen.shape),
-            materialize_grads=True,
-        )
-        to_x = seen.detach() if adjoint else self.apply(cotangent, True, tensors)
+        seen, found = self._by_autograd(image, dual, tensors, wanted)
+        to_x = seen if adjoint else self(cotangent, True, tensors)
         return to_x, dict(zip(wanted, found, strict=True))
+
+    def _by_autograd(
+        self, image: Tensor, dual: Tensor, tensors: Mapping[str, Tensor], wanted: Collection[str]
+    ) -> tuple[Tensor, Sequence[Tensor]]:
+        """Return A image, and the gradients of ⟨A image, dual⟩ to some of A's tensors."""
+
+        def seen(*values: Tensor) -> Tensor:
+            return self.apply(image, False, {**tensors, **dict(zip(wanted, values, strict=True))})
+
+        if not torch_private.has_values([image]):  # under torch.func, only its own vjp can nest
+            found, pull_back, *_ = torch.func.vjp(seen, *(tensors[name] for name in wanted))
+            return found, pull_back(dual.reshape(found.shape))
+        if not torch.is_grad_enabled():
+            image, tensors = image.detach(), detached(dict(tensors))
+        with torch.enable_grad():
+            leaves = [leaf(tensors[name]) for name in wanted]
+            found = seen(*leaves)
+        gradients = gradients_of([(found, dual.reshape(found.shape))], leaves)
+        return found if torch.is_grad_enabled() else found.detach(), gradients
 
 
 class _Linear(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, of: Measurement, adjoint: bool, x: Tensor, *tensors: Tensor) -> Tensor:
-        ctx.of, ctx.adjoint = of, adjoint
-        of.expect_backward()
-        ctx.save_for_backward(x if any(ctx.needs_input_grad[3:]) else None, *tensors)
-        return of.apply(x, adjoint, of.tensors)
+    """Applies an operator. Its rules are differentiable in turn."""
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> Any:
+    def forward(of: Measurement, adjoint: bool, x: Tensor, *tensors: Tensor) -> Tensor:
+        of.expect_derivatives()
+        return of.apply(x, adjoint, dict(zip(of.tensors, tensors, strict=True)))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.of, ctx.adjoint, x, *tensors = inputs
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(x if any(ctx.needs_input_grad[3:]) else None, *tensors)
+        ctx.save_for_forward(x, *tensors)
+        ctx.result = output.shape, output.dtype
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor | None) -> Any:
         (x, *saved), names = ctx.saved_tensors, ctx.of.tensors
-        ctx.of.check_backward()
+        if cotangent is None:
+            return (None,) * (3 + len(names))
+        ctx.of.check_unchanged()
         wanted = list(compress(names, ctx.needs_input_grad[3:]))
         tensors = dict(zip(names, saved, strict=True))
         to_x, found = ctx.of.pull_back(x, cotangent, ctx.adjoint, tensors, wanted)
         return None, None, to_x, *map(found.get, names)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        torch_private.refuse_nested_forward_mode()
+        (x, *saved), of, (_, _, of_x, *of_tensors) = ctx.saved_tensors, ctx.of, tangents
+        tensors = dict(zip(of.tensors, saved, strict=True))
+        varied = {name: t for name, t in zip(tensors, of_tensors, strict=True) if t is not None}
+        found = x.new_zeros(ctx.result[0], dtype=ctx.result[1])
+        if varied:  # J t is the gradient of ⟨Jᵀg, t⟩ to g
+
+            def pulled(g: Tensor) -> dict[str, Tensor]:
+                return of.pull_back(x, g, ctx.adjoint, tensors, varied)[1]
+
+            (found,) = torch.func.vjp(pulled, found)[1](varied)
+        return found if of_x is None else found + of(of_x, ctx.adjoint, tensors)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, of: Measurement, adjoint: bool, *tensors: Tensor) -> Any:
+        def function(*given: Tensor) -> tuple[Tensor]:
+            return (_Linear.apply(of, adjoint, *given),)
+
+        return one_by_one(function, info.batch_size, in_dims[2:], tensors)[0][0], 0

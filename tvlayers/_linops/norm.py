@@ -1,12 +1,16 @@
 """Estimates an operator's norm by Lanczos' method, in a fixed count of steps on the device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import compress
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._support import torch_private
 from .._support.constants import constant
-from .._support.tensors import inner, length, probe
+from .._support.tensors import gradients_of, inner, leaf, length, needs_grad, probe
 from .measurement import Measurement
 
 STEPS = 10
@@ -23,40 +27,73 @@ def norm_of(operator: Measurement) -> Tensor:
 
 def estimated_norm(operator: Measurement, factors: Tensor | None = None) -> Tensor:
     """Estimate the norm of the operator with its rows times `factors`. A zero one gets one."""
+    like, tensors = operator.image.blank(), tuple(operator.tensors.values())
 
-    def scaled(x: Tensor, adjoint: bool = False) -> Tensor:
+    def scaled(x: Tensor, adjoint: bool = False, held: Sequence[Tensor] = tensors) -> Tensor:
+        apply = partial(
+            operator, adjoint=adjoint, tensors=dict(zip(operator.tensors, held, strict=True))
+        )
         if factors is None:
-            return operator(x, adjoint)
-        return operator(factors * x, adjoint) if adjoint else factors * operator(x)
+            return apply(x)
+        return apply(factors * x) if adjoint else factors * apply(x)
 
-    seen = scaled(_top_singular_vector(scaled, operator.image.blank()))
+    def top_vector(*held: Tensor) -> Tensor:
+        return _top_singular_vector(partial(scaled, held=held), like)
+
+    is_deferred = needs_grad(tensors) and torch_private.is_eager(tensors)
+    seen = scaled(_Stationary.apply(top_vector, *tensors) if is_deferred else top_vector(*tensors))
     peak = _peak(seen.detach())
     size = length(seen / peak)
     return torch.where(size > 0, MARGIN * peak * size, 1.0)
 
 
-@torch.no_grad()
+class _Stationary(torch.autograd.Function):
+    """Finds the image that maximises ‖Av‖, on which only second derivatives of that norm depend.
+
+    So its own derivative is worked out only once a backward pass has been recorded.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, find: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        ctx.find, ctx.is_needed = find, False
+        ctx.save_for_backward(*tensors)
+        return find(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> Any:
+        ctx.is_needed, needs = ctx.is_needed or torch.is_grad_enabled(), ctx.needs_input_grad[1:]
+        if not ctx.is_needed:
+            return None, *[None] * len(needs)
+        with torch.enable_grad():
+            given = [
+                leaf(x) if need else x for x, need in zip(ctx.saved_tensors, needs, strict=True)
+            ]
+            image = ctx.find(*given)
+        found = iter(gradients_of([(image, cotangent)], list(compress(given, needs))))
+        return None, *(next(found) if need else None for need in needs)
+
+
 def _top_singular_vector(operator: Callable[..., Tensor], like: Tensor) -> Tensor:
     """Approximate the image of length one that the operator amplifies most."""
     start = constant(("start vector", like.shape[1:]), like, lambda: probe(like[:1], seed=0) + 1)
     basis, diagonal, beside = [_unit(start.expand_as(like).contiguous())], [], list[Tensor]()
     seen = operator(basis[0])
-    scale = _peak(seen)  # keeps the squares within float32
+    scale = _peak(seen.detach())  # keeps the squares within float32
     for step in range(STEPS):
         seen = operator(basis[-1]) if step else seen
         rest = operator(seen / scale, adjoint=True) / scale
         diagonal.append(inner(basis[-1], rest))
         if step == STEPS - 1:
             break
-        rest.addcmul_(basis[-1], diagonal[-1], value=-1)
+        rest = rest.addcmul(basis[-1], diagonal[-1], value=-1)
         # In exact arithmetic only the last two vectors matter. With rounding, a singular vector
         # that has converged enters the basis again, and its two copies can cancel.
         for vector in reversed(basis):
-            rest.addcmul_(vector, inner(vector, rest), value=-1)
+            rest = rest.addcmul(vector, inner(vector, rest), value=-1)
         # For a projection the method ends after two steps, and only rounding would be left.
         size = length(rest)
         beside.append(size * (size > 1e-4 * diagonal[0]))
-        basis.append(rest * torch.where(beside[-1] > 0, 1 / size, 0.0))
+        basis.append(rest * ((beside[-1] > 0) / size.masked_fill(beside[-1] == 0, 1.0)))
 
     diagonal_, beside_ = (torch.cat([x.flatten(1) for x in each], 1) for each in (diagonal, beside))
     power = diagonal_.diag_embed() + beside_.diag_embed(1) + beside_.diag_embed(-1)
@@ -64,7 +101,7 @@ def _top_singular_vector(operator: Callable[..., Tensor], like: Tensor) -> Tenso
         power = _unit((power[..., None] * power[:, None]).sum(2))
     image = torch.zeros_like(basis[0])
     for vector, share in zip(basis, power.sum(2).unbind(1), strict=True):
-        image.addcmul_(vector, share.reshape(scale.shape))
+        image = image.addcmul(vector, share.reshape(scale.shape))
     return _unit(image)
 
 

@@ -90,7 +90,7 @@ def wrapped(kernel: Tensor, spatial: Sequence[int], mirrored: bool) -> Tensor:
     return kernel
 
 
-def is_symmetric(kernel: Tensor) -> bool:
+def is_symmetric(kernel: Tensor) -> Tensor:
     """Tell whether a kernel is its own mirror image along each axis, up to rounding."""
     axes, kernel = range(2, kernel.ndim), kernel.detach()
     # The centre is at size // 2, so an even side lacks its last entry.
@@ -98,7 +98,7 @@ def is_symmetric(kernel: Tensor) -> bool:
     whole = torch.nn.functional.pad(kernel, padding)
     rounding = 1e-6 * whole.abs().flatten(2).sum(2)
     errors = ((whole - whole.flip(axis)).abs().flatten(2).sum(2) for axis in axes)
-    return all((error <= rounding).all() for error in errors)
+    return (torch.stack(list(errors)) <= rounding).all()
 
 
 def _cosine_multiplier(kernel: Tensor, like: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from .goals import Budget, Goal
 # The limits of solves that stop on evidence. The slowest ordinary problems, such as a depth map
 # with one known pixel in a hundred, take up to half of the first.
 DEFAULT_LIMIT, TOL_LIMIT, ADJOINT_LIMIT = 12_000, 100_000, 10_000
-DEFAULT_ADJOINT_TOL = 2e-3  # of each round's share, which is about a tenth of what is left to add
+DEFAULT_ADJOINT_TOL = 8e-3  # below this, it is the first solve that limits the accuracy
 
 
 class Choice(NamedTuple):
@@ -25,6 +25,9 @@ class AdjointBudget(NamedTuple):
     limit: int
     tol: float | None = None
     is_default: bool = False  # whether that tolerance is ours, and none that the user asked for
+
+
+DEFAULT_ADJOINT = AdjointBudget(ADJOINT_LIMIT, DEFAULT_ADJOINT_TOL, is_default=True)
 
 
 def usable_solvers(problem: Problem) -> list[str]:
@@ -98,7 +101,7 @@ def choose(
 def adjoint_budget(forward: Choice, iterations: int | None, tol: float | None) -> AdjointBudget:
     """Fill in the budget of an adjoint solve, which stops on evidence if the forward one does."""
     if forward.goal is Goal.DEFAULT and not (iterations or tol):
-        return AdjointBudget(ADJOINT_LIMIT, DEFAULT_ADJOINT_TOL, is_default=True)
+        return DEFAULT_ADJOINT
     if forward.budget.tol:  # the gap is about the square of the error
         tol = tol or math.sqrt(forward.budget.tol) / 10
     return AdjointBudget(iterations or (ADJOINT_LIMIT if tol else forward.budget.limit), tol)

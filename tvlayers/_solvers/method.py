@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._ir.expr import ITERATION, Graph, Name, less, minimum, symbol, where
-from .._problem.grid.spectra import to_spectrum
 from .._problem.keys import Key
 from .._problem.problem import Problem
 from .._problem.units import at_any_spacing
 from .algorithms.algorithm import Algorithm
+from .algorithms.linearised import Linearised
 from .goals import AGE, STOP, Goal, Role, Start
 from .graphs import graph_of, number, split_graph
+from .linear_monitor import LinearMonitor
 from .monitor import Monitor
 from .state import ANCHOR, DATA_DUAL, PRIMAL, RESULT, State, Step, guess_name, keyed_primal
 from .steps.frozen.schedules import Schedule
@@ -84,7 +85,8 @@ class Method:
             return None
         if self.generic is not self:
             return self.generic.monitor
-        return Monitor(self.algorithm, self.traced, self.goal, self.start, self.role)
+        kind = LinearMonitor if isinstance(self.algorithm, Linearised) else Monitor
+        return kind(self.algorithm, self.traced, self.goal, self.start, self.role)
 
     @cached_property
     def finish(self) -> Graph:
@@ -103,8 +105,7 @@ class Method:
         for key in self.traced.state.keyed(problem):
             x = np.array([symbol(guess_name(each)) for each in key.channels(len(problem.f))])
             x = x - problem.f if key == PRIMAL else 0 * x if key == ANCHOR else x
-            spectral = key.family == PRIMAL and self.algorithm.spectral
-            state[key] = to_spectrum(problem.grid, x) if spectral else x
+            state[key] = self.algorithm.from_pixels(x) if key.family == PRIMAL else x
         return graph_of(state)
 
 

@@ -5,7 +5,7 @@ it runs inside the kernels, on a few sums per plane, which here are called its c
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -47,8 +47,9 @@ LIMIT, TOL = Key("limit"), Key("tol")  # inputs
 STOPPED = Key("stopped")
 ERROR = Key("relative error")  # proven or estimated, with its ROUNDING, as a share of CHANGE
 RESTART = Key("restart")  # whether a plane has stopped to start again from coarser grids
+AT_REST = Key("at rest")  # whether a default call has stopped early, with u = f but for rounding
 SNAPSHOT = Key("snapshot")  # the image less its origin, at the last check
-_DRIFT, _INCREMENT, _TERM_INCREMENT = Key("drift²"), Key("increment²"), Key("K increment²")
+DRIFT, _INCREMENT, _TERM_INCREMENT = Key("drift²"), Key("increment²"), Key("K increment²")
 
 USUAL = 64  # an easy solve takes about so many iterations
 SHORTEST_ROUND = 6  # two steps to damp the oscillation, and enough others to amortise the check
@@ -74,7 +75,7 @@ def round_lengths(problem: Problem, limit: int) -> Iterator[int]:
         done += length
 
 
-def _next_round_end(problem: Problem, done: Expr | int) -> Expr:
+def next_round_end(problem: Problem, done: Expr | int) -> Expr:
     """Follow `round_lengths`, in a kernel."""
     length = maximum(2 * floor((done + 0.5) / (2 * _rounds_per_count(problem))), SHORTEST_ROUND)
     length = where(less(length, PIECE), length, floor(length / PIECE) * PIECE)
@@ -121,11 +122,12 @@ class Monitor:
         problem, scales = self.problem, self._change.scales
         control: dict[Key, FieldsLike] = {STOP: number(LIMIT), ERROR: math.inf}
         control |= self._change.first_control()
-        control |= {ROUND_START: 0, ROUND_END: _next_round_end(problem, 0)}
+        control |= {ROUND_START: 0, ROUND_END: next_round_end(problem, 0)}
         control |= self.adaptive.first(scales.lengths) | {RINGING: 0} if self.adaptive else {}
         control |= {CENTRE: scales.centre} if scales.centres else {}
         control |= proof.first_control(scales) if self._proves else {}
         control |= tolerance.first_control() if self.goal is Goal.TOL else {}
+        control |= {AT_REST: 0} if self.goal is Goal.DEFAULT else {}
         control |= {RESTART: 0} if self.role is Role.PROBE else {}
         return [*scales.graphs, scalar_graph(control)]
 
@@ -170,51 +172,71 @@ class Monitor:
         moved = step.displacement
         u = problem.origin - change.scales.centre + moved
         sums: dict[Key, FieldsLike] = {**change.densities(moved, u)}
-        sums[_DRIFT] = change.squared(moved - symbols(SNAPSHOT, len(u)))
+        sums[DRIFT] = change.squared(moved - symbols(SNAPSHOT, len(u)))
         if self._proves:
             # A round ends without relaxation, which leaves the state's own duals in their balls.
             duals = dual_variables(problem) if adaptive else step.duals
             sums |= bound.densities(problem, step, u, duals, bool(adaptive and adaptive.admm))
         if not adaptive:
             return [graph_of({k: summed(problem, x) for k, x in sums.items()} | {SNAPSHOT: moved})]
+        tests = self._tests_residual
+        return self._with_increments(
+            sums, estimate.scalars(problem, step, adaptive, u, change.noise) if tests else {}
+        )
+
+    def _with_increments(
+        self, densities: Mapping[Key, FieldsLike], scalars: Mapping[Key, Expr]
+    ) -> list[Graph]:
+        """Return the graphs that sum some densities and the next step, and take a snapshot."""
+        problem, step, sums = self.problem, self.step, dict(densities)
+        assert self.adaptive is not None
+        index = self.adaptive.variables.index
         for key, x in step.increments.keyed(problem).items():
             x = x * problem.row_bound if key == DATA_DUAL else x
-            move = _INCREMENT.at(adaptive.variables.index(key))
-            sums[move] = sums.get(move, 0) + (x * x).sum()
+            sums[_INCREMENT.at(index(key))] = sums.get(_INCREMENT.at(index(key)), 0) + (x * x).sum()
         sums |= {_TERM_INCREMENT.at(k): x for k, x in enumerate(step.term_increments)}
-        outputs = {key: summed(problem, x) for key, x in sums.items()} | {SNAPSHOT: moved}
-        if self._tests_residual:
-            outputs |= estimate.scalars(problem, step, adaptive, u, change.noise)
-        measured = (
-            [_INCREMENT.at(adaptive.variables.index(DATA_DUAL))] if problem.has_operator else []
+        outputs = {key: summed(problem, x) for key, x in sums.items()} | {
+            SNAPSHOT: step.displacement
+        }
+        measured = [_INCREMENT.at(index(DATA_DUAL))] if problem.has_operator else []
+        return split_graph(problem, {**outputs, **scalars}, measured, step.extrapolated)
+
+    @property
+    def _increments(self) -> Increments:
+        assert self.adaptive is not None
+        return Increments(
+            [length(_INCREMENT.at(n)) for n in range(len(self.adaptive.keys))],
+            [length(_TERM_INCREMENT.at(k)) for k in range(len(self.step.term_increments))],
         )
-        return split_graph(problem, outputs, measured, step.extrapolated)
+
+    def _next_steps(self, noise: Expr) -> dict[Key, Expr]:
+        """Return the control of the next round."""
+        steps = {ROUND_END: next_round_end(self.problem, ITERATION)}
+        if not self.adaptive:
+            return steps
+        # A steady drift covers nearly twice this path, as its steps are relaxed.
+        path = self._increments.of_variables[0] * (ITERATION - number(ROUND_START))
+        # Early oscillation comes from steps that are not yet adapted. Damping it would keep u
+        # near a poor iterate.
+        late = where(less(ITERATION, USUAL), 0, 1)
+        steps[RINGING] = where(less(length(DRIFT), path), late, 0)
+        return steps | self.adaptive.adapted(self._increments, noise)
 
     def _control(self, certified: bool) -> Graph:
         problem, adaptive, noise = self.problem, self.adaptive, self._change.noise
         done, count, span = ITERATION, ITERATION + self.age, ITERATION - number(ROUND_START)
         control = self._change.control() | {ROUND_START: done}
-        steps, change = {ROUND_END: _next_round_end(problem, done)}, control[CHANGE]
-        drift = length(_DRIFT) / span * count
+        change = control[CHANGE]
+        drift = length(DRIFT) / span * count
         if adaptive:
-            increments = Increments(
-                [length(_INCREMENT.at(n)) for n in range(len(adaptive.keys))],
-                [length(_TERM_INCREMENT.at(k)) for k in range(len(self.step.term_increments))],
-            )
-            error = estimate.of_adaptive_steps(adaptive, increments, drift, count, self._change)
+            increments = self._increments
+            error = estimate.of_adaptive_steps(adaptive, increments, drift, count, noise)
             if self._tests_residual:
                 error = maximum(error, estimate.of_residual(self._change))
             if self._proves and problem.unknowns[1:]:
                 coupling = bound.coupling(problem, count)
                 error = maximum(error, estimate.of_coupling(coupling, adaptive, count, noise))
             error = error / change
-            # A steady drift covers nearly twice this path, as its steps are relaxed.
-            path = increments.of_variables[0] * span
-            # Early oscillation comes from steps that are not yet adapted. Damping it would keep u
-            # near a poor iterate.
-            late = where(less(done, USUAL), 0, 1)
-            steps[RINGING] = where(less(length(_DRIFT), path), late, 0)
-            steps |= adaptive.adapted(increments, noise)
         else:
             error = estimate.of_scheduled(drift) / change
 
@@ -223,8 +245,9 @@ class Monitor:
             # Once rounding takes up most of the promise, more iterations gain little.
             target = maximum((PROMISE - control[ROUNDING]) / gain, control[ROUNDING] / 4)
             target = target * COARSE_SHARE if self.role is Role.COARSE else target
+            floored = less(self._change.actual, change)
+            control[AT_REST] = where(floored, where(less(done, USUAL), 1, 0), 0)
             if self._proves:
-                floored = less(self._change.actual, change)
                 error, records = proof.error(problem, error, target, count, change, floored)
                 control |= records
             stop = where(less(target, error), stop, done)  # a NaN stops too
@@ -243,11 +266,15 @@ class Monitor:
             control[RESTART] = where(less(done, stop), far, 0)
             stop = where(less(0, control[RESTART]), done, stop)
 
-        # A plane that has stopped keeps its control, and the steps with which it got there.
-        running, stop = less(done - 0.5, number(STOP)), minimum(stop, number(STOP))
-        control = {key: where(running, x, number(key)) for key, x in control.items()}
-        control |= {key: where(less(done, stop), x, number(key)) for key, x in steps.items()}
-        return scalar_graph(control | {STOP: stop, STOPPED: less(stop, done + 0.5)})
+        return ended(control, self._next_steps(noise), stop)
+
+
+def ended(control: Mapping[Key, FieldsLike], steps: Mapping[Key, Expr], stop: Expr) -> Graph:
+    """Return the graph of a check. A stopped plane keeps its control, and its last steps."""
+    running, stop = less(ITERATION - 0.5, number(STOP)), minimum(stop, number(STOP))
+    found = {key: where(running, x, number(key)) for key, x in control.items()}
+    found |= {key: where(less(ITERATION, stop), x, number(key)) for key, x in steps.items()}
+    return scalar_graph(found | {STOP: stop, STOPPED: less(stop, ITERATION + 0.5)})
 
 
 def _is(count: Expr, value: int) -> Expr:

@@ -91,7 +91,7 @@ class Apply(Extern):
 
     def __call__(self, tensors: Tensors, context: Measurement) -> Tensors:
         x = self._joined([tensors[key] for key in self._source], self.adjoint, context)
-        found = context.apply(x, self.adjoint, self._parameters(tensors))
+        found = context(x, self.adjoint, self._parameters(tensors))
         return self._split(self.writes, found, not self.adjoint)
 
     def needed_back(self, wanted: Collection[Name]) -> Collection[Name]:

@@ -49,6 +49,8 @@ def prepared(
     unrolled_only = torch.no_grad if implicit else nullcontext
     with unrolled_only():
         gain = _gain(problem, linear)
+    if implicit and isinstance(gain, Tensor):
+        gain = gain.detach()  # as forward mode goes on without grad mode
     problem, numbers, units = normalised(problem, numbers, gain, detached=implicit)
 
     guides: Numbers = {}

@@ -49,11 +49,10 @@ def settings(like: Tensor, limit: int | Tensor, tol: float | None = None) -> Ten
 @lru_cache(maxsize=512)
 def solving(method: Method, limit: int, keep_state: bool = False) -> Program:
     """Return the program of a solve with at most `limit` iterations."""
-    prelude, loop = _loop(method, limit)
     control = method.monitor.keys if method.monitor else []
     if method.problem.has_operator and not method.monitor:
         control = _rule(method).control
-    body = (*_first_state(method), *prelude, loop, *calls(method.problem, [method.finish]))
+    body = iterating(method, limit) + calls(method.problem, [method.finish])
     state = method.state_keys if keep_state else ()
     return program_of(method, body, (*method.finish.outputs, *control, *state))
 
@@ -67,6 +66,12 @@ def replaying(method: Method, count: int) -> Program:
     loop = replace(loop, rounds=(*loop.rounds[:-1], loop.rounds[-1]._replace(check=())))
     body = (*_first_state(method), *prelude, loop, *calls(method.problem, [method.finish]))
     return program_of(method, body, tuple(method.finish.outputs))
+
+
+def iterating(method: Method, limit: int) -> Block:
+    """Return the statements of a solve up to its last state."""
+    prelude, loop = _loop(method, limit)
+    return *_first_state(method), *prelude, loop
 
 
 def _loop(method: Method, limit: int) -> tuple[Block, Until]:

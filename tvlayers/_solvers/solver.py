@@ -20,7 +20,7 @@ from . import quality
 from .choice import AdjointBudget
 from .goals import AGE, STOP, Budget, Goal, Role, Start
 from .method import Method
-from .monitor import ERROR, RESTART
+from .monitor import AT_REST, ERROR, RESTART
 from .multilevel.levels import COARSEST, SMALL, Level, climb, levels_for
 from .operator import SAMPLE
 from .program import solve_on_grid, solving
@@ -31,7 +31,7 @@ from .stopping.change import CHANGE
 from .stopping.proof import DISTANCE
 from .stopping.tolerance import CRITERION
 
-_CERTIFYING = STOP, ERROR, CHANGE, DISTANCE, CRITERION, STEP, CENTRE, PRIMAL_WEIGHTS
+_CERTIFYING = STOP, AT_REST, ERROR, CHANGE, DISTANCE, CRITERION, STEP, CENTRE, PRIMAL_WEIGHTS
 
 _known: WeakValueDictionary[str, "Solver"] = WeakValueDictionary()
 _in_programs: dict[str, "Solver"] = {}  # a traced program holds only the name, so these must stay
@@ -84,7 +84,7 @@ class Solver:
     def scalar_keys(self) -> list[Name]:
         """What the gradient and the certificate need of each plane's control."""
         control = solving(self.method.generic, 1).outputs[len(self.method.finish.outputs) :]
-        kept = _CERTIFYING if self.keep_state else (STOP,)
+        kept = _CERTIFYING if self.keep_state else (STOP, AT_REST)
         found = [key for key in control if isinstance(key, Key) and key.family in kept]
         return [*found, RESTART] if self.method.monitor else [*found]
 
@@ -105,27 +105,32 @@ class Solver:
         )
 
     def run(self, tensors: Tensors, executor: Executor | None = None) -> Tensors:
-        """Solve on the given grid, and start again from coarser ones where that proves slow."""
-        method, budget, executor = self.method, self.budget, executor or self.executor
+        """Solve, and warn if the result falls short."""
+        method, budget = self.method, self.budget
         origin = tensors[method.problem.origin_key]
         can_look = method.monitor is not None and torch_private.can_look(origin)
         self.warm_up(lambda: self.run(tensors), origin)
-        if not self.has_levels(origin):
-            found = solve_on_grid(executor, method, tensors, budget, self.keep_state)
-            found |= {RESTART: torch.zeros_like(found[STOP])} if method.monitor else {}
-        elif self.nested or not can_look:
-            found = self._from_coarse_grids(tensors, executor)
-        else:
-            found = solve_on_grid(
-                executor, method.variant(role=Role.PROBE), tensors, budget, self.keep_state
-            )
-            if (slow := found[RESTART] > 0).any():
-                planes = Planes(slow, method.problem.norm.reduces_channels)
-                planes.put(found, self._from_coarse_grids(planes.take(tensors), executor))
+        found = self.on_grids(tensors, executor or self.executor, can_look)
         if can_look and method.goal is Goal.TOL:
             quality.warn_if_short(found[CRITERION], found[STOP], "the solve", budget)
         elif can_look and method.goal is Goal.DEFAULT:
             quality.warn_if_far(found, budget.limit)
+        return found
+
+    def on_grids(self, tensors: Tensors, executor: Executor, can_look: bool) -> Tensors:
+        """Solve on the given grid, and start again from coarser ones where that proves slow."""
+        method, budget, keep_state = self.method, self.budget, self.keep_state
+        if not self.has_levels(tensors[method.problem.origin_key]):
+            found = solve_on_grid(executor, method, tensors, budget, keep_state)
+            return found | ({RESTART: torch.zeros_like(found[STOP])} if method.monitor else {})
+        if self.nested or not can_look:
+            return self._from_coarse_grids(tensors, executor)
+        found = solve_on_grid(
+            executor, method.variant(role=Role.PROBE), tensors, budget, keep_state
+        )
+        if (slow := found[RESTART] > 0).any():
+            planes = Planes(slow, method.problem.norm.reduces_channels)
+            planes.put(found, self._from_coarse_grids(planes.take(tensors), executor))
         return found
 
     def warm_up(self, work: Callable[[], object], like: Tensor, what: Hashable = None) -> None:

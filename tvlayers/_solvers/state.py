@@ -36,6 +36,9 @@ class State(NamedTuple):
         found |= keyed_duals(self.p) | keyed_duals(self.extrapolated_p, EXTRAPOLATED_DUAL)
         return {key: x for key, x in (found | {ANCHOR: self.anchor}).items() if x is not None}
 
+    def mapped(self, function: Callable[[Fields], Fields]) -> "State":
+        return self.combined(self, lambda x, _: function(x))
+
     def combined(self, other: "State", function: Callable[[Fields, Fields], Fields]) -> "State":
         """Apply a function to each of its variables and to the same one of another state."""
 
@@ -63,9 +66,10 @@ class Step(NamedTuple):
     # The others are those of a primal-dual step.
     extrapolated: Fields | None = None  # the image at which the duals take their step
     increments: State = State({}, ())  # how far each variable moves before it is relaxed
-    residual: Fields | None = (
-        None  # ∇G + Kᵀp of the image for the data term G, in the state's basis
-    )
+    # What each variable's step sees of the others: Kᵀp for the unknowns, Kx for the duals.
+    arguments: State = State({}, ())
+    # M Δx and -Δp / σ. Each is zero at a solution; for the image it is -(∇G + Kᵀp).
+    residuals: State = State({}, ())
     term_increments: Sequence[Fields] = ()  # in ADMM, the square of K times the unknowns' increment
 
 

@@ -1,11 +1,13 @@
 """Small functions of tensors that may be complex, and whose first axis is the batch."""
 
 import cmath
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .torch_private import without_transforms
 
 Tensors = dict[Any, Tensor]  # by their names in graphs
 
@@ -36,7 +38,8 @@ def probe(like: Tensor, seed: int) -> Tensor:
     """
     generator = torch.Generator().manual_seed(seed)
     dtype = torch.complex64 if like.is_complex() else torch.float32
-    noise = torch.randn(like.shape[1:], generator=generator, dtype=dtype, device="cpu")
+    with without_transforms():  # vmap refuses random numbers
+        noise = torch.randn(like.shape[1:], generator=generator, dtype=dtype, device="cpu")
     return noise.to(like.device, like.dtype, non_blocking=True).expand(like.shape).contiguous()
 
 
@@ -66,3 +69,42 @@ def is_outlying(x: Tensor, image: Tensor) -> Tensor:
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
     """Shape one value per sample so that it broadcasts to `like`."""
     return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def detached(tensors: Tensors) -> Tensors:
+    return {name: x.detach() for name, x in tensors.items()}
+
+
+def leaf(x: Tensor) -> Tensor:
+    """Return an alias of x to differentiate by, which stays part of any graph that x is in."""
+    return x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
+
+
+def gradients_of(pairs: Iterable[tuple[Tensor, Tensor]], leaves: list[Tensor]) -> list[Tensor]:
+    """Pull back the cotangent in each pair from its result. In grad mode, autograd records that."""
+    followed = [pair for pair in pairs if pair[0].requires_grad]
+    found: Iterable[Tensor | None] = [None] * len(leaves)
+    if followed and leaves:
+        results, cotangents = zip(*followed, strict=True)
+        recorded = torch.is_grad_enabled()
+        found = torch.autograd.grad(results, leaves, cotangents, True, recorded, allow_unused=True)
+    return [torch.zeros_like(x) if g is None else g for x, g in zip(leaves, found, strict=True)]
+
+
+def summed_to(like: Tensor, x: Tensor) -> Tensor:
+    """Sum each plane of x over the axes along which `like` broadcasts."""
+    return x.sum_to_size(*x.shape[:2], *like.shape[2:])
+
+
+def one_by_one(
+    function: Callable[..., Sequence[Tensor]],
+    size: int,
+    in_dims: Sequence[int | None],
+    tensors: Sequence[Tensor],
+) -> tuple[tuple[Tensor, ...], int]:
+    """Apply a function under vmap, to one index of its axis at a time."""
+    pairs = list(zip(tensors, in_dims, strict=True))
+    results = (
+        function(*(x if d is None else x.select(d, n) for x, d in pairs)) for n in range(size)
+    )
+    return tuple(map(torch.stack, zip(*results, strict=True))), 0

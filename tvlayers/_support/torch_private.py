@@ -32,6 +32,8 @@ current_backward_pass = _private("_C._current_graph_task_id")
 _top_hooks = _private("_C._autograd._top_saved_tensors_default_hooks")
 _pop_hooks = _private("_C._autograd._pop_saved_tensors_default_hooks")
 _push_hooks = _private("_C._autograd._push_saved_tensors_default_hooks")
+assert_in_graph = _private("_assert_async")
+_is_batched = _private("_C._functorch.is_batchedtensor")
 _transforms_active = _private("_C._are_functorch_transforms_active")
 _transforms = _private("_C._functorch.get_interpreter_stack")
 _is_wrapped = _private("_C._functorch.is_functorch_wrapped_tensor")
@@ -96,8 +98,7 @@ def unwrapped(tensor: Tensor) -> Tensor | None:
     """Return the values behind any transforms of torch.func, or None if there are none to see."""
     if is_tracing():
         return None
-    while _is_wrapped(tensor):
-        tensor = _unwrapped(tensor)
+    tensor = inner_tensor(tensor)
     real = type(tensor) in _REAL and not tensor.is_meta
     return tensor if real and not (_blind.get() or is_capturing(tensor.device)) else None
 
@@ -111,6 +112,45 @@ def is_eager(tensors: Iterable[Tensor]) -> bool:
 def forward_mode_depth() -> int:
     """Count the forward-mode transforms of torch.func that are active."""
     return sum(each.key().name == "Jvp" for each in _transforms() or ())
+
+
+def refuse_nested_forward_mode() -> None:
+    """torch does not differentiate a custom forward-mode rule in forward mode, and gives zero."""
+    if forward_mode_depth() > 1:
+        raise RuntimeError(
+            "torch cannot nest forward mode through a fused solve: make one of the two derivatives "
+            'a reverse one, as torch.func.hessian does, or use backend="torch"'
+        )
+
+
+@contextmanager
+def without_transforms() -> Iterator[None]:
+    """Suspend the transforms of torch.func, so that new tensors are ordinary ones."""
+    with _private("temporarily_clear_interpreter_stack", "torch._functorch.pyfunctorch")():
+        yield
+
+
+def _layers(tensor: Tensor) -> list[Tensor]:
+    """List a tensor, and those within it that the transforms of torch.func have wrapped."""
+    return [tensor, *_layers(_unwrapped(tensor))] if _is_wrapped(tensor) else [tensor]
+
+
+def inner_tensor(tensor: Tensor) -> Tensor:
+    """Return the ordinary tensor behind any transforms of torch.func."""
+    return _layers(tensor)[-1] if _is_wrapped(tensor) else tensor
+
+
+def is_batched(tensor: Tensor) -> bool:
+    return any(map(_is_batched, _layers(tensor)))
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """Tell whether any derivative to a tensor may be asked for. Outer tangents cannot be seen."""
+    if torch.autograd.forward_ad._current_level >= 0:
+        has_tangent = torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+        if has_tangent or len(_layers(tensor)) > 2:
+            return True
+    return torch.is_grad_enabled() and any(each.requires_grad for each in _layers(tensor))
 
 
 def is_lazy(tensor: Tensor) -> bool:

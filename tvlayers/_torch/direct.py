@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from .._backends import onnx
 from .._support import forks, torch_private
 from .._support.tensors import needs_grad
-from .autograd import as_batch
+from .nodes import as_batch
 from .ops import LIBRARY
 
 

@@ -4,17 +4,18 @@ They are registered through the low-level Library: `torch.library.custom_op` imp
 compiler on first use, which takes longer than everything else in a first call.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._gradients import implicit, multilevel, unrolled
-from .._ir.derivative import Cotangent
+from .._gradients import derivatives
+from .._ir.derivative import Cotangent, Tangent
 from .._ir.expr import Name
 from .._solvers.goals import STOP
-from .._solvers.monitor import RESTART
+from .._solvers.monitor import AT_REST, RESTART
 from .._solvers.quality import Quality, assess
 from .._solvers.solver import Solver
 
@@ -24,7 +25,7 @@ OVERLOADS = "", ".watching"  # a solve with a tolerance takes the second, which 
 
 def operator(name: str, solver: Solver) -> Callable[..., list[Tensor]]:
     asked = solver.adjoint and solver.adjoint.tol and not solver.adjoint.is_default
-    watching = solver.budget.tol or (name == "pullback" and asked)
+    watching = solver.budget.tol or (name == "derivative" and asked)
     packet = getattr(torch.ops.tvlayers, name)
     return packet.watching if watching else packet.default
 
@@ -58,38 +59,53 @@ def saved_keys(solver: Solver) -> list[Name]:
     """List the outputs of a solve that its gradient needs."""
     if solver.adjoint:
         return [*solver.method.state_keys, *solver.scalar_keys]
-    return [key for key in solver.scalar_keys if key in (STOP, RESTART)]
+    return [key for key in solver.scalar_keys if key in (STOP, AT_REST, RESTART)]
 
 
-def pullback(solver: Solver, tensors: Sequence[Tensor], wanted: Sequence[int]) -> list[Tensor]:
-    """Return the gradients of the wanted inputs: per pixel, or per plane for uniform ones.
+def derivative(
+    solver: Solver,
+    tensors: Sequence[Tensor],
+    wanted: Sequence[int],
+    varied: Sequence[int],
+    directions: Sequence[int],
+) -> list[Tensor]:
+    """Return the gradients to the `wanted` inputs, or if there are none, the unknowns' tangents.
 
-    `tensors` are the inputs, those of the `saved_keys`, and the cotangents of the unknowns.
+    `tensors` are the inputs, those of the `saved_keys`, the unknowns' cotangents if gradients are
+    wanted, and some tangents. Each of those is of an input in `varied`, along one of `directions`.
     """
-    names = [*solver.input_keys, *saved_keys(solver), *map(Cotangent, solver.method.finish.outputs)]
-    targets = tuple(solver.input_keys[index] for index in wanted)
-    of_level = implicit.gradients if solver.adjoint else unrolled.gradients
-    named = dict(zip(names, tensors, strict=True))
-    go_back = partial(multilevel.gradients, of_level, solver, named, targets)
-    solver.warm_up(go_back, tensors[0], targets)
-    found = go_back()
+    inputs, unknowns = solver.input_keys, solver.method.finish.outputs
+    names = [*inputs, *saved_keys(solver), *map(Cotangent, unknowns if wanted else ())]
+    names += (Tangent(inputs[n], d) for n, d in zip(varied, directions, strict=True))
+    named, targets = dict(zip(names, tensors, strict=True)), tuple(inputs[n] for n in wanted)
+    work = partial(derivatives.derivative, solver, named, len(set(directions)), targets)
+    solver.warm_up(work, tensors[0], (targets, *names))
+    found = work()
+    if len(found) < len(targets or unknowns):
+        blanks = zip(targets or unknowns, _blanks(solver, tensors, wanted), strict=True)
+        found = {name: x.zero_() for name, x in blanks} | found
+    # Sums are views of one tensor, which an operator may not return.
+    results = (found[name] for name in targets or unknowns)
     return [
-        found[x] if x in found else _gradient_like(solver, x, named[x], tensors[0]).zero_()
-        for x in targets
+        x.clone() if len(found) > 1 and x.numel() == math.prod(x.shape[:2]) else x for x in results
     ]
 
 
-def _pullback_fake(key: str, tensors: list[Tensor], wanted: list[int]) -> list[Tensor]:
-    solver = Solver.named(key)
-    return [_gradient_like(solver, solver.input_keys[n], tensors[n], tensors[0]) for n in wanted]
+def _derivative_fake(
+    key: str, tensors: list[Tensor], wanted: list[int], *_: object
+) -> list[Tensor]:
+    return _blanks(Solver.named(key), tensors, wanted)
 
 
-def _gradient_like(solver: Solver, name: Name, x: Tensor, f: Tensor) -> Tensor:
-    """Return an empty tensor for the gradient to the input x."""
+def _blanks(solver: Solver, tensors: Sequence[Tensor], wanted: Sequence[int]) -> list[Tensor]:
+    """Return empty results for `derivative`. But for an operator, gradients are per plane."""
     problem = solver.method.problem
+    image = tensors[solver.input_keys.index(problem.origin_key)]
+    if not wanted:
+        return [image.new_empty(image.shape) for _ in solver.method.finish.outputs]
     if problem.has_operator:
-        return torch.empty_like(x)
-    return _scalar(f) if name in problem.uniform_keys else f.new_empty(f.shape)
+        return [torch.empty_like(tensors[n]) for n in wanted]
+    return [image.new_empty(*image.shape[:2], *tensors[n].shape[2:]) for n in wanted]
 
 
 def certified_keys(solver: Solver) -> list[Name]:
@@ -112,7 +128,7 @@ def _scalar(like: Tensor) -> Tensor:
 
 
 def by_name(function: Callable[..., list[Tensor]], key: str, *rest: object) -> list[Tensor]:
-    """Call `iterate`, `pullback` or `certify` as its operator does, with the key of a solver."""
+    """Call `iterate`, `derivative` or `certify` as its operator does, with the key of a solver."""
     return function(Solver.named(key), *rest)
 
 
@@ -125,7 +141,11 @@ def _refuse_old_vmap(*arguments: object) -> None:
 
 for _real, _fake, _arguments in (
     (iterate, _iterate_fake, "Tensor[] inputs"),
-    (pullback, _pullback_fake, "Tensor[] tensors, int[] wanted"),
+    (
+        derivative,
+        _derivative_fake,
+        "Tensor[] tensors, int[] wanted, int[] varied, int[] directions",
+    ),
     (certify, _certify_fake, "Tensor[] tensors"),
 ):
     for _overload, _tags in zip(OVERLOADS, ((), (torch.Tag.cudagraph_unsafe,)), strict=True):

@@ -50,7 +50,7 @@ class Watcher(TorchDispatchMode):
         """As autograd would call it; its engine does not start for CUDA without a GPU."""
         named = dict(zip((*solver.field_keys, *solver.scalar_keys), results, strict=True))
         names = *ops.saved_keys(solver), *solver.method.finish.outputs
-        ops.pullback(solver, [*inputs, *map(named.get, names)], list(range(len(inputs))))
+        ops.derivative(solver, [*inputs, *map(named.get, names)], range(len(inputs)), (), ())
 
 
 @pytest.fixture

@@ -52,9 +52,9 @@ def test_an_iteration_adds_three_to_an_operator_s_own():
 def test_tiles_cut_the_bytes_of_rof(largest_tile):
     assert per_iteration("ROF", 2, **FUSED)[0][1] <= 8
     largest_tile(0)
-    # A sweep reads f, u and two duals, and writes the last three. Backwards it reads those four,
-    # three cotangents and two totals, and writes the last five.
-    assert per_iteration("ROF", 2, **FUSED) == [(1, 28), (1, 56)]
+    # A sweep reads f, u and two duals, and writes the last three. That of the second solve reads
+    # the point's two duals and their subgradients too.
+    assert per_iteration("ROF", 2, **FUSED) == [(1, 28), (1, 44)]
 
 
 def test_the_tally_counts_the_launches_that_the_interpreter_makes(kernels, largest_tile):

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..._ir.expr import Expr
+from ..._ir.expr import Expr, Fields
+from ..._problem.grid.spectra import from_spectrum, to_spectrum
 from ..._problem.problem import Problem
 from ..state import State, Step
 from ..steps.frozen.schedules import Schedule
@@ -27,3 +28,10 @@ class Algorithm(ABC):
     @abstractmethod
     def step(self, state: State, k: Expr) -> Step:
         """Write down the iteration k."""
+
+    def to_pixels(self, x: Fields) -> Fields:
+        """Take an unknown from the basis in which the state holds it."""
+        return from_spectrum(self.problem.grid, x) if self.spectral else x
+
+    def from_pixels(self, x: Fields) -> Fields:
+        return to_spectrum(self.problem.grid, x) if self.spectral else x

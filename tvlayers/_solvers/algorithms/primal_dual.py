@@ -15,7 +15,7 @@ from ..._ir.expr import Expr, Fields, FieldsLike, add_up
 from ..._problem.functionals.box import Box
 from ..._problem.functionals.data_term import DataTerm
 from ..._problem.functionals.squared import Diagonal
-from ..._problem.grid.spectra import basis_of, from_spectrum, gram, to_spectrum
+from ..._problem.grid.spectra import basis_of, gram, to_spectrum
 from ..._problem.grid.terms import IMAGE, Unknown
 from ..state import (
     ANCHOR,
@@ -60,53 +60,72 @@ class PrimalDual(Algorithm):
             anchor=variable(problem, ANCHOR) if is_damped else None,
         )
 
-    def step(self, state: State, k: Expr) -> Step:
-        problem, x, p, y, b = self.problem, state.x, state.p, state.y, state.b
+    def steps(self, k: Expr) -> Steps:
         rule = self.schedule.steps if self.schedule else adaptive.steps
-        steps, adjoint = rule(problem, self.spectral, y is not None, k), problem.adjoint(p)
+        return rule(self.problem, self.spectral, self.splits_data_term, k)
+
+    def step(self, state: State, k: Expr) -> Step:
+        return self.completed(state, self.iteration(state, k), k)
+
+    def completed(self, state: State, step: Step, k: Expr) -> Step:
+        """Add the next state to an `iteration`."""
+        relaxation = self.steps(k).relaxation
+        new = state.combined(step.increments, lambda old, move: old + relaxation * move)
+        return step._replace(state=new if state.anchor is None else adaptive.damped(state, new, k))
+
+    def iteration(
+        self, state: State, k: Expr, offsets: State | None = None, extrapolation: float = 2.0
+    ) -> Step:
+        """Find the increments. `offsets` are added to the arguments of the variables' steps."""
+        problem, x, p, y, b = self.problem, state.x, state.p, state.y, state.b
+        steps, adjoint = self.steps(k), problem.adjoint(p)
+        offsets = offsets or state.mapped(lambda field: 0 * field)
         if y is not None:
             adjoint[IMAGE] = adjoint[IMAGE] + problem.backprojection(y)
         if b is not None:
             adjoint[IMAGE] = adjoint[IMAGE] + b
+        adjoint = {j: adjoint[j] + offsets.x[j] for j in x}
         change, weighted = self.primal_step(steps, x, adjoint)
         movement = add_up(change[j] * weighted[j] for j in x)
 
         def ahead(factor: float) -> dict[Unknown, Fields]:
-            moved = {j: x[j] + factor * change[j] for j in x}
-            return {j: from_spectrum(problem.grid, moved[j]) for j in x} if self.spectral else moved
+            return {j: self.to_pixels(x[j] + factor * change[j]) for j in x}
 
-        beyond = ahead(2.0)
+        beyond = ahead(extrapolation)
         extrapolated = problem.origin + beyond[IMAGE]
         slopes = problem.apply(beyond | {IMAGE: problem.origin - steps.centre + beyond[IMAGE]})
-        duals, to_p, to_y, to_b = [], [], None, None
+        slopes = [slope + offset for slope, offset in zip(slopes, offsets.p, strict=True)]
+        duals, to_p, of_p = [], [], []
         for old, slope, weight, norm, step in zip(
             p, slopes, problem.weights, problem.norms, steps.dual, strict=True
         ):
             duals.append(norm.dual_prox(old + step * slope, weight, step))
             to_p.append(duals[-1] - old)
+            of_p.append(-to_p[-1] / step)
             movement = movement + (to_p[-1] * to_p[-1]).sum(axis=0) / step
-        if y is not None:
-            assert steps.data is not None
-            residual = beyond[IMAGE] if problem.observes_pixels else problem.residual(extrapolated)
-            step = steps.data / (problem.row_bound * problem.row_bound)
-            to_y = _dual_increment(problem.loss, residual, y, step)
+        increments, arguments = State(change, to_p), State(adjoint, slopes)
+        residuals = State(weighted, of_p)
+        if y is not None and offsets.y is not None and steps.data is not None:
+            seen = beyond[IMAGE] if problem.observes_pixels else problem.residual(extrapolated)
+            seen, step = seen + offsets.y, steps.data / (problem.row_bound * problem.row_bound)
+            to_y = _dual_increment(problem.loss, seen, y, step)
+            increments, arguments = increments._replace(y=to_y), arguments._replace(y=seen)
+            residuals = residuals._replace(y=-to_y / step)
             if not problem.has_operator:  # with an operator, y is not on the image's grid
                 movement = movement + (to_y * to_y / step).sum() / len(movement)
+        if problem.box and b is not None and offsets.b is not None and steps.box is not None:
+            seen = extrapolated + offsets.b
+            to_b = _dual_increment(problem.box, seen, b, steps.box)
+            increments, arguments = increments._replace(b=to_b), arguments._replace(b=seen)
+            residuals = residuals._replace(b=-to_b / steps.box)
+            movement = movement + to_b * to_b / steps.box
         best = ahead(1.0)
         displacement, best[IMAGE] = best[IMAGE], problem.origin + best[IMAGE]
         if problem.box:
             displacement = (problem.box - problem.origin).project(displacement)
             best[IMAGE] = problem.box.project(best[IMAGE])
-            if b is not None:
-                assert steps.box is not None
-                to_b = _dual_increment(problem.box, extrapolated, b, steps.box)
-                movement = movement + to_b * to_b / steps.box
-        increments = State(change, to_p, to_y, to_b)
-        new = state.combined(increments, lambda old, move: old + steps.relaxation * move)
-        new = new if state.anchor is None else adaptive.damped(state, new, k)
-        return Step(
-            new, best, displacement, duals, movement, extrapolated, increments, -weighted[IMAGE]
-        )
+        found = Step(state, best, displacement, duals, movement, extrapolated, increments)
+        return found._replace(arguments=arguments, residuals=residuals)
 
 
 class PDHG(PrimalDual):
@@ -139,8 +158,8 @@ class ADMM(PrimalDual):
     def splits_data_term(self) -> bool:
         return diagonal_loss(self.problem) is None
 
-    def step(self, state: State, k: Expr) -> Step:
-        step = super().step(state, k)
+    def completed(self, state: State, step: Step, k: Expr) -> Step:
+        step = super().completed(state, step, k)
         change = list(step.increments.x.values())
         return step._replace(term_increments=[_quadratic_form(x, change) for x in self._grams])
 

@@ -3,19 +3,21 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 from torch import Tensor
 
+from ..._ir.derivative import Cotangent, tangent_name, without_tangents
 from ..._ir.expr import Name
+from ..._ir.jets import Jet, jets_in, tensors_in
 from ..._ir.transforms import ADJOINT, TRANSFORMS
 from ..._problem.grid.spectra import eigenvalues
 from ..._problem.grid.stencils import border_of
 from ..._problem.grid.terms import IMAGE, Form, Grid, Unknown, order_of
 from ..._problem.keys import EIGENVALUES, MASK, F, Key, Sampling, Unit
 from ..._problem.problem import Problem
-from ..._support.tensors import Tensors
+from ..._support.tensors import Tensors, summed_to
 from ..method import Method
 from ..state import guess_name
 from . import resampling
@@ -25,7 +27,8 @@ _BASES = {Sampling.PIXELS_AS_COSINES: "cosine", Sampling.PIXELS_AS_WAVES: "hartl
 NO_TRUST = 1e-6  # what a hole counts for in an average
 
 
-class Map(NamedTuple):
+@dataclass(frozen=True)
+class Map:
     """A tensor of one level as a linear function of one of its neighbour."""
 
     source: Name
@@ -113,40 +116,39 @@ class Transfer:
         return Map(key, self._growth(key), axes, _BASES.get(key.sampling))
 
     def restricted(self, tensors: Tensors) -> Tensors:
-        """Return the coarse level's inputs."""
-        found: Tensors = {}
+        """Return the coarse level's inputs. This and the other maps carry tangents along."""
+        fine, found = jets_in(tensors), dict[Name, Jet]()
         for key in self.problem.keys:
             if key.sampling is Sampling.EIGENVALUES:  # made anew below
                 continue
-            down = self._restriction(key, tensors)
-            if trust := _trust_in(key, tensors):
-                weighted = down(trust[1] * tensors[key], self.gather)
-                found[key] = weighted / down(trust[1], self.gather)
+            down = partial(self._restriction(key, tensors), gather=self.gather)
+            if trust := _trust_in(key, fine):
+                found[key] = (trust[1] * fine[key]).mapped(down) / trust[1].mapped(down)
             else:
-                found[key] = down(tensors[down.source], self.gather)
-        tables = eigenvalues(self.problem.grid, found[F]) if self.problem.eigenvalues else []
-        return found | {EIGENVALUES.at(axis): table for axis, table in enumerate(tables)}
+                found[key] = fine[key].mapped(down)
+        coarse = tensors_in(found)
+        tables = eigenvalues(self.problem.grid, coarse[F]) if self.problem.eigenvalues else []
+        return coarse | {EIGENVALUES.at(axis): table for axis, table in enumerate(tables)}
 
     def restricted_adjoint(
-        self, cotangents: Mapping[Any, Tensor], fine: Tensors, coarse: Tensors
-    ) -> list[tuple[Name, Tensor]]:
+        self, cotangents: Tensors, fine: Tensors, coarse: Tensors
+    ) -> list[Tensors]:
         """Turn the gradients to the coarse inputs into parts of those to the fine ones."""
-        found: list[tuple[Name, Tensor]] = []
-        for key, cotangent in cotangents.items():
-            down = self._restriction(key, fine)
-            cotangent = cotangent.sum_to_size(*cotangent.shape[:2], *coarse[key].shape[2:])
-            if trust := _trust_in(key, fine):
+        above, below, found = jets_in(fine), jets_in(coarse), list[dict[Name, Jet]]()
+        for key, jet in jets_in(cotangents).items():
+            assert isinstance(key, Key)
+            down = partial(self._restriction(key, fine), gather=self.gather)
+            up, cotangent = partial(down, adjoint=True), jet.mapped(partial(summed_to, coarse[key]))
+            if trust := _trust_in(key, above):
                 mask, weight = trust
-                cotangent = cotangent / down(weight, self.gather)
-                spread = down(cotangent, self.gather, adjoint=True)
-                to_mask = fine[key] * spread - down(
-                    cotangent * coarse[key], self.gather, adjoint=True
-                )
-                to_mask = to_mask.sum_to_size(*cotangent.shape[:2], *fine[mask].shape[2:])
-                found += [(key, weight * spread), (mask, to_mask)]
+                cotangent = cotangent / weight.mapped(down)
+                spread = cotangent.mapped(up)
+                to_mask = above[key] * spread - (cotangent * below[key]).mapped(up)
+                to_mask = to_mask.mapped(partial(summed_to, fine[mask]))
+                found.append({key: weight * spread, mask: to_mask})
             else:
-                found.append((down.source, down(cotangent, self.gather, adjoint=True)))
-        return found
+                found.append({key: cotangent.mapped(up)})
+        return list(map(tensors_in, found))
 
     @cached_property
     def _prolongations(self) -> list[Map]:
@@ -173,21 +175,29 @@ class Transfer:
 
     def prolonged(self, found: Tensors) -> Tensors:
         """Interpolate the coarse level's result, as the fine one's guess."""
-        return {up.source: up(found[up.source], self.gather) for up in self._prolongations}
+        jets, gather = jets_in(found), self.gather
+        maps = {up.source: partial(up, gather=gather) for up in self._prolongations}
+        return tensors_in({name: jets[name].mapped(up) for name, up in maps.items()})
 
-    def prolonged_adjoint(self, cotangents: Tensors) -> Tensors:
-        """Take the gradients to the guess out of `cotangents`, and return the coarse result's."""
-        maps = self._prolongations
-        return {up.source: up(cotangents.pop(up.source), self.gather, adjoint=True) for up in maps}
+    def prolonged_adjoint(self, gradients: Tensors) -> Tensors:
+        """Take the gradients to the guess out of some, and return the coarse cotangents."""
+        maps, found = {up.source: up for up in self._prolongations}, {}
+        for name in list(gradients):
+            guess, directions = without_tangents(name)
+            if guess in maps:
+                cotangent = maps[guess](gradients.pop(name), self.gather, adjoint=True)
+                found[tangent_name(Cotangent(guess), directions)] = cotangent
+        return found
 
 
-def _trust_in(key: Key, tensors: Tensors) -> tuple[Key, Tensor] | None:
+def _trust_in(key: Key, jets: Mapping[Name, Jet]) -> tuple[Key, Jet] | None:
     """If a field is masked data, return its mask's key and the weights of its average."""
-    if key.sampling is not Sampling.MASKED_PIXELS or MASK not in tensors:
+    if key.sampling is not Sampling.MASKED_PIXELS or MASK not in jets:
         return None
     own = MASK._replace(channel=key.channel)
-    mask = own if own in tensors else MASK
-    return mask, (tensors[mask] + NO_TRUST).expand(-1, -1, *tensors[key].shape[2:])
+    mask, spatial = own if own in jets else MASK, jets[key].parts[()].shape[2:]
+    weights = Jet({**jets[mask].parts, (): jets[mask].parts[()] + NO_TRUST})
+    return mask, weights.mapped(lambda x: x.expand(-1, -1, *spatial))
 
 
 def _places_of_unknown(problem: Problem, unknown: Unknown) -> list[Placement]:

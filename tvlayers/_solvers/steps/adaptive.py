@@ -105,7 +105,8 @@ def damped(old: State, new: State, k: Expr) -> State:
     assert old.anchor is not None
     start, end, ringing = (symbol(key, uniform=True) for key in (ROUND_START, ROUND_END, RINGING))
     anchor = where(less(k, start + 0.5), old.x[IMAGE], old.anchor)
-    pulled = new.x[IMAGE] - ringing * PULL / (end - start) * (old.x[IMAGE] - anchor)
+    rate = ringing * PULL / maximum(end - start, 1)  # a plane that has stopped has no round
+    pulled = new.x[IMAGE] - rate * (old.x[IMAGE] - anchor)
     return new._replace(x={**new.x, IMAGE: pulled}, anchor=anchor)
 
 

@@ -44,14 +44,13 @@ def scalars(
     Kᵀp has two floors, so that the rounding of u counts as 1% at most: one for its effect on
     the duals through their step, and one for its effect on the data term's gradient.
     """
-    assert step.residual is not None
+    residual = step.residuals.x[IMAGE]
     force, curvature = problem.adjoint(dual_variables(problem))[IMAGE], curvature_of(problem)
     least = DUAL_NOISE / PROMISE * number(EPSILON) * curvature / adaptive.image_step * u
     floor = LEAST_CHANGE * curvature * noise
     channels = len(u) // (1 + problem.complex) if problem.indirect else 1
     tops, bottoms = (
-        np.split(x, channels)
-        for x in (step.residual * step.residual, force * force + least * least)
+        np.split(x, channels) for x in (residual * residual, force * force + least * least)
     )
     shares = (
         sum_of(problem, top) / (sum_of(problem, bottom) + floor * floor + TINY)
@@ -61,10 +60,10 @@ def scalars(
 
 
 def of_adaptive_steps(
-    adaptive: AdaptiveSteps, increments: Increments, drift: Expr, count: Expr, change: Change
+    adaptive: AdaptiveSteps, increments: Increments, drift: Expr, count: Expr, noise: Expr
 ) -> Expr:
     """Return the first two parts times ‖u - f‖. `drift` is the first."""
-    dual_residual = maximum(adaptive.dual_residual(increments) - DUAL_NOISE * change.noise, 0)
+    dual_residual = maximum(adaptive.dual_residual(increments) - DUAL_NOISE * noise, 0)
     # However long the step, a residual r moves u by at most r, as G has curvature one.
     dual_residual = DUAL_SHARE * count * dual_residual / maximum(adaptive.image_step, 1)
     return maximum(drift * (AUXILIARY_GAIN if adaptive.primal_count > 1 else 1), dual_residual)
