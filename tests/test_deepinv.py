@@ -169,3 +169,11 @@ def test_a_real_view_of_a_complex_image_is_noticed():
     Prior(ROF(1.0, dims=3, iterations=1)).prox(torch.view_as_real(z))
     with pytest.warns(UserWarning, match="view_as_complex"):
         Prior(n_it_max=1).prox(torch.view_as_real(z))
+
+
+def test_deepinv_s_spectral_norm_of_the_jacobian_trains_a_weight():
+    x = torch.rand(1, 1, 8, 8, dtype=torch.float64, requires_grad=True)
+    layer = ROF(0.1, iterations=200, learnable=True).double()
+    norm = deepinv.loss.JacobianSpectralNorm(max_iter=60, tol=1e-6)(layer(x), x)
+    assert norm.item() == pytest.approx(1, abs=0.02)  # as for any proximal map that keeps constants
+    assert torch.autograd.grad(norm, layer.log_lam)[0].isfinite()

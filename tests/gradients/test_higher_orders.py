@@ -193,3 +193,18 @@ def test_the_implicit_gradient_has_forward_mode_to_an_operator_s_parameters():
         check_forward_ad=True,
         atol=1e-3,
     )
+
+
+def test_an_operator_that_leaves_torch_has_no_second_derivative_to_its_parameters():
+    class Gain(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.gain = nn.Parameter(torch.tensor(0.7).double())
+
+        def forward(self, u):
+            return self.gain * torch.from_numpy(u.detach().numpy().copy())
+
+    gain = Gain()
+    u = tvlayers.ROF(iterations=3)(rand(3, 3), operator=tvlayers.Operator(gain, gain))
+    with pytest.raises(RuntimeError, match="differentiate twice"):
+        torch.autograd.grad(torch.autograd.grad(u.sum(), gain.gain, create_graph=True), gain.gain)

@@ -107,6 +107,7 @@ SMOOTH = rand(48, 48) + torch.linspace(0, 2, 48)  # a cotangent that few iterati
         ("ROF", 0.0, {}),
         ("TV2", 0.5, {"backward": "implicit"}),
         pytest.param("ROF", 0.5, {"backend": "torch"}, marks=pytest.mark.thorough),
+        pytest.param("ROF", 0.5, {"tol": 1e-3}, marks=pytest.mark.thorough),
         pytest.param("TGV", 0.0, {}, marks=pytest.mark.thorough),
     ],
     ids=str,
@@ -199,3 +200,11 @@ def test_tv_stokes_has_no_derivative_on_clean_steps():
     step = 1e-5 * (rand(24, 24) - 0.5)
     ahead, behind = (sign * (made(f + sign * step) - made(f)) * seed for sign in (1, -1))
     assert relative_distance(ahead, behind) > 0.2
+
+
+@pytest.mark.filterwarnings("error::tvlayers.ConvergenceWarning")
+def test_a_gradient_that_is_nearly_zero_is_measured_against_the_cotangent():
+    seed = torch.randn(48, 48)
+    made = tvlayers.ROF(5.0, backward="implicit", backward_tol=8e-3, backward_iterations=310)
+    gradient = torch.autograd.functional.vjp(made, torch.rand(48, 48), seed - seed.mean())[1]
+    assert gradient.norm() < 0.01 * seed.norm()

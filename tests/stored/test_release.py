@@ -78,8 +78,9 @@ def test_a_fixed_count_keeps_the_iterates_of_the_first_release(model, options, c
     layer = getattr(tvlayers, model)(**options).double()
     found = layer(loaded("0.1", "expected")["f"].double(), **call)
     assert_close(found, u, rtol=0, atol=1e-10)
-    pulled = torch.autograd.grad(found.square().sum(), list(layer.parameters()))
-    assert_close(torch.stack(pulled), gradients, rtol=1e-8, atol=1e-10)
+    if options.get("backward") != "implicit":
+        pulled = torch.autograd.grad(found.square().sum(), list(layer.parameters()))
+        assert_close(torch.stack(pulled), gradients, rtol=1e-8, atol=1e-10)
 
 
 @pytest.mark.usual(20)

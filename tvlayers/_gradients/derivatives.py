@@ -9,6 +9,8 @@ The first is `jvp` applied n times to the solve, and the second is `jvp` applied
 import math
 from dataclasses import replace
 
+import torch
+
 from .._backends.planes import by_groups
 from .._ir.derivative import tangent_name
 from .._ir.expr import Name
@@ -55,8 +57,8 @@ def derivative(solver: Solver, tensors: Tensors, order: int, wanted: tuple[Name,
             return {name: x.sum_to_size(given[name].shape) for name, x in found.items()}
         return {name: summed_to(given[name], x) for name, x in found.items()} if wanted else found
 
-    # A plane that was at rest from the start has run too few iterations for their derivative to be
-    # the minimiser's. Both are linear near a flat image, so their higher derivatives agree.
+    # Where u = f from the start, as on a flat image, too few iterations have run for their
+    # derivative to be the minimiser's. Only the first order has an implicit one to take its place.
     is_first_order = order + bool(wanted) == 1
     if not (is_first_order and resting is not None and can_look(resting) and resting.any()):
         return of_planes(False, tensors)
@@ -79,8 +81,10 @@ def _solved_again(solver: Solver, tensors: Tensors) -> tuple[Solver, Tensors]:
     algorithm = method.algorithm if problem.has_operator else ADMM(problem, None)
     method, executor = method_for(algorithm, Goal.DEFAULT), replace(solver.executor, directions=0)
     found = solve_on_grid(executor, method, tensors, solver.budget, keep_state=True)
-    # Here the first solve is exact, so the second is worth taking to the promised error.
+    # Here u = f is exact, so the second is worth taking to the promised error.
     adjoint = DEFAULT_ADJOINT._replace(tol=PROMISE * LAST_SHARE)
     adjoint = solver.adjoint if solver.adjoint and not solver.adjoint.is_default else adjoint
     again = Solver(method, executor, solver.budget, adjoint, True)
-    return again, tensors | found | {AGE: found[STOP] + math.inf}  # so the whole plane may be flat
+    return again, tensors | found | {
+        AGE: torch.full_like(found[STOP], math.inf)
+    }  # so the whole plane may be flat

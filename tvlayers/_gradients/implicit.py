@@ -53,7 +53,7 @@ def derivative(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Te
     wanted = tuple(x for x in wanted if x in inputs)
     if not (varied or wanted):
         return {}
-    if not set(varied).isdisjoint(problem.parameters):
+    if not set(varied).isdisjoint(problem.parameters):  # then A u and Aᵀy have tangents too
         varied += (*Apply(problem, adjoint=False).writes, *Apply(problem, adjoint=True).writes)
     kind = type(first.algorithm) if isinstance(first.algorithm, PrimalDual) else PDHG
     if first.schedule and not (tol or problem.has_operator):
@@ -101,6 +101,7 @@ def _to_the_point(method: Method) -> Block:
     graphs = _graphs(
         problem, {POINT: point, SUBGRADIENT: subgradients}, resumed.traced.extrapolated
     )
+    # The second solve counts its iterations from zero.
     return steps + calls(problem, graphs) + skip(-steps_in(steps))
 
 
@@ -130,6 +131,7 @@ def _backward(wanted: tuple[Name, ...], method: Method, iterations: Block) -> Pr
     arguments = arguments._replace(x={j: algorithm.from_pixels(x) for j, x in arguments.x.items()})
     state = algorithm.state()._replace(anchor=None)
     cotangents = _graphs(problem, {_INCREMENT: arguments, _RESIDUAL: state}, linear.extrapolated)
+    # OBSERVED is only what one of those graphs hands to an operator.
     names = [name for graph in cotangents for name in graph.outputs if name.family != OBSERVED]
 
     step, pins = algorithm.optimality()

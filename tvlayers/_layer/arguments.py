@@ -61,7 +61,7 @@ def refuse_tracers(f: Tensor, what: str) -> None:
 def _is_fused(kernel: Tensor, options: Options, state: Sequence[Tensor]) -> bool:
     """Tell whether a mirrored blur can run in the cosine basis. Or else it is an operator.
 
-    There a kernel would get only the symmetric part of its gradient. A fixed count keeps the
+    In that basis a kernel gets only the symmetric part of its gradient. A fixed count keeps the
     iterates that it has with an operator, and a warm start the path of the solve that it resumes.
     """
     if options.boundary == "periodic" or options.solver == "multigrid":

@@ -164,6 +164,8 @@ def _refuse_hidden_derivatives(bound: BoundOperator, u: Tensor) -> None:
     """Under torch.func or forward mode, refuse functions that hold a differentiated tensor."""
     try:
         seen = bound.apply(u.detach(), False, detached(bound.tensors))
+    except torch.OutOfMemoryError:
+        raise
     except RuntimeError:  # it leaves torch, and so cannot hand a derivative on
         return
     if seen.requires_grad or forward_ad.unpack_dual(seen).tangent is not None:

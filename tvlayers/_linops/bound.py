@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._support.torch_private import inner_tensor
+from .._support.torch_private import inner_tensor, is_batched
 from .calling import Function
 from .derived import DerivedAdjoint, adjoint_of
 from .layouts import Layout, Linear, layout_for
@@ -31,6 +31,8 @@ class BoundOperator:
         self._derived: Linear | None = None
         self._modules = Modules((operator.forward, operator.adjoint))
         self.tensors = self._modules.tensors
+        if any(map(is_batched, self.tensors.values())):
+            raise RuntimeError("vmap cannot run over an operator's own tensors: loop over them")
         # Under torch.func a module holds wrapped tensors, which are of no use outside of it.
         self._unwrapped = {name: inner_tensor(x) for name, x in self.tensors.items()}
 

@@ -99,7 +99,8 @@ class Measurement:
     ) -> tuple[Tensor, dict[str, Tensor]]:
         """Return the cotangents of the arguments of `apply`: of x, and of the `wanted` tensors.
 
-        As ⟨h, Aᵀy⟩ = ⟨Ah, y⟩, only `forward` has to be differentiable, and only in those tensors.
+        As ⟨h, Aᵀy⟩ = ⟨Ah, y⟩, only `forward` has to be differentiable: for a first derivative, only
+        in those tensors.
         """
         if not wanted:
             return self(cotangent, not adjoint, tensors), {}
@@ -126,7 +127,26 @@ class Measurement:
             leaves = [leaf(tensors[name]) for name in wanted]
             found = seen(*leaves)
         gradients = gradients_of([(found, dual.reshape(found.shape))], leaves)
-        return found if torch.is_grad_enabled() else found.detach(), gradients
+        if not torch.is_grad_enabled():
+            return found.detach(), gradients
+        _require_twice_differentiable(gradients, [x for x in (image, dual) if x.requires_grad])
+        return found, gradients
+
+
+def _require_twice_differentiable(gradients: Sequence[Tensor], factors: Sequence[Tensor]) -> None:
+    """The gradients of ⟨A image, dual⟩ depend on both factors, unless autograd has lost one."""
+    total = torch.stack([x.sum().real for x in gradients]).sum()
+    if factors and not (
+        total.requires_grad
+        and all(
+            x is not None
+            for x in torch.autograd.grad(total, factors, None, True, allow_unused=True)
+        )
+    ):
+        raise RuntimeError(
+            "forward mode and second derivatives to an operator's parameters need a forward "
+            "function that autograd can differentiate twice, in its argument too"
+        )
 
 
 class _Linear(torch.autograd.Function):

@@ -48,9 +48,10 @@ def estimated_norm(operator: Measurement, factors: Tensor | None = None) -> Tens
 
 
 class _Stationary(torch.autograd.Function):
-    """Finds the image that maximises ‖Av‖, on which only second derivatives of that norm depend.
+    """Finds the image that maximises ‖Av‖, which enters only second derivatives of that norm.
 
-    So its own derivative is worked out only once a backward pass has been recorded.
+    So its own derivative is worked out only once a backward pass has been recorded. As v is
+    approximate, that changes the first derivative slightly too.
     """
 
     @staticmethod

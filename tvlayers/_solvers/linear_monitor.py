@@ -1,4 +1,4 @@
-"""The monitor of a linearised problem, which has the same steps and estimates as any other."""
+"""The monitor of a linearised problem, which adapts its steps as any other does."""
 
 import math
 from functools import cached_property
@@ -12,7 +12,6 @@ from .._ir.expr import (
     Graph,
     exp,
     less,
-    lift,
     log,
     maximum,
     minimum,
@@ -33,13 +32,12 @@ from .steps.sizes import curvature_of, dot
 from .stopping import estimate
 from .stopping.tolerance import CRITERION
 
-SPREAD = 16.0  # by which a primal weight may fall below its guess
 LEAST_SHARE = 0.1  # of ‖Kᵀq‖, below which ‖v‖ does not make the relative error any larger
 # A tolerance bounds the relative change over the last eighth of the iterations. If the error falls
 # like 1/k, that change is an eighth of it.
 LAST_SHARE = 1 / 8
 
-_AGE = Key("least count")  # with which the constraints' residual enters the estimate
+_LEAST_COUNT = Key("least count")  # with which the constraints' residual enters the estimate
 _STIFF = Key("stiff pixels")
 _SIZE, _FORCE, _RESIDUAL, _PIXELS = Key("size²"), Key("force²"), Key("residual²"), Key("pixels")
 
@@ -55,7 +53,7 @@ class LinearMonitor(Monitor):
         force, curvature = problem.adjoint(point.p)[IMAGE], curvature_of(problem)
         sums: dict[Key, FieldsLike] = {_PIXELS: 1.0, _FORCE: force * force}
         for k, (p, slope) in enumerate(zip(point.p, subgradients.p, strict=True)):
-            # A term's Hessian is weight / |Kx|. This share is near zero where that is small.
+            # A term's Hessian is weight / |Kx|. This share goes from 0 to 1 as that grows.
             stiff = sum(adaptive.norms[k]) * problem.weights[k] / curvature
             sums[_STIFF.at(k)] = (stiff * stiff / (stiff * stiff + (slope * slope).sum() + TINY))[0]
             sums[_SIZE.at(k)] = p * p
@@ -70,11 +68,11 @@ class LinearMonitor(Monitor):
         for k in range(len(problem.terms)):
             width = where(is_flat, side, 2 * length(_SIZE.at(k)) / (length(_FORCE) + TINY))
             duals.append(width * sqrt(number(_STIFF.at(k)) / pixels))
-        lengths = Lengths(ONE, lift(SPREAD), duals, ONE, number(_PIXELS))
+        lengths = Lengths(roughness=ONE, spread=ONE, weights=duals, far=ONE, pixels=pixels)
         control: dict[Key, FieldsLike] = {STOP: number(LIMIT), CRITERION: math.inf, RINGING: 0}
         control |= {ROUND_START: 0, ROUND_END: next_round_end(problem, 0)}
         # Flattening a region takes the first solve about four iterations per pixel of its width.
-        control[_AGE] = where(is_flat, 4 * side, minimum(number(AGE), 4 * side))
+        control[_LEAST_COUNT] = where(is_flat, 4 * side, minimum(number(AGE), 4 * side))
         control |= {CENTRE: 0 * problem.origin} | adaptive.first(lengths)
         return [
             graph_of({key: summed(problem, x) for key, x in sums.items()}),
@@ -106,7 +104,9 @@ class LinearMonitor(Monitor):
         # A residual r of Kv = 0 over a region of width D means an error of about D r / π, however
         # little v moves. The two solves' counts stand in for D.
         residual = self._constraints_residual / curvature - estimate.DUAL_NOISE * noise
-        error = maximum(drift, estimate.DUAL_SHARE * maximum(ITERATION, number(_AGE)) * residual)
+        error = maximum(
+            drift, estimate.DUAL_SHARE * maximum(ITERATION, number(_LEAST_COUNT)) * residual
+        )
         # Where v is nearly zero, as for a cotangent that flat regions average out, g is the scale.
         error = error / (maximum(size, LEAST_SHARE * force) + TINY)
         error = maximum(error, length(_RESIDUAL) / curvature / (size + force + TINY))

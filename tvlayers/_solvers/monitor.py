@@ -47,7 +47,7 @@ LIMIT, TOL = Key("limit"), Key("tol")  # inputs
 STOPPED = Key("stopped")
 ERROR = Key("relative error")  # proven or estimated, with its ROUNDING, as a share of CHANGE
 RESTART = Key("restart")  # whether a plane has stopped to start again from coarser grids
-AT_REST = Key("at rest")  # whether a default call has stopped early, with u = f but for rounding
+AT_REST = Key("at rest")  # whether a plane has stopped early, with u = f but for rounding
 SNAPSHOT = Key("snapshot")  # the image less its origin, at the last check
 DRIFT, _INCREMENT, _TERM_INCREMENT = Key("drift²"), Key("increment²"), Key("K increment²")
 
@@ -127,7 +127,7 @@ class Monitor:
         control |= {CENTRE: scales.centre} if scales.centres else {}
         control |= proof.first_control(scales) if self._proves else {}
         control |= tolerance.first_control() if self.goal is Goal.TOL else {}
-        control |= {AT_REST: 0} if self.goal is Goal.DEFAULT else {}
+        control |= {} if self.goal is Goal.COUNT else {AT_REST: 0}
         control |= {RESTART: 0} if self.role is Role.PROBE else {}
         return [*scales.graphs, scalar_graph(control)]
 
@@ -241,12 +241,13 @@ class Monitor:
             error = estimate.of_scheduled(drift) / change
 
         stop, gain = number(STOP), problem.scalar_or_one(ERROR_GAIN)
+        floored = less(self._change.actual, change)
+        if self.goal is not Goal.COUNT:
+            control[AT_REST] = where(floored, where(less(done, USUAL), 1, 0), 0)
         if self.goal is Goal.DEFAULT:
             # Once rounding takes up most of the promise, more iterations gain little.
             target = maximum((PROMISE - control[ROUNDING]) / gain, control[ROUNDING] / 4)
             target = target * COARSE_SHARE if self.role is Role.COARSE else target
-            floored = less(self._change.actual, change)
-            control[AT_REST] = where(floored, where(less(done, USUAL), 1, 0), 0)
             if self._proves:
                 error, records = proof.error(problem, error, target, count, change, floored)
                 control |= records

@@ -119,7 +119,7 @@ def refuse_nested_forward_mode() -> None:
     if forward_mode_depth() > 1:
         raise RuntimeError(
             "torch cannot nest forward mode through a fused solve: make one of the two derivatives "
-            'a reverse one, as torch.func.hessian does, or use backend="torch"'
+            "a reverse one, as torch.func.hessian does"
         )
 
 
@@ -148,7 +148,7 @@ def is_differentiated(tensor: Tensor) -> bool:
     """Tell whether any derivative to a tensor may be asked for. Outer tangents cannot be seen."""
     if torch.autograd.forward_ad._current_level >= 0:
         has_tangent = torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
-        if has_tangent or len(_layers(tensor)) > 2:
+        if has_tangent or len(_layers(tensor)) > 2:  # which takes two transforms
             return True
     return torch.is_grad_enabled() and any(each.requires_grad for each in _layers(tensor))
 

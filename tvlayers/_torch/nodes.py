@@ -59,6 +59,7 @@ class _Term(NamedTuple):
     directions: Sequence[Direction] = ()
 
     def along(self, direction: Direction, instead_of: int | None = None) -> "_Term":
+        """Add a direction, unless it is empty, and drop the one at the place `instead_of`."""
         kept = [each for n, each in enumerate(self.directions) if n != instead_of]
         return self._replace(directions=[*kept, direction] if direction else kept)
 

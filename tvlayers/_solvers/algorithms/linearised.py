@@ -8,7 +8,8 @@ algorithm for the quadratic problem
     minimise  ½ ⟨v, ∇²G v⟩ + Σₖ ½ ⟨Kₖv, ∇²Fₖ Kₖv⟩ - ⟨g, v⟩,
 
 in which a Hessian is infinite across a kink. So it can take steps of its own. As that problem is
-symmetric, v is both the derivative of u to a force g, and what carries a cotangent g to the inputs.
+symmetric, v is both the change in u for a term -⟨g, u⟩ in the energy, and the adjoint of a
+cotangent g.
 """
 
 from collections.abc import Callable
@@ -27,7 +28,10 @@ from ..steps.sizes import ascent_steps
 from .algorithm import Algorithm
 from .primal_dual import PrimalDual
 
-POINT, SUBGRADIENT, _OFFSET = "point", "subgradient", "offset"
+POINT, SUBGRADIENT = "point", "subgradient"
+# An offset is a symbol that is added to an expression to make it a node of its own. After the
+# differentiation that node is replaced by a stored field, so no offset is ever given a value.
+_OFFSET = "offset"
 
 
 def prefixed(prefix: str, key: Key) -> Key:
@@ -66,7 +70,7 @@ class Linearised(Algorithm):
     """Its state is the tangent of another algorithm's state at the point."""
 
     kind: type[PrimalDual]
-    # The inputs whose tangents drive it. Without any, the cotangents of the unknowns are its g.
+    # The inputs whose tangents give its linear term. Without any, g is the unknowns' cotangent.
     varied: tuple[Name, ...] = ()
 
     name = "linearised"
@@ -86,7 +90,7 @@ class Linearised(Algorithm):
         problem, point, offsets = self.problem, renamed(state, POINT), renamed(state, _OFFSET)
         step = self.base.iteration(point, k, offsets)
         assert step.extrapolated is not None
-        parts = (
+        parts = (  # the first only gathers two results, to map them like the others
             State(step.x, [step.extrapolated]),
             step.increments,
             step.arguments,
@@ -116,7 +120,7 @@ class Linearised(Algorithm):
     def optimality(self) -> tuple[Step, dict[Expr, Expr]]:
         """Return a step whose increments vanish at a solution, and the values of some of its nodes.
 
-        Each variable steps from the point alone, and the image stays put if its origin moves.
+        No variable sees another's increment. Derivatives hold u fixed, and not u less its origin.
         """
         problem, base, state = self.problem, self.base, self.state()
         x = (
