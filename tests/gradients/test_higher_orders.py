@@ -123,7 +123,7 @@ def deblurring(**options):
     return function, (rand(2, 1, 3, 3), torch.tensor(0.03).double(), net.blur.taps.detach())
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [{}, {"solver": "adaptive"}], ids=str)
 def test_an_operator_has_them_too(options):
     function, inputs = deblurring(iterations=12, **options)

@@ -107,12 +107,11 @@ def test_an_implicit_gradient_at_a_fixed_count_is_as_accurate_as_it_was():
             fast = options | {"backend": "cpu"}
             long = fast | {"iterations": 600, "backward_iterations": 600}
             now, exact = (replay.differentiated(model, x, names, inputs) for x in (fast, long))
-            for name in exact.keys() - {"u"}:
+            for name in (x for x in exact if x != "u" and exact[x].any()):
                 wanted = exact[name].flatten()
                 new, old = ((x[name].flatten() - wanted).norm() for x in (now, stored[0]))
                 ratios.append((new + 1e-3 * wanted.norm()) / (old + 1e-3 * wanted.norm()))
-    ratios = torch.stack(ratios).nan_to_num(1.0)
-    assert ratios.log().mean() < 0
+    assert torch.stack(ratios).log().mean() < 0
 
 
 @pytest.mark.usual(10)

@@ -8,11 +8,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 
+import numpy as np
+
 from .._ir.derivative import Cotangent, Tangent
-from .._ir.expr import Fields, Graph, Name, substituted
+from .._ir.expr import Fields, Graph, Name, substituted, symbol
 from .._ir.jvp import jvp
 from .._ir.program import Block, Call, Program, Repeat, copies, skip, steps_in
 from .._ir.vjp import gradients_in, vjp, with_scalars_summed
+from .._problem.functionals.squared import Squared
 from .._problem.grid.terms import IMAGE
 from .._problem.keys import OBSERVED, F
 from .._problem.problem import Problem
@@ -25,7 +28,7 @@ from .._solvers.operator import Apply, calls, grid_of
 from .._solvers.program import iterating, program_of, settings
 from .._solvers.quality import warn_if_short
 from .._solvers.solver import Solver
-from .._solvers.state import DATA_DUAL, State
+from .._solvers.state import DATA_DUAL, PRIMAL, RESULT, State
 from .._solvers.steps.adaptive import RINGING, ROUND_END, ROUND_START
 from .._solvers.steps.frozen.schedules import schedule_for
 from .._solvers.stopping.change import PROMISE
@@ -127,6 +130,11 @@ def _backward(wanted: tuple[Name, ...], method: Method, iterations: Block) -> Pr
     """
     problem, algorithm, linear = method.problem, method.algorithm, method.traced
     assert isinstance(algorithm, Linearised)
+    if method.schedule and problem.denoises and isinstance(problem.loss, Squared):
+        # A schedule expects to start where the data term alone has its minimum.
+        g = np.array([symbol(Cotangent(key)) for key in RESULT.channels(len(problem.f))])
+        start = graph_of({PRIMAL: algorithm.from_pixels(problem.loss.conjugate_gradient(g))})
+        iterations = (*iterations[:-1], *calls(problem, [start]), iterations[-1])
     arguments = linear.arguments.mapped(lambda x: -x)
     arguments = arguments._replace(x={j: algorithm.from_pixels(x) for j, x in arguments.x.items()})
     state = algorithm.state()._replace(anchor=None)

@@ -32,6 +32,7 @@ from .steps.sizes import curvature_of, dot
 from .stopping import estimate
 from .stopping.tolerance import CRITERION
 
+SPREAD = 16.0  # by which a primal weight may fall below its guess
 LEAST_SHARE = 0.1  # of ‖Kᵀq‖, below which ‖v‖ does not make the relative error any larger
 # A tolerance bounds the relative change over the last eighth of the iterations. If the error falls
 # like 1/k, that change is an eighth of it.
@@ -68,7 +69,7 @@ class LinearMonitor(Monitor):
         for k in range(len(problem.terms)):
             width = where(is_flat, side, 2 * length(_SIZE.at(k)) / (length(_FORCE) + TINY))
             duals.append(width * sqrt(number(_STIFF.at(k)) / pixels))
-        lengths = Lengths(roughness=ONE, spread=ONE, weights=duals, far=ONE, pixels=pixels)
+        lengths = Lengths(roughness=ONE, spread=ONE * SPREAD, weights=duals, far=ONE, pixels=pixels)
         control: dict[Key, FieldsLike] = {STOP: number(LIMIT), CRITERION: math.inf, RINGING: 0}
         control |= {ROUND_START: 0, ROUND_END: next_round_end(problem, 0)}
         # Flattening a region takes the first solve about four iterations per pixel of its width.
