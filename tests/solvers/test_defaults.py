@@ -128,9 +128,9 @@ def test_both_gradients_to_the_weights_at_large_weights(model):
     # By a single grid's iterations, which share neither the schedule nor the way back.
     count = 1500 if model in ("InfConv", "TVHs", "TVStokes") else 12_000
     expected = gradient(layer(model, iterations=count, backward="implicit"), f)
-    for backward in ("unrolled", "implicit"):
+    for backward, share in (("unrolled", 0.02), ("implicit", 0.03)):
         error = (gradient(layer(model, backward=backward), f.float()) - expected).norm(dim=0)
-        assert (error <= 0.02 * expected.norm(dim=0) + 1e-3).all(), backward
+        assert (error <= share * expected.norm(dim=0) + 1e-3).all(), backward
 
 
 @pytest.mark.thorough

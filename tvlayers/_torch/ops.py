@@ -4,7 +4,6 @@ They are registered through the low-level Library: `torch.library.custom_op` imp
 compiler on first use, which takes longer than everything else in a first call.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -84,11 +83,9 @@ def derivative(
     if len(found) < len(targets or unknowns):
         blanks = zip(targets or unknowns, _blanks(solver, tensors, wanted), strict=True)
         found = {name: x.zero_() for name, x in blanks} | found
-    # Sums are views of one tensor, which an operator may not return.
+    # A sum over each plane is a row of a table. A custom op must return tensors of their own.
     results = (found[name] for name in targets or unknowns)
-    return [
-        x.clone() if len(found) > 1 and x.numel() == math.prod(x.shape[:2]) else x for x in results
-    ]
+    return [x.clone() if x.untyped_storage().nbytes() > x.nbytes else x for x in results]
 
 
 def _derivative_fake(
