@@ -92,6 +92,7 @@ def test_a_step_that_cancels_a_lot_is_not_mistaken_for_a_bad_kernel(device, tria
 
 @pytest.mark.usual(1)
 @pytest.mark.parametrize("shape", [(2, 1, 7, 9), (1, 1, 17, 16)], ids=str)
+@pytest.mark.parametrize("device", ["cpu"], indirect=True)
 def test_the_very_kernels_are_checked_once_and_then_used(
     trials, kernels, largest_tile, monkeypatch, shape
 ):
@@ -198,6 +199,7 @@ def test_no_check_is_made_during_a_capture(device, trials, monkeypatch):
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("device", ["cpu"], indirect=True)
 def test_a_warm_up_checks_the_kernels_of_a_captured_default_call(trials, monkeypatch):
     case = Case("ROF", 1, {"iterations": None, "solver": "adaptive", "lam": 1e-3}, shape=(1, 1, 5))
     monkeypatch.setattr("tvlayers._backends.executor.BLIND_LIMIT", 12)

@@ -20,6 +20,8 @@ CASES = [Case(model, 2, {"iterations": 1}) for model in MODELS]
 CASES += [Case(model, dims, {"iterations": 1}) for model in ("ROF", "TVHs") for dims in (1, 3)]
 CASES += [Case("ROF", 1, {"iterations": None}, shape=(2, 1, 7))]  # the default call
 CASES += [Case("ROF", 2, {"iterations": 6}, shape=(1, 1, 65, 65))]  # tiles with halos
+# Where there is a GPU, torch fakes only the devices that exist.
+FAKED = torch.device("cuda", torch.cuda.device_count() - 1 if torch.cuda.is_available() else 1)
 
 
 class Watcher(TorchDispatchMode):
@@ -108,15 +110,14 @@ def fake_cuda(case):
 @pytest.mark.parametrize("case", CASES + OPTIONS, ids=str)
 @pytest.mark.usefixtures("short_repair")
 def test_kernels_stay_on_their_device_and_read_nothing_back(case, launches):
-    second = torch.device("cuda", 1)
     if case.options.get("solver") == "multigrid":  # whose tables the host works out once
         with counting(values=False):
             case.results("triton")
     with fake_cuda(case) as frozen:
-        watcher = watch(frozen, "triton", second)
+        watcher = watch(frozen, "triton", FAKED)
     assert {"iterate", "certify"} <= set(watcher.names)
     assert launches
-    assert all(devices == {second} for devices in launches)
+    assert all(devices == {FAKED} for devices in launches)
 
 
 @pytest.mark.usual(1)
@@ -124,7 +125,7 @@ def test_kernels_stay_on_their_device_and_read_nothing_back(case, launches):
 @pytest.mark.usefixtures("short_repair")
 def test_plain_torch_on_cuda_does_the_same_without_float64(model):
     with fake_cuda(Case(model, 1, {"iterations": 1} | IMPLICIT)) as frozen:
-        watcher = watch(frozen, "torch", torch.device("cuda", 1), torch.float32)
+        watcher = watch(frozen, "torch", FAKED, torch.float32)
     assert not watcher.dtypes & {torch.float64, torch.complex128}
 
 
