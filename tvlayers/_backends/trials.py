@@ -1,5 +1,6 @@
 """Short routines that try out the kernels of one graph, and their comparison with plain torch."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 
 import torch
@@ -45,7 +46,9 @@ def trial_of(
 
 def disagreement(trial: Routine, run: Run, like: Tensor, spatial: Sequence[int] = ()) -> float:
     """Return the error of a trial over its tolerance, against float64 on the CPU."""
-    shape = (2, 1, *spatial) if spatial else SHAPES[trial.dims]
+    shape = SHAPES[trial.dims]
+    if spatial:  # large planes take long, so there are only two
+        shape = *(shape[:2] if math.prod(spatial) < 256 else (2, 1)), *spatial
     inputs = _inputs(trial, shape)
     rounded = {name: tensor.to(like.dtype) for name, tensor in inputs.items()}
     given = {name: tensor.to(like.device) for name, tensor in rounded.items()}

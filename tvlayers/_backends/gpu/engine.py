@@ -15,13 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._ir.expr import Name, symbol
+from ..._ir.expr import Graph, Name, symbol
 from ..._ir.transforms import TRANSFORMS
 from ..._support.torch_private import is_lazy
 from ..routine import Routine
 from ..slots import ANY_STATUS, Pass, named_scalars, scalar_table
 from ..stages import Stage, flatten
-from ..trials import disagreement
+from ..trials import SHAPES, disagreement
 from . import cosine, sequencer, sweeps, tables, tiles
 from .jit import Kernel, Launcher, on_device_of, variant_for
 from .loops import Tiling, slots_of
@@ -58,12 +58,19 @@ def run_plan(
 
 def error_of(recipe: Recipe, like: Tensor) -> float:
     """Return the largest error of a recipe's trials, over its tolerance."""
-    errors = []
+    errors, variant = [], variant_for(like)
     for piece, trial in zip(recipe.pieces, recipe.trials, strict=True):
-        run = partial(run_plan, planned(trial, recipe), variant=variant_for(like))
-        spatial = trial_shape(piece, recipe.dims) if isinstance(piece, Tiling) else ()
+        run = partial(run_plan, planned(trial, recipe), variant=variant)
+        spatial = _trial_shape(piece, recipe.dims, variant.width)
         errors.append(disagreement(trial, run, like, spatial))
     return float(np.max(errors, initial=0.0))  # which keeps a NaN
+
+
+def _trial_shape(piece: Graph | Tiling, dims: int, width: int) -> tuple[int, ...]:
+    if isinstance(piece, Tiling):
+        return trial_shape(piece, width)
+    *others, last = SHAPES[dims][2:]
+    return *others, last + -last % width
 
 
 def statuses_in(statuses: Tensor) -> list[int]:
@@ -143,8 +150,11 @@ class _Run:
         dtype = self.like.dtype.to_complex() if paired else None
         return self.like.new_empty(self.like.shape, dtype=dtype)
 
+    def _field(self, x: Tensor) -> tuple[Any, ...]:
+        return as_field(x, self.spatial, self.launch.variant.width)
+
     def _set(self, slot: int, field: Tensor, owned: bool = True) -> None:
-        self.buffers[slot] = _Buffer(as_field(field, self.spatial), owned)
+        self.buffers[slot] = _Buffer(self._field(field), owned)
 
     def _set_reordered(self, slots: Sequence[int], whole: Tensor) -> None:
         for part, (slot, field) in enumerate(zip(slots, _parts(whole), strict=False)):
@@ -203,7 +213,7 @@ class _Run:
         rows = [[self._dense(slot) for slot in time_step] for time_step in time_steps]
         operands += chain(*rows, *[rows[0]] * (tiling.most_steps - length))
         cover = windows(tiling, length, self.spatial)
-        kernel = tiles.kernel_for(tiling, len(self.spatial), self.launch.variant)
+        kernel = tiles.kernel_for(tiling, self.launch.variant)
         parts = prod(window.tiles for window in cover)
         self._launch(kernel, parts, step, *operands, *chain(*cover), numbers=(length, stride))
 
@@ -218,7 +228,7 @@ class _Run:
             if name not in self.results:
                 self.results[name] = self._empty()
             sources.append(buffer)
-            targets.append(_Buffer(as_field(self.results[name], self.spatial), False))
+            targets.append(_Buffer(self._field(self.results[name]), False))
         if sources:
             stage = _copy_stage(len(self.spatial), len(sources))
             self._stage(Pass("sweep", stage, status=step.status), sources + targets)
@@ -228,7 +238,7 @@ class _Run:
         if plan.recipe.whole:
             slots = self.like.new_empty(self.launch.planes, max(plan.slots, 1), self.launch.pixels)
             outputs = [(self.results[name],) for name in plan.routine.field_names]
-        inputs = [as_field(self._input(name), self.spatial) for name in plan.field_inputs]
+        inputs = [self._field(self._input(name)) for name in plan.field_inputs]
         repertoire = plan.recipe.repertoire
         self.launch(
             sequencer.kernel_for(repertoire, self.launch.variant),
@@ -239,6 +249,11 @@ class _Run:
             *_padded([*self.inputs.values()], repertoire.scalar_inputs, (self.cells, 0, 0)),
             *_padded(inputs, repertoire.field_inputs, (self.cells, 0, 0, 0)),
             *_padded(outputs, repertoire.field_outputs, (self.cells,)),
+            *(
+                n
+                for x in repertoire.tilings
+                for n in chain(*windows(x, x.most_steps, self.spatial))
+            ),
         )
         if self.uniforms is self.inputs and not plan.recipe.whole:
             self.uniforms = dict(enumerate(map(as_uniform, self.cells.unbind(2))))
@@ -258,7 +273,8 @@ class _Run:
         fields = [self._in_order(slot).arguments for slot in slots]
         halves = [as_field(part, self.spatial) for part in _parts(spectrum)]
         operands = chain(*fields, *halves) if inverse else chain(*halves, *fields)
-        kernel = cosine.mix_kernel(len(self.spatial), inverse, len(slots), self.launch.variant)
+        variant = self.launch.variant._replace(width=1)
+        kernel = cosine.mix_kernel(len(self.spatial), inverse, len(slots), variant)
         self.launch(
             kernel, self.launch.chunks, self.statuses, ANY_STATUS, 0, *operands, *self._twiddles
         )

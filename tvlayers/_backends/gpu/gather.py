@@ -16,8 +16,8 @@ from .source import Chunks, Source, Variant
 def _kernel(variant: Variant) -> Kernel:
     """Return the kernel whose planes are all that lies from the axis on, as (m, inner)."""
     source = Source(2, variant)
-    x, result, indices, weights = (source.pointer() for _ in range(4))
-    n, taps = source.integer(kind="tl.int64"), source.integer()
+    x, result, indices, weights = (source.pointer(kind=x) for x in ("", "", "i32", ""))
+    n, taps = source.integer(kind="i64"), source.integer()
     chunks = Chunks(source.body)
     (row, column), inner = chunks.point().centre, source.sizes[1]
     total = chunks.body.variable(f"tl.full({chunks.lane}.shape, 0.0, {source.real})")
@@ -51,7 +51,14 @@ class Gather:
             weights = tables.on_device((self, factor), x, lambda: self.weights * factor)
             launch = Launcher(planes)
             launch(
-                _kernel(launch.variant), launch.chunks, x, result, indices, weights, self.n, taps
+                _kernel(launch.variant._replace(width=1)),
+                launch.chunks,
+                x,
+                result,
+                indices,
+                weights,
+                self.n,
+                taps,
             )
         return result
 

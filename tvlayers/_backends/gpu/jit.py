@@ -6,7 +6,7 @@ import math
 import subprocess
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property, lru_cache
 from itertools import count
 from typing import Any
@@ -18,14 +18,15 @@ from torch import Tensor
 from ..._support import torch_private
 from ..trials import MissingCompilerError
 from .operands import LONGEST_STEP
-from .source import THREADS, Variant
+from .source import THREADS, VECTOR, Variant
 
 NARROW_PIXELS = 2**31 // LONGEST_STEP - THREADS  # up to here 32 bits hold every place in a plane
 # A launch takes 2³¹ - 1 programs on NVIDIA's GPUs, and fewer than 2³² threads on AMD's.
 MOST_PROGRAMS = 2**32 // THREADS - 1 if torch.version.hip else 2**31 - 1
-# No loop here gains from a pipeline. Left to itself, NVIDIA's assembler spills a few values to fit
-# one more program on a core.
-OPTIONS = {"num_stages": 1} | ({} if torch.version.hip else {"maxnreg": 255})
+OPTIONS = {"num_stages": 1}  # no loop here gains from a pipeline
+# Left to itself, NVIDIA's assembler spills a few of a tile's values to fit one more program on a core.
+RESIDENT_OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
+SWEPT_PIXELS = 4  # by each thread, which pay for its set-up together
 
 _interpreter_lock = threading.Lock()  # the interpreter patches triton.language while it runs
 _file_numbers = count()
@@ -35,8 +36,9 @@ _captured: set["Kernel"] = set()  # a CUDA graph holds their binaries, which mus
 class Kernel:
     """A kernel calls only builtins, so it compiles or interprets however Triton was imported."""
 
-    def __init__(self, source: str) -> None:
-        self.source = source
+    def __init__(self, source: str, resident: bool = False) -> None:
+        self.source, self.resident = source, resident
+        self._binaries: dict[Hashable, Any] = {}  # by device
 
     @cached_property
     def function(self) -> Callable[..., None]:
@@ -54,21 +56,27 @@ class Kernel:
     def parameters(self) -> list[str]:
         return list(inspect.signature(self.function).parameters)
 
-    @cached_property
-    def compiled(self) -> Any:
-        from triton.runtime.jit import JITFunction
+    def compile(self, target: Any) -> Any:
+        """Compile for the types of the parameters alone, whatever the values of the arguments.
 
-        # Triton would compile anew for an integer that is 1 or a multiple of 16, and for each
-        # alignment. This way the binary that was checked on a tiny input serves every input.
-        names = self.parameters
-        return JITFunction(
-            self.function, do_not_specialize=names, do_not_specialize_on_alignment=names
-        )
+        So the binary that was checked on a tiny input serves every input.
+        """
+        import triton
+
+        function = triton.runtime.JITFunction(self.function)
+        options = OPTIONS | {"num_warps": THREADS // target.warp_size}
+        source = triton.compiler.ASTSource(function, self.function.__annotations__)
+        return triton.compile(source, target, options | (RESIDENT_OPTIONS if self.resident else {}))
 
     def launch(self, programs: int, *arguments: Any) -> None:
         """Launch on the current device and its current stream."""
+        from triton.runtime import driver
+
         try:
-            self.compiled[(programs,)](*arguments, num_warps=_warps(), **OPTIONS)
+            if (device := driver.active.get_current_device()) not in self._binaries:
+                self._binaries[device] = self.compile(driver.active.get_current_target())
+            stream = driver.active.get_current_stream(device)
+            self._binaries[device][programs, 1, 1](*arguments, stream=stream)
         except (RuntimeError, subprocess.CalledProcessError) as error:
             if isinstance(error, RuntimeError) and "find C compiler" not in str(error):
                 raise
@@ -99,8 +107,9 @@ class Launcher:
 
     @property
     def chunks(self) -> int:
-        """How many programs give each pixel of a plane a thread, as far as a launch has them."""
-        return max(min(-(-self.pixels // THREADS), MOST_PROGRAMS // self.planes), 1)
+        """How many programs share the pixels of a plane in a sweep."""
+        wanted = -(-self.pixels // (THREADS * SWEPT_PIXELS))
+        return max(min(wanted, MOST_PROGRAMS // self.planes), 1)
 
     def __call__(self, kernel: Kernel, parts: int, *arguments: Any) -> None:
         """Launch so many programs for each plane."""
@@ -117,23 +126,13 @@ class Launcher:
 
 def variant_for(like: Tensor) -> Variant:
     narrow = math.prod(like.shape[2:]) <= NARROW_PIXELS
-    return Variant(8 * like.element_size(), 32 if narrow else 64)
+    width = 1 if like.shape[-1] % VECTOR else VECTOR
+    return Variant(8 * like.element_size(), 32 if narrow else 64, width)
 
 
 def on_device_of(like: Tensor) -> Any:
     """Return a context for launches, as Triton takes the current device whatever its arguments."""
     return torch.cuda.device(like.device if like.is_cuda else -1)
-
-
-def _warps() -> int:
-    from triton.runtime import driver
-
-    return _warps_on(driver.active, driver.active.get_current_device())
-
-
-@lru_cache(maxsize=64)
-def _warps_on(driver: Any, device: int) -> int:
-    return THREADS // driver.get_current_target().warp_size
 
 
 def has_gather() -> bool:

@@ -1,13 +1,13 @@
 """Joins the passes of a routine's loops, so that a tile runs several of them in one launch."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
-from ..._ir.expr import REDUCTIONS, Expr, Graph, Name
+from ..._ir.expr import REDUCTIONS, Expr, Graph, Name, postorder
 from ..routine import Operation, Routine
 from ..slots import Joined, Pass
 
@@ -42,19 +42,45 @@ class LoopBody:
         return found
 
     @cached_property
-    def edges(self) -> list[tuple[str, int, int]]:
-        """Each operation, axis and index at which a drop zeroes, or a shift wraps round."""
-        nodes = self.graph.nodes
-        drops = {("drop", x.attr[0], x.attr[1]) for x in nodes if x.op == "drop"}
-        shifts = {("shift", x.attr[0], -(x.attr[1] > 0)) for x in nodes if x.op == "shift"}
-        return sorted(drops | shifts)
+    def order(self) -> list[Expr | list[Expr]]:
+        """The nodes, each as late as it can be, with the shifts of each level in a list.
+
+        The shifts of a level depend only on those of earlier levels, so they share an exchange.
+        """
+        level: dict[Expr, int] = {}
+        for item in self.graph.nodes:
+            level[item] = max((level[x] for x in item.args), default=0) + (item.op == "shift")
+        order: list[Expr | list[Expr]] = []
+        done: set[Expr] = set()
+
+        def compute(roots: Iterable[Expr]) -> None:
+            new = [x for x in postorder(roots, lambda x: x.args * (x not in done)) if x not in done]
+            order.extend(new)
+            done.update(new)
+
+        compute(self.graph.inputs.values())
+        for number in range(1, max(level.values()) + 1):
+            shifts = [x for x in level if x.op == "shift" and level[x] == number]
+            compute(x.args[0] for x in shifts)
+            order.append(shifts)
+            done.update(shifts)
+        compute(self.graph.outputs.values())
+        return order
+
+
+class Patch(NamedTuple):
+    """These are the few pixels that one thread keeps in its registers."""
+
+    sides: tuple[int, ...]
+    ragged: tuple[bool, ...]  # for each axis, whether the plane may end within a patch
+    periodic: bool
 
 
 class Tiling(NamedTuple):
     """This is a loop with the tile that runs it, which is all that its code depends on."""
 
     loop: LoopBody
-    lanes: int  # the most pixels that a tile holds
+    patch: Patch
     most_steps: int | None  # in one pass, unless the tile holds the whole plane
     taped: bool = False  # whether the results of every time step are stored, or only of the last
 

@@ -4,9 +4,10 @@ In a launch of its own they are the kernel's arguments, which the host makes wit
 `as_uniform`. In the sequencer they come from a table, and the pass's code is the same.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .source import Scope, Source
@@ -41,18 +42,27 @@ class Operands(NamedTuple):
     of_step: Callable[[Scope, str], list[Field]]
 
 
-def from_arguments(source: Source, signature: Signature, time_steps: int = 0) -> Operands:
+def from_arguments(
+    source: Source, signature: Signature, time_steps: int = 0, strided: Collection[int] = ()
+) -> Operands:
     """Add the parameters `statuses, status, iteration`, the operands, and those of some time steps.
 
     The programs of a plane with another status return at once. A time step's fields are contiguous.
+    The fields of the `strided` numbers need not keep to the variant's width.
     """
-    body, statuses, status = source.body, source.pointer("statuses"), source.integer("status")
+    body, statuses, status = (
+        source.body,
+        source.pointer("statuses", "i32"),
+        source.integer("status"),
+    )
     body.lines += [f"if tl.load({statuses} + plane, {status} >= 0, {status}) != {status}:"]
     body.lines += ["    return"]
     iteration = source.integer("iteration")
     numbers = [source.integer() for _ in range(signature.numbers)]
     uniforms = [in_plane(body, *uniform_parameters(source)) for _ in range(signature.uniforms)]
-    fields = [field_of(body, field_parameters(source)) for _ in range(signature.fields)]
+    fields = [
+        field_of(body, field_parameters(source), n in strided) for n in range(signature.fields)
+    ]
     rows = [[source.pointer() for _ in range(signature.fields_per_step)] for _ in range(time_steps)]
 
     def of_step(block: Scope, time_step: str) -> list[Field]:
@@ -65,7 +75,7 @@ def from_arguments(source: Source, signature: Signature, time_steps: int = 0) ->
 
 
 def uniform_parameters(source: Source) -> list[str]:
-    return [source.pointer(), *(source.integer(kind="tl.int64") for _ in range(2))]
+    return [source.pointer(), *(source.integer(kind="i64") for _ in range(2))]
 
 
 def field_parameters(source: Source) -> list[str]:
@@ -76,8 +86,9 @@ def in_plane(block: Scope, tensor: str, per_sample: str, per_channel: str) -> st
     return block.let(f"{tensor} + (sample * {per_sample} + channel * {per_channel})")
 
 
-def field_of(block: Scope, parameters: Sequence[str]) -> Field:
-    return Field(in_plane(block, *parameters[:3]), parameters[3])
+def field_of(block: Scope, parameters: Sequence[str], strided: bool = False) -> Field:
+    has_step = strided or block.source.variant.width == 1
+    return Field(in_plane(block, *parameters[:3]), parameters[3] if has_step else None)
 
 
 def as_uniform(x: Tensor) -> tuple[Tensor, int, int]:
@@ -86,16 +97,28 @@ def as_uniform(x: Tensor) -> tuple[Tensor, int, int]:
     return x, strides[0] * (sizes[0] > 1), strides[1] * (sizes[1] > 1)
 
 
-def as_field(x: Tensor, spatial: Sequence[int]) -> tuple[Tensor, int, int, int]:
-    """Return the arguments for a field. It is copied if its pixels are not evenly spaced."""
+def as_field(x: Tensor, spatial: Sequence[int], width: int = 1) -> tuple[Tensor, int, int, int]:
+    """Return the arguments for a field. It is copied unless its pixels are evenly spaced.
+
+    For vectors of some `width` they must also be adjacent, and start at a multiple of that.
+    """
     if x.shape[2:] != spatial:
         x = x.expand(*x.shape[:2], *spatial)
+    step, (_, per_sample, per_channel) = _step_of(x), as_uniform(x)
+    starts = per_sample | per_channel | x.data_ptr() // x.itemsize
+    if step is None or (width > 1 and (step != 1 or starts % width)):
+        return *as_uniform(x.clone(memory_format=torch.contiguous_format)), 1
+    return x, per_sample, per_channel, step
+
+
+def _step_of(x: Tensor) -> int | None:
+    """Return the distance from each pixel to the next, if that is always the same and short."""
     if x.is_contiguous():
-        return *as_uniform(x), 1
-    axes = [axis for axis in zip(spatial, x.stride()[2:], strict=True) if axis[0] > 1]
+        return 1
+    axes = [axis for axis in zip(x.shape[2:], x.stride()[2:], strict=True) if axis[0] > 1]
     step = expected = axes[-1][1] if axes else 1
     for size, stride in reversed(axes):
         if stride != expected or step > LONGEST_STEP:
-            return *as_uniform(x.contiguous()), 1
+            return None
         expected *= size
-    return *as_uniform(x), step
+    return step

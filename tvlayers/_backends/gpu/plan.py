@@ -22,10 +22,11 @@ from ..trials import trial_of
 from . import jit
 from .fusion import depth_for
 from .loops import Tiling, joined, loops_in
-from .residency import LARGEST_TILE, tiling_for
+from .residency import LARGEST_PATCH, tiling_for
 from .sequencer import Repertoire, encoded
 from .source import THREADS
 
+SMALL_PLANE = THREADS * LARGEST_PATCH  # the most pixels that one program takes
 _OF_SCALARS = "scalars", "leave", "export scalars", *REDUCTIONS  # the kinds that touch no field
 
 
@@ -68,9 +69,7 @@ class Plan:
 
 def plan_for(routine: Routine, spatial: Sequence[int], real_bits: int, tiles: bool = True) -> Plan:
     """Plan a routine for planes of some shape. Without `tiles`, every iteration is a sweep."""
-    pixels = math.prod(spatial)
-    plane = max(1 << (pixels - 1).bit_length(), THREADS) if pixels <= LARGEST_TILE else None
-    return _plan_for(routine, plane, real_bits, tiles and _can_gather())
+    return _plan_for(routine, tuple(spatial), real_bits, tiles and _can_gather())
 
 
 @cache
@@ -84,23 +83,28 @@ def _can_gather() -> bool:
     return jit.has_gather()
 
 
-@lru_cache(maxsize=256)
-def _plan_for(routine: Routine, plane: int | None, real_bits: int, tiles: bool) -> Plan:
-    graphs = dict.fromkeys(call.graph for call in routine.calls)
-    # A single call gains nothing from the sequencer, which copies its inputs and results.
-    if len(routine.calls) < 2 or any(x.op == "transform" for g in graphs for x in g.nodes):
-        plane = None
+@lru_cache(maxsize=1024)
+def _plan_for(routine: Routine, spatial: tuple[int, ...], real_bits: int, tiles: bool) -> Plan:
     loops = loops_in(routine) if tiles else []
     tapes = any(loop.streamed for loop in loops)
-    found = (tiling_for(loop, routine.dims, real_bits, plane, tapes) for loop in loops)
-    join = partial(joined, {each.loop: each for each in found if each})
+    found = (tiling_for(loop, spatial, routine.periodic, real_bits, tapes) for loop in loops)
+    return _plan_with(routine, math.prod(spatial) <= SMALL_PLANE, tuple(filter(None, found)))
+
+
+@lru_cache(maxsize=256)
+def _plan_with(routine: Routine, small: bool, tilings: tuple[Tiling, ...]) -> Plan:
+    graphs = dict.fromkeys(call.graph for call in routine.calls)
+    transforms = any(x.op == "transform" for graph in graphs for x in graph.nodes)
+    # A single call gains nothing from the sequencer, which copies its inputs and results.
+    whole = small and len(routine.calls) > 1 and not transforms
+    join = partial(joined, {each.loop: each for each in tilings})
     calls = [x for each in routine.sections for x in join(each.calls) + join(each.exit_calls)]
     pieces = [x.what.tiling if isinstance(x, Joined) else x.graph for x in calls]
     scalars, fields = _inputs_of(routine)
     recipe = _recipe(
         routine.dims,
         routine.periodic,
-        plane is not None,
+        whole,
         tuple(dict.fromkeys(pieces)),
         bool(routine.exits),
         (scalars, fields, len(routine.field_names)),

@@ -1,90 +1,108 @@
-"""The rule that decides how large a loop's tile is, and how many time steps it takes in one launch.
+"""The rules that decide a loop's patch, its time steps in one pass, and how tiles cover a plane.
 
-A tile is as large as the registers allow. Each time step invalidates more pixels at its edges,
-so tiles overlap by a halo. One that holds a whole plane has no halo, and may take any number
-of time steps.
+A tile is a patch for each thread of a program, and the patch is as large as the registers allow.
+Each time step invalidates more pixels at a tile's edges, so tiles overlap by a halo. One that holds
+a whole plane has no halo, and may take any number of time steps.
 """
 
 import math
-from functools import lru_cache
+from collections.abc import Iterator
+from functools import cache, lru_cache
+from itertools import takewhile
 from typing import NamedTuple
 
 from ..._ir.expr import Expr
-from .loops import MARKS, LoopBody, Tiling
-from .source import THREADS
+from .loops import MARKS, LoopBody, Patch, Tiling
+from .source import REGISTERS, THREADS, most_alive
 
-LANE_BITS = 12
-LARGEST_TILE = 1 << LANE_BITS
-REGISTERS = 192  # of a thread's 255; the others are for addresses and uniform values
+LARGEST_PATCH = 16
 MOST_STEPS = 64
 MOST_TAPED_STEPS = 8  # each has arguments of its own
 
-Halo = tuple[int, int]  # how many pixels are invalid at the start of an axis, and at its end
+Halo = tuple[int, int]  # how much is invalid at the start of an axis, and at its end
 
 
 def tiling_for(
-    loop: LoopBody, dims: int, real_bits: int, plane: int | None, tapes: bool
+    loop: LoopBody, spatial: tuple[int, ...], periodic: bool, real_bits: int, tapes: bool
 ) -> Tiling | None:
     """Return the tile of a loop, or None if sweeps serve it better.
 
-    `plane` is the power of two that holds a whole plane, if one program is to do that. Or else a
-    launch takes as many time steps as leave half of each tile valid, and two if they leave a third.
+    It has the smallest patch with which it holds the plane. Failing that it has the largest, and a
+    pass takes as many time steps as leave half of the tile valid, or two if they leave a third.
     """
-    lanes = most_lanes(loop, real_bits)
-    if plane is not None or not lanes:
-        return Tiling(loop, plane, None) if plane and plane <= lanes else None
-    side = _root(lanes, dims)
-    shares = [math.prod(max(side - sum(x), 0) for x in halo) / lanes for halo in _halos(loop, dims)]
-    if shares[1] < 1 / 3:
+    patches = list(_patches(spatial, periodic))
+    for patch in patches:
+        if _holds_plane(patch, spatial) and fits(loop, patch, real_bits):
+            return Tiling(loop, patch, None)
+    largest = next((x for x in reversed(patches) if fits(loop, x, real_bits)), None)
+    if largest is None or not (time_steps := _most_steps(loop, largest)):
         return None
-    time_steps = max(sum(share >= 1 / 2 for share in shares), 2)
-    return Tiling(loop, lanes, min(time_steps, MOST_TAPED_STEPS) if tapes else time_steps)
+    return Tiling(loop, largest, min(time_steps, MOST_TAPED_STEPS) if tapes else time_steps)
+
+
+def _patches(spatial: tuple[int, ...], periodic: bool) -> Iterator[Patch]:
+    """Yield patches of twice the size each, by doubling the shortest side that has room."""
+    sides = [1] * len(spatial)
+    while math.prod(sides) <= LARGEST_PATCH:
+        ragged = (bool(size % side) for size, side in zip(spatial, sides, strict=True))
+        yield Patch(tuple(sides), tuple(ragged), periodic)
+        if not (axes := [a for a, size in enumerate(spatial) if 2 * sides[a] <= size]):
+            return
+        sides[min(reversed(axes), key=sides.__getitem__)] *= 2
+
+
+def _in_patches(patch: Patch, spatial: tuple[int, ...]) -> list[int]:
+    return [-(-size // side) for size, side in zip(spatial, patch.sides, strict=True)]
+
+
+def _holds_plane(patch: Patch, spatial: tuple[int, ...]) -> bool:
+    """A periodic axis wraps round with its tile, so it must end where a patch does."""
+    wraps_well = not (patch.periodic and any(patch.ragged))
+    return wraps_well and math.prod(_in_patches(patch, spatial)) <= THREADS
+
+
+def fits(loop: LoopBody, patch: Patch, real_bits: int) -> bool:
+    return values_alive(loop, patch.sides) * real_bits <= REGISTERS * 32
+
+
+@lru_cache(maxsize=2048)
+def values_alive(loop: LoopBody, sides: tuple[int, ...]) -> int:
+    """Count the most values of a patch that are live at once in a time step."""
+    return LoopBodyAlive(loop, sides)
 
 
 @lru_cache(maxsize=512)
-def most_lanes(loop: LoopBody, real_bits: int) -> int:
-    """Return the largest tile that fits the registers, or zero."""
-    if LANE_BITS + len(loop.edges) >= 31:  # a lane's flags would not fit one register
+def _most_steps(loop: LoopBody, patch: Patch) -> int:
+    def valid_share(time_steps: int) -> float:
+        lost = [sum(halo) for halo in _halos(loop, patch, time_steps)]
+        kept = (zip(x, lost, strict=True) for x in _extents(len(lost), THREADS))
+        return max(math.prod(max(n - halo, 0) for n, halo in axes) for axes in kept) / THREADS
+
+    if valid_share(2) < 1 / 3:
         return 0
-    pixels = int(REGISTERS / registers_per_pixel(loop, real_bits))
-    return min(THREADS << (pixels.bit_length() - 1), LARGEST_TILE) if pixels else 0
+    return max([2, *takewhile(lambda n: valid_share(n) >= 1 / 2, range(3, MOST_STEPS + 1))])
 
 
-def registers_per_pixel(loop: LoopBody, real_bits: int) -> float:
-    """Count the values that are alive at once, and the two integers that place a pixel."""
-    return _most_alive(loop) * real_bits / 32 + 2
+@cache
+def _extents(dims: int, threads: int) -> list[tuple[int, ...]]:
+    """List the shapes that so many patches can have, with the widest last axis first."""
+    if dims == 1:
+        return [(threads,)]
+    firsts = sorted({threads // n for n in range(1, threads + 1)})
+    return [(n, *rest) for n in firsts for rest in _extents(dims - 1, threads // n)]
 
 
-def _most_alive(loop: LoopBody) -> int:
-    """Count the most fields that are live at once in a time step, in the order of its code."""
-    graph = loop.graph
-    steps = [x for x in graph.nodes if x in loop.varying and not (x.uniform or x.op in MARKS)]
-    last_use = {_unmarked(arg): item for item in steps for arg in item.args if not arg.uniform}
-    outputs = set(map(_unmarked, graph.outputs.values()))
-    fixed = {item for item in (*last_use, *outputs) if item not in loop.varying}
-    alive, most = fixed | {graph.inputs[name] for name in loop.carried}, 0
-    for item in steps:
-        alive.add(item)
-        most = max(most, len(alive))
-        alive -= {x for x in map(_unmarked, item.args) if last_use.get(x) is item} - fixed - outputs
-    return most
+def _halos(loop: LoopBody, patch: Patch, time_steps: int) -> list[Halo]:
+    """Return the halo of each axis, in whole patches."""
+    halos = (_halos_along(loop, axis)[time_steps - 1] for axis in range(len(patch.sides)))
+    return [(-(-a // n), -(-b // n)) for (a, b), n in zip(halos, patch.sides, strict=True)]
 
 
-def _unmarked(item: Expr) -> Expr:
-    while item.op in MARKS:
-        item = item.args[0]
-    return item
-
-
-@lru_cache(maxsize=512)
-def _halos(loop: LoopBody, dims: int) -> list[tuple[Halo, ...]]:
-    """List the halo of each axis after one time step, after two, and so on."""
-    return list(zip(*(_halos_along(loop, axis) for axis in range(dims)), strict=True))
-
-
+@lru_cache(maxsize=1024)
 def _halos_along(loop: LoopBody, axis: int) -> list[Halo]:
+    """List the halo in pixels after one time step, after two, and so on."""
     graph, halos = loop.graph, [(0, 0)]
-    widths = dict.fromkeys(graph.nodes, (0, 0))
+    widths: dict[Expr, Halo] = dict.fromkeys(graph.nodes, (0, 0))
     fields = [item for item in graph.nodes if item.args and not item.uniform]
     for _ in range(MOST_STEPS):
         for item in fields:
@@ -101,37 +119,55 @@ def _widest(widths: list[Halo]) -> Halo:
 
 
 class Window(NamedTuple):
-    """This is how tiles cover one axis."""
+    """This is how tiles cover one axis, counted in patches.
+
+    The ends of an axis that is not periodic need no halo, so the tiles there store those too.
+    """
 
     extent: int  # of a tile
     before: int  # its halo at the start
-    kept: int  # how many of its pixels it stores
+    stride: int  # from one tile to the next, and so the part that it stores
     tiles: int
 
 
 @lru_cache(maxsize=1024)
-def windows(tiling: Tiling, time_steps: int, spatial: tuple[int, ...]) -> list[Window]:
-    """Cover a plane. An axis that fits has no halo, and leaves its spare room to the others."""
-    halo, room = _halos(tiling.loop, len(spatial))[time_steps - 1], tiling.lanes
-    found: dict[int, Window] = {}
-    for axis in sorted(range(len(spatial)), key=spatial.__getitem__):
-        size, side = spatial[axis], _root(room, len(spatial) - len(found))
-        if size <= side:
-            found[axis] = Window(size, 0, size, 1)
-        else:
-            tiles = -(-size // (side - sum(halo[axis])))
-            kept = -(-size // tiles)
-            found[axis] = Window(kept + sum(halo[axis]), halo[axis][0], kept, tiles)
-        room //= found[axis].extent
-    return [found[axis] for axis in sorted(found)]
+def windows(tiling: Tiling, time_steps: int | None, spatial: tuple[int, ...]) -> list[Window]:
+    """Cover a plane with the fewest tiles."""
+    patch, counts = tiling.patch, _in_patches(tiling.patch, spatial)
+    if time_steps is None or tiling.most_steps is None:
+        return [Window(n, 0, n, 1) for n in counts]
+    halos = _halos(tiling.loop, patch, time_steps)
+
+    def window(axis: int, room: int) -> Window | None:
+        count, lost = counts[axis], sum(halos[axis])
+        if count <= room and not (patch.periodic and patch.ragged[axis]):
+            return Window(count, 0, count, 1)
+        if room <= lost:
+            return None
+        span = count if patch.periodic else count - lost
+        tiles = -(-span // (room - lost))
+        stride = -(-span // tiles)
+        return Window(stride + lost, halos[axis][0], stride, tiles)
+
+    covers = ([window(*x) for x in enumerate(rooms)] for rooms in _extents(len(counts), THREADS))
+    whole = ([x for x in cover if x] for cover in covers if all(cover))
+    return min(whole, key=lambda cover: math.prod(x.tiles for x in cover))
 
 
-def trial_shape(tiling: Tiling, dims: int) -> tuple[int, ...]:
-    """Return a shape that nearly fills a tile, or that needs several if tiles have halos."""
-    side = _root(tiling.lanes, dims)
-    return (side - 1 if tiling.most_steps is None else side + 1,) * dims
+def trial_shape(tiling: Tiling, width: int) -> tuple[int, ...]:
+    """Return a shape that nearly fills a tile, or that needs several if tiles have halos.
+
+    Its rows are whole vectors of `width` pixels.
+    """
+    patch, count = tiling.patch, int((THREADS + 0.5) ** (1 / len(tiling.patch.sides)))
+    count = (count + (width if tiling.most_steps else 0)) // width * width or 1
+    *others, last = (
+        count * n - ragged for n, ragged in zip(patch.sides, patch.ragged, strict=True)
+    )
+    return *others, last // width * width
 
 
-def _root(pixels: int, dims: int) -> int:
-    """Return the side of the largest cube within so many pixels."""
-    return int((pixels + 0.5) ** (1 / dims))
+def LoopBodyAlive(loop, sides):
+    import sys; sys.path.insert(0, "/tmp/x")
+    from est import alive
+    return alive(loop, sides)

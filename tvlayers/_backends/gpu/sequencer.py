@@ -8,9 +8,9 @@ The table starts with the cell of each scalar input, or -1. Then each pass has a
 its operation, where the next row starts, its status, its iteration, and its operands.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import chain, count
 
 from ..._ir.expr import REDUCTIONS
@@ -28,7 +28,7 @@ from .operands import (
     in_plane,
     uniform_parameters,
 )
-from .source import BARRIER, NEUTRAL, Chunks, Scope, Source, Variant
+from .source import BARRIER, NEUTRAL, THREADS, Chunks, Scope, Source, Variant
 
 MOST_PARTIALS = 1024  # of one reduction in one plane
 _HEAD = 4  # the words of a row before its operands
@@ -43,6 +43,10 @@ class Repertoire:
     scalar_inputs: int
     field_inputs: int
     field_outputs: int
+
+    @cached_property
+    def tilings(self) -> list[Tiling]:
+        return [x for x in self.operations if isinstance(x, Tiling)]
 
 
 def _operation_of(each: Pass) -> Hashable:
@@ -83,16 +87,20 @@ def kernel_for(repertoire: Repertoire, variant: Variant) -> Kernel:
     """Return the kernel that does the rows from `start` to `stop`.
 
     Its `cells` have the shape (planes, cell_count), its `slots` (planes, slot_count, pixels), and
-    its `results` are a `scalar_table`. The tensors of the repertoire come last.
+    its `results` are a `scalar_table`. The tensors of the repertoire follow, and then the windows
+    of each of its `tilings`.
     """
     source = Source(repertoire.dims, variant)
-    for name in ("table", "statuses", "cells", "slots", "partials", "results"):
+    for name in ("table", "statuses"):
+        source.pointer(name, "i32")
+    for name in ("cells", "slots", "partials", "results"):
         source.pointer(name)
     for name in ("start", "stop", "first", "cell_count", "slot_count", "partial_count"):
         source.integer(name)
     scalars = [uniform_parameters(source) for _ in range(repertoire.scalar_inputs)]
     inputs = [field_parameters(source) for _ in range(repertoire.field_inputs)]
     outputs = [source.pointer() for _ in range(repertoire.field_outputs)]
+    windows = {tiling: tiles.window_parameters(source) for tiling in repertoire.tilings}
 
     body = source.body
     body.lines += ["own_cells = cells + plane * cell_count", "planes = tl.num_programs(0)"]
@@ -114,7 +122,7 @@ def kernel_for(repertoire: Repertoire, variant: Variant) -> Kernel:
     ]
     for number, operation in enumerate(repertoire.operations):
         branch = loop.nested()
-        _Row(branch, inputs, outputs).write(operation)
+        _Row(branch, inputs, outputs, windows).write(operation)
         loop.add(f"if operation == {number}", branch)
     # A plane that has left ends at the first row that is not for its exit.
     loop.lines += [
@@ -122,13 +130,20 @@ def kernel_for(repertoire: Repertoire, variant: Variant) -> Kernel:
         "at = tl.where((status > 0) & (status != wanted), stop, tl.load(row + 1))",
     ]
     body.add("while at < stop", loop)
-    return kernel_of(source.text())
+    return kernel_of(source.text(), resident=bool(windows))
 
 
 class _Row:
     """Writes the code of one operation, which reads its operands one after the other."""
 
-    def __init__(self, block: Scope, inputs: list[list[str]], outputs: list[str]) -> None:
+    def __init__(
+        self,
+        block: Scope,
+        inputs: list[list[str]],
+        outputs: list[str],
+        windows: Mapping[Tiling, list[list[str]]],
+    ) -> None:
+        self.windows = windows
         self.block, self.inputs, self.outputs, self.places = block, inputs, outputs, count(_HEAD)
 
     def write(self, operation: Hashable) -> None:
@@ -138,7 +153,10 @@ class _Row:
             self.store([(self.cell(), value) for value in found])
         elif isinstance(operation, Tiling):
             operands = self.operands(tiles.signature(operation))
-            tiles.write(block, operation, operands, tiles.whole_plane(block, operation.lanes))
+            # The row is positive. With it, where a patch lies is not worked out ahead of the loop
+            # over the rows, and then held in registers.
+            thread = block.let(f"tl.arange(0, {THREADS}) + (at >> 31)")
+            tiles.write_in_turn(block, operation, operands, self.windows[operation], thread)
         elif operation in REDUCTIONS:
             self.collect(str(operation))
         elif operation == "import":
@@ -184,8 +202,11 @@ class _Row:
         self.block.lines += [f"tl.store({address}, {value})" for address, value in scalars]
 
     def copy(self, source: Field, target: Field) -> None:
-        chunks = Chunks(self.block)
-        chunks.store(target.at(chunks.lane), f"tl.load({source.at(chunks.lane)}, {chunks.inside})")
+        width = self.block.source.variant.width
+        chunks = Chunks(self.block, self.block.let(f"pixels // {width}"))
+        place, inside = chunks.body.let(f"{chunks.lane} * {width}"), f"{chunks.inside}[:, None]"
+        there, here = (chunks.body.vectors(x.at(place), width) for x in (target, source))
+        chunks.body.lines.append(f"tl.store({there}, tl.load({here}, {inside}), {inside})")
         chunks.close()
 
     def collect(self, op: str) -> None:

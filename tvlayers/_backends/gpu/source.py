@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import math
 from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from itertools import count
 from typing import NamedTuple
 
 THREADS = 256  # of a program: the most at which each may have all 255 registers
+REGISTERS = 208  # of those, for the values of fields; the others hold addresses and uniform values
+VECTOR = 4  # the most pixels of a row that a thread loads or stores at once
 BARRIER = "tl.debug_barrier()"  # after it, a program's threads see each other's stores
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<"}
 # tl.sum and tl.max are no builtins, and so would not run in an interpreter that is chosen late.
@@ -25,12 +27,26 @@ class Variant(NamedTuple):
 
     real_bits: int
     index_bits: int  # of a place within a plane
+    width: int = 1  # every row of every field starts at a multiple of so many values
+
+
+def most_alive(
+    steps: Sequence[tuple[Hashable, Collection[Hashable]]], kept: Collection[Hashable]
+) -> int:
+    """Count the most values that code holds at once. A step is a value and its arguments."""
+    alive, most = {value for value, _ in steps if value in kept}, 0
+    for value, arguments in reversed(steps):
+        most = max(most, len(alive))
+        alive.discard(value)
+        alive.update(arguments)
+    return most
 
 
 class Source:
     """Holds a function `kernel(*parameters, channels, parts, *spatial)` while it is written."""
 
     def __init__(self, dims: int, variant: Variant) -> None:
+        self.variant = variant
         self.real, self.index = f"tl.float{variant.real_bits}", f"tl.int{variant.index_bits}"
         self.names = (f"v{number}" for number in count())
         self.parameters: list[str] = []
@@ -46,20 +62,19 @@ class Source:
             "channel = plane - sample * channels",
         ]
 
-    def pointer(self, name: str = "") -> str:
-        """Add a parameter that takes a tensor."""
-        self.parameters.append(name or f"p{len(self.parameters)}")
-        return self.parameters[-1]
+    def pointer(self, name: str = "", kind: str = "") -> str:
+        """Add a parameter that takes a tensor: of real numbers, unless its `kind` is given."""
+        return self.integer(name, f"*{kind or f'fp{self.variant.real_bits}'}")
 
-    def integer(self, name: str = "", kind: str = "tl.int32") -> str:
+    def integer(self, name: str = "", kind: str = "i32") -> str:
         """Add a parameter that takes an integer."""
-        name = name or f"n{len(self.parameters)}"
-        self.parameters.append(f"{name}: {kind}")
+        name = name or f"p{len(self.parameters)}"
+        self.parameters.append(f'{name}: "{kind}"')
         return name
 
     def text(self) -> str:
-        sizes = (f"size{axis}: {self.index}" for axis in range(len(self.sizes)))
-        parameters = [*self.parameters, "channels: tl.int32", "parts: tl.int32", *sizes]
+        sizes = (f'size{axis}: "i{self.variant.index_bits}"' for axis in range(len(self.sizes)))
+        parameters = [*self.parameters, 'channels: "i32"', 'parts: "i32"', *sizes]
         lines = (f"    {line}" for line in self.body.lines)
         return "\n".join([f"def kernel({', '.join(parameters)}):", *lines, ""])
 
@@ -92,10 +107,47 @@ class Scope:
             self.known[code] = self.variable(code)
         return self.known[code]
 
-    def constant(self, value: float, lanes: int | None = None) -> str:
+    def constant(self, value: float, *shape: int) -> str:
         """Return a typed constant, as Triton rounds a bare literal to float32."""
         literal = repr(value) if math.isfinite(value) else f'float("{value}")'
-        return self.let(f"tl.full([{lanes or ''}], {literal}, {self.source.real})")
+        return self.let(f"tl.full({[*shape]}, {literal}, {self.source.real})")
+
+    def unstacked(self, x: str, shape: Sequence[int], axis: int) -> list[str]:
+        """Return the slices of a tensor along an axis whose length is a power of two.
+
+        Where no two threads share the axis, this and `stacked` only rename registers.
+        """
+        others = [n for n in range(len(shape)) if n != axis]
+        halves = [*(shape[n] for n in others), *[2] * (shape[axis].bit_length() - 1)]
+        found = [self.let(f"tl.reshape(tl.permute({x}, {[*others, axis]}), {halves})")]
+        while len(found) < shape[axis]:
+            firsts, seconds = zip(*map(self._split, found), strict=True)
+            found = [*firsts, *seconds]
+        return found
+
+    def _split(self, x: str) -> list[str]:
+        if (code := f"tl.split({x})") not in self.known:
+            self.known[code] = f"{next(self.source.names)}, {next(self.source.names)}"
+            self.lines.append(f"{self.known[code]} = {code}")
+        return self.known[code].split(", ")
+
+    def stacked(self, slices: Sequence[str], shape: Sequence[int], axis: int) -> str:
+        """Undo `unstacked`."""
+        while half := len(slices) // 2:
+            pairs = zip(slices[:half], slices[half:], strict=True)
+            slices = [self.let(f"tl.join({a}, {b})") for a, b in pairs]
+        last = len(shape) - 1
+        joined = f"tl.reshape({slices[0]}, {[*shape[:axis], *shape[axis + 1 :], shape[axis]]})"
+        return self.let(f"tl.permute({joined}, {[*range(axis), last, *range(axis, last)]})")
+
+    def lanes(self, width: int) -> str:
+        """Return the place of each pixel within a vector, in the shape (1, width)."""
+        return self.source.body.let(f"tl.arange(0, {width})[None, :]")
+
+    def vectors(self, starts: str, width: int) -> str:
+        """Return the addresses of so many adjacent values, from starts that are aligned to that."""
+        size = width * self.source.variant.real_bits // 8
+        return f"tl.multiple_of(({starts})[:, None] + {self.lanes(width)}, [{size}, {size}])"
 
     def operation(self, op: str, args: Sequence[str]) -> str:
         """Write one of a graph's pointwise operations."""
@@ -112,9 +164,9 @@ class Scope:
                 return self.let(f"tl.where({condition}, {a}, {b})")
         return self.let(f"{args[0]} {_INFIX[op]} {args[1]}")
 
-    def reduced(self, op: str, lanes: str) -> str:
-        """Return the total or the peak of all lanes."""
-        return self.let(f"tl.reduce({lanes}, 0, {_COMBINERS[op]})")
+    def reduced(self, op: str, x: str, axis: int = 0) -> str:
+        """Return the total or the peak along an axis."""
+        return self.let(f"tl.reduce({x}, {axis}, {_COMBINERS[op]})")
 
     def chosen(self, which: str, options: Sequence[str]) -> str:
         """Return the option of that number."""
@@ -179,10 +231,10 @@ class Chunks:
         self.lane = self.body.let(f"{threads} + {self._start}")
         self.inside = self.body.let(f"{self.lane} < {count}")
 
-    def point(self) -> Point:
-        """Return each thread's pixel. Spare threads repeat the last one."""
-        place = self.body.let(f"tl.minimum({self.lane}, pixels - 1)")
-        return Point(self.body, self.outer.source.sizes, place)
+    def point(self, sizes: Sequence[str] = ()) -> Point:
+        """Return each thread's item on a grid, or its pixel. Spare threads repeat the last one."""
+        place = self.body.let(f"tl.minimum({self.lane}, {self.count} - 1)")
+        return Point(self.body, sizes or self.outer.source.sizes, place)
 
     def store(self, address: str, value: str) -> None:
         self.body.lines.append(f"tl.store({address}, {value}, {self.inside})")

@@ -40,7 +40,7 @@ def _written(array: np.ndarray, like: Tensor) -> Tensor:
 @cache
 def _writer() -> Kernel:
     source = Source(2, Variant(32, 32))
-    target = source.pointer()
+    target = source.pointer(kind="i32")
     for place in range(WORDS):
         source.body.lines.append(f"tl.store({target} + {place}, {source.integer()})")
     return Kernel(source.text())

@@ -1,32 +1,24 @@
 """Writes the code of a loop whose fields stay in registers from time step to time step.
 
-A tile is a small periodic grid, laid out along one axis of lanes, so its shape can be an argument.
-A shift is a `tl.gather` along that axis, which goes through shared memory.
+Each thread keeps a patch, so a field is a tensor of shape (*sides, threads), and a shift within a
+patch only renames registers. The patches of a tile are numbered as the threads are, so the tile's
+shape can be an argument. Only their edges go through shared memory, in one `tl.gather` for each
+level of stencils.
 """
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from ..._ir.expr import Expr
 from .jit import Kernel, kernel_of
-from .loops import MARKS, LoopBody, Tiling
+from .loops import MARKS, Patch, Tiling
 from .operands import Field, Operands, Signature, from_arguments
-from .residency import LANE_BITS
-from .source import Point, Scope, Source, Variant
+from .residency import Window
+from .source import THREADS, Point, Scope, Source, Variant
 
-# A zero that the compiler does not know. What depends on it cannot be computed ahead of its time,
-# and then held in registers.
-_ZERO = "(parts >> 31)"
-
-
-class Tile(NamedTuple):
-    """These are the names of what each lane knows of its pixel."""
-
-    local: Point  # on the tile's own grid
-    coordinates: list[str]  # in the plane
-    place: str | None  # its flat index there, unless that is the local one
-    kept: str  # whether this tile stores it
+EXCHANGED_BYTES = 32 << 10  # in one gather, as a program may have only 48 KiB of shared memory
 
 
 def signature(tiling: Tiling) -> Signature:
@@ -37,147 +29,217 @@ def signature(tiling: Tiling) -> Signature:
     return Signature(2, len(loop.uniforms), len(loop.loaded) + once, len(loop.streamed) + per_step)
 
 
+def window_parameters(source: Source) -> list[list[str]]:
+    """Add the parameters for a `Window` of each axis."""
+    return [[source.integer() for _ in Window._fields] for _ in source.sizes]
+
+
 @lru_cache(maxsize=512)
-def kernel_for(tiling: Tiling, dims: int, variant: Variant) -> Kernel:
-    """Return the kernel in which each program takes one tile. It ends with each axis's `Window`."""
-    source = Source(dims, variant)
+def kernel_for(tiling: Tiling, variant: Variant) -> Kernel:
+    """Return the kernel in which each program takes one tile. It ends with the windows."""
+    source = Source(len(tiling.patch.sides), variant)
     operands = from_arguments(source, signature(tiling), tiling.most_steps or 0)
-    write(source.body, tiling, operands, _with_halo(source, tiling.lanes))
-    return kernel_of(source.text())
+    thread = source.body.let(f"tl.arange(0, {THREADS})")
+    tile = _Tile(source.body, tiling.patch, window_parameters(source), "part", thread)
+    _write(source.body, tiling, operands, tile)
+    return kernel_of(source.text(), resident=True)
 
 
-def whole_plane(block: Scope, lanes: int) -> Tile:
-    """Return the tile that is the plane itself. Spare lanes repeat the last pixel."""
-    # The sequencer's row is positive. It keeps all this from being computed before its loop.
-    lane = block.let(f"tl.arange(0, {lanes}) + (at >> 31)")
-    local = Point(block, block.source.sizes, block.let(f"tl.minimum({lane}, pixels - 1)"))
-    return Tile(local, local.centre, None, block.let(f"{lane} < pixels"))
+def write_in_turn(
+    outer: Scope, tiling: Tiling, operands: Operands, windows: list[list[str]], thread: str
+) -> None:
+    """Write a loop for a program that takes all the tiles of its plane, one after the other."""
+    block, number = outer.nested(), next(outer.source.names)
+    _write(block, tiling, operands, _Tile(block, tiling.patch, windows, number, thread))
+    outer.add(f"for {number} in range({' * '.join(tiles for *_, tiles in windows)})", block)
 
 
-def _with_halo(source: Source, lanes: int) -> Tile:
-    let = source.body.let
-    windows = [[source.integer() for _ in range(4)] for _ in source.sizes]
-    extents, befores, kepts, counts = zip(*windows, strict=True)
-    lane, area = let(f"tl.arange(0, {lanes})"), let(" * ".join(extents))
-    local = Point(source.body, extents, let(f"tl.minimum({lane}, {area} - 1)"))
-    tile = Point(source.body, counts, "part")
-    coordinates, place, kept = [], "0", let(f"{lane} < {area}")
-    for axis, size in enumerate(source.sizes):
-        inner = let(f"{local.centre[axis]} - {befores[axis]}")
-        at = let(f"{tile.centre[axis]} * {kepts[axis]} + {inner}")
-        kept = let(f"{kept} & ({inner} >= 0) & ({inner} < {kepts[axis]}) & ({at} < {size})")
-        at = let(f"tl.where({at} < 0, {at} + {size}, tl.where({at} < {size}, {at}, {at} - {size}))")
-        coordinates.append(at)
-        place = let(f"{place} * {size} + {at}")
-    return Tile(local, coordinates, place, kept)
+class _Shift(NamedTuple):
+    field: str
+    axis: int
+    steps: int
 
 
-class _Lanes:
-    """Writes code in one block about the pixels of a tile.
+class _Tile:
+    """Writes what depends on where each thread's patch lies.
 
-    An index for each neighbour and the coordinates would take more registers than the fields. So a
-    lane keeps one `word`, with its local place and a flag for each of the loop's `edges`.
+    Spare threads repeat the last patch, and pixels beyond the plane are loaded from within it.
+    Neither are stored.
     """
 
-    def __init__(self, block: Scope, loop: LoopBody, tile: Tile, word: str) -> None:
-        self.block, self.loop, self.tile, self.word = block, loop, tile, word
+    def __init__(
+        self, block: Scope, patch: Patch, windows: list[list[str]], number: str, thread: str
+    ) -> None:
+        self.block, self.patch, self.sizes, let = block, patch, block.source.sizes, block.let
+        self.shape = [*patch.sides, THREADS]
+        extents, befores, strides, counts = zip(*windows, strict=True)
+        area = let(" * ".join(extents))
+        self.local = Point(block, extents, let(f"tl.minimum({thread}, {area} - 1)"))
+        tile = Point(block, counts, number).centre
+        self.corner, kept = list[str](), let(f"{thread} < {area}")
+        for axis, (at, side) in enumerate(zip(self.local.centre, patch.sides, strict=True)):
+            inner = let(f"{at} - {befores[axis]}")
+            above, below = f"({inner} >= 0)", f"({inner} < {strides[axis]})"
+            if not patch.periodic:
+                above += f" | ({tile[axis]} == 0)"
+                below += f" | ({tile[axis]} == {counts[axis]} - 1)"
+            patches = f"{tile[axis]} * {strides[axis]} + {inner if patch.periodic else at}"
+            self.corner.append(corner := let(f"({patches}).to({block.source.index}) * {side}"))
+            at = f"{corner} + {self._offsets(axis)}" if patch.ragged[axis] else corner
+            kept = let(f"{kept} & ({above}) & ({below}) & ({at} < {self.sizes[axis]})")
+        # How many pixels of a row are loaded and stored at once.
+        self.width = 1 if patch.ragged[-1] else min(patch.sides[-1], block.source.variant.width)
+        self.vectors = math.prod(patch.sides) // self.width
+        self.places, self.kept = self._of_vectors(self._places()), self._of_vectors(kept)
 
-    @staticmethod
-    def packed(block: Scope, loop: LoopBody, tile: Tile) -> str:
-        """Return the word of each lane. Its last flag tells whether the pixel is kept."""
-        flags = [
-            block.is_at(tile.coordinates[axis], block.source.sizes[axis], index)
-            if op == "drop"
-            else block.is_at(tile.local.centre[axis], tile.local.sizes[axis], index)
-            for op, axis, index in loop.edges
-        ]
-        bits = (f"tl.where({x}, {1 << n}, 0)" for n, x in enumerate([*flags, tile.kept], LANE_BITS))
-        return block.let(" | ".join([f"{tile.local.place}.to(tl.int32)", *bits]))
+    def _offsets(self, axis: int) -> str:
+        """Return each pixel's index within the patch, in a shape that broadcasts to a field."""
+        side, index = self.shape[axis], ["None"] * len(self.shape)
+        index[axis] = ":"
+        return self.block.let(f"tl.arange(0, {side})[{', '.join(index)}]")
 
-    def _flag(self, number: int) -> str:
-        return self.block.let(f"({self.word} & {1 << (LANE_BITS + number)}) != 0")
+    def _places(self) -> str:
+        let, place = self.block.let, "0"
+        for axis, (at, size) in enumerate(zip(self.corner, self.sizes, strict=True)):
+            offsets, ragged = self._offsets(axis), self.patch.ragged[axis]
+            if self.patch.periodic:
+                at = let(f"({at} % {size} + {size}) % {size} + {offsets}")
+                at = let(f"tl.where({at} < {size}, {at}, {at} - {size})") if ragged else at
+            elif ragged:
+                at = let(f"tl.minimum({at} + {offsets}, {size} - 1)")
+            else:
+                at = let(f"tl.minimum({at}, {size} - {self.shape[axis]}) + {offsets}")
+            place = let(f"{place} * {size} + {at}")
+        return place
 
-    @property
-    def _local_place(self) -> str:
-        return self.block.let(f"{self.word} & {(1 << LANE_BITS) - 1}")
+    def _of_vectors(self, x: str) -> str:
+        """Take a field's value at the first pixel of each vector, and put those in a row."""
+        shape = [self.vectors, self.width, THREADS]
+        x = self.block.let(f"tl.reshape({self.whole(self.block, x)}, {shape})")
+        first = self.block.unstacked(x, shape, 1)[0]
+        return self.block.let(f"tl.reshape({first}, [{self.vectors * THREADS}])")
 
-    @property
-    def _place(self) -> str:
-        if self.tile.place is None:
-            return self._local_place
-        return self.block.let(f"{self.tile.place} ^ ({self.word} & {_ZERO})")
+    def whole(self, block: Scope, x: str) -> str:
+        """Return a value that may be the same for several pixels as a field."""
+        return block.let(f"tl.broadcast({x}, {self.block.constant(0.0, *self.shape)})[0]")
 
-    def load(self, field: Field) -> str:
-        return f"tl.load({field.at(self._place)})"
+    def load(self, block: Scope, field: Field) -> str:
+        found = f"tl.load({block.vectors(field.at(self.places), self.width)})"
+        found = f"tl.reshape({found}, {[self.vectors, THREADS, self.width]})"
+        return block.variable(f"tl.reshape(tl.permute({found}, [0, 2, 1]), {self.shape})")
 
-    def store(self, fields: Sequence[Field], values: Sequence[str]) -> None:
-        place, kept = self._place, self._flag(len(self.loop.edges))
-        for field, value in zip(fields, values, strict=True):
-            self.block.lines.append(f"tl.store({field.at(place)}, {value}, {kept})")
+    def store(self, block: Scope, field: Field, x: str) -> None:
+        x = f"tl.permute(tl.reshape({x}, {[self.vectors, self.width, THREADS]}), [0, 2, 1])"
+        x = f"tl.reshape({x}, {[self.vectors * THREADS, self.width]})"
+        addresses = block.vectors(field.at(self.places), self.width)
+        block.lines.append(f"tl.store({addresses}, {x}, {self.kept}[:, None])")
 
-    def node(self, item: Expr, args: list[str]) -> str:
-        let = self.block.let
-        if item.op in MARKS:
-            return args[0]
-        if item.op == "const":
-            return self.block.constant(item.attr)
-        if item.op == "drop":
-            at_edge = self._flag(self.loop.edges.index(("drop", item.attr[0], item.attr[1])))
-            return let(f"tl.where({at_edge}, 0.0, {args[0]})")
-        if item.op == "shift":
-            (axis, steps), x = item.attr, args[0]
-            for _ in range(abs(steps)):
-                x = let(f"tl.gather({x}, {self._neighbour(axis, steps > 0)}, 0)")
-            return x
-        return self.block.operation(item.op, args)
+    def dropped(self, block: Scope, x: str, axis: int, index: int) -> str:
+        """Zero a field at an index. Unless the axis is ragged, most pixels are known to stay."""
+        let, offsets, offset = self.block.let, self._offsets(axis), index % self.shape[axis]
+        corner = let(f"{self.corner[axis]} - {self.sizes[axis] if index < 0 else 0}")
+        if index < 0 and self.patch.ragged[axis]:
+            edge = let(f"{corner} == {index} - {offsets}")
+        else:
+            edge = let(f"({corner} == {index - offset}) & ({offsets} == {offset})")
+        return self.whole(block, f"tl.where({edge}, 0.0, {x})")
 
-    def _neighbour(self, axis: int, ahead: bool) -> str:
-        let, sizes = self.block.source.body.let, self.tile.local.sizes
-        step = let(" * ".join(["1" if ahead else "-1", *sizes[axis + 1 :]]))
-        back = let(f"({step} - {step} * {sizes[axis]}).to(tl.int32)")
-        wraps = self._flag(self.loop.edges.index(("shift", axis, -ahead)))
-        return self.block.let(f"{self._local_place} + tl.where({wraps}, {back}, {step})")
+    def shifted(self, block: Scope, shifts: Sequence[_Shift]) -> list[str]:
+        """Shift some fields, a step at a time. What comes from beyond a boundary is zero."""
+        found = [each.field for each in shifts]
+        for done in range(max((abs(each.steps) for each in shifts), default=0)):
+            moving = {
+                n: _Shift(found[n], axis, 1 if steps > 0 else -1)
+                for n, (_, axis, steps) in enumerate(shifts)
+                if abs(steps) > done
+            }
+            slices = [block.unstacked(x, self.shape, axis) for x, axis, _ in moving.values()]
+            ends = zip(moving.values(), slices, strict=True)
+            edges = self._received(block, [x._replace(field=of[-(x.steps < 0)]) for x, of in ends])
+            for (n, (_, axis, step)), own, edge in zip(moving.items(), slices, edges, strict=True):
+                x = block.stacked([*own[1:], edge] if step > 0 else [edge, *own[:-1]], self.shape, axis)
+                found[n] = x if self.patch.periodic else self.dropped(block, x, axis, -(step > 0))
+        return found
+
+    def _received(self, block: Scope, edges: Sequence[_Shift]) -> list[str]:
+        """Return some slices of fields as the neighbouring threads have them."""
+        pixels, sides = math.prod(self.patch.sides), self.patch.sides
+        length = min(pixels // sides[each.axis] for each in edges)  # the others go in several parts
+        shapes = [[pixels // sides[each.axis] // length, length, THREADS] for each in edges]
+        sent, threads = list[str](), list[str]()
+        for (x, axis, step), shape in zip(edges, shapes, strict=True):
+            sent += block.unstacked(f"tl.reshape({x}, {shape})", shape, 0)
+            threads += [self.local.neighbour([step * (a == axis) for a in range(len(sides))])] * shape[0]
+        most = max(EXCHANGED_BYTES * 8 // (length * THREADS * block.source.variant.real_bits), 1)
+        parts: list[str] = []
+        while len(parts) < len(sent):
+            some = slice(len(parts), len(parts) + most)
+            parts += self._gathered(block, sent[some], threads[some], length)
+        found = []
+        for each, shape in zip(edges, shapes, strict=True):
+            whole, parts = block.stacked(parts[: shape[0]], shape, 0), parts[shape[0] :]
+            slice_shape = [n for axis, n in enumerate(self.shape) if axis != each.axis]
+            found.append(block.let(f"tl.reshape({whole}, {slice_shape})"))
+        return found
+
+    def _gathered(self, block: Scope, parts: list[str], threads: list[str], length: int) -> list[str]:
+        """Fetch each tensor of shape (length, threads) from other threads.
+
+        The gather is flat, as Triton would move any other into single warps first.
+        """
+        count = 1 << (len(parts) - 1).bit_length()  # a tensor's size is a power of two
+        shape, size, let = [count, length, THREADS], count * length * THREADS, self.block.let
+        sources = self.block.stacked((threads * 2)[:count], [count, THREADS], 0)
+        sources = f"tl.reshape(tl.broadcast_to({sources}[:, None, :], {shape}), [{size}])"
+        places = let(f"{sources} + (tl.arange(0, {size}) & {-THREADS})")
+        values = f"tl.reshape({block.stacked((parts * 2)[:count], shape, 0)}, [{size}])"
+        found = block.let(f"tl.reshape(tl.gather({values}, {places}, 0), {shape})")
+        return block.unstacked(found, shape, 0)[: len(parts)]
 
 
-def write(outer: Scope, tiling: Tiling, operands: Operands, tile: Tile) -> None:
-    """Write a loop. What is the same in every time step is computed before it."""
-    loop, lanes = tiling.loop, tiling.lanes
-    graph, body, time_step = loop.graph, outer.nested(), next(outer.source.names)
-    length, stride = operands.numbers
-    before = _Lanes(outer, loop, tile, _Lanes.packed(outer, loop, tile))
-    word = outer.variable(before.word)
-    within, after = _Lanes(body, loop, tile, word), _Lanes(outer, loop, tile, word)
+def _write(outer: Scope, tiling: Tiling, operands: Operands, tile: _Tile) -> None:
+    """Write a loop on one tile. What is the same in every time step is computed before it."""
+    loop, (length, stride) = tiling.loop, operands.numbers
+    body, time_step = outer.nested(), next(outer.source.names)
     of_step = operands.of_step(body, time_step)
 
     given = dict(zip(loop.uniforms, operands.uniforms, strict=True))
-    for name, field in zip(loop.loaded, operands.fields, strict=False):
-        given[name] = outer.variable(before.load(field))
-    streams = dict(zip(loop.streamed, of_step, strict=False))
+    given |= {x: tile.load(outer, field) for x, field in zip(loop.loaded, operands.fields, strict=False)}
+    given |= {x: tile.load(body, field) for x, field in zip(loop.streamed, of_step, strict=False)}
     names: dict[Expr, str] = {}
-    for item in graph.nodes:
-        if item.op == "input":
-            names[item] = given.get(item.attr) or body.let(within.load(streams[item.attr]))
+    for item in loop.order:
+        if isinstance(item, list):
+            for block in (outer, body):
+                level = [x for x in item if (x in loop.varying) == (block is body)]
+                shifts = [_Shift(names[x.args[0]], *x.attr) for x in level]
+                names |= zip(level, tile.shifted(block, shifts), strict=True)
+            continue
+        block, args = body if item in loop.varying else outer, [names[x] for x in item.args]
+        if item.op in MARKS:
+            names[item] = args[0]
+        elif item.op == "input":
+            names[item] = given[item.attr]
+        elif item.op == "const":
+            names[item] = block.constant(item.attr)
         elif item.op == "iteration":
             count = f"{operands.iteration} + {stride} * {time_step}"
-            names[item] = body.let(f"({count}).to({outer.source.real})")
+            names[item] = block.let(f"({count}).to({outer.source.real})")
+        elif item.op == "drop":
+            names[item] = tile.dropped(block, args[0], *item.attr)
         else:
-            writer = within if item in loop.varying else before
-            names[item] = writer.node(item, [names[arg] for arg in item.args])
+            names[item] = block.operation(item.op, args)
 
     # Each result is copied first, as it may be one of the variables that are about to change.
-    results = {
-        output: body.variable(f"tl.broadcast_to({names[item]}, [{lanes}])")
-        for output, item in graph.outputs.items()
-    }
+    results = {x: body.variable(tile.whole(body, names[y])) for x, y in loop.graph.outputs.items()}
     last = {name: given[name] for name in loop.carried}
-    body.lines += [f"{given[name]} = {results[name]}" for name in loop.carried]
     if tiling.taped:
-        within.store(of_step[len(loop.streamed) :], list(results.values()))
-    for output in results:
-        if output not in last and not tiling.taped:
-            last[output] = outer.variable(outer.constant(0.0, lanes))
-            body.lines.append(f"{last[output]} = {results[output]}")
-    body.lines.append(f"{word} = {word} ^ {_ZERO}")
+        for x, field in zip(results.values(), of_step[len(loop.streamed) :], strict=True):
+            tile.store(body, field, x)
+    else:
+        zero = outer.constant(0.0, *tile.shape)
+        last |= {name: outer.variable(zero) for name in results if name not in last}
+    body.lines += [f"{variable} = {results[name]}" for name, variable in last.items()]
     outer.add(f"for {time_step} in range({length})", body)
     if not tiling.taped:
-        after.store(operands.fields[len(loop.loaded) :], [last[output] for output in results])
+        for name, field in zip(results, operands.fields[len(loop.loaded) :], strict=True):
+            tile.store(outer, field, last[name])
