@@ -118,7 +118,7 @@ def _fault(job, kernel, lines):
 
 @lru_cache(maxsize=256)
 def _encoded(kernel):
-    """Return an array of job.h's `Instruction`, and the least size of an access to shared memory."""
+    """Return an array of job.h's `Instruction`, and the least element size in shared memory."""
     opcodes, rows, sizes = _opcodes(), [], [8]
     for name, guard, negated, operands, statement in kernel.instructions:
         if name not in opcodes or len(operands) > MOST_OPERANDS:

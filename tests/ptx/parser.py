@@ -43,7 +43,8 @@ class Kernel:
         parameters = re.findall(r"\w+_param_\d+", header)
         self.registers = [0] * (len(SPECIAL) + len(parameters))
         self._numbers = {name: n for n, name in enumerate(SPECIAL + parameters)}
-        self._declared = {"_", *re.findall(r"[%\w]+", " ".join(re.findall(r"\.reg\b[^;]*", body)))}
+        declarations = " ".join(re.findall(r"\.reg\s+\.\w+([^;<]*)", body))
+        self._declared = {"_", *re.findall(r"[%\w]+", declarations)}
         statements, self._labels, self._tables = _split(body)
         self.instructions = [self._instruction(each) for each in statements]
 
@@ -103,7 +104,7 @@ def _split(body):
             label = text[:-1]
             labels[label] = len(statements)
         elif text.startswith(".branchtargets"):
-            tables[label] = re.findall(r"\$\w+", text)
+            tables[label] = re.findall(r"[$\w]+", text)[1:]
         elif not text.startswith("."):
             statements.append(Statement(text, line))
     return statements, labels, tables
