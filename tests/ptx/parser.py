@@ -14,6 +14,8 @@ SPECIAL += [f"%{name}.{axis}" for name in ("ctaid", "nctaid") for axis in "xyz"]
 GARBAGE = 0x7FF5DEAD_7FC5BEEF  # a NaN in both precisions, and far out of bounds as an index
 # These modifiers state a default, or only concern speed.
 IGNORED = re.compile(r"\.(rn|uni|sync|aligned|m8n8|v[24]|x[124]|nc|c[ags]|L[12]::\w+)\b|::cta")
+# Its two groups are the first line of a block, and the rest.
+INLINE_ASSEMBLY = re.compile(r"(// begin inline asm\n[^\n]*)(.*?// end inline asm)", re.S)
 NUMBER = re.compile(r"0[fd](?P<bits>[0-9A-F]+)|(?P<integer>-?(0x[0-9A-Fa-f]+|\d+))U?")
 
 
@@ -86,7 +88,10 @@ parse = lru_cache(maxsize=256)(Kernel)
 
 def _code(ptx):
     """Return the PTX without comments and debugging sections."""
-    return re.sub(r"//.*", "", ptx.partition("\t.section")[0])
+    code = ptx.partition("\t.section")[0]
+    # Within inline assembly, LLVM adds the line of the assembly to the line of the source.
+    code = INLINE_ASSEMBLY.sub(lambda x: x[1] + re.sub(r"\.loc\s.*", "", x[2]), code)
+    return re.sub(r"//.*", "", code)
 
 
 def _split(body):
