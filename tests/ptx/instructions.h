@@ -9,7 +9,7 @@
 //
 // X(n) is the register of operand n.
 
-#define OP(name, R, T, expression)                                       \
+#define OP(name, R, T, expression)                                             \
     DO(name, UNUSED T a = get_##T(X(1)), b = get_##T(X(2)), c = get_##T(X(3)); \
        X(0) = put_##R(expression))
 
@@ -43,7 +43,7 @@ WARP_DO(stmatrix_trans_shared_u16, move_matrices(warp, STORE, BY_COLUMNS))
 
 // Memory and moves
 
-#define MOVES(T)                                                     \
+#define MOVES(T)                                                       \
     DO(ld_global_##T, load(m, r, GLOBAL, sizeof(T), IS_SIGNED(T), pc)) \
     DO(ld_shared_##T, load(m, r, SHARED, sizeof(T), IS_SIGNED(T), pc)) \
     DO(st_global_##T, store(m, r, GLOBAL, sizeof(T), pc))              \
@@ -77,38 +77,38 @@ OP(xor_pred, pred, pred, a != b)
 
 // Integers. A division by zero has no defined result, and does not trap.
 
-#define INTEGERS(T)                                                             \
-    COMPARISONS(T)                                                              \
-    OP(add_##T, T, T, a + b)                                                    \
-    OP(sub_##T, T, T, a - b)                                                    \
-    OP(mul_lo_##T, T, T, a * b)                                                 \
-    OP(mul_hi_##T, T, T, (unsigned __int128)a * b >> BITS(T))                   \
-    OP(mad_lo_##T, T, T, a * b + c)                                             \
-    OP(div_##T, T, T, !b ? -1 : IS_SIGNED(T) && b == (T)-1 ? -a : a / b)        \
-    OP(rem_##T, T, T, !b ? -1 : IS_SIGNED(T) && b == (T)-1 ? 0 : a % b)         \
-    OP(neg_##T, T, T, -a)                                                       \
-    OP(abs_##T, T, T, a < 0 ? -a : a)                                           \
-    OP(min_##T, T, T, a < b ? a : b)                                            \
-    OP(max_##T, T, T, a > b ? a : b)                                            \
-    OP(shr_##T, T, T, (u32)X(2) < BITS(T) ? a >> (u32)X(2) : a < 0 ? -1 : 0)    \
+#define INTEGERS(T)                                                          \
+    COMPARISONS(T)                                                           \
+    OP(add_##T, T, T, a + b)                                                 \
+    OP(sub_##T, T, T, a - b)                                                 \
+    OP(mul_lo_##T, T, T, a * b)                                              \
+    OP(mul_hi_##T, T, T, (unsigned __int128)a * b >> BITS(T))                \
+    OP(mad_lo_##T, T, T, a * b + c)                                          \
+    OP(div_##T, T, T, !b ? -1 : IS_SIGNED(T) && b == (T)-1 ? -a : a / b)     \
+    OP(rem_##T, T, T, !b ? -1 : IS_SIGNED(T) && b == (T)-1 ? 0 : a % b)      \
+    OP(neg_##T, T, T, -a)                                                    \
+    OP(abs_##T, T, T, a < 0 ? -a : a)                                        \
+    OP(min_##T, T, T, a < b ? a : b)                                         \
+    OP(max_##T, T, T, a > b ? a : b)                                         \
+    OP(shr_##T, T, T, (u32)X(2) < BITS(T) ? a >> (u32)X(2) : a < 0 ? -1 : 0) \
     OP(bfe_##T, T, T, bit_field(a, b, c, IS_SIGNED(T)))
 INTEGERS(u16) INTEGERS(u32) INTEGERS(u64)
 INTEGERS(s16) INTEGERS(s32) INTEGERS(s64)
 
-#define WIDENING(T, R)                   \
-    OP(mul_wide_##T, R, T, (R)a * b)     \
+#define WIDENING(T, R)               \
+    OP(mul_wide_##T, R, T, (R)a * b) \
     OP(mad_wide_##T, R, T, (R)a * b + get_##R(X(3)))
 WIDENING(u16, u32) WIDENING(u32, u64)
 WIDENING(s16, s32) WIDENING(s32, s64)
 
-#define BITWISE(T)                                                     \
-    OP(not_##T, T, T, ~a)                                              \
-    OP(and_##T, T, T, a & b)                                           \
-    OP(or_##T, T, T, a | b)                                            \
-    OP(xor_##T, T, T, a ^ b)                                           \
-    OP(shl_##T, T, T, (u32)X(2) < BITS(T) ? a << (u32)X(2) : 0)        \
-    OP(bfi_##T, T, T, with_bit_field(a, b, c, X(4)))                   \
-    OP(popc_##T, u32, T, __builtin_popcountll(a))                      \
+#define BITWISE(T)                                              \
+    OP(not_##T, T, T, ~a)                                       \
+    OP(and_##T, T, T, a & b)                                    \
+    OP(or_##T, T, T, a | b)                                     \
+    OP(xor_##T, T, T, a ^ b)                                    \
+    OP(shl_##T, T, T, (u32)X(2) < BITS(T) ? a << (u32)X(2) : 0) \
+    OP(bfi_##T, T, T, with_bit_field(a, b, c, X(4)))            \
+    OP(popc_##T, u32, T, __builtin_popcountll(a))               \
     OP(clz_##T, u32, T, a ? __builtin_clzll(a) - 64 + BITS(T) : BITS(T))
 BITWISE(u16) BITWISE(u32) BITWISE(u64)
 
@@ -121,29 +121,29 @@ OP(shf_r_clamp_u32, u32, u32, joined(a, b) >> (c < 32 ? c : 32))
 
 // Floating point
 
-#define FLOATS(T)                                                     \
-    COMPARISONS(T)                                                    \
-    OP(setp_equ_##T, pred, T, !(a < b || a > b))                      \
-    OP(setp_neu_##T, pred, T, a != b)                                 \
-    OP(setp_ltu_##T, pred, T, !(a >= b))                              \
-    OP(setp_leu_##T, pred, T, !(a > b))                               \
-    OP(setp_gtu_##T, pred, T, !(a <= b))                              \
-    OP(setp_geu_##T, pred, T, !(a < b))                               \
-    OP(setp_nan_##T, pred, T, isunordered(a, b))                      \
-    OP(setp_num_##T, pred, T, !isunordered(a, b))                     \
-    OP(add_##T, T, T, a + b)                                          \
-    OP(sub_##T, T, T, a - b)                                          \
-    OP(mul_##T, T, T, a * b)                                          \
-    OP(div_##T, T, T, a / b)                                          \
-    OP(fma_##T, T, T, FMA(a, b, c))                                   \
-    OP(rcp_##T, T, T, 1 / a)                                          \
-    OP(sqrt_##T, T, T, sqrt(a))                                       \
-    OP(neg_##T, T, T, -a)                                             \
-    OP(abs_##T, T, T, fabs(a))                                        \
-    OP(copysign_##T, T, T, copysign(b, a))                            \
-    OP(min_##T, T, T, minimum(a, b))                                  \
-    OP(max_##T, T, T, maximum(a, b))                                  \
-    OP(min_NaN_##T, T, T, isunordered(a, b) ? NAN : minimum(a, b))    \
+#define FLOATS(T)                                                  \
+    COMPARISONS(T)                                                 \
+    OP(setp_equ_##T, pred, T, !(a < b || a > b))                   \
+    OP(setp_neu_##T, pred, T, a != b)                              \
+    OP(setp_ltu_##T, pred, T, !(a >= b))                           \
+    OP(setp_leu_##T, pred, T, !(a > b))                            \
+    OP(setp_gtu_##T, pred, T, !(a <= b))                           \
+    OP(setp_geu_##T, pred, T, !(a < b))                            \
+    OP(setp_nan_##T, pred, T, isunordered(a, b))                   \
+    OP(setp_num_##T, pred, T, !isunordered(a, b))                  \
+    OP(add_##T, T, T, a + b)                                       \
+    OP(sub_##T, T, T, a - b)                                       \
+    OP(mul_##T, T, T, a * b)                                       \
+    OP(div_##T, T, T, a / b)                                       \
+    OP(fma_##T, T, T, FMA(a, b, c))                                \
+    OP(rcp_##T, T, T, 1 / a)                                       \
+    OP(sqrt_##T, T, T, sqrt(a))                                    \
+    OP(neg_##T, T, T, -a)                                          \
+    OP(abs_##T, T, T, fabs(a))                                     \
+    OP(copysign_##T, T, T, copysign(b, a))                         \
+    OP(min_##T, T, T, minimum(a, b))                               \
+    OP(max_##T, T, T, maximum(a, b))                               \
+    OP(min_NaN_##T, T, T, isunordered(a, b) ? NAN : minimum(a, b)) \
     OP(max_NaN_##T, T, T, isunordered(a, b) ? NAN : maximum(a, b))
 FLOATS(f32) FLOATS(ftz_f32) FLOATS(f64)
 
@@ -152,13 +152,13 @@ OP(fma_rm_ftz_f32, ftz_f32, ftz_f32, fma_down(a, b, c))
 
 // Approximations, with the bounds of NVIDIA's "Parallel Thread Execution ISA". `noise` is 0 or 1.
 
-#define APPROXIMATIONS(T)                                                            \
-    OP(div_full_##T, T, T, within_ulps((f64)a / b, noise * 2))                       \
-    OP(div_approx_##T, T, T, within_ulps((f64)a / b, noise * 2))                     \
-    OP(rcp_approx_##T, T, T, within_ulps(1.0 / a, noise))                            \
-    OP(ex2_approx_##T, T, T, within_ulps(exp2(a), noise * 2))                        \
-    OP(sqrt_approx_##T, T, T, within_relative(sqrt(a), noise * 0x1p-23))             \
-    OP(rsqrt_approx_##T, T, T, within_relative(1 / sqrt(a), noise * exp2(-22.9)))    \
+#define APPROXIMATIONS(T)                                                         \
+    OP(div_full_##T, T, T, within_ulps((f64)a / b, noise * 2))                    \
+    OP(div_approx_##T, T, T, within_ulps((f64)a / b, noise * 2))                  \
+    OP(rcp_approx_##T, T, T, within_ulps(1.0 / a, noise))                         \
+    OP(ex2_approx_##T, T, T, within_ulps(exp2(a), noise * 2))                     \
+    OP(sqrt_approx_##T, T, T, within_relative(sqrt(a), noise * 0x1p-23))          \
+    OP(rsqrt_approx_##T, T, T, within_relative(1 / sqrt(a), noise * exp2(-22.9))) \
     OP(lg2_approx_##T, T, T, within(log2(a), noise * 0x1p-22 * fmax(fabs(log2(a)), 1)))
 APPROXIMATIONS(f32) APPROXIMATIONS(ftz_f32)
 
@@ -169,22 +169,22 @@ OP(rcp_approx_ftz_f64, f64, f64, upper_half(1 / upper_half(a)))
 // Conversions
 
 #define CAST(R, T) OP(cvt_##R##_##T, R, T, a)
-#define CASTS_TO(R)                                       \
-    CAST(R, u8) CAST(R, u16) CAST(R, u32) CAST(R, u64)    \
+#define CASTS_TO(R)                                    \
+    CAST(R, u8) CAST(R, u16) CAST(R, u32) CAST(R, u64) \
     CAST(R, s8) CAST(R, s16) CAST(R, s32) CAST(R, s64)
 CASTS_TO(u8) CASTS_TO(u16) CASTS_TO(u32) CASTS_TO(u64) CASTS_TO(f32)
 CASTS_TO(s8) CASTS_TO(s16) CASTS_TO(s32) CASTS_TO(s64) CASTS_TO(f64)
 CAST(f32, f64) CAST(f64, f32) CAST(f64, ftz_f32)
 
 #define TO_INTEGER(mode, function, R, T) OP(cvt_##mode##_##R##_##T, R, T, SATURATED(R, function(a)))
-#define ROUNDING(mode, function)                                                   \
-    OP(cvt_##mode##_f32_f32, f32, f32, function(a))                                \
-    OP(cvt_##mode##_f32_ftz_f32, f32, ftz_f32, function(a))                        \
-    OP(cvt_##mode##_f64_f64, f64, f64, function(a))                                \
-    TO_INTEGER(mode, function, s32, f32) TO_INTEGER(mode, function, s32, f64)      \
-    TO_INTEGER(mode, function, u32, f32) TO_INTEGER(mode, function, u32, f64)      \
-    TO_INTEGER(mode, function, s64, f32) TO_INTEGER(mode, function, s64, f64)      \
-    TO_INTEGER(mode, function, u64, f32) TO_INTEGER(mode, function, u64, f64)      \
+#define ROUNDING(mode, function)                                              \
+    OP(cvt_##mode##_f32_f32, f32, f32, function(a))                           \
+    OP(cvt_##mode##_f32_ftz_f32, f32, ftz_f32, function(a))                   \
+    OP(cvt_##mode##_f64_f64, f64, f64, function(a))                           \
+    TO_INTEGER(mode, function, s32, f32) TO_INTEGER(mode, function, s32, f64) \
+    TO_INTEGER(mode, function, u32, f32) TO_INTEGER(mode, function, u32, f64) \
+    TO_INTEGER(mode, function, s64, f32) TO_INTEGER(mode, function, s64, f64) \
+    TO_INTEGER(mode, function, u64, f32) TO_INTEGER(mode, function, u64, f64) \
     TO_INTEGER(mode, function, s32, ftz_f32)
 ROUNDING(rni, rint) ROUNDING(rzi, trunc) ROUNDING(rmi, floor) ROUNDING(rpi, ceil)
 

@@ -46,14 +46,19 @@ def scatter(x, index, y):
 
 
 @triton.jit
-def rearrange(x, swapped, transposed, totals):
+def rearrange(x, swapped, totals):
     at = tl.arange(0, 8 * N)
     values = tl.load(x + at)
     even, odd = tl.split(tl.reshape(values, (4 * N, 2)))
     tl.store(swapped + at, tl.reshape(tl.join(odd, even), (8 * N,)))
-    tl.store(transposed + at, tl.reshape(tl.trans(tl.reshape(values, (32, 32))), (8 * N,)))
     tl.store(totals, tl.sum(values))
     tl.store(totals + 1, tl.max(values))
+
+
+@triton.jit
+def transpose(x, y, rows: tl.constexpr, columns: tl.constexpr):
+    row, column = tl.arange(0, rows)[:, None], tl.arange(0, columns)[None, :]
+    tl.store(y + column * rows + row, tl.load(x + row * columns + column))
 
 
 @triton.jit
@@ -93,7 +98,7 @@ def run_assembly(text, x):
 
 
 def without(opcode):
-    return lambda text: re.sub(rf".*\b{opcode}\b.*", "", text)
+    return lambda text: re.sub(rf"(?m)^\s*{opcode}\b.*", "", text)
 
 
 @BOTH_ORDERS
@@ -127,14 +132,25 @@ def test_each_instruction_and_barrier_counts_once():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.int32], ids=str)
 def test_values_move_between_threads(dtype):
     x, index = torch.randint(99, (1024,)).to(dtype), torch.randint(512, (512,)).int()
-    gathered, swapped, transposed, totals = (x.new_zeros(n) for n in (512, 1024, 1024, 2))
+    gathered, swapped, totals = (x.new_zeros(n) for n in (512, 1024, 2))
     with ptx.running():
         gather[(1,)](x, index, gathered)
-        rearrange[(1,)](x, swapped, transposed, totals)
+        rearrange[(1,)](x, swapped, totals)
     assert torch.equal(gathered, x[index])
     assert torch.equal(swapped, x.view(-1, 2).flip(1).flatten())
-    assert torch.equal(transposed, x.view(32, 32).T.flatten())
     assert totals.tolist() == [x.sum(), x.max()]
+
+
+@pytest.mark.parametrize("shape", [(8, 128), (256, 4)], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int16], ids=str)
+def test_a_warp_transposes_through_shared_memory(dtype, shape):
+    """For these, Triton takes ldmatrix and stmatrix in both orders, and the barrier of a warp."""
+    x, y = torch.arange(1024, dtype=dtype).view(shape), torch.zeros(shape[::-1], dtype=dtype)
+    with ptx.running():
+        transpose[(1,)](x, y, *shape, num_warps=1)
+    assert torch.equal(y, x.T)
+    with pytest.raises(ptx.Fault, match="read/write race"), ptx.running(edit=without("bar")):
+        transpose[(1,)](x, y, *shape, num_warps=1)
 
 
 @pytest.mark.parametrize("dtype", [torch.int16, torch.int32, torch.int64], ids=str)

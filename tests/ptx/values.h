@@ -7,8 +7,8 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#define INTEGER_TYPE(T, C)                                 \
-    typedef C T;                                           \
+#define INTEGER_TYPE(T, C)                                  \
+    typedef C T;                                            \
     static inline T get_##T(uint64_t bits) { return bits; } \
     static inline uint64_t put_##T(T x) { return x; }
 
@@ -26,12 +26,18 @@ static inline pred get_pred(u64 bits) { return bits & 1; }
 static inline u64 put_pred(pred x) { return x; }
 
 typedef float f32;
-typedef union { u32 bits; f32 value; } Single;
+typedef union {
+    u32 bits;
+    f32 value;
+} Single;
 static inline f32 get_f32(u64 bits) { return (Single){.bits = bits}.value; }
 static inline u64 put_f32(f32 x) { return (Single){.value = x}.bits; }
 
 typedef double f64;
-typedef union { u64 bits; f64 value; } Double;
+typedef union {
+    u64 bits;
+    f64 value;
+} Double;
 static inline f64 get_f64(u64 bits) { return (Double){.bits = bits}.value; }
 static inline u64 put_f64(f64 x) { return (Double){.value = x}.bits; }
 
@@ -42,12 +48,16 @@ static inline f32 get_ftz_f32(u64 bits) { return flushed(get_f32(bits)); }
 static inline u64 put_ftz_f32(f32 x) { return put_f32(flushed(x)); }
 
 #define BITS(T) (8 * (int)sizeof(T))
-#define IS_SIGNED(T) ((T)-1 < 0)
+#define IS_SIGNED(T) ((T)(-1) < 0)
 #define FMA(a, b, c) _Generic(a, f32: fmaf, f64: fma)(a, b, c)
 
 // These pass over a NaN, and take -0 to be less than +0.
-static inline f64 minimum(f64 a, f64 b) { return a < b || b != b || (a == b && signbit(a)) ? a : b; }
-static inline f64 maximum(f64 a, f64 b) { return a > b || b != b || (a == b && signbit(b)) ? a : b; }
+static inline f64 minimum(f64 a, f64 b) {
+    return a < b || b != b || (a == b && signbit(a)) ? a : b;
+}
+static inline f64 maximum(f64 a, f64 b) {
+    return a > b || b != b || (a == b && signbit(b)) ? a : b;
+}
 
 // Convert a whole number to an integer type. It saturates, and a NaN becomes zero.
 #define LARGEST(T) ((T)(UINT64_MAX >> (64 - BITS(T) + IS_SIGNED(T))))
@@ -71,7 +81,9 @@ static inline f32 within(f64 exact, f64 bound) {
     return fabs(result - exact) <= bound && isnormal(result) ? result : nearest;
 }
 
-static inline f32 within_relative(f64 exact, f64 bound) { return within(exact, bound * fabs(exact)); }
+static inline f32 within_relative(f64 exact, f64 bound) {
+    return within(exact, bound * fabs(exact));
+}
 
 static inline f32 within_ulps(f64 exact, f64 ulps) {
     f64 power_of_two = get_f64(put_f64(exact) & 0x7FF0000000000000);
@@ -100,7 +112,8 @@ static u64 with_bit_field(u64 field, u64 base, u8 start, u8 length) {
 static u32 by_truth_table(u32 a, u32 b, u32 c, u8 table) {
     u32 result = 0;
     for (int row = 0; row < 8; row++) {
-        if (table >> row & 1) result |= (row & 4 ? a : ~a) & (row & 2 ? b : ~b) & (row & 1 ? c : ~c);
+        if (table >> row & 1)
+            result |= (row & 4 ? a : ~a) & (row & 2 ? b : ~b) & (row & 1 ? c : ~c);
     }
     return result;
 }

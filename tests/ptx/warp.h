@@ -39,16 +39,16 @@ static void shuffle(Warp warp, Shuffle mode) {
 }
 
 // redux: each thread gets the reduction over the lanes in its mask.
-#define REDUCE(T, expression)                                                   \
-    T values[WARP];                                                             \
-    for (int lane = 0; lane < WARP; lane++) values[lane] = *operand(warp, lane, 1); \
-    for (int lane = 0; lane < WARP; lane++) {                                   \
-        T a = values[lane];                                                     \
+#define REDUCE(T, expression)                                                              \
+    T values[WARP];                                                                        \
+    for (int lane = 0; lane < WARP; lane++) values[lane] = *operand(warp, lane, 1);        \
+    for (int lane = 0; lane < WARP; lane++) {                                              \
+        T a = values[lane];                                                                \
         for (u32 rest = *operand(warp, lane, 2) & ~(1u << lane); rest; rest &= rest - 1) { \
-            T b = values[__builtin_ctz(rest)];                                  \
-            a = expression;                                                     \
-        }                                                                       \
-        *operand(warp, lane, 0) = a;                                            \
+            T b = values[__builtin_ctz(rest)];                                             \
+            a = expression;                                                                \
+        }                                                                                  \
+        *operand(warp, lane, 0) = a;                                                       \
     }
 
 typedef enum { LOAD, STORE } Direction;
