@@ -18,12 +18,13 @@ from torch import Tensor
 from ..._support import torch_private
 from ..trials import MissingCompilerError
 from .operands import LONGEST_STEP
-from .source import THREADS, VECTOR, Variant
+from .source import THREADS, VECTOR_BYTES, Variant
 
 NARROW_PIXELS = 2**31 // LONGEST_STEP - THREADS  # up to here 32 bits hold every place in a plane
 # A launch takes 2³¹ - 1 programs on NVIDIA's GPUs, and fewer than 2³² threads on AMD's.
 MOST_PROGRAMS = 2**32 // THREADS - 1 if torch.version.hip else 2**31 - 1
-OPTIONS = {"num_stages": 1}  # no loop here gains from a pipeline
+# No loop here gains from a pipeline. The checks for overflow take time, and are then discarded.
+OPTIONS = {"num_stages": 1, "sanitize_overflow": False}
 # Left to itself, NVIDIA's assembler spills a few of a tile's values to fit one more program on a core.
 RESIDENT_OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
 SWEPT_PIXELS = 4  # by each thread, which pay for its set-up together
@@ -126,19 +127,18 @@ class Launcher:
 
 def variant_for(like: Tensor) -> Variant:
     narrow = math.prod(like.shape[2:]) <= NARROW_PIXELS
-    width = 1 if like.shape[-1] % VECTOR else VECTOR
-    return Variant(8 * like.element_size(), 32 if narrow else 64, width)
+    vector = VECTOR_BYTES // like.element_size()
+    width = 1 if like.shape[-1] % vector else vector
+    return Variant(8 * like.element_size(), 32 if narrow else 64, width, compiles_to_ptx(like))
+
+
+def compiles_to_ptx(like: Tensor) -> bool:
+    return like.is_cuda and not torch.version.hip
 
 
 def on_device_of(like: Tensor) -> Any:
     """Return a context for launches, as Triton takes the current device whatever its arguments."""
     return torch.cuda.device(like.device if like.is_cuda else -1)
-
-
-def has_gather() -> bool:
-    import triton.language as tl
-
-    return hasattr(tl, "gather")
 
 
 def interpreting() -> bool:

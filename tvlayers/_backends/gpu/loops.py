@@ -1,18 +1,16 @@
 """Joins the passes of a routine's loops, so that a tile runs several of them in one launch."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
-from ..._ir.expr import REDUCTIONS, Expr, Graph, Name, postorder
+from ..._ir.expr import REDUCTIONS, Expr, Graph, Name
 from ..routine import Operation, Routine
 from ..slots import Joined, Pass
-
-# The operations that hand on their argument.
-MARKS = "materialise", "materialise_cotangent", "project"
+from .patches import Patch, unrolled
 
 
 @dataclass(frozen=True)
@@ -32,48 +30,15 @@ class LoopBody:
         """The fields that are read once, before the first time step."""
         return [x for x in self.graph.inputs if x not in self.uniforms and x not in self.streamed]
 
-    @cached_property
-    def varying(self) -> set[Expr]:
-        """The nodes whose value may change from time step to time step."""
-        found = {self.graph.inputs[name] for name in (*self.carried, *self.streamed)}
-        for item in self.graph.nodes:
+    @lru_cache(maxsize=512)  # noqa: B019 (the bodies themselves are kept by `_body`)
+    def varying(self, patch: Patch) -> set[Expr]:
+        """Return the nodes of a patch whose value may change from time step to time step."""
+        graph, names = unrolled(self.graph, patch).graph, (*self.carried, *self.streamed)
+        found = {graph.inputs.get((name, pixel)) for name in names for pixel in patch.pixels}
+        for item in graph.nodes:
             if item.op == "iteration" or not found.isdisjoint(item.args):
                 found.add(item)
-        return found
-
-    @cached_property
-    def order(self) -> list[Expr | list[Expr]]:
-        """The nodes, each as late as it can be, with the shifts of each level in a list.
-
-        The shifts of a level depend only on those of earlier levels, so they share an exchange.
-        """
-        level: dict[Expr, int] = {}
-        for item in self.graph.nodes:
-            level[item] = max((level[x] for x in item.args), default=0) + (item.op == "shift")
-        order: list[Expr | list[Expr]] = []
-        done: set[Expr] = set()
-
-        def compute(roots: Iterable[Expr]) -> None:
-            new = [x for x in postorder(roots, lambda x: x.args * (x not in done)) if x not in done]
-            order.extend(new)
-            done.update(new)
-
-        compute(self.graph.inputs.values())
-        for number in range(1, max(level.values()) + 1):
-            shifts = [x for x in level if x.op == "shift" and level[x] == number]
-            compute(x.args[0] for x in shifts)
-            order.append(shifts)
-            done.update(shifts)
-        compute(self.graph.outputs.values())
-        return order
-
-
-class Patch(NamedTuple):
-    """These are the few pixels that one thread keeps in its registers."""
-
-    sides: tuple[int, ...]
-    ragged: tuple[bool, ...]  # for each axis, whether the plane may end within a patch
-    periodic: bool
+        return {item for item in found if item is not None}
 
 
 class Tiling(NamedTuple):

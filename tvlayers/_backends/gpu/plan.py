@@ -5,10 +5,9 @@ would have to wait for each other. There each sweep and each few time steps of a
 """
 
 import math
-import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -19,7 +18,6 @@ from ..routine import Loop, Routine, Value
 from ..slots import ANY_STATUS, Joined, Pass, lower
 from ..stages import Stage, split
 from ..trials import trial_of
-from . import jit
 from .fusion import depth_for
 from .loops import Tiling, joined, loops_in
 from .residency import LARGEST_PATCH, tiling_for
@@ -69,18 +67,7 @@ class Plan:
 
 def plan_for(routine: Routine, spatial: Sequence[int], real_bits: int, tiles: bool = True) -> Plan:
     """Plan a routine for planes of some shape. Without `tiles`, every iteration is a sweep."""
-    return _plan_for(routine, tuple(spatial), real_bits, tiles and _can_gather())
-
-
-@cache
-def _can_gather() -> bool:
-    if not jit.has_gather():
-        warnings.warn(
-            "this Triton has no tl.gather, so tvlayers moves every field through memory in every "
-            "iteration: install Triton 3.4 or later",
-            stacklevel=1,
-        )
-    return jit.has_gather()
+    return _plan_for(routine, tuple(spatial), real_bits, tiles)
 
 
 @lru_cache(maxsize=1024)

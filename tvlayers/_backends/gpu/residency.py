@@ -12,7 +12,8 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from ..._ir.expr import Expr
-from .loops import MARKS, LoopBody, Patch, Tiling
+from .loops import LoopBody, Tiling
+from .patches import Patch, unrolled
 from .source import REGISTERS, THREADS, most_alive
 
 LARGEST_PATCH = 16
@@ -62,13 +63,21 @@ def _holds_plane(patch: Patch, spatial: tuple[int, ...]) -> bool:
 
 
 def fits(loop: LoopBody, patch: Patch, real_bits: int) -> bool:
-    return values_alive(loop, patch.sides) * real_bits <= REGISTERS * 32
+    if len(loop.loaded) * len(patch.pixels) * real_bits > REGISTERS * 32:  # which is quick to see
+        return False
+    return values_alive(loop, patch) * real_bits <= REGISTERS * 32
 
 
-@lru_cache(maxsize=2048)
-def values_alive(loop: LoopBody, sides: tuple[int, ...]) -> int:
+@lru_cache(maxsize=512)
+def values_alive(loop: LoopBody, patch: Patch) -> int:
     """Count the most values of a patch that are live at once in a time step."""
-    return LoopBodyAlive(loop, sides)
+    step, varying = unrolled(loop.graph, patch), loop.varying(patch)
+    groups = (x if isinstance(x, list) else [x] for x in step.order)
+    order = [x for group in groups for x in group if x in varying and not x.uniform]
+    uses = [(item, [x for x in item.args if not x.uniform]) for item in order]
+    outputs = set(step.graph.outputs.values())
+    fixed = outputs.union(*(args for _, args in uses)) - varying
+    return len(fixed) + most_alive([(x, [*{*args} - fixed]) for x, args in uses], outputs)
 
 
 @lru_cache(maxsize=512)
@@ -165,9 +174,3 @@ def trial_shape(tiling: Tiling, width: int) -> tuple[int, ...]:
         count * n - ragged for n, ragged in zip(patch.sides, patch.ragged, strict=True)
     )
     return *others, last // width * width
-
-
-def LoopBodyAlive(loop, sides):
-    import sys; sys.path.insert(0, "/tmp/x")
-    from est import alive
-    return alive(loop, sides)

@@ -17,6 +17,7 @@ from ..._ir.expr import REDUCTIONS
 from ..slots import Pass
 from ..stages import Stage
 from . import sweeps, tiles
+from .access import access
 from .jit import Kernel, kernel_of
 from .loops import Tiling, slots_of
 from .operands import (
@@ -204,9 +205,9 @@ class _Row:
     def copy(self, source: Field, target: Field) -> None:
         width = self.block.source.variant.width
         chunks = Chunks(self.block, self.block.let(f"pixels // {width}"))
-        place, inside = chunks.body.let(f"{chunks.lane} * {width}"), f"{chunks.inside}[:, None]"
-        there, here = (chunks.body.vectors(x.at(place), width) for x in (target, source))
-        chunks.body.lines.append(f"tl.store({there}, tl.load({here}, {inside}), {inside})")
+        memory, place = access(chunks.body), chunks.body.let(f"{chunks.lane} * {width}")
+        values = memory.load(source.at(place), width, chunks.inside)
+        memory.store(target.at(place), values, chunks.inside)
         chunks.close()
 
     def collect(self, op: str) -> None:

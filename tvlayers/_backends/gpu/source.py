@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 THREADS = 256  # of a program: the most at which each may have all 255 registers
 REGISTERS = 208  # of those, for the values of fields; the others hold addresses and uniform values
-VECTOR = 4  # the most pixels of a row that a thread loads or stores at once
+VECTOR_BYTES = 16  # the most that a thread loads or stores at once
 BARRIER = "tl.debug_barrier()"  # after it, a program's threads see each other's stores
+SHARED = "shared"  # the address of the shared memory that assembly may use
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<"}
 # tl.sum and tl.max are no builtins, and so would not run in an interpreter that is chosen late.
 _COMBINERS = {"total": "tl.standard._sum_combine", "peak": "tl.standard._elementwise_max"}
@@ -28,6 +29,7 @@ class Variant(NamedTuple):
     real_bits: int
     index_bits: int  # of a place within a plane
     width: int = 1  # every row of every field starts at a multiple of so many values
+    assembly: bool = False  # whether it is compiled for NVIDIA's GPUs, and so may hold PTX
 
 
 def most_alive(
@@ -50,6 +52,7 @@ class Source:
         self.real, self.index = f"tl.float{variant.real_bits}", f"tl.int{variant.index_bits}"
         self.names = (f"v{number}" for number in count())
         self.parameters: list[str] = []
+        self.shared_bytes = 0
         self.body = body = Scope(self, ChainMap())
         self.sizes = [body.let(f"size{axis}.to({self.index})") for axis in range(dims)]
         body.lines += [
@@ -75,8 +78,13 @@ class Source:
     def text(self) -> str:
         sizes = (f'size{axis}: "i{self.variant.index_bits}"' for axis in range(len(self.sizes)))
         parameters = [*self.parameters, 'channels: "i32"', 'parts: "i32"', *sizes]
-        lines = (f"    {line}" for line in self.body.lines)
+        lines = (f"    {line}" for line in (*self._shared(), *self.body.lines))
         return "\n".join([f"def kernel({', '.join(parameters)}):", *lines, ""])
+
+    def _shared(self) -> list[str]:
+        code = f"{{ .shared .align 16 .b8 exchanged[{self.shared_bytes}]; mov.u32 $0, exchanged; }}"
+        call = f'tl.inline_asm_elementwise("{code}", "=r", [], tl.int32, False, 1)'
+        return [f"{SHARED} = {call}"] if self.shared_bytes else []
 
 
 class Scope:
@@ -107,47 +115,25 @@ class Scope:
             self.known[code] = self.variable(code)
         return self.known[code]
 
+    def variables(self, code: str, count: int) -> list[str]:
+        """Return new names for the values in a tuple."""
+        names = [next(self.source.names) for _ in range(count)]
+        self.lines.append(f"{', '.join(names)}, = {code}")
+        return names
+
+    def let_all(self, code: str, count: int) -> list[str]:
+        if code not in self.known:
+            self.known[code] = " ".join(self.variables(code, count))
+        return self.known[code].split()
+
     def constant(self, value: float, *shape: int) -> str:
         """Return a typed constant, as Triton rounds a bare literal to float32."""
         literal = repr(value) if math.isfinite(value) else f'float("{value}")'
         return self.let(f"tl.full({[*shape]}, {literal}, {self.source.real})")
 
-    def unstacked(self, x: str, shape: Sequence[int], axis: int) -> list[str]:
-        """Return the slices of a tensor along an axis whose length is a power of two.
-
-        Where no two threads share the axis, this and `stacked` only rename registers.
-        """
-        others = [n for n in range(len(shape)) if n != axis]
-        halves = [*(shape[n] for n in others), *[2] * (shape[axis].bit_length() - 1)]
-        found = [self.let(f"tl.reshape(tl.permute({x}, {[*others, axis]}), {halves})")]
-        while len(found) < shape[axis]:
-            firsts, seconds = zip(*map(self._split, found), strict=True)
-            found = [*firsts, *seconds]
-        return found
-
-    def _split(self, x: str) -> list[str]:
-        if (code := f"tl.split({x})") not in self.known:
-            self.known[code] = f"{next(self.source.names)}, {next(self.source.names)}"
-            self.lines.append(f"{self.known[code]} = {code}")
-        return self.known[code].split(", ")
-
-    def stacked(self, slices: Sequence[str], shape: Sequence[int], axis: int) -> str:
-        """Undo `unstacked`."""
-        while half := len(slices) // 2:
-            pairs = zip(slices[:half], slices[half:], strict=True)
-            slices = [self.let(f"tl.join({a}, {b})") for a, b in pairs]
-        last = len(shape) - 1
-        joined = f"tl.reshape({slices[0]}, {[*shape[:axis], *shape[axis + 1 :], shape[axis]]})"
-        return self.let(f"tl.permute({joined}, {[*range(axis), last, *range(axis, last)]})")
-
-    def lanes(self, width: int) -> str:
-        """Return the place of each pixel within a vector, in the shape (1, width)."""
-        return self.source.body.let(f"tl.arange(0, {width})[None, :]")
-
-    def vectors(self, starts: str, width: int) -> str:
-        """Return the addresses of so many adjacent values, from starts that are aligned to that."""
-        size = width * self.source.variant.real_bits // 8
-        return f"tl.multiple_of(({starts})[:, None] + {self.lanes(width)}, [{size}, {size}])"
+    def per_thread(self, x: str) -> str:
+        """Return a value that may be uniform as one number for each thread."""
+        return self.let(f"tl.broadcast_to({x}, [{THREADS}])")
 
     def operation(self, op: str, args: Sequence[str]) -> str:
         """Write one of a graph's pointwise operations."""
@@ -164,9 +150,9 @@ class Scope:
                 return self.let(f"tl.where({condition}, {a}, {b})")
         return self.let(f"{args[0]} {_INFIX[op]} {args[1]}")
 
-    def reduced(self, op: str, x: str, axis: int = 0) -> str:
-        """Return the total or the peak along an axis."""
-        return self.let(f"tl.reduce({x}, {axis}, {_COMBINERS[op]})")
+    def reduced(self, op: str, x: str) -> str:
+        """Return the total or the peak along the first axis."""
+        return self.let(f"tl.reduce({x}, 0, {_COMBINERS[op]})")
 
     def chosen(self, which: str, options: Sequence[str]) -> str:
         """Return the option of that number."""

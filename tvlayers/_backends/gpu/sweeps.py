@@ -5,9 +5,11 @@ their loads and whatever they would both compute at a neighbour.
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
+from itertools import product
 
 from ..stages import Offset, Stage
+from .access import access
 from .fusion import Nest, as_nest, loads
 from .jit import Kernel, kernel_of
 from .operands import Operands, Signature, from_arguments
@@ -42,10 +44,10 @@ def write(
 ) -> list[str]:
     """Write a stage for one program's share of a plane, and return the names of its scalars."""
     if stage.per_plane:
-        return _Writer(outer, stage, operands).evaluate(stage, None, {})
+        return [x for (x,) in _Writer(outer, stage, operands).evaluate(stage, None, {})]
     nest, (*sizes, last) = as_nest(stage), outer.source.sizes
     width = 1 if nest else _width_for(stage, outer.source.variant)
-    neutrals = [outer.constant(NEUTRAL[item.op], THREADS, width) for item in stage.scalars]
+    neutrals = [outer.constant(NEUTRAL[item.op], THREADS) for item in stage.scalars]
     partials = [outer.variable(neutral) for neutral in neutrals]
     chunks = Chunks(outer, outer.let(f"pixels // {width}"))
     point = chunks.point([*sizes, outer.source.body.let(f"{last} // {width}")])
@@ -55,14 +57,16 @@ def write(
     else:
         results = writer.evaluate(stage, point, {})
     # After all the loads: a write may be the same buffer as an unshifted read.
-    for number, value in enumerate(results[: len(stage.writes)], start=len(stage.reads)):
-        writer.store(number, point, value)
-    ops, inside = [item.op for item in stage.scalars], f"{chunks.inside}[:, None]"
-    for op, partial, value in zip(ops, partials, results[len(stage.writes) :], strict=True):
-        both = f"{partial} + {value}" if op == "total" else f"tl.maximum({partial}, {value})"
-        chunks.body.lines.append(f"{partial} = tl.where({inside}, {both}, {partial})")
+    for number, values in enumerate(results[: len(stage.writes)], start=len(stage.reads)):
+        writer.store(number, point, values)
+    ops = [item.op for item in stage.scalars]
+    for op, partial, values in zip(ops, partials, results[len(stage.writes) :], strict=True):
+        both = reduce(
+            ("{} + {}" if op == "total" else "tl.maximum({}, {})").format, values, partial
+        )
+        chunks.body.lines.append(f"{partial} = tl.where({chunks.inside}, {both}, {partial})")
     chunks.close()
-    return [outer.reduced(op, outer.reduced(op, x, 1)) for op, x in zip(ops, partials, strict=True)]
+    return [outer.reduced(op, partial) for op, partial in zip(ops, partials, strict=True)]
 
 
 def _width_for(stage: Stage, variant: Variant) -> int:
@@ -78,7 +82,7 @@ def _width_for(stage: Stage, variant: Variant) -> int:
 class _Writer:
     """Writes instructions: the uniform ones before the loop over the pixels, the others in it.
 
-    Its points lie on the grid of the vectors, and its fields have the shape (threads, width).
+    Its points lie on the grid of the vectors, and each value is a name for each pixel of a vector.
     Only the threads that are `inside` the plane load, or a spare one would race with a store.
     """
 
@@ -92,7 +96,7 @@ class _Writer:
         inside: str = "",
     ) -> None:
         self.outer, self.operands, self.reordered = outer, operands, reordered
-        self.width, self.shape, self.inside = width, (THREADS, width), inside
+        self.width, self.inside = width, inside
         self.uniforms = dict(zip(stage.uniforms, operands.uniforms, strict=True))
 
     def address(self, field: int, point: Point, offset: Offset) -> str:
@@ -110,42 +114,31 @@ class _Writer:
         return self.operands.fields[field].at(place)
 
     def load(self, field: int, point: Point, offset: Offset) -> str:
-        """Load a neighbour of each pixel. In the thread's own columns they come as one vector."""
-        block, width = point.block, self.width
+        if field in self.reordered or not 0 <= offset[-1] < self.width:
+            return access(point.block).load(self.address(field, point, offset), 1, self.inside)[0]
+        first = self.address(field, point, (*offset[:-1], 0))
+        return access(point.block).load(first, self.width, self.inside)[offset[-1]]
 
-        def of_pixel(at: Offset) -> str:
-            if field in self.reordered or not 0 <= at[-1] < width:
-                return block.let(f"tl.load({self.address(field, point, at)}, {self.inside})")
-            return block.unstacked(self.load(field, point, (*at[:-1], 0)), self.shape, 1)[at[-1]]
+    def store(self, field: int, point: Point, values: Sequence[str]) -> None:
+        width = 1 if field in self.reordered else self.width
+        for lane in range(0, self.width, width):
+            address = self.address(field, point, _moved((0,) * len(point.sizes), lane))
+            access(point.block).store(address, values[lane : lane + width], self.inside)
 
-        if field in self.reordered or offset[-1]:
-            return block.stacked([of_pixel(_moved(offset, n)) for n in range(width)], self.shape, 1)
-        addresses = block.vectors(self.address(field, point, offset), width)
-        return block.let(f"tl.load({addresses}, {block.let(f'{self.inside}[:, None]')})")
+    def drop(self, x: str, point: Point, axis: int, index: int, offset: Offset) -> str:
+        width = self.width if axis == len(offset) - 1 else 1
+        if (offset[axis] - index) % width:  # so this pixel of a vector never has that index
+            return x
+        at = point.coordinate(axis, offset[axis] // width)
+        edge = point.block.is_at(at, point.sizes[axis], index // width)
+        return point.block.let(f"tl.where({edge}, 0.0, {x})")
 
-    def store(self, field: int, point: Point, value: str) -> None:
-        block, centre = point.block, (0,) * len(point.sizes)
-        if field not in self.reordered:
-            addresses = block.vectors(self.address(field, point, centre), self.width)
-            block.lines.append(f"tl.store({addresses}, {value}, {self.inside}[:, None])")
-            return
-        whole = block.let(f"tl.broadcast_to({value}, {[*self.shape]})")
-        for lane, x in enumerate(block.unstacked(whole, self.shape, 1)):
-            address = self.address(field, point, _moved(centre, lane))
-            block.lines.append(f"tl.store({address}, {x}, {self.inside})")
-
-    def edge(self, point: Point, axis: int, index: int, offset: Offset) -> str:
-        """Return whether a neighbour of each pixel has that index on an axis."""
-        block, width = point.block, self.width if axis == len(offset) - 1 else 1
-        lane = (index - offset[axis]) % width  # the only one whose neighbour may have it
-        at = point.coordinate(axis, (offset[axis] + lane) // width)
-        found = block.let(f"{block.is_at(at, point.sizes[axis], index // width)}[:, None]")
-        return block.let(f"{found} & ({block.lanes(width)} == {lane})") if width > 1 else found
-
-    def evaluate(self, stage: Stage, point: Point | None, held: Held) -> list[str]:
+    def evaluate(self, stage: Stage, point: Point | None, held: Held) -> list[list[str]]:
         """Write the stage's instructions, and return the names of its results."""
-        names: list[str] = []
-        for op, places, attr, uniform in stage.instructions:
+        lanes: list[list[str]] = [[] for _ in range(self.width)]
+        for (op, places, attr, uniform), (lane, names) in product(
+            stage.instructions, enumerate(lanes)
+        ):
             args = [names[place] for place in places]
             block = self.outer if uniform or point is None else point.block
             if op == "const":
@@ -155,19 +148,19 @@ class _Writer:
             elif op == "uniform":
                 name = self.uniforms[stage.uniforms[attr]]
             elif op == "load" and point:
-                name = held.get(attr) or self.load(attr[0], point, attr[1])
+                name = held.get(attr) or self.load(attr[0], point, _moved(attr[1], lane))
             elif op == "drop" and point:
-                name = block.let(f"tl.where({self.edge(point, *attr)}, 0.0, {args[0]})")
+                name = self.drop(args[0], point, attr[0], attr[1], _moved(attr[2], lane))
             else:
                 name = block.operation(op, args)
             names.append(name)
-        return [names[result] for result in stage.results]
+        return [[names[result] for names in lanes] for result in stage.results]
 
     def at_neighbours(self, nest: Nest, point: Point) -> Held:
         """Evaluate the inner stage at each neighbour, and keep what the outer one loads."""
         first, body = len(nest.inner.reads), point.block
         wanted = [load for load in loads(nest.outer) if load[0] >= first]
-        held = {load: body.variable(body.constant(0.0, *self.shape)) for load in wanted}
+        held = {load: body.variable(body.constant(0.0, THREADS)) for load in wanted}
         offsets = sorted({offset for _, offset in held})
         inner, turn, centre = body.nested(), next(body.source.names), []
         for axis, coordinate in enumerate(point.centre):
@@ -180,7 +173,7 @@ class _Writer:
         results = self.evaluate(nest.inner, Point(inner, point.sizes, place, centre), {})
         for (read, offset), name in held.items():
             now = f"{turn} == {offsets.index(offset)}"
-            inner.lines.append(f"{name} = tl.where({now}, {results[read - first]}, {name})")
+            inner.lines.append(f"{name} = tl.where({now}, {results[read - first][0]}, {name})")
         body.add(f"for {turn} in range({len(offsets)})", inner)
         return held
 

@@ -1,0 +1,109 @@
+"""Writes a time step out for a patch: the few pixels that one thread keeps in its registers.
+
+Each pixel of the patch has expressions of its own, so a shift within the patch costs nothing. A
+value from the next patch is a "receive" node, and all those of one level share an exchange.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import product
+from typing import NamedTuple
+
+from ..._ir.expr import Expr, Graph, node, postorder, symbol
+from ..stages import Offset
+
+# The operations that hand on their argument.
+MARKS = "materialise", "materialise_cotangent", "project"
+
+
+class Patch(NamedTuple):
+    sides: tuple[int, ...]
+    ragged: tuple[bool, ...]  # for each axis, whether the plane may end within a patch
+    periodic: bool
+
+    @property
+    def pixels(self) -> list[Offset]:
+        return list(product(*map(range, self.sides)))
+
+    def may_lie_at(self, pixel: Offset, axis: int, index: int) -> bool:
+        """Tell whether a pixel of some patch has that index. A negative one is from the end."""
+        return (index < 0 and self.ragged[axis]) or pixel[axis] == index % self.sides[axis]
+
+
+Pixels = dict[Offset, Expr]  # one field in a patch
+
+
+@dataclass(frozen=True, eq=False)
+class Unrolled:
+    """This is a graph whose fields are named (name, pixel), and which has no shifts.
+
+    - "receive", (axis, step): the argument's value in the patch one step further along the axis;
+    - "drop", (axis, from_end, index): zero if the patch's first pixel has that index on the axis,
+      which counts from the axis's end or from its start.
+    """
+
+    graph: Graph
+
+    @cached_property
+    def order(self) -> list[Expr | list[Expr]]:
+        """The nodes, each as late as it can be. Those in a list are exchanged together."""
+        level: dict[Expr, int] = {}
+        for item in self.graph.nodes:
+            level[item] = max((level[x] for x in item.args), default=0) + (item.op == "receive")
+        done = dict.fromkeys(self.graph.inputs.values())
+        order: list[Expr | list[Expr]] = [*done]
+
+        def compute(roots: list[Expr]) -> None:
+            new = postorder(roots, lambda x: () if x in done else x.args)
+            order.extend(x for x in new if x not in done)
+            done.update(dict.fromkeys(new))
+
+        for number in range(1, max(level.values()) + 1):
+            received = [x for x in level if x.op == "receive" and level[x] == number]
+            compute([x.args[0] for x in received])
+            order.append(received)
+            done.update(dict.fromkeys(received))
+        compute(list(self.graph.outputs.values()))
+        return order
+
+
+@lru_cache(maxsize=512)
+def unrolled(graph: Graph, patch: Patch) -> Unrolled:
+    found: dict[Expr, Pixels] = {}
+    for item in graph.nodes:
+        args = [found[x] for x in item.args]
+        if item.op in MARKS:
+            found[item] = args[0]
+        elif item.op == "shift":
+            (axis, steps), found[item] = item.attr, args[0]
+            for _ in range(abs(steps)):
+                found[item] = _shifted(found[item], patch, axis, 1 if steps > 0 else -1)
+        elif item.op == "drop":
+            found[item] = _dropped(args[0], patch, *item.attr)
+        elif item.uniform and not item.args:
+            found[item] = dict.fromkeys(patch.pixels, item)
+        elif item.op == "input":
+            found[item] = {pixel: symbol((item.attr, pixel)) for pixel in patch.pixels}
+        else:
+            found[item] = {at: node(item.op, *(x[at] for x in args)) for at in patch.pixels}
+    outputs = graph.outputs.items()
+    return Unrolled(Graph({(x, at): found[item][at] for at in patch.pixels for x, item in outputs}))
+
+
+def _shifted(field: Pixels, patch: Patch, axis: int, step: int) -> Pixels:
+    """Return each pixel's neighbour. Beyond the ends of an axis that is not periodic, it is zero."""
+    found = {}
+    for pixel in field:
+        beyond, there = divmod(pixel[axis] + step, patch.sides[axis])
+        x = field[*pixel[:axis], there, *pixel[axis + 1 :]]
+        found[pixel] = node("receive", x, attr=(axis, step)) if beyond and not x.uniform else x
+    return found if patch.periodic else _dropped(found, patch, axis, -(step > 0))
+
+
+def _dropped(field: Pixels, patch: Patch, axis: int, index: int) -> Pixels:
+    def dropped(pixel: Offset, x: Expr) -> Expr:
+        return node("drop", x, attr=(axis, index < 0, index - pixel[axis]), uniform=False)
+
+    return {
+        at: dropped(at, x) if patch.may_lie_at(at, axis, index) else x for at, x in field.items()
+    }
