@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._support import torch_private
-from .._support.constants import constant
 from .._support.tensors import gradients_of, inner, leaf, length, needs_grad, probe
 from .measurement import Measurement
 
@@ -76,7 +75,7 @@ class _Stationary(torch.autograd.Function):
 
 def _top_singular_vector(operator: Callable[..., Tensor], like: Tensor) -> Tensor:
     """Approximate the image of length one that the operator amplifies most."""
-    start = constant(("start vector", like.shape[1:]), like, lambda: probe(like[:1], seed=0) + 1)
+    start = probe(like[:1], seed=0) + 1
     basis, diagonal, beside = [_unit(start.expand_as(like).contiguous())], [], list[Tensor]()
     seen = operator(basis[0])
     scale = _peak(seen.detach())  # keeps the squares within float32

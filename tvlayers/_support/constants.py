@@ -10,6 +10,8 @@ from . import torch_private
 from .forks import fork_safe_lock
 
 MOST_CONSTANTS, MOST_BYTES = 1024, 128 << 20
+MOST_BUFFERS = 32_768  # so many that the warm-ups of hundreds of shapes last until their captures
+PINS_IN_A_CAPTURE = torch.__version__ >= "2.11"  # before that, pinning memory aborts a capture
 
 
 class Recent:
@@ -39,8 +41,10 @@ class Recent:
                 self._used -= self._entries.pop(next(iter(self._entries)))[1]
 
 
-_constants = Recent(MOST_BYTES)
-_captured: dict[int, Tensor] = {}  # a CUDA graph holds their addresses, so they must stay
+_constants, _buffers = Recent(MOST_BYTES), Recent(MOST_BYTES)
+# A CUDA graph holds the addresses of these, so they must stay.
+_captured: dict[int, Tensor] = {}
+_captured_buffers: dict[Hashable, Tensor] = {}
 
 
 def is_on_side_stream(like: Tensor) -> bool:
@@ -50,30 +54,63 @@ def is_on_side_stream(like: Tensor) -> bool:
     return torch.cuda.current_stream(like.device) != torch.cuda.default_stream(like.device)
 
 
-def constant(
-    key: Hashable,
-    like: Tensor,
-    build: Callable[[], Tensor],
-    build_unkept: Callable[[], Tensor] | None = None,
-) -> Tensor:
+def constant(key: Hashable, like: Tensor, build: Callable[[], Tensor]) -> Tensor:
     """Return what `build` makes for the type and the device of `like`. Nobody may change it.
 
-    What is made on a side stream is not kept, as its memory could belong to a CUDA graph. There
-    `build_unkept` makes it, if that is given. A capture takes what has been kept before it.
+    What is made on a side stream is not kept, as its memory could belong to a CUDA graph. A capture
+    takes what has been kept before it.
     """
-    key, build_unkept = (key, like.dtype, like.device), build_unkept or build
+    key = key, like.dtype, like.device
     if not torch_private.has_values([like]):
-        return build_unkept()
+        return build()
     if torch_private.is_capturing(like.device):
         kept = _constants.get(key)
-        return build_unkept() if kept is None else _captured.setdefault(id(kept), kept)
-    if is_on_side_stream(like):
-        return build_unkept()
-    if (tensor := _constants.get(key)) is None:
+        return build() if kept is None else _captured.setdefault(id(kept), kept)
+    return build() if is_on_side_stream(like) else _kept(_constants, MOST_CONSTANTS, key, build)
+
+
+def from_host(key: Hashable, like: Tensor, build: Callable[[], Tensor]) -> Tensor:
+    """Return a `constant` that `build` makes on the CPU.
+
+    Where it is not kept on the device, it takes one asynchronous copy, which can be captured.
+    """
+    return constant(key, like, lambda: _buffer(key, like, build).to(like.device, non_blocking=True))
+
+
+def _buffer(key: Hashable, like: Tensor, build: Callable[[], Tensor]) -> Tensor:
+    """Return the host's copy of a constant. It belongs to no stream, and so can always be kept."""
+    key = key, like.dtype, like.device
+    if not torch_private.has_values([like]):
+        return build()
+    if not torch_private.is_capturing(like.device):
+        return _kept(_buffers, MOST_BUFFERS, key, lambda: _pinned(build(), like))
+    if key not in _captured_buffers:
+        if (buffer := _buffers.get(key)) is None:
+            with torch.inference_mode(False):
+                buffer = _pinned(build(), like)
+        _captured_buffers.setdefault(key, buffer)
+    return _captured_buffers[key]
+
+
+def _pinned(x: Tensor, like: Tensor) -> Tensor:
+    if not like.is_cuda:
+        return x
+    if torch_private.is_capturing(like.device) and not PINS_IN_A_CAPTURE:
+        raise RuntimeError(
+            "this call needs a table from the host, which torch before 2.11 cannot pin while a "
+            "CUDA graph is captured: run it once on a side stream before the capture, backward too"
+        )
+    with torch.cuda.device(like.device):  # or else pinning would start a context on the current one
+        return x.pin_memory()
+
+
+def _kept(cache: Recent, most: int, key: Hashable, build: Callable[[], Tensor]) -> Tensor:
+    """Return a tensor from a cache that holds the `most` of them, or else build and keep it."""
+    if (tensor := cache.get(key)) is None:
         with torch.inference_mode(False):  # autograd could not save it otherwise
             tensor = build()
         if tensor.nbytes <= MOST_BYTES // 2:  # a larger one would push the others out
-            _constants.put(key, tensor, max(tensor.nbytes, MOST_BYTES // MOST_CONSTANTS))
+            cache.put(key, tensor, max(tensor.nbytes, MOST_BYTES // most))
     return tensor
 
 

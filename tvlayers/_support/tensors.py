@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .constants import from_host
 from .torch_private import without_transforms
 
 Tensors = dict[Any, Tensor]  # by their names in graphs
@@ -36,11 +37,16 @@ def probe(like: Tensor, seed: int) -> Tensor:
 
     It does not touch torch's own random state.
     """
-    generator = torch.Generator().manual_seed(seed)
-    dtype = torch.complex64 if like.is_complex() else torch.float32
-    with without_transforms():  # vmap refuses random numbers
-        noise = torch.randn(like.shape[1:], generator=generator, dtype=dtype, device="cpu")
-    return noise.to(like.device, like.dtype, non_blocking=True).expand(like.shape).contiguous()
+
+    def drawn() -> Tensor:
+        generator = torch.Generator().manual_seed(seed)
+        dtype = torch.complex64 if like.is_complex() else torch.float32
+        with without_transforms():  # vmap refuses random numbers
+            noise = torch.randn(like.shape[1:], generator=generator, dtype=dtype, device="cpu")
+        return noise.to(like.dtype)
+
+    noise = from_host(("probe", seed, like.shape[1:]), like, drawn)
+    return noise.expand(like.shape).clone(memory_format=torch.contiguous_format)
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:

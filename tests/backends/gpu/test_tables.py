@@ -2,6 +2,7 @@
 
 import linecache
 import weakref
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,6 @@ from benchmarks import gpu_calls
 from benchmarks.gpu_tally import counting
 from tests.backends.gpu.cases import HOST_READS
 from tvlayers._backends.gpu import jit, tables
-from tvlayers._linops import norm
 from tvlayers._solvers import solver
 from tvlayers._solvers.multilevel import levels
 from tvlayers._support import constants, torch_private
@@ -20,19 +20,49 @@ from tvlayers._support import constants, torch_private
 
 def forbid_copies(monkeypatch):
     """Take away all the ways in which the package makes a tensor from the host's numbers."""
-    monkeypatch.setattr(norm, "probe", None)
+    monkeypatch.setattr(torch, "randn", None)
     for owner, name in ((torch, "from_numpy"), (torch, "tensor"), (torch.Tensor, "new_tensor")):
         monkeypatch.setattr(owner, name, None)
 
 
-@pytest.mark.parametrize("dtype", [np.int32, np.float32, np.float64])
-def test_on_a_side_stream_launches_write_a_table_and_nothing_is_kept(device, monkeypatch, dtype):
+@pytest.fixture
+def side_stream(monkeypatch):
+    """Makes every call one on a side stream, in a process that has kept nothing yet."""
     monkeypatch.setattr(constants, "is_on_side_stream", lambda like: True)
+    monkeypatch.setattr(constants, "_constants", constants.Recent(0))
+    monkeypatch.setattr(constants, "_buffers", constants.Recent(constants.MOST_BYTES))
+    monkeypatch.setattr(constants, "_captured_buffers", {})
+    monkeypatch.setattr(solver, "_warmed_up", constants.Recent(9))
+
+
+@pytest.mark.usefixtures("side_stream")
+@pytest.mark.parametrize("dtype", [np.int32, np.float32, np.float64])
+def test_on_a_side_stream_a_table_is_built_once_and_takes_no_launch(device, monkeypatch, dtype):
     monkeypatch.setattr(constants, "_constants", None)
+    monkeypatch.setattr(jit.Launcher, "__call__", None)
     array = (1e6 * np.random.default_rng(0).normal(size=(7, 37))).astype(dtype)
-    array[0, :4] = -1, 0, 1, 0
-    found = tables.on_device("key", torch.empty(1, device=device), lambda: array)
-    np.testing.assert_array_equal(found.cpu().numpy(), array.ravel(), strict=True)
+    for build in (array.copy, None):
+        found = tables.on_device("key", torch.empty(1, device=device), build)
+        np.testing.assert_array_equal(found.cpu().numpy(), array.ravel(), strict=True)
+
+
+@pytest.mark.usefixtures("side_stream")
+@pytest.mark.parametrize("warmed_up", [True, False])
+def test_a_capture_keeps_the_host_s_copy_for_good(monkeypatch, warmed_up):
+    like = torch.empty(1)
+    if warmed_up:
+        constants.from_host("key", like, lambda: torch.ones(3))
+    monkeypatch.setattr(torch_private, "is_capturing", lambda device: True)
+    kept = weakref.ref(constants.from_host("key", like, None if warmed_up else torch.ones(3).clone))
+    constants._buffers = None
+    assert constants.from_host("key", like, None) is kept() is not None
+
+
+def test_a_torch_that_cannot_pin_in_a_capture_asks_for_a_warm_up(monkeypatch):
+    monkeypatch.setattr(torch_private, "is_capturing", lambda device: True)
+    monkeypatch.setattr(constants, "PINS_IN_A_CAPTURE", False)
+    with pytest.raises(RuntimeError, match="on a side stream before the capture"):
+        constants._pinned(torch.ones(3), SimpleNamespace(is_cuda=True, device="cuda"))
 
 
 def test_a_steady_call_builds_nothing_on_the_host(triton, monkeypatch):
@@ -54,8 +84,9 @@ def test_a_steady_call_builds_nothing_on_the_host(triton, monkeypatch):
 
 
 @pytest.mark.usual(1)
+@pytest.mark.usefixtures("side_stream")
 @pytest.mark.parametrize(("solver_name", "width"), [("auto", 60), ("admm", 1)])
-def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
+def test_a_capture_needs_no_kernel_table_or_transform_beyond_its_warm_up(
     triton, monkeypatch, solver_name, width
 ):
     def noted(launcher, kernel, *rest):
@@ -75,23 +106,24 @@ def test_a_capture_needs_no_kernel_and_no_transform_beyond_its_warm_up(
     monkeypatch.setattr(
         torch.fft, "fftn", lambda x, **y: met.add((x.shape, x.dtype)) or fftn(x, **y)
     )
-    monkeypatch.setattr(constants, "is_on_side_stream", lambda like: True)
-    monkeypatch.setattr(solver, "_warmed_up", constants.Recent(9))
     monkeypatch.setattr("tvlayers._backends.executor.BLIND_LIMIT", 12)
     monkeypatch.setattr("tvlayers._backends.executor.LONGEST_ROUTINE", 20)  # quicker to plan
     monkeypatch.setattr(levels, "COUNTS", dict.fromkeys(levels.COUNTS, 8))
     monkeypatch.setattr(levels, "_kept_levels", levels._levels)
     (warm_up, _), (steady, _) = both_passes(), both_passes()
     monkeypatch.setattr(torch_private, "is_capturing", lambda device: True)
+    monkeypatch.setattr(constants, "_pinned", None)
     captured, operations = both_passes(values=False)
     assert captured <= warm_up
     assert not captured <= steady
     assert operations.isdisjoint(HOST_READS)
 
 
-def test_the_pretrained_net_reads_and_copies_nothing_in_a_capture(triton, monkeypatch):
+@pytest.mark.usefixtures("side_stream")
+def test_the_pretrained_net_reads_and_builds_nothing_in_a_capture(triton, monkeypatch):
     f, net = torch.rand(1, 1, 70, 70), gpu_calls.net("triton")
-    monkeypatch.setattr(constants, "_constants", constants.Recent(0))
+    with counting(values=False), torch_private.as_if_captured():
+        net(f)
     monkeypatch.setattr(torch_private, "is_capturing", lambda device: True)
     forbid_copies(monkeypatch)
     with counting(values=False) as tally:
