@@ -41,15 +41,23 @@ class Planes:
                 whole[name] = write(whole[name], self.index, x if self.by_sample else x[:, 0])
 
 
+def distinct(labels: Tensor) -> list[int]:
+    """Return the labels that some plane has, in ascending order. That waits for a GPU once."""
+    return sorted(map(int, set(labels.flatten().tolist())))
+
+
 def by_groups(
     function: Callable[[int, Tensors], Tensors], labels: Tensor, tensors: Tensors, by_sample: bool
 ) -> Tensors:
     """Call a function on each label and the planes that have it, and gather its results."""
+    first, *others = distinct(labels)
+    if not others:
+        return function(first, tensors)
     whole: Tensors = {}
-    for label in labels.unique().long().tolist():
+    for label in (first, *others):
         planes = Planes(labels == label, by_sample)
         part = function(label, planes.take(tensors))
-        for name in () if planes.everything else part.keys() - whole.keys():
+        for name in part.keys() - whole.keys():
             whole[name] = part[name].new_zeros(*labels.shape[:2], *part[name].shape[2:])
         planes.put(whole, part)
     return whole

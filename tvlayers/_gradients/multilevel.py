@@ -30,7 +30,7 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
 
     if not solver.has_levels(tensors[F]):
         return unrolled.gradients(solver, tensors, wanted)
-    if not torch_private.can_look(tensors[F]):
+    if solver.nested or not torch_private.can_look(tensors[F]):
         return of_planes(True, tensors)
     return by_groups(of_planes, tensors[RESTART], tensors, problem.norm.reduces_channels)
 

@@ -8,7 +8,7 @@ import math
 from dataclasses import replace
 from functools import lru_cache
 
-from .._backends.planes import by_groups
+from .._backends.planes import by_groups, distinct
 from .._ir.checkpoint import checkpoint
 from .._ir.expr import Name
 from .._ir.program import Program
@@ -48,11 +48,10 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
         return through(solver.budget.limit, tensors)
     if not torch_private.can_look(f):
         return through(executor.limit(solver.budget.limit, f), tensors, masks_updates=True)
-    counts = tensors[STOP].unique().long().tolist()
+    if fused_on_cpu:
+        return by_groups(through, tensors[STOP], tensors, method.problem.norm.reduces_channels)
     # An operator takes whole batches, and on a GPU launches cost more than idle planes.
-    if len(counts) == 1 or not fused_on_cpu:
-        return through(counts[-1], tensors, masks_updates=not fused_on_cpu)
-    return by_groups(through, tensors[STOP], tensors, method.problem.norm.reduces_channels)
+    return through(distinct(tensors[STOP])[-1], tensors, masks_updates=True)
 
 
 @lru_cache(maxsize=512)

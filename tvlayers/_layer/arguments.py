@@ -11,7 +11,7 @@ from .._linops.measurement import Measurement
 from .._problem.convolution import is_symmetric
 from .._problem.keys import COUNTS
 from .._solvers.choice import is_adaptive
-from .._support import torch_private
+from .._support import constants, torch_private
 from .._support.checks import check_axes, in_precision, working_dtype
 from .._support.notices import warn
 from .._support.tensors import Tensors
@@ -42,11 +42,11 @@ def on_pixels(
     if "kernel" in given:
         kernel = shapes.shape_kernel(given["kernel"], shape, options)
         mirrors = options.kernel_boundary == "reflect" and f.numel()
-        if mirrors and not _is_fused(kernel, options, state):
+        if (fused := _fused(kernel, options, state) if mirrors else kernel) is None:
             refuse_tracers(f, "kernel_boundary='reflect' and frozen steps or a learned kernel")
             data = data._replace(operator=reflected_blur(kernel, data.f))
         else:
-            data = data._replace(kernel=kernel)
+            data = data._replace(kernel=fused)
     return image, _on_image(data, weights, given, image, options)
 
 
@@ -58,14 +58,14 @@ def refuse_tracers(f: Tensor, what: str) -> None:
         )
 
 
-def _is_fused(kernel: Tensor, options: Options, state: Sequence[Tensor]) -> bool:
-    """Tell whether a mirrored blur can run in the cosine basis. Or else it is an operator.
+def _fused(kernel: Tensor, options: Options, state: Sequence[Tensor]) -> Tensor | None:
+    """Return the kernel of a mirrored blur that runs in the cosine basis, or None for an operator.
 
     In that basis a kernel gets only the symmetric part of its gradient. A fixed count keeps the
     iterates that it has with an operator, and a warm start the path of the solve that it resumes.
     """
     if options.boundary == "periodic" or options.solver == "multigrid":
-        return False
+        return None
     if state:  # with an operator a state starts with a matrix
         suits = state[0].ndim > 2
     else:
@@ -74,8 +74,24 @@ def _is_fused(kernel: Tensor, options: Options, state: Sequence[Tensor]) -> bool
     if suits and torch_private.is_tracing():  # so the traced program has to check
         message = "an exported solve with kernel_boundary='reflect' needs a symmetric kernel"
         torch_private.assert_in_graph(is_symmetric(kernel), message)
-        return True
-    return suits and not torch_private.is_batched(kernel) and bool(is_symmetric(kernel))
+        return kernel
+    if not suits or torch_private.is_batched(kernel):
+        return None
+    if _may_read(kernel, options):
+        return kernel if is_symmetric(kernel) else None
+    # An operator is right for any kernel, but cannot resume this state.
+    return kernel.where(is_symmetric(kernel), torch.nan) if state else None
+
+
+def _may_read(x: Tensor, options: Options) -> bool:
+    """Tell whether the values of a tensor may decide which kernels a call runs.
+
+    A fixed count does not wait for a GPU, and a warm-up must take the kernels of its capture.
+    """
+    if (values := torch_private.unwrapped(x)) is None or constants.is_on_side_stream(values):
+        return False
+    with torch_private.without_transforms():
+        return not has_fixed_count(options) or torch_private.is_readable(values)
 
 
 def measured(

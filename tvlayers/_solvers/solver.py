@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from weakref import WeakValueDictionary
 
@@ -109,8 +109,8 @@ class Solver:
         method, budget = self.method, self.budget
         origin = tensors[method.problem.origin_key]
         can_look = method.monitor is not None and torch_private.can_look(origin)
-        self.warm_up(lambda: self.run(tensors), origin)
         found = self.on_grids(tensors, executor or self.executor, can_look)
+        self.warm_up(lambda: self.run(tensors), tensors)
         if can_look and method.goal is Goal.TOL:
             quality.warn_if_short(found[CRITERION], found[STOP], "the solve", budget)
         elif can_look and method.goal is Goal.DEFAULT:
@@ -133,17 +133,19 @@ class Solver:
             planes.put(found, self._from_coarse_grids(planes.take(tensors), executor))
         return found
 
-    def warm_up(self, work: Callable[[], object], like: Tensor, what: Hashable = None) -> None:
+    def warm_up(self, work: Callable[[], object], tensors: Tensors, what: Hashable = None) -> None:
         """In what may be the warm-up of a capture, do some work once as the capture would.
 
         A default call takes other kernels and grids there, and a capture can neither check or load
         a kernel nor plan a Fourier transform.
         """
-        if self.method.goal is not Goal.DEFAULT or self.executor.operator is not None:
+        if self.method.goal is not Goal.DEFAULT:
             return
+        like = tensors[self.method.problem.origin_key]
         if not (torch_private.can_look(like) and constants.is_on_side_stream(like)):
             return
-        case = self._digest, what, like.shape, like.dtype, like.device
+        alike = replace(self, executor=Executor(self.executor.backend))  # whatever its operator
+        case = alike, what, like.shape, tensors[F].shape, like.dtype, like.device
         if not _warmed_up.get(case):
             with torch.no_grad(), progress.reporting(None), torch_private.as_if_captured():
                 work()

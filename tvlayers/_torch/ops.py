@@ -78,7 +78,7 @@ def derivative(
     names += (Tangent(inputs[n], d) for n, d in zip(varied, directions, strict=True))
     named, targets = dict(zip(names, tensors, strict=True)), tuple(inputs[n] for n in wanted)
     work = partial(derivatives.derivative, solver, named, len(set(directions)), targets)
-    solver.warm_up(work, tensors[0], (targets, *names))
+    solver.warm_up(work, named, (targets, *names))
     found = work()
     if len(found) < len(targets or unknowns):
         blanks = zip(targets or unknowns, _blanks(solver, tensors, wanted), strict=True)

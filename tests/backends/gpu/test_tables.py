@@ -120,6 +120,26 @@ def test_a_capture_needs_no_kernel_table_or_transform_beyond_its_warm_up(
 
 
 @pytest.mark.usefixtures("side_stream")
+@pytest.mark.usual(1)
+@pytest.mark.parametrize("backward", ["unrolled", "implicit"])
+def test_nor_does_that_of_a_mirrored_blur_which_is_an_operator_there(triton, monkeypatch, backward):
+    def both_passes(values):
+        met.clear()
+        with counting(values):
+            torch.autograd.grad(layer(f, kernel=torch.ones(3) / 3), f, f)
+        return set(met)
+
+    f, met = torch.rand(1, 1, 30, requires_grad=True), set()
+    layer = tvlayers.ROF(dims=1, backend="triton", kernel_boundary="reflect", backward=backward)
+    monkeypatch.setattr("tvlayers._backends.executor.BLIND_LIMIT", 30)
+    monkeypatch.setattr(jit.Launcher, "__call__", lambda launcher, kernel, *_: met.add(kernel))
+    warm_up = both_passes(values=True)
+    monkeypatch.setattr(torch_private, "is_capturing", lambda device: True)
+    monkeypatch.setattr(constants, "_pinned", None)
+    assert both_passes(values=False) <= warm_up
+
+
+@pytest.mark.usefixtures("side_stream")
 def test_the_pretrained_net_reads_and_builds_nothing_in_a_capture(triton, monkeypatch):
     f, net = torch.rand(1, 1, 70, 70), gpu_calls.net("triton")
     with counting(values=False), torch_private.as_if_captured():
