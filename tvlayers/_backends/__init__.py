@@ -21,6 +21,7 @@ from .routine import Routine
 Runner = Callable[[Routine, Mapping[Name, Tensor], Tensor, int], dict[Name, Tensor]]
 
 CPU_NAMES = ("cpu", "numba")  # stored layers and programs hold the second
+TRITON_NAMES = ("triton", "checked triton")
 # Where the CPU kernels have been run. Elsewhere each is checked at its first use.
 PROVEN_CPU = sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64")
 _RUNNERS = {
@@ -43,7 +44,7 @@ def gather_of(backend: str, like: Tensor) -> Any:
     """Return the class whose kernels resample tensors like one, or None if plain torch has to."""
     if backend == "cpu" and PROVEN_CPU:
         return import_whole(".cpu.gather", __name__).Gather
-    if backend not in ("triton", "checked triton"):
+    if backend not in TRITON_NAMES:
         return None
     checked, gather = (import_whole(name, __name__) for name in (".checked", ".gpu.gather"))
     sound = backend == "triton" or checked.is_sound("Triton", gather.Gather, like, gather.error_of)

@@ -15,7 +15,7 @@ from .._ir.program import Extern, Program, Until
 from .._support import progress, torch_private
 from .._support.checks import fitting
 from .._support.tensors import Tensors
-from . import Runner, runner
+from . import TRITON_NAMES, Runner, runner
 from .partition import Partition, PythonLoop, Task, partition_of
 from .planes import Planes
 from .unrolling import Fused
@@ -66,6 +66,11 @@ class Executor:
     def masks_updates(self) -> bool:
         """Whether planes that have stopped must stay in the batch, for an operator or autograd."""
         return self.operator is not None or self.backend == "torch"
+
+    @property
+    def skips_planes(self) -> bool:
+        """Whether an `If` saves work. An operator takes whole batches."""
+        return self.operator is None and self.backend in TRITON_NAMES
 
     def limit(self, wanted: int, like: Tensor) -> int:
         """Return the most iterations that a solve may run if a flag is to end it.
@@ -143,6 +148,8 @@ class _Interpreter:
 
     def _fused(self, work: Fused) -> None:
         variables, (routine, of_inputs, of_results) = self.variables, work.lowered
+        if routine.counts is not None and self.iteration:
+            raise NotImplementedError("a routine with an If must start at iteration zero")
         found = {name: variables[source] for name, source in of_inputs.items()}
         if routine.outputs or routine.exits:
             found |= self.runner(routine, variables, variables[work.like], self.iteration)

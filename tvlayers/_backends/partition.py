@@ -3,6 +3,7 @@
 Python has to step in for an `Extern`, and to end a loop whose updates are masked. It also steps in
 after a given count of steps, so that routines stay short and planes that are done leave the batch.
 A program with a tape is not cut by that count, as a tape cannot go from one routine to another.
+Nor is one with an `If`, whose routine must start at iteration zero, and can hold no `Extern`.
 """
 
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from .._ir.program import (
     Call,
     Copy,
     Extern,
+    If,
     Names,
     Program,
     Repeat,
@@ -54,7 +56,7 @@ class Partition(NamedTuple):
 def partition_of(program: Program, longest: int | None) -> Partition:
     """Cut a program into routines of the `longest` count of steps at most, or of any length."""
     body, outputs = program.body, frozenset(program.outputs)
-    if any(isinstance(x, Repeat) and x.stores for x in nested(body)):
+    if any(isinstance(x, If) or (isinstance(x, Repeat) and x.stores) for x in nested(body)):
         longest = None
     cutter = _Cutter(program, longest)
     place = next((n for n, x in enumerate(body) if isinstance(x, Until) and x.flag), None)

@@ -26,7 +26,7 @@ def run(
     spent, results = _spent(routine), dict[Name, Tensor]()
 
     def evaluate(calls: list[Operation], wanted: bool = True) -> None:
-        for graph, arguments, targets, iteration, _ in calls:
+        for graph, arguments, targets, iteration, *_ in calls:
             if wanted:
                 given = {name: values[value] for name, value in arguments.items()}
                 found = machine.evaluate(graph, given, first + iteration)

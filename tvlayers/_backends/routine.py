@@ -5,14 +5,16 @@ It is what a backend runs at once. `unrolling` makes one from the statements of 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-from .._ir.expr import Graph, Name
+from .._ir.expr import ITERATION, Graph, Name, less, scalar, symbol, where
 
 Value = int  # each is assigned once
+ANY_COUNT = -1  # as a threshold, which every plane's count exceeds
 
 
 class Loop(NamedTuple):
@@ -26,13 +28,18 @@ class Loop(NamedTuple):
 
 
 class Operation(NamedTuple):
-    """This is one call of a graph."""
+    """This is one call of a graph.
+
+    Only the planes whose count exceeds `beyond` need it. A backend may skip the others, and leave
+    any garbage as their results. A later call replaces those.
+    """
 
     graph: Graph
     arguments: dict[Name, Value]
     results: dict[Name, Value]
     iteration: int
     loop: Loop | None = None
+    beyond: int = ANY_COUNT
 
 
 class Exit(NamedTuple):
@@ -62,6 +69,7 @@ class Routine:
     outputs: dict[Name, Value]  # of the planes that take no exit
     field_names: tuple[Name, ...]  # of the outputs of all exits and of the end
     scalar_names: tuple[Name, ...]  # likewise
+    counts: Name | None = None  # the input with each plane's count, if some call has a threshold
 
     @cached_property
     def sections(self) -> list[Section]:
@@ -97,6 +105,8 @@ class Recorder:
         self._calls: list[Operation] = []
         self._exits: list[Exit] = []
         self._is_scalar: list[bool | None] = []  # by value; None for an input
+        self._counts: Name | None = None
+        self._beyond = ANY_COUNT
 
     def _new(self, is_scalar: bool | None) -> Value:
         self._is_scalar.append(is_scalar)
@@ -124,8 +134,33 @@ class Recorder:
             arguments[name] = value = given[name] if name in given else self.read(name)
             self._require(name, value, item.uniform)
         results = {name: self._new(item.op == "scalar") for name, item in graph.outputs.items()}
-        self._calls.append(Operation(graph, arguments, results, iteration, loop))
+        self._calls.append(Operation(graph, arguments, results, iteration, loop, self._beyond))
         return dict(results)
+
+    @contextmanager
+    def beyond(self, counts: Name, threshold: int) -> Iterator[None]:
+        """Mark the calls within as needed only by the planes whose count exceeds a threshold."""
+        if self._counts not in (None, counts):
+            raise ValueError(f"a routine cannot go by both {self._counts!r} and {counts!r}")
+        self._counts, outer = counts, self._beyond
+        self._beyond = max(outer, threshold)
+        yield
+        self._beyond = outer
+
+    def select(
+        self, threshold: int, new: Mapping[Name, Value], old: Mapping[Name, Value]
+    ) -> dict[Name, Value]:
+        """Return the `new` values where the count exceeds a threshold, and elsewhere the `old`.
+
+        The threshold is the iteration of the call, so the routine must start at iteration zero.
+        """
+        is_scalar = {x: bool(self._is_scalar[new[x]] or self._is_scalar[old[x]]) for x in new}
+        names = sorted(new, key=is_scalar.__getitem__)
+        given: dict[Name, Value] = {_COUNT: self.read(self._counts)}
+        for n, name in enumerate(names):
+            given |= {("new", n): new[name], ("old", n): old[name]}
+        found = self.call(_selection(len(names), sum(is_scalar.values())), given, threshold)
+        return dict(zip(names, found.values(), strict=True))
 
     def leave_if(self, flag: Value, outputs: Mapping[Name, Value]) -> None:
         """Let the remaining planes whose `flag` is above zero stop here, with these results.
@@ -152,4 +187,19 @@ class Recorder:
             outputs,
             field_names=tuple(dict.fromkeys(name for name, _ in named if name not in scalars)),
             scalar_names=tuple(scalars),
+            counts=self._counts,
         )
+
+
+_COUNT = "count"
+
+
+@lru_cache(maxsize=64)
+def _selection(values: int, scalars: int) -> Graph:
+    """Return the graph of `select`, with the scalars last. All programs share its kernels."""
+    ran, outputs = less(ITERATION, symbol(_COUNT, uniform=True)), {}
+    for n in range(values):
+        uniform = n >= values - scalars
+        chosen = where(ran, symbol(("new", n), uniform), symbol(("old", n), uniform))
+        outputs["selected", n] = scalar(chosen) if uniform else chosen
+    return Graph(outputs)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._ir.expr import Expr, Graph, Name
-from .routine import Operation, Routine, Value
+from .routine import ANY_COUNT, Operation, Routine, Value
 from .stages import Stage, in_cell, split
 
 # A plane's status is RUNNING, until it becomes the number of the plane's exit, counted from one.
@@ -23,6 +23,8 @@ RUNNING, ANY_STATUS = 0, -1
 
 class Pass(NamedTuple):
     """A pass is one piece of work, which only the planes of one `status` need.
+
+    Of those, only the planes whose count in `Routine.counts` exceeds `beyond` need it.
 
     Its `kind` says what `what` is:
 
@@ -44,6 +46,7 @@ class Pass(NamedTuple):
     cell_reads: Sequence[int] = ()
     cell_writes: Sequence[int] = ()
     status: int = ANY_STATUS
+    beyond: int = ANY_COUNT
 
 
 class Joined(NamedTuple):
@@ -54,6 +57,7 @@ class Joined(NamedTuple):
     writes: list[Value]
     uniforms: list[Value]
     iteration: int
+    beyond: int = ANY_COUNT
 
 
 Join = Callable[[list[Operation]], Sequence[Operation | Joined]]
@@ -83,12 +87,12 @@ def lower(
     """
     depth_of = depth if callable(depth) else lambda graph: depth
     passes = rewrite(_prune(_passes(routine, depth_of, join)))
-    _, _, reads, writes, _, cell_reads, cell_writes, _ = zip(*passes, strict=True)
+    _, _, reads, writes, _, cell_reads, cell_writes, *_ = zip(*passes, strict=True)
     slot, slots = _allocate(reads, writes, list(map(_read_at_neighbours, passes)))
     cell, cells = _allocate(cell_reads, cell_writes, [()] * len(passes))
     placed = [
-        Pass(kind, what, [*map(slot, r)], [*map(slot, w)], k, [*map(cell, u)], [*map(cell, s)], of)
-        for kind, what, r, w, k, u, s, of in passes
+        Pass(kind, what, [*map(slot, r)], [*map(slot, w)], k, [*map(cell, u)], [*map(cell, s)], *by)
+        for kind, what, r, w, k, u, s, *by in passes
     ]
     return Placed(placed, slots, cells)
 
@@ -130,15 +134,18 @@ def _passes(routine: Routine, depth_of: Callable[[Graph], int], join: Join) -> l
     def run(calls: list[Operation]) -> None:
         for each in join(calls):
             if isinstance(each, Operation):
-                call(each.graph, each.arguments, each.results, each.iteration)
+                call(each)
                 continue
             reads, uniforms = [*map(buffer, each.reads)], [*map(cell, each.uniforms)]
             writes = [buffers.setdefault(value, next(new)) for value in each.writes]
-            add(Pass("repeat", each.what, reads, writes, each.iteration, uniforms))
+            add(
+                Pass(
+                    "repeat", each.what, reads, writes, each.iteration, uniforms, beyond=each.beyond
+                )
+            )
 
-    def call(
-        graph: Graph, arguments: dict[Name, Value], results: dict[Name, Value], iteration: int
-    ) -> None:
+    def call(operation: Operation) -> None:
+        graph, arguments, results, iteration, _, beyond = operation
         fields: dict[Expr, int] = {}
         scalars: dict[Expr, int] = {}
         for name, item in graph.inputs.items():
@@ -151,10 +158,19 @@ def _passes(routine: Routine, depth_of: Callable[[Graph], int], join: Join) -> l
                 writes = [*map(fields.setdefault, part.writes, new)]
                 found = [*map(scalars.setdefault, part.scalars, new)]
                 kind = "scalars" if part.per_plane else "sweep"
-                passes.append(Pass(kind, part, reads, writes, iteration, uniforms, found, status))
+                each = Pass(kind, part, reads, writes, iteration, uniforms, found, status, beyond)
+                passes.append(each)
             else:
                 fields[part] = next(new)
-                add(Pass("transform", part.attr, [fields[part.args[0]]], [fields[part]]))
+                add(
+                    Pass(
+                        "transform",
+                        part.attr,
+                        [fields[part.args[0]]],
+                        [fields[part]],
+                        beyond=beyond,
+                    )
+                )
         for name, item in graph.outputs.items():
             if item.op == "scalar":
                 cells[results[name]] = scalars[item.args[0] if in_cell(item.args[0]) else item]

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import count
 
+from .._ir.checkpoint import Segment
 from .._ir.expr import Name
 from .._ir.program import (
     Block,
     Call,
     Copy,
+    If,
     Names,
     Repeat,
     Statement,
@@ -54,7 +56,7 @@ class Fused:
     @cached_property
     def iterations(self) -> int:
         """By how much it moves the counter."""
-        return sum(x.count * x.stride for x in self.body if isinstance(x, Repeat))
+        return sum(x.count * x.stride for x in nested(self.body) if isinstance(x, Repeat))
 
     @cached_property
     def lowered(self) -> tuple[Routine, dict[Name, Name], dict[Name, Name]]:
@@ -99,6 +101,10 @@ class _Unroller:
                     self.iteration += passes * stride
                 case Repeat():
                     self.repeat(statement)
+                case If():
+                    self.branch(statement)
+                case Segment(body):
+                    self.run(body)
                 case Leave():
                     self.leave(statement)
                 case _:
@@ -113,6 +119,16 @@ class _Unroller:
             for name in repeat.stores:
                 self.tapes[name].append(self.values[name])
             self.iteration += max(repeat.stride, 0)
+
+    def branch(self, branch: If) -> None:
+        if branch.count in self.values:
+            raise ValueError(f"the count {branch.count!r} must be an input")
+        old = {name: self.value(name) for name in branch.kept}
+        with self.recorder.beyond(branch.count, branch.threshold):
+            self.run(branch.body)
+        if old:
+            new = {name: self.value(name) for name in old}
+            self.values |= self.recorder.select(branch.threshold, new, old)
 
     def leave(self, leave: Leave) -> None:
         staying = dict(self.values)

@@ -7,15 +7,17 @@ solve with that count, and so runs the iterations again, with checkpoints.
 import math
 from dataclasses import replace
 from functools import lru_cache
+from itertools import accumulate
 
 from .._backends.planes import by_groups, distinct
-from .._ir.checkpoint import checkpoint
+from .._ir.checkpoint import Stops, checkpoint
 from .._ir.expr import Name
 from .._ir.program import Program
 from .._ir.vjp import gradients_in, vjp, with_scalars_summed
 from .._problem.keys import F
 from .._solvers.goals import STOP, Goal
 from .._solvers.method import Method
+from .._solvers.monitor import LIMIT, round_lengths
 from .._solvers.program import replaying, settings
 from .._solvers.solver import Solver
 from .._support import progress, torch_private
@@ -39,7 +41,8 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
         tape = count * len(method.state_keys) * math.prod(f.shape[2:])
         own = method.variant(masks_updates=masks_updates).generic
         checkpointed = not (fused_on_cpu and tape <= CACHED_TAPE)
-        program = backward(own, count, wanted, checkpointed, fused_on_cpu)
+        skips = masks_updates and executor.skips_planes
+        program = backward(own, count, wanted, checkpointed, fused_on_cpu, skips)
         if not method.schedule:
             given = given | settings(f, given[STOP] if masks_updates else count)
         return gradients_in(executor.run(program, given, method.problem.grid.spacing), given)
@@ -50,8 +53,9 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
         return through(executor.limit(solver.budget.limit, f), tensors, masks_updates=True)
     if fused_on_cpu:
         return by_groups(through, tensors[STOP], tensors, method.problem.norm.reduces_channels)
-    # An operator takes whole batches, and on a GPU launches cost more than idle planes.
-    return through(distinct(tensors[STOP])[-1], tensors, masks_updates=True)
+    # An operator takes whole batches, and on a GPU each group would take launches of its own.
+    counts = distinct(tensors[STOP])
+    return through(counts[-1], tensors, masks_updates=len(counts) > 1)
 
 
 @lru_cache(maxsize=512)
@@ -61,9 +65,17 @@ def backward(
     wanted: tuple[Name, ...],
     checkpointed: bool,
     saves_intermediates: bool,
+    skips: bool = False,
 ) -> Program:
-    """Return the program from the cotangents of the unknowns to those of the wanted inputs."""
-    forward = checkpoint(replaying(method, count)) if checkpointed else replaying(method, count)
+    """Return the program from the cotangents of the unknowns to those of the wanted inputs.
+
+    If it `skips`, a plane whose updates are masked leaves out the segments beyond its count.
+    """
+    # A plane stops at the end of a round. A monitor finds STOP again, from its input LIMIT.
+    ends = accumulate(round_lengths(method.problem, count))
+    stops = Stops(STOP if method.schedule else LIMIT, ends) if skips else None
+    forward = replaying(method, count)
+    forward = checkpoint(forward, stops) if checkpointed else forward
     return with_scalars_summed(vjp(forward, wanted, saves_intermediates))
 
 

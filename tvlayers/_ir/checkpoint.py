@@ -1,12 +1,16 @@
 """Checkpointing, which trades the memory of a backward pass for a second run (Griewank 1992)."""
 
 import math
-from collections.abc import Collection, Iterator
+from bisect import bisect_left
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import NamedTuple
 
 from .expr import Name
 from .program import (
     Block,
+    If,
     Names,
     Program,
     Repeat,
@@ -32,8 +36,18 @@ class Segment(Statement):
         return live_before(self.body, live)
 
 
-def checkpoint(program: Program) -> Program:
-    """Cut the loops into segments, so that the `vjp` of n passes holds about √(2n) states."""
+class Stops(NamedTuple):
+    """Says that a program's loops leave a plane as it is once they have reached its count."""
+
+    counts: Name  # the scalar input with the count of each plane
+    usual: Iterable[int]  # the counts that are worth an `If`, of which there must be few
+
+
+def checkpoint(program: Program, stops: Stops | None = None) -> Program:
+    """Cut the loops into segments, so that the `vjp` of n passes holds about √(2n) states.
+
+    With `stops`, a plane skips the segments beyond its count.
+    """
     statements = without_until(program.body)
     lengths = segment_lengths(steps_in(statements))
     segments: list[list[Statement]] = [[]]
@@ -48,10 +62,29 @@ def checkpoint(program: Program) -> Program:
                 room = next(lengths)
             segments[-1].append(replace(statement, count=(count := min(left, room))))
             left, room = left - count, room - count
+    first, *others = map(tuple, segments)
+    if not others:
+        return replace(program, body=first)
     # The backward pass begins with the last segment, so nothing is gained by running that again.
-    first, *others = segments
-    again = [Segment(tuple(each)) for each in others[:-1]]
-    return replace(program, body=(*first, *again, *(others[-1] if others else ())))
+    end = 1 + max(n for n, each in enumerate(others[-1]) if steps_in([each]))
+    blocks: list[Block] = [*((Segment(each),) for each in others[:-1]), others[-1][:end]]
+    rest, body = others[-1][end:], sum(blocks, ())
+    if stops:
+        live = live_before(rest, frozenset(program.outputs))
+        kept = tuple(name for name in writes_of(body) if name in live)
+        body = _guarded(blocks, [0, *accumulate(map(steps_in, others[:-1]))], stops, kept)
+    return replace(program, body=(*first, *body, *rest))
+
+
+def _guarded(blocks: list[Block], starts: list[int], stops: Stops, kept: tuple[Name, ...]) -> Block:
+    """Nest blocks, with an `If` around the first that starts at or after each usual count."""
+    guarded = {bisect_left(starts, count) for count in stops.usual}
+    body: Block = ()
+    for index in reversed(range(len(blocks))):
+        body = blocks[index] + body
+        if index in guarded:
+            body = (If(stops.counts, starts[index], body, kept),)
+    return body
 
 
 def segment_lengths(count: int) -> Iterator[int]:

@@ -14,7 +14,7 @@ from .activity import active_variables
 from .checkpoint import Segment
 from .derivative import Tangent, pushforward
 from .expr import Name
-from .program import Block, Call, Copy, Extern, Program, Repeat, Round, Statement, Until, nested
+from .program import Block, Call, Copy, Extern, If, Program, Repeat, Round, Statement, Until, nested
 
 
 @lru_cache(maxsize=256)
@@ -51,6 +51,8 @@ def jvp(program: Program, inputs: frozenset[Name], direction: int = 0) -> Progra
             case Repeat(count, body, stride, stores, loads):
                 taped = stores + tangents(stores), loads + tangents(loads)
                 return Repeat(count, of_block(body), stride, *taped)
+            case If(_, _, body, kept):
+                return replace(statement, body=of_block(body), kept=kept + tangents(kept))
             case Until(_, step, rounds):
                 checked = tuple(Round(length, of_block(check)) for length, check in rounds)
                 return replace(statement, step=of_block(step), rounds=checked)

@@ -172,6 +172,27 @@ class Repeat(Statement):
         return live_before(self.body, self.live_after_pass(live)).difference(self.loads)
 
 
+@dataclass(frozen=True)
+class If(Statement):
+    """Runs its body on the planes whose `count`, a scalar input, exceeds the `threshold`.
+
+    The other planes leave the `kept` variables as they are, so those need values before it. All
+    else that the body assigns is unspecified for them. The counter moves alike for all planes.
+    """
+
+    count: Name
+    threshold: int
+    body: Block
+    kept: tuple[Name, ...]
+
+    @property
+    def writes(self) -> Collection[Name]:
+        return writes_of(self.body)
+
+    def live_before(self, live: Names) -> Names:
+        return live_before(self.body, live.union(self.kept)).union(self.kept, [self.count])
+
+
 class Round(NamedTuple):
     length: int  # how many steps it takes
     check: Block  # what follows them
@@ -260,8 +281,12 @@ def without_until(block: Block) -> Block:
 
 
 def steps_in(block: Iterable[Statement]) -> int:
-    """Count how often the bodies of a block's own `Repeat`s run, without nested ones."""
-    return sum(x.count for x in block if isinstance(x, Repeat) and x.body)
+    """Count how often the bodies of a block's `Repeat`s run, without those within other loops."""
+    return sum(
+        steps_in(x.body) if isinstance(x, If) else x.count
+        for x in block
+        if isinstance(x, If | Repeat) and x.body
+    )
 
 
 def copies(sources: Mapping[Name, Name]) -> Block:

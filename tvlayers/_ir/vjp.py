@@ -23,6 +23,7 @@ from .program import (
     Call,
     Copy,
     Extern,
+    If,
     Program,
     Repeat,
     Statement,
@@ -123,20 +124,25 @@ class _Reversal:
         return _joined([self._of_statement(each) for each in reversed(block)][::-1])
 
     def _of_pass(self, body: Block) -> tuple[Block, Parts]:
-        """Return what must come before the backward passes of a loop, and the parts of one pass.
-
-        Each backward pass leaves the very cotangents that it takes, so that it can be repeated.
-        """
+        """Return what must come before the backward passes of a loop, and the parts of one pass."""
         outer = self._changing, self._places, self._in_loop
         # Each loop numbers its places alike, so that equal loops share their routines.
         self._changing, self._places, self._in_loop = writes_of(body), count(-1, -1), True
-        # A pass adds to the cotangents of what it reads from outside, so those must exist.
+        found = self._of_body(body)
+        self._changing, self._places, self._in_loop = outer
+        return found
+
+    def _of_body(self, body: Block) -> tuple[Block, Parts]:
+        """Return what must come before the backward part of a body, and its parts.
+
+        That part leaves the very cotangents that it takes, so that it can be repeated or skipped.
+        """
+        # It adds to the cotangents of what the body reads from outside, so those must exist.
         read = Repeat(1, body).live_before(frozenset(self._active))
         flowing = [x for y, x in flows(body) if {x.of, y} <= self._active and x.of in read]
         before = self._zeros(flowing)
-        carried = list(self._held)  # any that a pass uses up, it must zero for the next
+        carried = list(self._held)  # any that it uses up, it must zero
         forward, backward = self.of_block(body)
-        self._changing, self._places, self._in_loop = outer
         return before, Parts(forward, backward + self._zeros(carried))
 
     def _of_statement(self, statement: Statement) -> Parts:
@@ -157,6 +163,8 @@ class _Reversal:
                 taped = tuple(name for name in writes_of(forward) if isinstance(name, Saved))
                 back_again = Repeat(length, backward, -1, loads=taped)
                 parts = Parts((Repeat(length, forward, stores=taped),), (*before, back_again))
+            case If():  # the statements within it have saved what they need
+                return self._of_if(statement)
             case Segment(body):
                 parts = self._of_segment(body)
             case _:
@@ -173,6 +181,13 @@ class _Reversal:
         keep, restore = self._saving(x for x in forward.outputs if x not in call.graph.outputs)
         return Parts((Call(forward, call.like), *keep), (*restore, Call(backward, call.like)))
 
+    def _of_if(self, statement: If) -> Parts:
+        """A plane that skips the body skips its backward part too, and keeps its cotangents."""
+        before, (forward, backward) = self._of_body(statement.body)
+        written = writes_of(backward)
+        back = replace(statement, body=backward, kept=tuple(x for x in self._held if x in written))
+        return Parts((replace(statement, body=forward),), (*before, back))
+
     def _of_segment(self, body: Block) -> Parts:
         """Run a body twice, but keep the results of the statements that have no derivative."""
         first: list[Block] = []
@@ -180,7 +195,7 @@ class _Reversal:
         for statement in reversed(body):
             parts = self._of_statement(statement)
             keep: Block = ()
-            if not isinstance(statement, Repeat) and self._active.isdisjoint(statement.writes):
+            if not isinstance(statement, If | Repeat) and self._active.isdisjoint(statement.writes):
                 keep, restore = self._saving(statement.writes)
                 parts = parts._replace(forward=restore)
             first.insert(0, (statement, *keep))

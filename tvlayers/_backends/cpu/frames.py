@@ -79,7 +79,7 @@ def compile_routine(routine: Routine, item_bytes: int, by_axes: bool) -> Compile
     axis_kernels = [each.kernel(item_bytes) for each in axes]
     tensors: dict[tuple[str, Name], int] = {}
     rows, kernels = [], set[jit.Code]()
-    for kind, what, reads, writes, iteration, cell_reads, cell_writes, status in passes:
+    for kind, what, reads, writes, iteration, cell_reads, cell_writes, status, _ in passes:
         operands = [*reads, *writes, *[FIRST_CELL + n for n in (*cell_reads, *cell_writes)]]
         if kind in ("import", "export", "import scalar"):
             operands.append(tensors.setdefault((kind, what), len(tensors)))
