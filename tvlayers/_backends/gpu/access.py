@@ -64,14 +64,19 @@ class _InTriton(Access):
 
     def store(self, address: str, values: Sequence[str], mask: str) -> None:
         whole = self._side_by_side([*map(self.block.per_thread, values)])
-        self.block.lines.append(f"tl.store({self._vectors(address, len(values), mask)}, value={whole})")
+        self.block.lines.append(
+            f"tl.store({self._vectors(address, len(values), mask)}, value={whole})"
+        )
 
     def _exchange(self, wanted: Sequence[Wanted]) -> list[str]:
         """The gather is flat, as Triton would move any other into single warps first."""
         rows = 1 << (len(wanted) - 1).bit_length()  # a tensor's size is a power of two
         threads, variables = zip(*[*wanted, *wanted][:rows], strict=True)
         places = [self.block.let(f"{x} + {row * THREADS}") for row, x in enumerate(threads)]
-        flat = (f"tl.reshape(tl.trans({self._side_by_side(x)}, 1, 0), [{rows * THREADS}])" for x in (variables, places))
+        flat = (
+            f"tl.reshape(tl.trans({self._side_by_side(x)}, 1, 0), [{rows * THREADS}])"
+            for x in (variables, places)
+        )
         found = f"tl.reshape(tl.gather({', '.join(flat)}, 0), [{rows}, {THREADS}])"
         return self._columns(f"tl.trans({found}, 1, 0)", rows)[: len(wanted)]
 
@@ -109,14 +114,19 @@ class _InAssembly(Access):
         self.buffer, self.real = 0, "f" if self.size == 4 else "d"
 
     def load(self, address: str, width: int = 1, mask: str = "") -> list[str]:
-        return self.block.let_all(self._load("global", self._global(address), 0, width, mask), width)
+        return self.block.let_all(
+            self._load("global", self._global(address), 0, width, mask), width
+        )
 
     def store(self, address: str, values: Sequence[str], mask: str) -> None:
         self._store("global", self._global(address), 0, values, mask)
 
     def _exchange(self, wanted: Sequence[Wanted]) -> list[str]:
         block, found, loads = self.block, dict[Wanted, str](), []
-        offset, own = self.buffer * EXCHANGED_BYTES, block.source.body.let(f"tl.arange(0, {THREADS})")
+        offset, own = (
+            self.buffer * EXCHANGED_BYTES,
+            block.source.body.let(f"tl.arange(0, {THREADS})"),
+        )
         for vector in self._in_vectors(wanted):
             size = len(vector) * self.size
             mine, theirs = (block.let(f"{SHARED} + {x} * {size}") for x in (own, vector[0].thread))
@@ -156,12 +166,23 @@ class _InAssembly(Access):
         results = [(f"=&{self.real}", self.block.source.real)] * width
         return _assembly(code, results, [(_ADDRESS[space], address), *[("b", mask)] * bool(mask)])
 
-    def _store(self, space: str, address: str, offset: int, values: Sequence[str], mask: str = "") -> None:
+    def _store(
+        self, space: str, address: str, offset: int, values: Sequence[str], mask: str = ""
+    ) -> None:
         width = len(values)
         numbers = ", ".join(f"${2 + n}" for n in range(width))
-        code = f"@${2 + width} " * bool(mask) + f"st.{space}.{self._kind(width)} [$1+{offset}], {{{numbers}}};"
-        operands = [(_ADDRESS[space], address), *((self.real, x) for x in values), *[("b", mask)] * bool(mask)]
-        self.block.lines.append(_assembly(code, [("=r", "tl.int32")], operands))  # it needs a result
+        code = (
+            f"@${2 + width} " * bool(mask)
+            + f"st.{space}.{self._kind(width)} [$1+{offset}], {{{numbers}}};"
+        )
+        operands = [
+            (_ADDRESS[space], address),
+            *((self.real, x) for x in values),
+            *[("b", mask)] * bool(mask),
+        ]
+        self.block.lines.append(
+            _assembly(code, [("=r", "tl.int32")], operands)
+        )  # it needs a result
 
     def _kind(self, width: int) -> str:
         return f"v{width}." * (width > 1) + f"b{8 * self.size}"

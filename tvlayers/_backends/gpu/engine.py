@@ -19,13 +19,13 @@ from ..._ir.expr import Graph, Name, symbol
 from ..._ir.transforms import TRANSFORMS
 from ..._support.torch_private import is_lazy
 from ..routine import Routine
-from ..slots import ANY_STATUS, Pass, named_scalars, scalar_table
+from ..slots import Pass, named_scalars, scalar_table
 from ..stages import Stage, flatten
 from ..trials import SHAPES, disagreement
 from . import cosine, sequencer, sweeps, tables, tiles
 from .jit import Kernel, Launcher, on_device_of, variant_for
 from .loops import Tiling, slots_of
-from .operands import as_field, as_uniform
+from .operands import as_field, as_uniform, statuses_of
 from .plan import Plan, Recipe, Rows, plan_for, planned
 from .residency import trial_shape, windows
 from .source import Variant
@@ -102,6 +102,8 @@ class _Run:
         self.plan, self.tensors, self.launch, self.first = plan, tensors, launch, first
         self.like, self.spatial, routine = launch.like, launch.spatial, plan.routine
         self.statuses = self.like.new_empty(launch.planes, dtype=torch.int32)
+        if routine.counts is not None:
+            self.statuses.view(self.like.shape[:2]).copy_(self._input(routine.counts).flatten(1))
         self.cells = self.like.new_empty(*self.like.shape[:2], max(plan.cells, 1))
         self.scalars = scalar_table(routine, self.like) if routine.scalar_names else self.cells
         self.partials = self.cells  # a tensor of the right type stands in for one that is not used
@@ -178,7 +180,8 @@ class _Run:
     def _launch(
         self, kernel: Kernel, parts: int, step: Pass, *operands: Any, numbers: Sequence[int] = ()
     ) -> None:
-        head = self.statuses, step.status, self.first + step.iteration, *numbers
+        wanted = statuses_of(step.status, step.beyond)
+        head = self.statuses, *wanted, self.first + step.iteration, *numbers
         uniforms = chain(*(self.uniforms[cell] for cell in step.cell_reads))
         self.launch(kernel, parts, *head, *uniforms, *operands)
 
@@ -276,7 +279,7 @@ class _Run:
         variant = self.launch.variant._replace(width=1)
         kernel = cosine.mix_kernel(len(self.spatial), inverse, len(slots), variant)
         self.launch(
-            kernel, self.launch.chunks, self.statuses, ANY_STATUS, 0, *operands, *self._twiddles
+            kernel, self.launch.chunks, self.statuses, *statuses_of(), 0, *operands, *self._twiddles
         )
 
     def _cosine(self, sources: Sequence[int], targets: Sequence[int]) -> None:

@@ -94,7 +94,8 @@ def _time_steps(tiling: Tiling, run: list[Operation], stride: int) -> Joined:
     reads += [call.arguments[name] for call in run for name in loop.streamed]
     writes = [v for call in (run if tiling.taped else run[-1:]) for v in call.results.values()]
     uniforms = [first.arguments[name] for name in loop.uniforms]
-    return Joined(TimeSteps(tiling, len(run), stride), reads, writes, uniforms, first.iteration)
+    what = TimeSteps(tiling, len(run), stride)
+    return Joined(what, reads, writes, uniforms, first.iteration, first.beyond)
 
 
 def slots_of(repeat: Pass) -> tuple[list[int], list[list[int]]]:

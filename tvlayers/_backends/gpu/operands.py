@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..routine import ANY_COUNT
+from ..slots import ANY_STATUS
 from .source import Scope, Source
 
 LONGEST_STEP = 2  # between the pixels of a field: that of a complex tensor's real part
@@ -42,21 +44,33 @@ class Operands(NamedTuple):
     of_step: Callable[[Scope, str], list[Field]]
 
 
+def statuses_of(status: int = ANY_STATUS, beyond: int = ANY_COUNT) -> tuple[int, int]:
+    """Return the least and the greatest status of the planes that need a `Pass`.
+
+    A routine has either exits or counts. With the latter, a plane's status is its count.
+    """
+    if status != ANY_STATUS:
+        return status, status
+    return ANY_STATUS if beyond == ANY_COUNT else beyond + 1, 2**31 - 1
+
+
+def is_needed(block: Scope, least: str, most: str) -> str:
+    """Return whether the plane's status is within `statuses_of` a pass. It may not have one yet."""
+    status = block.variable(f"tl.load(statuses + plane, {least} >= 0, {least})")
+    return block.let(f"({least} <= {status}) & ({status} <= {most})")
+
+
 def from_arguments(
     source: Source, signature: Signature, time_steps: int = 0, strided: Collection[int] = ()
 ) -> Operands:
-    """Add the parameters `statuses, status, iteration`, the operands, and those of some time steps.
+    """Add the parameters `statuses, least, most, iteration`, the operands, and those of time steps.
 
-    The programs of a plane with another status return at once. A time step's fields are contiguous.
-    The fields of the `strided` numbers need not keep to the variant's width.
+    The programs of a plane that does not need the pass return at once. A time step's fields are
+    contiguous. The fields of the `strided` numbers need not keep to the variant's width.
     """
-    body, statuses, status = (
-        source.body,
-        source.pointer("statuses", "i32"),
-        source.integer("status"),
-    )
-    body.lines += [f"if tl.load({statuses} + plane, {status} >= 0, {status}) != {status}:"]
-    body.lines += ["    return"]
+    source.pointer("statuses", "i32")
+    body, wanted = source.body, is_needed(source.body, *map(source.integer, ("least", "most")))
+    body.lines += [f"if not {wanted}:", "    return"]
     iteration = source.integer("iteration")
     numbers = [source.integer() for _ in range(signature.numbers)]
     uniforms = [in_plane(body, *uniform_parameters(source)) for _ in range(signature.uniforms)]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._ir.expr import REDUCTIONS, Graph, Name
-from ..routine import Loop, Routine, Value
+from ..routine import ANY_COUNT, Loop, Routine, Value
 from ..slots import ANY_STATUS, Joined, Pass, lower
 from ..stages import Stage, split
 from ..trials import trial_of
@@ -25,6 +25,7 @@ from .sequencer import Repertoire, encoded
 from .source import THREADS
 
 SMALL_PLANE = THREADS * LARGEST_PATCH  # the most pixels that one program takes
+_ALL_PLANES = ANY_STATUS, ANY_COUNT
 _OF_SCALARS = "scalars", "leave", "export scalars", *REDUCTIONS  # the kinds that touch no field
 
 
@@ -180,7 +181,7 @@ def _with_constants_shared(passes: list[Pass]) -> list[Pass]:
     kept = []
     for each in passes:
         constant = each.kind == "sweep" and all(x.op == "const" for x in each.what.instructions)
-        if constant and not each.cell_writes and each.status == ANY_STATUS:
+        if constant and not each.cell_writes and (each.status, each.beyond) == _ALL_PLANES:
             same |= zip(each.writes, made.setdefault(each.what, each.writes), strict=True)
             if made[each.what] is not each.writes:
                 continue
@@ -209,12 +210,13 @@ def _for_launches(passes: Iterable[Pass]) -> list[Pass]:
             found.append(each)
         if each.kind == "sweep":
             for n, (item, cell) in enumerate(zip(each.what.scalars, each.cell_writes, strict=True)):
-                found.append(Pass(item.op, n, cell_writes=[cell], status=each.status))
+                found.append(Pass(item.op, n, (), (), 0, (), [cell], each.status, each.beyond))
     return found
 
 
 def _are_a_pair(first: Pass, second: Pass) -> bool:
     alike = first.kind == second.kind == "transform" and first.what == second.what
+    alike = alike and first.beyond == second.beyond
     if not (alike and first.what in ("cosine", "uncosine") and len(first.reads) == 1):
         return False
     return second.reads[0] not in (*first.reads, *first.writes)

@@ -4,17 +4,18 @@ A small plane has its whole routine done so, stop included. Of a large one the s
 scalars. Its code holds each kind of pass once, and a table says which comes when and on which
 buffers. So one binary serves every count of iterations.
 
-The table starts with the cell of each scalar input, or -1. Then each pass has a row: the number of
-its operation, where the next row starts, its status, its iteration, and its operands.
+The table starts with the cell of each scalar input, or -1. Then each pass has a row: a `_Head`, and
+its operands.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import chain, count
+from itertools import accumulate, chain, count
+from typing import NamedTuple
 
 from ..._ir.expr import REDUCTIONS
-from ..slots import Pass
+from ..slots import RUNNING, Pass
 from ..stages import Stage
 from . import sweeps, tiles
 from .access import access
@@ -27,12 +28,28 @@ from .operands import (
     field_of,
     field_parameters,
     in_plane,
+    is_needed,
+    statuses_of,
     uniform_parameters,
 )
 from .source import BARRIER, NEUTRAL, THREADS, Chunks, Scope, Source, Variant
 
 MOST_PARTIALS = 1024  # of one reduction in one plane
-_HEAD = 4  # the words of a row before its operands
+
+
+class _Head(NamedTuple):
+    """These are the words of a row before its operands."""
+
+    operation: int
+    iteration: int
+    least: int  # status of a plane that needs the row
+    most: int
+    after: int  # where the next row starts
+    otherwise: int  # where a plane goes on that does not need this one
+
+
+def _word(name: str) -> str:
+    return f"tl.load(row + {_Head._fields.index(name)})"
 
 
 @dataclass(frozen=True)
@@ -65,12 +82,29 @@ def encoded(
     """
     numbers = {operation: number for number, operation in enumerate(repertoire.operations)}
     table = [*input_cells, *[-1] * (repertoire.scalar_inputs - len(input_cells))]
-    starts = [len(table)]
-    for each in passes:
-        operands = _operands_of(each)
-        starts.append(starts[-1] + _HEAD + len(operands))
-        table += [numbers[_operation_of(each)], starts[-1], each.status, each.iteration, *operands]
+    operands = list(map(_operands_of, passes))
+    starts = [*accumulate((len(_Head._fields) + len(x) for x in operands), initial=len(table))]
+    for n, (each, skipped) in enumerate(zip(passes, _skipped_to(passes), strict=True)):
+        wanted, operation = statuses_of(each.status, each.beyond), numbers[_operation_of(each)]
+        table += _Head(operation, each.iteration, *wanted, starts[n + 1], starts[skipped])
+        table += operands[n]
     return table, starts
+
+
+def _skipped_to(passes: Sequence[Pass]) -> list[int]:
+    """Find for each pass the next one that a plane may need, if it does not need that one."""
+    found = [len(passes)] * len(passes)
+    for n, each in reversed(list(enumerate(passes))):
+        if each.status != RUNNING:  # or else the plane has left, and is done
+            to = n + 1
+            while (
+                to < len(passes)
+                and passes[to].status == each.status
+                and passes[to].beyond >= each.beyond
+            ):
+                to = found[to]
+            found[n] = to
+    return found
 
 
 def _operands_of(each: Pass) -> list[int]:
@@ -115,21 +149,14 @@ def kernel_for(repertoire: Repertoire, variant: Variant) -> Kernel:
 
     body.lines.append("at = start")
     loop = body.nested()
-    loop.lines += [
-        "row = table + at",
-        "wanted = tl.load(row + 2)",
-        "status = tl.load(statuses + plane, wanted >= 0, wanted)",
-        "operation = tl.where(status == wanted, tl.load(row), -1)",
-    ]
+    loop.lines.append("row = table + at")
+    needed = is_needed(loop, loop.let(_word("least")), loop.let(_word("most")))
+    loop.lines.append(f"operation = tl.where({needed}, {_word('operation')}, -1)")
     for number, operation in enumerate(repertoire.operations):
         branch = loop.nested()
         _Row(branch, inputs, outputs, windows).write(operation)
         loop.add(f"if operation == {number}", branch)
-    # A plane that has left ends at the first row that is not for its exit.
-    loop.lines += [
-        BARRIER,
-        "at = tl.where((status > 0) & (status != wanted), stop, tl.load(row + 1))",
-    ]
+    loop.lines += [BARRIER, f"at = tl.where({needed}, {_word('after')}, {_word('otherwise')})"]
     body.add("while at < stop", loop)
     return kernel_of(source.text(), resident=bool(windows))
 
@@ -145,7 +172,12 @@ class _Row:
         windows: Mapping[Tiling, list[list[str]]],
     ) -> None:
         self.windows = windows
-        self.block, self.inputs, self.outputs, self.places = block, inputs, outputs, count(_HEAD)
+        self.block, self.inputs, self.outputs, self.places = (
+            block,
+            inputs,
+            outputs,
+            count(len(_Head._fields)),
+        )
 
     def write(self, operation: Hashable) -> None:
         block = self.block
@@ -171,7 +203,7 @@ class _Row:
             self.export_scalars()
         else:
             assert operation == "leave"
-            status = block.let(f"tl.where(tl.load({self.cell()}) > 0, tl.load(row + 3), 0)")
+            status = block.let(f"tl.where(tl.load({self.cell()}) > 0, {_word('iteration')}, 0)")
             self.store([("statuses + plane", status)])
 
     def word(self) -> str:
@@ -194,7 +226,7 @@ class _Row:
             words = (f"tl.load(row + {place} + {time_step} * {len(places)})" for place in places)
             return [self.slot(block, word) for word in words]
 
-        iteration = self.block.let("first + tl.load(row + 3)")
+        iteration = self.block.let(f"first + {_word('iteration')}")
         return Operands(iteration, numbers, uniforms, fields, of_step)
 
     def store(self, scalars: list[tuple[str, str]]) -> None:

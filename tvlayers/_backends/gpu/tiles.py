@@ -107,7 +107,9 @@ class _Tile:
             for axis, size in enumerate(self.sizes):
                 if self.patch.ragged[axis] and pixel[axis]:
                     kept = block.let(f"{kept} & ({self.corner[axis]} + {pixel[axis]} < {size})")
-            access(block).store(field.at(self._place(pixel)), values[start : start + self.width], kept)
+            access(block).store(
+                field.at(self._place(pixel)), values[start : start + self.width], kept
+            )
 
     def lies_at(self, axis: int, from_end: bool, index: int) -> str:
         """Return whether the patch's first pixel has that index."""
