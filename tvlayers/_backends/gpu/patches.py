@@ -4,6 +4,7 @@ Each pixel of the patch has expressions of its own, so a shift within the patch 
 value from the next patch is a "receive" node, and all those of one level share an exchange.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
@@ -46,25 +47,52 @@ class Unrolled:
 
     @cached_property
     def order(self) -> list[Expr | list[Expr]]:
-        """The nodes, each as late as it can be. Those in a list are exchanged together."""
+        """The nodes in an order that holds few values. Those in a list are exchanged together."""
         level: dict[Expr, int] = {}
         for item in self.graph.nodes:
             level[item] = max((level[x] for x in item.args), default=0) + (item.op == "receive")
-        done = dict.fromkeys(self.graph.inputs.values())
-        order: list[Expr | list[Expr]] = [*done]
-
-        def compute(roots: list[Expr]) -> None:
-            new = postorder(roots, lambda x: () if x in done else x.args)
-            order.extend(x for x in new if x not in done)
-            done.update(dict.fromkeys(new))
-
+        schedule = _Schedule(self.graph)
+        schedule.compute(x for x in level if x.uniform)
+        schedule.compute(self.graph.inputs.values())
         for number in range(1, max(level.values()) + 1):
             received = [x for x in level if x.op == "receive" and level[x] == number]
-            compute([x.args[0] for x in received])
-            order.append(received)
-            done.update(dict.fromkeys(received))
-        compute(list(self.graph.outputs.values()))
-        return order
+            schedule.compute(x.args[0] for x in received)
+            schedule.add(received)
+        schedule.compute(self.graph.outputs.values())
+        return schedule.order
+
+
+class _Schedule:
+    """Puts off each node until it is needed, or until it is the last to use one of its arguments."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.order: list[Expr | list[Expr]] = []
+        self.done: set[Expr] = set()
+        self.users: dict[Expr, dict[Expr, None]] = {x: {} for x in graph.nodes}  # that are not done
+        for item in graph.nodes:
+            for x in item.args:
+                self.users[x][item] = None
+
+    def compute(self, roots: Iterable[Expr]) -> None:
+        for item in postorder(roots, lambda x: () if x in self.done else x.args):
+            if item not in self.done:
+                self.add(item)
+
+    def add(self, step: Expr | list[Expr]) -> None:
+        items = step if isinstance(step, list) else [step]
+        self.order.append(step)
+        self.done.update(items)
+        for item in items:
+            for x in item.args:
+                self.users[x].pop(item, None)
+        changed = (x for item in items for x in (item, *item.args) if not x.uniform)
+        for user in [user for x in changed for user in self.users[x]]:
+            if self._frees_a_value(user):
+                self.add(user)
+
+    def _frees_a_value(self, item: Expr) -> bool:
+        ready = item not in self.done and item.op != "receive" and self.done.issuperset(item.args)
+        return ready and any(len(self.users[x]) == 1 and not x.uniform for x in item.args)
 
 
 @lru_cache(maxsize=512)
