@@ -84,15 +84,19 @@ def counting(values: bool = True) -> Iterator[Tally]:
 
 
 def _noting_bytes(tally: Tally) -> list[tuple[Any, str, Any]]:
-    def in_stage(run: Any, step: Pass, fields: list[Any]) -> float:
-        return len(fields)
+    def in_sweep(run: Any, step: Pass, reorder: Any) -> float:
+        return len(step.reads) + len(step.writes)
+
+    def in_copy(run: Any, pairs: list[Any], *status: int) -> float:
+        return 2 * len(pairs)
 
     def in_mix(run: Any, spectrum: Tensor, slots: list[int], inverse: bool) -> float:
         return 2 + len(slots)
 
     def in_repeat(run: Any, step: Pass) -> float:
         cover = windows(step.what.tiling, step.what.length, run.spatial)
-        overlap = math.prod(each.extent * each.tiles for each in cover) / run.launch.pixels
+        patches = math.prod(each.extent * each.tiles for each in cover)
+        overlap = patches * len(step.what.tiling.patch.pixels) / run.launch.pixels
         return len(step.reads) * overlap + len(step.writes)
 
     def noting(name: str, fields: Any) -> tuple[Any, str, Any]:
@@ -105,7 +109,12 @@ def _noting_bytes(tally: Tally) -> list[tuple[Any, str, Any]]:
 
         return engine._Run, name, noted
 
-    return [noting("_stage", in_stage), noting("_mix", in_mix), noting("_repeat", in_repeat)]
+    return [
+        noting("_sweep", in_sweep),
+        noting("_copy", in_copy),
+        noting("_mix", in_mix),
+        noting("_repeat", in_repeat),
+    ]
 
 
 def _supplying_values(tally: Tally) -> list[tuple[Any, str, Any]]:

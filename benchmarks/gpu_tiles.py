@@ -13,7 +13,7 @@ from tvlayers._backends.gpu import engine
 from tvlayers._backends.gpu.loops import Tiling
 
 from .gpu_tally import counting
-from .report.text import table
+from .report.text import shape, table
 
 MODELS = "ROF", "TV2", "TVTV2", "TGV"  # the others have transforms in their steps
 
@@ -28,7 +28,7 @@ def tiles_of(model: str, dims: int) -> list[str]:
     for call, backward in zip(run.call_args_list, (False, True), strict=True):
         tiles = (x for x in call.args[0].recipe.pieces if isinstance(x, Tiling))
         tile = next((x for x in tiles if bool(x.loop.streamed) == backward), None)
-        cells.append(f"{tile.lanes:,} × {tile.most_steps}" if tile else "sweeps")
+        cells.append(f"{shape(tile.patch.sides)}, {tile.most_steps}" if tile else "sweeps")
     return cells
 
 

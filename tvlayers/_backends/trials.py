@@ -44,6 +44,12 @@ def trial_of(
     return recorder.finish(outputs)
 
 
+def trial_of_a_copy(dims: int, periodic: bool) -> Routine:
+    """Return a routine whose result is its input."""
+    recorder = Recorder(dims, periodic)
+    return recorder.finish({"copy": recorder.read("field")})
+
+
 def disagreement(trial: Routine, run: Run, like: Tensor, spatial: Sequence[int] = ()) -> float:
     """Return the error of a trial over its tolerance, against float64 on the CPU."""
     shape = SHAPES[trial.dims]
@@ -84,7 +90,7 @@ def _inputs(trial: Routine, shape: tuple[int, ...]) -> dict[Name, Tensor]:
 
     level = torch.logspace(-2, 0, shape[0] * shape[1], dtype=torch.float32, device="cpu")
     repeats = [-(-size // period) for size, period in zip(shape[2:], pattern, strict=True)]
-    symbols, inputs = trial.calls[0].graph.inputs, dict[Name, Tensor]()
+    symbols, inputs = trial.calls[0].graph.inputs if trial.calls else {}, dict[Name, Tensor]()
     for name in trial.inputs:
         if name == _LEAVES:
             odd = torch.arange(shape[0], device="cpu") % 2

@@ -6,7 +6,7 @@ what none of them needs. During a capture it reads nothing, and makes every laun
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from itertools import chain, zip_longest
 from math import prod
 from typing import Any, NamedTuple
@@ -15,18 +15,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._ir.expr import Graph, Name, symbol
+from ..._ir.expr import Graph, Name
 from ..._ir.transforms import TRANSFORMS
 from ..._support.torch_private import is_lazy
 from ..routine import Routine
-from ..slots import Pass, named_scalars, scalar_table
-from ..stages import Stage, flatten
+from ..slots import ANY_STATUS, Pass, named_scalars, scalar_table
 from ..trials import SHAPES, disagreement
 from . import cosine, sequencer, sweeps, tables, tiles
 from .jit import Kernel, Launcher, on_device_of, variant_for
 from .loops import Tiling, slots_of
 from .operands import as_field, as_uniform, statuses_of
-from .plan import Plan, Recipe, Rows, plan_for, planned
+from .plan import COSINES, Plan, Recipe, Rows, plan_for, planned
 from .residency import trial_shape, windows
 from .source import Variant
 
@@ -45,6 +44,9 @@ def run_plan(
     first: int,
     variant: Variant | None = None,
 ) -> dict[Name, Tensor]:
+    variant = variant or variant_for(like)
+    if plan.recipe.reorders:  # the pixels of a row are then not adjacent
+        variant = variant._replace(width=1, reorders=True)
     with on_device_of(like):
         state, present = _Run(plan, tensors, Launcher(like, variant), first), None
         for step, following in zip_longest(plan.steps, plan.steps[1:]):
@@ -59,14 +61,14 @@ def run_plan(
 def error_of(recipe: Recipe, like: Tensor) -> float:
     """Return the largest error of a recipe's trials, over its tolerance."""
     errors, variant = [], variant_for(like)
-    for piece, trial in zip(recipe.pieces, recipe.trials, strict=True):
+    for piece, trial in zip_longest(recipe.pieces, recipe.trials):
         run = partial(run_plan, planned(trial, recipe), variant=variant)
         spatial = _trial_shape(piece, recipe.dims, variant.width)
         errors.append(disagreement(trial, run, like, spatial))
     return float(np.max(errors, initial=0.0))  # which keeps a NaN
 
 
-def _trial_shape(piece: Graph | Tiling, dims: int, width: int) -> tuple[int, ...]:
+def _trial_shape(piece: Graph | Tiling | None, dims: int, width: int) -> tuple[int, ...]:
     if isinstance(piece, Tiling):
         return trial_shape(piece, width)
     *others, last = SHAPES[dims][2:]
@@ -85,12 +87,6 @@ class _Buffer(NamedTuple):
     owned: bool  # whether it is contiguous, in the usual order, and held by nobody else
     # If it is in Makhoul's order: the real or complex tensor that holds it, and its part of that.
     reordered: tuple[Tensor, int] | None = None
-
-
-@lru_cache(maxsize=64)
-def _copy_stage(dims: int, fields: int) -> Stage:
-    sources = [symbol(str(n)) for n in range(fields)]
-    return flatten(sources, sources, dims)
 
 
 class _Run:
@@ -128,7 +124,7 @@ class _Run:
             self._set(step.writes[0], self._input(step.what), owned=False)
         elif step.kind == "export":
             self._export(step)
-        elif step.what in ("cosine", "uncosine"):
+        elif step.what in COSINES:
             (self._cosine if step.what == "cosine" else self._uncosine)(step.reads, step.writes)
         else:
             field = TRANSFORMS[step.what](self._dense(step.reads[0]), len(self.spatial))
@@ -160,7 +156,8 @@ class _Run:
 
     def _set_reordered(self, slots: Sequence[int], whole: Tensor) -> None:
         for part, (slot, field) in enumerate(zip(slots, _parts(whole), strict=False)):
-            self.buffers[slot] = _Buffer(as_field(field, self.spatial), False, (whole, part))
+            *arguments, step = self._field(field)
+            self.buffers[slot] = _Buffer((*arguments, -step), False, (whole, part))
 
     def _writable(self, slot: int) -> _Buffer:
         if slot not in self.buffers or not self.buffers[slot].owned:
@@ -169,7 +166,7 @@ class _Run:
 
     def _in_order(self, slot: int) -> _Buffer:
         if self.buffers[slot].reordered:
-            self._copy([slot], reorder=False)
+            self._reorder([slot], for_cosine=False)
         return self.buffers[slot]
 
     def _dense(self, slot: int) -> Tensor:
@@ -191,11 +188,7 @@ class _Run:
         if reorder:
             self._set_reordered(reorder, self._empty(paired=len(reorder) == 2))
         fields += [self.buffers[x] if x in reorder else self._writable(x) for x in step.writes]
-        self._stage(step, fields)
-
-    def _stage(self, step: Pass, fields: Sequence[_Buffer]) -> None:
-        reordered = tuple(n for n, field in enumerate(fields) if field.reordered)
-        kernel = sweeps.kernel_for(step.what, self.launch.variant, reordered)
+        kernel = sweeps.kernel_for(step.what, self.launch.variant)
         parts, operands = self.launch.chunks, [*chain(*(field.arguments for field in fields))]
         if step.what.scalars:
             parts = min(parts, sequencer.MOST_PARTIALS)
@@ -203,10 +196,21 @@ class _Run:
             operands.append(self.partials)
         self._launch(kernel, parts, step, *operands)
 
-    def _copy(self, slots: Sequence[int], reorder: bool) -> None:
-        """Change the order of some fields, in all planes."""
-        stage = _copy_stage(len(self.spatial), len(slots))
-        self._sweep(Pass("sweep", stage, slots, slots), slots if reorder else ())
+    def _copy(self, pairs: Sequence[tuple[_Buffer, _Buffer]], status: int = ANY_STATUS) -> None:
+        kernel = sweeps.copy_kernel(len(self.spatial), self.launch.variant)
+        step, most = Pass("sweep", None, status=status), sweeps.MOST_COPIES
+        for some in (pairs[start : start + most] for start in range(0, len(pairs), most)):
+            groups = [source.arguments + target.arguments for source, target in some]
+            operands = _padded(groups, most, groups[0])
+            self._launch(kernel, self.launch.chunks, step, *operands, numbers=[len(some)])
+
+    def _reorder(self, slots: Sequence[int], for_cosine: bool) -> None:
+        """Bring some fields into Makhoul's order or into the usual one, in all planes."""
+        sources = [self.buffers[slot] for slot in slots]
+        if for_cosine:
+            self._set_reordered(slots, self._empty(paired=len(slots) == 2))
+        targets = [self.buffers[x] if for_cosine else self._writable(x) for x in slots]
+        self._copy([*zip(sources, targets, strict=True)])
 
     def _repeat(self, step: Pass) -> None:
         (tiling, length, stride), (once, time_steps) = step.what, slots_of(step)
@@ -221,7 +225,7 @@ class _Run:
         self._launch(kernel, parts, step, *operands, *chain(*cover), numbers=(length, stride))
 
     def _export(self, step: Pass) -> None:
-        sources, targets = [], []
+        pairs = []
         for name, slot in zip(step.what, step.reads, strict=True):
             buffer = self.buffers[slot]
             if buffer.owned and name not in self.results:
@@ -230,11 +234,8 @@ class _Run:
                 continue
             if name not in self.results:
                 self.results[name] = self._empty()
-            sources.append(buffer)
-            targets.append(_Buffer(self._field(self.results[name]), False))
-        if sources:
-            stage = _copy_stage(len(self.spatial), len(sources))
-            self._stage(Pass("sweep", stage, status=step.status), sources + targets)
+            pairs.append((buffer, _Buffer(self._field(self.results[name]), False)))
+        self._copy(pairs, step.status)
 
     def _sequence(self, rows: Rows) -> None:
         plan, slots, outputs = self.plan, self.cells, []
@@ -276,15 +277,14 @@ class _Run:
         fields = [self._in_order(slot).arguments for slot in slots]
         halves = [as_field(part, self.spatial) for part in _parts(spectrum)]
         operands = chain(*fields, *halves) if inverse else chain(*halves, *fields)
-        variant = self.launch.variant._replace(width=1)
-        kernel = cosine.mix_kernel(len(self.spatial), inverse, len(slots), variant)
+        kernel = cosine.mix_kernel(len(self.spatial), inverse, len(slots), self.launch.variant)
         self.launch(
             kernel, self.launch.chunks, self.statuses, *statuses_of(), 0, *operands, *self._twiddles
         )
 
     def _cosine(self, sources: Sequence[int], targets: Sequence[int]) -> None:
         if (whole := self._holder(sources)) is None:
-            self._copy(sources, reorder=True)
+            self._reorder(sources, for_cosine=True)
             whole = self._holder(sources)
         for slot in targets:
             self._writable(slot)

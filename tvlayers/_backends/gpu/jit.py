@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ..._support import torch_private
 from ..trials import MissingCompilerError
+from .announcement import announced
 from .operands import LONGEST_STEP
 from .source import THREADS, VECTOR_BYTES, Variant
 
@@ -75,7 +76,8 @@ class Kernel:
 
         try:
             if (device := driver.active.get_current_device()) not in self._binaries:
-                self._binaries[device] = self.compile(driver.active.get_current_target())
+                with announced():
+                    self._binaries[device] = self.compile(driver.active.get_current_target())
             stream = driver.active.get_current_stream(device)
             self._binaries[device][programs, 1, 1](*arguments, stream=stream)
         except (RuntimeError, subprocess.CalledProcessError) as error:

@@ -4,7 +4,7 @@ In a launch of its own they are the kernel's arguments, which the host makes wit
 `as_uniform`. In the sequencer they come from a table, and the pass's code is the same.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -27,10 +27,15 @@ class Signature(NamedTuple):
 
 
 class Field(NamedTuple):
-    """This is one plane of a field, as a kernel sees it."""
+    """This is one plane of a field, as a kernel sees it.
+
+    A negative step among the arguments says that the pixels are in Makhoul's order. Which fields
+    are depends on the passes before and after, so one kernel has to serve either order.
+    """
 
     start: str
     step: str | None = None  # from one pixel to the next, unless that is one
+    reordered: str | None = None  # whether it is in Makhoul's order, if it can be
 
     def at(self, place: str) -> str:
         return f"{self.start} + {place}" + (f" * {self.step}" if self.step else "")
@@ -60,13 +65,11 @@ def is_needed(block: Scope, least: str, most: str) -> str:
     return block.let(f"({least} <= {status}) & ({status} <= {most})")
 
 
-def from_arguments(
-    source: Source, signature: Signature, time_steps: int = 0, strided: Collection[int] = ()
-) -> Operands:
+def from_arguments(source: Source, signature: Signature, time_steps: int = 0) -> Operands:
     """Add the parameters `statuses, least, most, iteration`, the operands, and those of time steps.
 
     The programs of a plane that does not need the pass return at once. A time step's fields are
-    contiguous. The fields of the `strided` numbers need not keep to the variant's width.
+    contiguous.
     """
     source.pointer("statuses", "i32")
     body, wanted = source.body, is_needed(source.body, *map(source.integer, ("least", "most")))
@@ -74,9 +77,7 @@ def from_arguments(
     iteration = source.integer("iteration")
     numbers = [source.integer() for _ in range(signature.numbers)]
     uniforms = [in_plane(body, *uniform_parameters(source)) for _ in range(signature.uniforms)]
-    fields = [
-        field_of(body, field_parameters(source), n in strided) for n in range(signature.fields)
-    ]
+    fields = [field_of(body, field_parameters(source)) for _ in range(signature.fields)]
     rows = [[source.pointer() for _ in range(signature.fields_per_step)] for _ in range(time_steps)]
 
     def of_step(block: Scope, time_step: str) -> list[Field]:
@@ -100,9 +101,11 @@ def in_plane(block: Scope, tensor: str, per_sample: str, per_channel: str) -> st
     return block.let(f"{tensor} + (sample * {per_sample} + channel * {per_channel})")
 
 
-def field_of(block: Scope, parameters: Sequence[str], strided: bool = False) -> Field:
-    has_step = strided or block.source.variant.width == 1
-    return Field(in_plane(block, *parameters[:3]), parameters[3] if has_step else None)
+def field_of(block: Scope, parameters: Sequence[str]) -> Field:
+    start, step, variant = in_plane(block, *parameters[:3]), parameters[3], block.source.variant
+    if variant.reorders:
+        return Field(start, block.let(f"tl.abs({step})"), block.let(f"{step} < 0"))
+    return Field(start, step if variant.width == 1 else None)
 
 
 def as_uniform(x: Tensor) -> tuple[Tensor, int, int]:

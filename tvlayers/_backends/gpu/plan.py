@@ -17,7 +17,7 @@ from ..._ir.expr import REDUCTIONS, Graph, Name
 from ..routine import ANY_COUNT, Loop, Routine, Value
 from ..slots import ANY_STATUS, Joined, Pass, lower
 from ..stages import Stage, split
-from ..trials import trial_of
+from ..trials import trial_of, trial_of_a_copy
 from .fusion import depth_for
 from .loops import Tiling, joined, loops_in
 from .residency import LARGEST_PATCH, tiling_for
@@ -25,6 +25,7 @@ from .sequencer import Repertoire, encoded
 from .source import THREADS
 
 SMALL_PLANE = THREADS * LARGEST_PATCH  # the most pixels that one program takes
+COSINES = "cosine", "uncosine"
 _ALL_PLANES = ANY_STATUS, ANY_COUNT
 _OF_SCALARS = "scalars", "leave", "export scalars", *REDUCTIONS  # the kinds that touch no field
 
@@ -37,12 +38,18 @@ class Recipe:
     periodic: bool
     whole: bool  # whether one program does all the work of a plane
     pieces: tuple[Graph | Tiling, ...]
-    trials: tuple[Routine, ...]  # a short routine per piece, which the same kernels can run
+    # Short routines that the same kernels can run: one per piece, and then any for the copies.
+    trials: tuple[Routine, ...]
     repertoire: Repertoire
 
     @cached_property
     def has_tiles(self) -> bool:
         return any(isinstance(piece, Tiling) for piece in self.pieces)
+
+    @cached_property
+    def reorders(self) -> bool:
+        nodes = (x for piece in self.pieces if isinstance(piece, Graph) for x in piece.nodes)
+        return any(x.op == "transform" and x.attr in COSINES for x in nodes)
 
 
 class Rows(NamedTuple):
@@ -135,6 +142,7 @@ def _recipe(
             trials.append(trial_of(piece, dims, periodic, leaves))
             stages = split(piece, dims, _depth(whole, dims, piece))
             operations += [x for x in stages if isinstance(x, Stage) and (whole or x.per_plane)]
+    trials += [] if whole else [trial_of_a_copy(dims, periodic)]
     counts = [(*_inputs_of(trial), len(trial.field_names)) for trial in trials]
     scalars, inputs, outputs = map(max, zip(tensors, (0, 1, 1), *counts, strict=True))
     repertoire = Repertoire(dims, tuple(operations), scalars, inputs * whole, outputs * whole)
@@ -217,6 +225,6 @@ def _for_launches(passes: Iterable[Pass]) -> list[Pass]:
 def _are_a_pair(first: Pass, second: Pass) -> bool:
     alike = first.kind == second.kind == "transform" and first.what == second.what
     alike = alike and first.beyond == second.beyond
-    if not (alike and first.what in ("cosine", "uncosine") and len(first.reads) == 1):
+    if not (alike and first.what in COSINES and len(first.reads) == 1):
         return False
     return second.reads[0] not in (*first.reads, *first.writes)

@@ -30,6 +30,7 @@ class Variant(NamedTuple):
     index_bits: int  # of a place within a plane
     width: int = 1  # every row of every field starts at a multiple of so many values
     assembly: bool = False  # whether it is compiled for NVIDIA's GPUs, and so may hold PTX
+    reorders: bool = False  # whether fields may be in the order of a cosine transform; see `Field`
 
 
 def most_alive(

@@ -4,16 +4,19 @@ A thread takes a vector of adjacent pixels where the rows allow it. These share 
 their loads and whatever they would both compute at a neighbour.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache, reduce
 from itertools import product
 
-from ..stages import Offset, Stage
+from ..._ir.expr import symbol
+from ..stages import Offset, Stage, flatten
 from .access import access
 from .fusion import Nest, as_nest, loads
 from .jit import Kernel, kernel_of
 from .operands import Operands, Signature, from_arguments
 from .source import NEUTRAL, REGISTERS, THREADS, Chunks, Point, Scope, Source, Variant, most_alive
+
+MOST_COPIES = 8  # in one launch
 
 Held = Mapping[tuple[int, Offset], str]  # loads that are variables, not memory
 
@@ -23,15 +26,14 @@ def signature(stage: Stage) -> Signature:
 
 
 @lru_cache(maxsize=2048)
-def kernel_for(stage: Stage, variant: Variant, reordered: tuple[int, ...] = ()) -> Kernel:
-    """Return the kernel of a stage. The fields of the `reordered` numbers are in Makhoul's order.
+def kernel_for(stage: Stage, variant: Variant) -> Kernel:
+    """Return the kernel of a stage.
 
     If the stage has reductions, it ends with a tensor for their partial results, whose shape is
     (reductions, planes, parts).
     """
     source = Source(len(stage.reach), variant)
-    operands = from_arguments(source, signature(stage), strided=reordered)
-    found = write(source.body, stage, operands, reordered)
+    found = write(source.body, stage, from_arguments(source, signature(stage)))
     partials = source.pointer("partials") if found else None
     for number, value in enumerate(found):
         address = f"{partials} + ({number} * tl.num_programs(0).to(tl.int64) + program)"
@@ -39,9 +41,19 @@ def kernel_for(stage: Stage, variant: Variant, reordered: tuple[int, ...] = ()) 
     return kernel_of(source.text())
 
 
-def write(
-    outer: Scope, stage: Stage, operands: Operands, reordered: Collection[int] = ()
-) -> list[str]:
+@lru_cache(maxsize=64)
+def copy_kernel(dims: int, variant: Variant) -> Kernel:
+    """Return the kernel that copies so many of its MOST_COPIES pairs of fields."""
+    source, x = Source(dims, variant), symbol("x")
+    operands = from_arguments(source, Signature(numbers=1, fields=2 * MOST_COPIES))
+    for n in range(MOST_COPIES):
+        branch, pair = source.body.nested(), operands.fields[2 * n : 2 * n + 2]
+        write(branch, flatten([x], [x], dims), operands._replace(fields=pair))
+        source.body.add(f"if {n} < {operands.numbers[0]}", branch)
+    return kernel_of(source.text())
+
+
+def write(outer: Scope, stage: Stage, operands: Operands) -> list[str]:
     """Write a stage for one program's share of a plane, and return the names of its scalars."""
     if stage.per_plane:
         return [x for (x,) in _Writer(outer, stage, operands).evaluate(stage, None, {})]
@@ -51,7 +63,7 @@ def write(
     partials = [outer.variable(neutral) for neutral in neutrals]
     chunks = Chunks(outer, outer.let(f"pixels // {width}"))
     point = chunks.point([*sizes, outer.source.body.let(f"{last} // {width}")])
-    writer = _Writer(outer, stage, operands, reordered, width, chunks.inside)
+    writer = _Writer(outer, stage, operands, width, chunks.inside)
     if nest:
         results = writer.evaluate(nest.outer, point, writer.at_neighbours(nest, point))
     else:
@@ -91,39 +103,36 @@ class _Writer:
         outer: Scope,
         stage: Stage,
         operands: Operands,
-        reordered: Collection[int] = (),
         width: int = 1,
         inside: str = "",
     ) -> None:
-        self.outer, self.operands, self.reordered = outer, operands, reordered
+        self.outer, self.operands = outer, operands
         self.width, self.inside = width, inside
         self.uniforms = dict(zip(stage.uniforms, operands.uniforms, strict=True))
 
-    def address(self, field: int, point: Point, offset: Offset) -> str:
+    def address(self, number: int, point: Point, offset: Offset) -> str:
         """Return where a field holds a pixel, which is given from the first of a point's vector."""
-        let, (vectors, lane) = point.block.let, divmod(offset[-1], self.width)
-        there = [point.coordinate(axis, n) for axis, n in enumerate((*offset[:-1], vectors))]
-        if field not in self.reordered:
-            first = self.operands.fields[field].at(let(f"{point.at(there)} * {self.width}"))
-            return f"{let(first)} + {lane}"
-        place, there[-1] = "0", let(f"{there[-1]} * {self.width} + {lane}")
-        for at, size in zip(there, self.outer.source.sizes, strict=True):
-            # Makhoul's order is the even indices, and then the odd ones backwards.
-            at = let(f"tl.where(({at} & 1) == 0, {at} >> 1, {size} - 1 - ({at} >> 1))")
-            place = let(f"{place} * {size} + {at}")
-        return self.operands.fields[field].at(place)
+        let, field = point.block.let, self.operands.fields[number]
+        ahead, lane = divmod(offset[-1], self.width)
+        there = [point.coordinate(axis, n) for axis, n in enumerate((*offset[:-1], ahead))]
+        place = let(f"{point.at(there)} * {self.width}") if self.width > 1 else point.at(there)
+        if field.reordered:  # the even indices, and then the odd ones backwards
+            there = [
+                let(f"tl.where(({at} & 1) == 0, {at} >> 1, {size} - 1 - ({at} >> 1))")
+                for at, size in zip(there, point.sizes, strict=True)
+            ]
+            place = let(f"tl.where({field.reordered}, {point.at(there)}, {place})")
+        return field.at(place) + f" + {lane}" * bool(lane)
 
-    def load(self, field: int, point: Point, offset: Offset) -> str:
-        if field in self.reordered or not 0 <= offset[-1] < self.width:
-            return access(point.block).load(self.address(field, point, offset), 1, self.inside)[0]
-        first = self.address(field, point, (*offset[:-1], 0))
-        return access(point.block).load(first, self.width, self.inside)[offset[-1]]
+    def load(self, number: int, point: Point, offset: Offset) -> str:
+        """Load a pixel. In the thread's own columns it comes with its whole vector."""
+        width, lane = (self.width, offset[-1]) if 0 <= offset[-1] < self.width else (1, 0)
+        first = self.address(number, point, _moved(offset, -lane))
+        return access(point.block).load(first, width, self.inside)[lane]
 
-    def store(self, field: int, point: Point, values: Sequence[str]) -> None:
-        width = 1 if field in self.reordered else self.width
-        for lane in range(0, self.width, width):
-            address = self.address(field, point, _moved((0,) * len(point.sizes), lane))
-            access(point.block).store(address, values[lane : lane + width], self.inside)
+    def store(self, number: int, point: Point, values: Sequence[str]) -> None:
+        first = self.address(number, point, (0,) * len(point.sizes))
+        access(point.block).store(first, values, self.inside)
 
     def drop(self, x: str, point: Point, axis: int, index: int, offset: Offset) -> str:
         width = self.width if axis == len(offset) - 1 else 1
