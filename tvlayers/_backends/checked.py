@@ -21,14 +21,14 @@ def on_gpu(
     routine: Routine, tensors: Mapping[Name, Tensor], like: Tensor, first: int
 ) -> dict[Name, Tensor]:
     """Run a routine with tiles, or else with sweeps alone, or else in plain torch."""
-    from .gpu import engine, jit, plan
+    from .gpu import engine, plan
 
-    variant = jit.variant_for(like)
     for tiles in (True, False):
-        planned = plan.plan_for(routine, like.shape[2:], variant.real_bits, tiles)
-        recipe = planned.recipe
+        planned = plan.plan_for(routine, like.shape[2:], 8 * like.element_size(), tiles)
+        recipe, variant = planned.recipe, engine.variant_of(planned, tensors, like)
         instead = "every iteration goes through memory" if recipe.has_tiles else None
-        if is_sound("Triton", (recipe, variant), like, partial(engine.error_of, recipe), instead):
+        error_of = partial(engine.error_of, recipe, variant)
+        if is_sound("Triton", (recipe, variant), like, error_of, instead):
             return engine.run_plan(planned, tensors, like, first, variant)
     return plain.run(routine, tensors, like, first)
 

@@ -6,6 +6,7 @@ import torch
 from tests.backends.gpu.cases import NEEDS_CUDA
 from tests.backends.gpu.driver import Driver
 from tvlayers._backends.gpu import jit, plan, residency
+from tvlayers._backends.gpu.source import THREADS
 from tvlayers._solvers import quality
 from tvlayers._solvers.certificate import gap
 
@@ -26,11 +27,10 @@ def largest_tile(monkeypatch):
     """Sets the most pixels of a tile, and of a plane that one program takes."""
 
     def limit(pixels):
-        monkeypatch.setattr(plan, "LARGEST_TILE", pixels)
+        monkeypatch.setattr(plan, "SMALL_PLANE", pixels)
         monkeypatch.setattr(plan, "_plan_for", cache(plan._plan_for.__wrapped__))
-        monkeypatch.setattr(residency, "most_lanes", lambda *x: min(most_lanes(*x), pixels))
+        monkeypatch.setattr(residency, "LARGEST_PATCH", pixels // THREADS)
 
-    most_lanes = residency.most_lanes
     return limit
 
 
@@ -109,8 +109,9 @@ def compile_for(triton, monkeypatch, tmp_path):
         monkeypatch.setattr(jit.Kernel, "interpret", jit.Kernel.launch)
         # As on a GPU. Here the results are whatever was in memory, so no check may look at them.
         monkeypatch.setattr("tvlayers._support.torch_private.is_readable", lambda tensor: False)
+        monkeypatch.setattr(jit, "compiles_to_ptx", lambda like: driver.target[0] == "cuda")
         if driver.target[0] == "hip":
-            monkeypatch.setattr(jit, "OPTIONS", {"num_stages": 1})  # as under torch for ROCm
+            monkeypatch.setattr(jit, "RESIDENT_OPTIONS", {})  # as under torch for ROCm
         return driver
 
     return install

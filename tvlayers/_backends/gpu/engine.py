@@ -44,9 +44,7 @@ def run_plan(
     first: int,
     variant: Variant | None = None,
 ) -> dict[Name, Tensor]:
-    variant = variant or variant_for(like)
-    if plan.recipe.reorders:  # the pixels of a row are then not adjacent
-        variant = variant._replace(width=1, reorders=True)
+    variant = variant or variant_of(plan, tensors, like)
     with on_device_of(like):
         state, present = _Run(plan, tensors, Launcher(like, variant), first), None
         for step, following in zip_longest(plan.steps, plan.steps[1:]):
@@ -58,9 +56,13 @@ def run_plan(
     return state.results | (named_scalars(routine, state.scalars) if routine.scalar_names else {})
 
 
-def error_of(recipe: Recipe, like: Tensor) -> float:
+def variant_of(plan: Plan, tensors: Mapping[Name, Tensor], like: Tensor) -> Variant:
+    return variant_for(like, map(tensors.__getitem__, plan.routine.inputs), plan.recipe.reorders)
+
+
+def error_of(recipe: Recipe, variant: Variant, like: Tensor) -> float:
     """Return the largest error of a recipe's trials, over its tolerance."""
-    errors, variant = [], variant_for(like)
+    errors = []
     for piece, trial in zip_longest(recipe.pieces, recipe.trials):
         run = partial(run_plan, planned(trial, recipe), variant=variant)
         spatial = _trial_shape(piece, recipe.dims, variant.width)

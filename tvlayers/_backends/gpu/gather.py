@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import tables
-from .jit import Kernel, Launcher, on_device_of
+from .jit import Kernel, Launcher, on_device_of, variant_for
 from .source import Chunks, Source, Variant
 
 
@@ -49,9 +49,9 @@ class Gather:
         with on_device_of(x):
             indices = tables.on_device(self, x, lambda: self.indices.astype(np.int32))
             weights = tables.on_device((self, factor), x, lambda: self.weights * factor)
-            launch = Launcher(planes)
+            launch = Launcher(planes, variant_for(planes)._replace(width=1))
             launch(
-                _kernel(launch.variant._replace(width=1)),
+                _kernel(launch.variant),
                 launch.chunks,
                 x,
                 result,

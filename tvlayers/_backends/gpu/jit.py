@@ -6,7 +6,7 @@ import math
 import subprocess
 import threading
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property, lru_cache
 from itertools import count
 from typing import Any
@@ -102,10 +102,10 @@ kernel_of = lru_cache(maxsize=1024)(Kernel)  # so that equal sources share a bin
 class Launcher:
     """Launches kernels over the planes of tensors like one, whose device must be current."""
 
-    def __init__(self, like: Tensor, variant: Variant | None = None) -> None:
+    def __init__(self, like: Tensor, variant: Variant) -> None:
         self.like, self.spatial = like, tuple(like.shape[2:])
         self.planes, self.pixels = like.shape[0] * like.shape[1], math.prod(self.spatial)
-        self.variant = variant or variant_for(like)
+        self.variant = variant
         self.can_look = torch_private.can_look(like)
 
     @property
@@ -127,11 +127,14 @@ class Launcher:
         launch(programs, *arguments, self.like.shape[1], parts, *self.spatial)
 
 
-def variant_for(like: Tensor) -> Variant:
+def variant_for(like: Tensor, inputs: Iterable[Tensor] = (), reorders: bool = False) -> Variant:
+    """Choose vectors if the pixels of a row are adjacent, as those of a real part are not."""
     narrow = math.prod(like.shape[2:]) <= NARROW_PIXELS
     vector = VECTOR_BYTES // like.element_size()
-    width = 1 if like.shape[-1] % vector else vector
-    return Variant(8 * like.element_size(), 32 if narrow else 64, width, compiles_to_ptx(like))
+    apart = reorders or any(x.shape[-1] > 1 and x.stride(-1) == LONGEST_STEP for x in inputs)
+    width = 1 if apart or like.shape[-1] % vector else vector
+    bits = 8 * like.element_size(), 32 if narrow else 64
+    return Variant(*bits, width, compiles_to_ptx(like), reorders)
 
 
 def compiles_to_ptx(like: Tensor) -> bool:
