@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Else every process that a test starts compiles torch's source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-thorough test-lowest test-arm test-windows lint docs bench
+.PHONY: demo test test-thorough test-gpu test-lowest test-arm test-windows lint docs bench
 
 demo: .venv/installed-demo
 	$(BIN)/python examples/demo.py
@@ -13,6 +13,11 @@ test: .venv/installed-dev
 
 test-thorough: .venv/installed-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m thorough
+
+# It installs nothing, and takes the Python that has the machine's own torch.
+test-gpu:
+	$(PYTHON) -m pytest -q tests/cuda --needs-gpu
+	$(PYTHON) -m benchmarks.gpu_times
 
 test-lowest:
 	PYTHON=$(PYTHON) .ci/lowest

@@ -1,7 +1,6 @@
 """What the tests of the core share."""
 
 import pytest
-import skimage.data
 import torch
 
 import tvlayers
@@ -11,6 +10,12 @@ SOLVERS = {
     name: ["pdhg", "admm", "fista", "chambolle"] for name in MODELS
 } | {"InfConv": ["pdhg", "admm"], "TGV": ["pdhg", "admm"]}  # fmt: skip
 PAIRS = [(model, solver) for model in MODELS for solver in SOLVERS[model]]
+
+
+def _camera():
+    import skimage.data  # only now, as `make test-gpu` does without it
+
+    return skimage.data.camera()
 
 
 def layer(model, **arguments):
@@ -42,7 +47,7 @@ def matrix_operator(matrix, shape, **norm):
 
 def noisy_photograph(size, dtype=torch.float32):
     """A part of the cameraman, with σ = 0.1."""
-    clean = torch.tensor(skimage.data.camera()[90 : 90 + size, 190 : 190 + size] / 255)
+    clean = torch.tensor(_camera()[90 : 90 + size, 190 : 190 + size] / 255)
     noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
     return (clean + 0.1 * noise).to(dtype)[None, None]
 
@@ -60,7 +65,7 @@ def relative_error(u, minimiser, f):
 
 def scene(*shape, sigma=0.1):
     """The whole cameraman at a small size, or with three axes a pan across him."""
-    camera = torch.tensor(skimage.data.camera() / 255)[None, None]
+    camera = torch.tensor(_camera() / 255)[None, None]
     if len(shape) == 1:
         clean = camera[0, :, 200, : shape[0]]
     else:

@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 
 import pytest
+import torch
 
 _START = time.monotonic()
 
@@ -16,11 +17,14 @@ def pytest_addoption(parser):
         action="store_true",
         help="check each CPU kernel at its first use, as on macOS and Windows",
     )
+    parser.addoption("--needs-gpu", action="store_true", help="fail, and not skip, without CUDA")
     parser.addoption("--seconds", type=float, help="skip the tests that would start after this")
     parser.addoption("--shuffle", metavar="SEED", help="take the files in a random order")
 
 
 def pytest_configure(config):
+    if config.getoption("needs_gpu") and not torch.cuda.is_available():
+        raise pytest.UsageError(f"these tests need a GPU, and torch {torch.__version__} finds none")
     if config.getoption("first_use"):
         from tvlayers import _backends
 

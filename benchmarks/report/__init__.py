@@ -7,7 +7,6 @@ from typing import Any
 
 from .. import store
 from . import text
-from .plot import error_against_time, error_against_weight
 from .tables import RACES, TABLES, beside_peers
 
 PAGES = ("speed.md", "measured-accuracy.md", "depth-segmentation-flow.md")
@@ -20,6 +19,9 @@ Results = Mapping[str, Any]
 
 
 def update(results_folder: Path, docs: Path) -> None:
+    # Only now, as `make test-gpu` writes its table without matplotlib.
+    from .plot import error_against_time, error_against_weight
+
     paths = {case: results_folder / f"{case}.json" for case in TABLES}
     results = {case: store.read_json(path) for case, path in paths.items() if path.exists()}
     blocks = {case: _measured(case, results) for case in TABLES} | {

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import tvlayers
+from benchmarks.gpu_times import noisy_disk
 from tests.cases import MODELS
 
 # A warning would say that "auto" has found a bad kernel, and has put plain torch in its place.
@@ -15,10 +16,7 @@ MAPS, IMAGES, VOLUME, SIGNALS = (3, 5, 56, 56), (2, 1, 150, 131), (1, 2, 19, 23,
 
 
 def noisy(shape, seed=0):
-    """A disk on a ramp, with noise that differs from plane to plane."""
-    axes = torch.meshgrid(*(torch.linspace(-1, 1, n) for n in shape[2:]), indexing="ij")
-    noise = torch.randn(shape, generator=torch.Generator().manual_seed(seed))
-    return (0.25 * axes[-1] + 0.5 * (sum(x * x for x in axes) < 0.4) + 0.1 * noise).cuda()
+    return noisy_disk(shape, seed).cuda()
 
 
 def both_passes(layer, f, **given):

@@ -3,16 +3,20 @@
 import shutil
 import subprocess
 import sys
+import threading
 from functools import cache
+from unittest.mock import patch
 
 import pytest
 import torch
 
+import tvlayers
+from benchmarks.gpu_tally import counting
 from tests.backends.gpu.cases import OPTIONS, Case, assert_same
 from tests.cases import MODELS
 from tvlayers import _backends
 from tvlayers._backends import checked, choose
-from tvlayers._backends.gpu import engine, jit, plan
+from tvlayers._backends.gpu import announcement, engine, gather, jit
 from tvlayers._layer import minimise
 from tvlayers._support.constants import Recent
 
@@ -36,10 +40,15 @@ def trials(device, monkeypatch):
     return errors
 
 
-def miscompile(monkeypatch, old, new):
-    launch, changed = jit.Launcher.__call__, cache(lambda text: jit.Kernel(text.replace(old, new)))
+def miscompile(monkeypatch, old, new, only_tiles=False):
+    @cache
+    def changed(kernel):
+        spared = only_tiles and not kernel.resident
+        return kernel if spared else jit.Kernel(kernel.source.replace(old, new), kernel.resident)
+
+    launch = jit.Launcher.__call__
     monkeypatch.setattr(
-        jit.Launcher, "__call__", lambda self, x, *rest: launch(self, changed(x.source), *rest)
+        jit.Launcher, "__call__", lambda self, x, *rest: launch(self, changed(x), *rest)
     )
 
 
@@ -118,7 +127,7 @@ def test_the_very_kernels_are_checked_once_and_then_used(
 
 @pytest.mark.thorough
 def test_a_bad_tile_gives_way_to_sweeps(device, trials, monkeypatch):
-    miscompile(monkeypatch, "tl.gather(", "1.02 * tl.gather(")
+    miscompile(monkeypatch, "tl.rsqrt(", "1.02 * tl.rsqrt(", only_tiles=True)
     monkeypatch.setattr(checked, "plain", None)
     case = Case("ROF", 1)
     with pytest.warns(RuntimeWarning, match="so every iteration goes through memory"):
@@ -126,22 +135,14 @@ def test_a_bad_tile_gives_way_to_sweeps(device, trials, monkeypatch):
     assert_same(found, case.results("torch"))
 
 
-def test_a_triton_without_gather_says_so_once(kernels, monkeypatch):
-    monkeypatch.setattr(jit, "has_gather", lambda: False)
-    monkeypatch.setattr(plan, "_can_gather", cache(plan._can_gather.__wrapped__))
-    with pytest.warns(UserWarning, match="has no tl.gather") as said:
-        found = Case("ROF").results("triton")
-    assert len(said) == 1
-    assert not any("tl.gather" in source for source in kernels)
-    assert_same(found, Case("ROF").results("torch"))
-
-
 @pytest.mark.parametrize("compiler", [None, shutil.which("false")], ids=["none", "a failing one"])
 def test_a_missing_c_compiler_is_named(trials, monkeypatch, tmp_path, compiler):
     from triton.runtime import build
 
-    def start_driver():  # which begins by building its own helpers
-        build.compile_module_from_src("int x;", "helpers")
+    class Starting:
+        @property
+        def active(self):  # a driver begins by building its own helpers
+            build.compile_module_from_src("int x;", "helpers")
 
     monkeypatch.delenv("CC", raising=False)
     if compiler:  # as it does without Python's headers
@@ -150,7 +151,7 @@ def test_a_missing_c_compiler_is_named(trials, monkeypatch, tmp_path, compiler):
         monkeypatch.setattr(build, "_find_compiler", build._find_compiler.__wrapped__)
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(jit, "_warps", start_driver)
+    monkeypatch.setattr("triton.runtime.driver", Starting())
     monkeypatch.setattr(jit.Kernel, "interpret", jit.Kernel.launch)
     with pytest.raises(RuntimeError, match=r"needs a C compiler.*install gcc"):
         Case("ROF").results("triton")
@@ -218,3 +219,41 @@ def test_a_bad_resampling_kernel_gives_way_to_plain_torch(device, trials, monkey
     miscompile(monkeypatch, "+ tap", "+ 0")
     with pytest.warns(RuntimeWarning, match="differs from plain torch"):
         assert _backends.gather_of("checked triton", like.double()) is None
+
+
+@pytest.mark.usual(2)
+@pytest.mark.parametrize("backward", ["unrolled", "implicit"])
+@pytest.mark.parametrize("iterations", [3, None])
+@pytest.mark.parametrize("model", ["ROF", "TGV", "InfConv", "TVHs", "TVStokes"])
+def test_every_kernel_of_a_call_is_tried_first(triton, monkeypatch, model, iterations, backward):
+    def noted_plan(made, tensors, like, first):
+        checks.add((made.recipe, engine.variant_of(made, tensors, like)))
+        return run_plan(made, tensors, like, first)
+
+    f = torch.rand(2, 1, 64, 68, requires_grad=True)
+    layer = getattr(tvlayers, model)(iterations=iterations, backward=backward, backend="triton")
+    launched, checks, run_plan = set(), set(), engine.run_plan
+    monkeypatch.setattr(jit.Launcher, "__call__", lambda self, kernel, *_: launched.add(kernel))
+    with patch.object(engine, "run_plan", noted_plan), counting(values=not iterations):
+        layer(f).square().sum().backward()
+    used = set(launched)
+    launched.clear()
+    monkeypatch.setattr(engine, "statuses_in", lambda statuses: [0, 1])
+    gather.error_of(f.detach())
+    for recipe, variant in checks:
+        engine.error_of(recipe, variant, f.detach())
+    assert len(used) > 5
+    assert used <= launched
+
+
+def test_a_long_compilation_is_announced_once_and_a_short_one_never(monkeypatch, caplog):
+    monkeypatch.setattr(announcement, "_said", said := threading.Event())
+    monkeypatch.setattr(announcement, "_spent", 0.0)
+    with announcement.announced():
+        pass
+    assert not caplog.messages
+    monkeypatch.setattr(announcement, "PATIENCE", 0.01)
+    for _ in range(2):
+        with announcement.announced():
+            assert said.wait(10)  # so it comes while the compiler is still at work
+    assert caplog.messages == [announcement.MESSAGE]

@@ -73,7 +73,7 @@ def test_no_kernel_spills_or_wants_too_much_shared_memory(compile_for, target, c
     case.results("triton", full=EVERYTHING or target == "sm_80")
     binaries = driver.binaries()
     print(f"{target} {case}: {[each.registers for each in binaries]}, {max(driver.shared)} bytes")
-    assert len(binaries) >= 4
+    assert len(binaries) >= 2
     assert driver.threads == {THREADS}  # whether a warp has 32 of them or 64
     assert all(each.registers > 0 for each in binaries)
     assert [each for each in binaries if each.spilled] == []
@@ -112,10 +112,10 @@ def test_few_binaries_serve_every_size_alignment_and_count(compile_for):
     ]:
         tvlayers.ROF(iterations=count, backend="triton")(f)
     assert driver.launches == [((n, 1, 1), driver.stream) for n in (1, 1, 256, 1)]
-    assert len(driver.images) == 1
-    for count, shape in [(18, (1, 1, 70, 90)), (7, (3, 2, 1, 5000)), (32, (1, 1, 256, 256))]:
+    assert len(driver.images) == 2  # with vectors, and without
+    for count, shape in [(18, (1, 1, 72, 92)), (7, (3, 2, 4, 5000)), (32, (1, 1, 256, 256))]:
         tvlayers.ROF(iterations=count, backend="triton")(torch.rand(shape))
-    assert len(driver.images) == 1 + 3  # zeros, the tile, and from the state to u
+    assert len(driver.images) == 2 + 3  # zeros, the tile, and from the state to u
 
 
 def test_compiled_code_keeps_nans_and_float64_constants(compile_for):

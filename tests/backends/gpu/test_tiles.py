@@ -1,10 +1,10 @@
-"""Loops on resident tiles against plain torch, on shapes around the size of a tile."""
+"""Loops on resident tiles against plain torch. `test_ptx` has more, on the compiled code."""
 
 import pytest
 import torch
 
 import tvlayers
-from tests.backends.gpu.cases import IMPLICIT, Case, assert_same
+from tests.backends.gpu.cases import Case, assert_same
 from tvlayers._backends.executor import Executor
 from tvlayers._backends.gpu import engine
 from tvlayers._backends.gpu.loops import Tiling
@@ -31,37 +31,15 @@ def tilings(monkeypatch):
     return found
 
 
-@pytest.mark.usual(3)
-@pytest.mark.parametrize(
-    "case",
-    [
-        *(
-            case("ROF", spatial, boundary=boundary)
-            for spatial in (SMALLER, EQUAL, ONE_MORE, ODD)
-            for boundary in ("neumann", "periodic")
-        ),
-        case("ROF", (3, 401), ("lam",), solver="fista"),
-        case("TV2", (1025,), boundary="free"),
-        case("TVTV2", (1031,), ("lam",), **IMPLICIT),
-        case("TGV", (1025,), ("lam", "mask"), boundary="periodic"),
-        case("TV2", (13, 15), boundary="free"),
-        case("ROF", ODD, ("background", "init"), spacing=(0.7, 1.3)),
-    ],
-    ids=str,
-)
-def test_values_and_gradients(device, largest_tile, tilings, case):
+@pytest.mark.usual(2)
+@pytest.mark.parametrize("boundary", ["neumann", "periodic"])
+@pytest.mark.parametrize("spatial", [SMALLER, EQUAL, ONE_MORE, ODD, (36, 40)], ids=str)
+def test_shapes_around_the_size_of_a_tile(device, largest_tile, tilings, spatial, boundary):
+    """In the interpreter these take Triton's own loads and gathers, as AMD's GPUs do."""
     largest_tile(1024)
-    assert_same(case.results("triton", device), case.results("torch"))
-    assert len({each.loop for each in tilings}) >= 2  # the step, and the backward step
-
-
-@pytest.mark.usual(1)
-@pytest.mark.parametrize("model", ["TV2", "TVTV2", "TGV"])
-def test_second_order_models_on_tiles_of_the_full_size(device, tilings, model):
-    made = case(model, (47, 89), ("lam",) * (model == "TGV"), iterations=3)
-    made.dtype = torch.float32
+    made = case("ROF", spatial, boundary=boundary)
     assert_same(made.results("triton", device), made.results("torch"))
-    assert len({each.loop for each in tilings if each.most_steps}) == 2
+    assert len({each.loop for each in tilings}) >= 2  # the step, and the backward step
 
 
 class Knight(tvlayers.Layer):

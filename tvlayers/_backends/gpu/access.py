@@ -48,7 +48,7 @@ class Access(ABC):
 
     @abstractmethod
     def finish(self) -> None:
-        """Make it safe for another block to exchange values next, or for this one to do so again."""
+        """Make it safe for any block to exchange values next, this one included."""
 
 
 def access(block: Scope) -> Access:
@@ -107,7 +107,7 @@ class _InTriton(Access):
 
 
 class _InAssembly(Access):
-    """Exchanges use two buffers in turn. So one's barrier also frees the buffer of the one before."""
+    """Exchanges use two buffers in turn, so that each needs only one barrier."""
 
     def __init__(self, block: Scope) -> None:
         super().__init__(block)
@@ -192,7 +192,7 @@ _ADDRESS = {"global": "l", "shared": "r"}  # the constraints for 64 bits and for
 
 
 def _assembly(code: str, results: list[tuple[str, str]], operands: list[tuple[str, str]]) -> str:
-    """Return a call of some PTX. Each result has a constraint and a type, and each operand a name."""
+    """Return a call of PTX. Beside its constraint, a result has a type and an operand a name."""
     constraints = ",".join(constraint for constraint, _ in (*results, *operands))
     names, types = (", ".join(x for _, x in each) for each in (operands, results))
     return f"tl.inline_asm_elementwise({code!r}, {constraints!r}, [{names}], [{types}], False, 1)"

@@ -57,7 +57,8 @@ def run_plan(
 
 
 def variant_of(plan: Plan, tensors: Mapping[Name, Tensor], like: Tensor) -> Variant:
-    return variant_for(like, map(tensors.__getitem__, plan.routine.inputs), plan.recipe.reorders)
+    inputs = (tensors[name] for name in plan.routine.inputs.keys() & tensors.keys())
+    return variant_for(like, inputs, plan.recipe.reorders)
 
 
 def error_of(recipe: Recipe, variant: Variant, like: Tensor) -> float:

@@ -26,7 +26,7 @@ NARROW_PIXELS = 2**31 // LONGEST_STEP - THREADS  # up to here 32 bits hold every
 MOST_PROGRAMS = 2**32 // THREADS - 1 if torch.version.hip else 2**31 - 1
 # No loop here gains from a pipeline. The checks for overflow take time, and are then discarded.
 OPTIONS = {"num_stages": 1, "sanitize_overflow": False}
-# Left to itself, NVIDIA's assembler spills a few of a tile's values to fit one more program on a core.
+# Left to itself, NVIDIA's assembler spills a tile's values to fit one more program on a core.
 RESIDENT_OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
 SWEPT_PIXELS = 4  # by each thread, which pay for its set-up together
 

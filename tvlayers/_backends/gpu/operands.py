@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._support.torch_private import is_plain
 from ..routine import ANY_COUNT
 from ..slots import ANY_STATUS
 from .source import Scope, Source
@@ -121,11 +122,16 @@ def as_field(x: Tensor, spatial: Sequence[int], width: int = 1) -> tuple[Tensor,
     """
     if x.shape[2:] != spatial:
         x = x.expand(*x.shape[:2], *spatial)
-    step, (_, per_sample, per_channel) = _step_of(x), as_uniform(x)
-    starts = per_sample | per_channel | x.data_ptr() // x.itemsize
-    if step is None or (width > 1 and (step != 1 or starts % width)):
+    step = _step_of(x)
+    if step is None or (width > 1 and (step != 1 or _is_misaligned(x, width))):
         return *as_uniform(x.clone(memory_format=torch.contiguous_format)), 1
-    return x, per_sample, per_channel, step
+    return *as_uniform(x), step
+
+
+def _is_misaligned(x: Tensor, width: int) -> bool:
+    """Tell whether some plane does not start at a multiple of `width` values."""
+    first = x.data_ptr() // x.itemsize if is_plain(x) else int(x.storage_offset())
+    return any(n % width for n in (first, *as_uniform(x)[1:]))
 
 
 def _step_of(x: Tensor) -> int | None:

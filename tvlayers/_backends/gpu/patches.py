@@ -63,7 +63,7 @@ class Unrolled:
 
 
 class _Schedule:
-    """Puts off each node until it is needed, or until it is the last to use one of its arguments."""
+    """Puts off each node until it is needed, or is the last to use one of its arguments."""
 
     def __init__(self, graph: Graph) -> None:
         self.order: list[Expr | list[Expr]] = []
@@ -119,7 +119,7 @@ def unrolled(graph: Graph, patch: Patch) -> Unrolled:
 
 
 def _shifted(field: Pixels, patch: Patch, axis: int, step: int) -> Pixels:
-    """Return each pixel's neighbour. Beyond the ends of an axis that is not periodic, it is zero."""
+    """Return each pixel's neighbour. Beyond a boundary that is not periodic, it is zero."""
     found = {}
     for pixel in field:
         beyond, there = divmod(pixel[axis] + step, patch.sides[axis])

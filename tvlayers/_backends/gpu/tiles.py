@@ -53,7 +53,7 @@ def write_in_turn(
 
 
 class _Tile:
-    """Finds where each thread's patch lies. Spare threads repeat the last one, and store nothing."""
+    """Finds where each thread's patch lies. Spare threads repeat the last, and store nothing."""
 
     def __init__(
         self, block: Scope, patch: Patch, windows: list[list[str]], number: str, thread: str
