@@ -72,7 +72,7 @@ def backward(
     If it `skips`, a plane whose updates are masked leaves out the segments beyond its count.
     """
     # A plane stops at the end of a round. A monitor finds STOP again, from its input LIMIT.
-    ends = accumulate(round_lengths(method.problem, count))
+    ends = tuple(accumulate(round_lengths(method.problem, count)))
     stops = Stops(STOP if method.schedule else LIMIT, ends) if skips else None
     forward = replaying(method, count)
     forward = checkpoint(forward, stops) if checkpointed else forward

@@ -2,9 +2,9 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from .expr import Name
@@ -40,7 +40,7 @@ class Stops(NamedTuple):
     """Says that a program's loops leave a plane as it is once they have reached its count."""
 
     counts: Name  # the scalar input with the count of each plane
-    usual: Iterable[int]  # the counts that are worth an `If`, of which there must be few
+    usual: Sequence[int]  # the few counts that are worth an `If`, in ascending order
 
 
 def checkpoint(program: Program, stops: Stops | None = None) -> Program:
@@ -49,7 +49,7 @@ def checkpoint(program: Program, stops: Stops | None = None) -> Program:
     With `stops`, a plane skips the segments beyond its count.
     """
     statements = without_until(program.body)
-    lengths = segment_lengths(steps_in(statements))
+    lengths = segment_lengths(steps_in(statements), stops.usual if stops else ())
     segments: list[list[Statement]] = [[]]
     room = 0
     for statement in statements:
@@ -87,6 +87,16 @@ def _guarded(blocks: list[Block], starts: list[int], stops: Stops, kept: tuple[N
     return body
 
 
-def segment_lengths(count: int) -> Iterator[int]:
-    """Yield lengths that fall by one, as each segment's tape comes on top of one more state."""
-    return iter(range(math.ceil((math.sqrt(8 * count + 1) - 1) / 2), 0, -1))
+def segment_lengths(count: int, stops: Sequence[int] = ()) -> Iterator[int]:
+    """Yield lengths that fall by one, as each segment's tape comes on top of one more state.
+
+    A plane runs the whole segment in which it stops. So that this adds little to its work, the
+    segments end at the `stops` until the count is twice the longest length.
+    """
+    early = [0, *(n for n in stops if n < min(2 * _longest(count), count))]
+    yield from (end - start for start, end in pairwise(early))
+    yield from range(_longest(count - early[-1]), 0, -1)
+
+
+def _longest(count: int) -> int:
+    return math.ceil((math.sqrt(8 * count + 1) - 1) / 2)

@@ -13,7 +13,10 @@ from tests import ptx
 from tests.backends.gpu.cases import IMPLICIT, OPTIONS, Case, assert_same
 from tests.cases import MODELS, thorough
 from tvlayers._backends import slots
-from tvlayers._backends.gpu import access, jit, plan
+from tvlayers._backends.executor import Executor
+from tvlayers._backends.gpu import access, jit, plan, sequencer
+from tvlayers._ir.expr import Graph, shift, symbol
+from tvlayers._ir.program import Call, Program, Repeat
 from tvlayers._support.torch_private import as_if_captured
 
 pytestmark = pytest.mark.skipif(not ptx.is_available(), reason="needs Triton and gcc")
@@ -113,13 +116,13 @@ def test_planes_that_have_stopped_cost_nothing_on_the_way_back(spatial, monkeypa
     assert counts[0] > 3 * counts[1]
     torch.testing.assert_close(found, backward("torch", [0.5, 0.01])[0], rtol=1e-2, atol=1e-3)
     alone = backward("triton", [0.5])[2]
-    assert both < 1.6 * alone
+    assert both < 1.4 * alone
 
     eager = backward("triton", [0.1])
     with as_if_captured():
         captured = backward("triton", [0.1])
     torch.testing.assert_close(captured[0], eager[0], rtol=1e-3, atol=1e-4)
-    assert captured[2] < 2 * eager[2]
+    assert captured[2] < 1.4 * eager[2]
 
 
 def test_the_runner_would_see_a_missing_barrier_in_an_exchange():
@@ -132,19 +135,15 @@ def test_the_runner_would_see_a_missing_barrier_in_an_exchange():
         made.layer("triton")(**made.inputs())
 
 
-@pytest.mark.thorough
 def test_an_odd_count_of_exchanges_needs_one_more_barrier(monkeypatch):
-    """With three values to an exchange, a step of this patch takes five or seven."""
-    from tvlayers._backends.gpu import sequencer
-
+    step = Call(Graph({"x": shift(symbol("x"), axis=0, step=1)}), "x")
+    program, x = Program((Repeat(3, (step,)),), ("x",), 1, True), torch.rand(1, 1, 40)
     monkeypatch.setattr(sequencer, "kernel_for", sequencer.kernel_for.__wrapped__)
-    monkeypatch.setattr(access, "EXCHANGED_BYTES", 3 << 10)
-    made = case("TV2", (30,))
     with ptx.running():
-        assert_same(made.results("triton"), made.results("torch"))
+        assert torch.equal(Executor("triton").run(program, {"x": x}, (1.0,))["x"], x.roll(-3))
     monkeypatch.setattr(access._InAssembly, "finish", lambda self: None)
     with ptx.running(), pytest.raises(ptx.Fault, match="shared"):
-        made.results("triton")
+        Executor("triton").run(program, {"x": x}, (1.0,))
 
 
 @pytest.mark.parametrize("tiles", [thorough(False), True])
