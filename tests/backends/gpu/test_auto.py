@@ -216,7 +216,7 @@ def test_a_warm_up_checks_the_kernels_of_a_captured_default_call(trials, monkeyp
 def test_a_bad_resampling_kernel_gives_way_to_plain_torch(device, trials, monkeypatch):
     like = torch.empty(1, device=device)
     assert _backends.gather_of("checked triton", like)
-    miscompile(monkeypatch, "+ tap", "+ 0")
+    miscompile(monkeypatch, "in range(p5)", "in range(1)")
     with pytest.warns(RuntimeWarning, match="differs from plain torch"):
         assert _backends.gather_of("checked triton", like.double()) is None
 

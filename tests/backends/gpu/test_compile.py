@@ -112,10 +112,10 @@ def test_few_binaries_serve_every_size_alignment_and_count(compile_for):
     ]:
         tvlayers.ROF(iterations=count, backend="triton")(f)
     assert driver.launches == [((n, 1, 1), driver.stream) for n in (1, 1, 256, 1)]
-    assert len(driver.images) == 2  # with vectors, and without
+    assert len(driver.images) == 1
     for count, shape in [(18, (1, 1, 72, 92)), (7, (3, 2, 4, 5000)), (32, (1, 1, 256, 256))]:
         tvlayers.ROF(iterations=count, backend="triton")(torch.rand(shape))
-    assert len(driver.images) == 2 + 3  # zeros, the tile, and from the state to u
+    assert len(driver.images) == 1 + 3  # zeros, the tile, and from the state to u
 
 
 def test_compiled_code_keeps_nans_and_float64_constants(compile_for):

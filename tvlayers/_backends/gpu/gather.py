@@ -21,13 +21,13 @@ def _kernel(variant: Variant) -> Kernel:
     chunks = Chunks(source.body)
     (row, column), inner = chunks.point().centre, source.sizes[1]
     total = chunks.body.variable(f"tl.full({chunks.lane}.shape, 0.0, {source.real})")
-    tap = chunks.body.nested()
-    entry = tap.let(f"{row}.to(tl.int64) * {taps} + tap")
+    tap, number = chunks.body.nested(), chunks.body.name()
+    entry = tap.let(f"{row}.to(tl.int64) * {taps} + {number}")
     value = tap.let(
         f"tl.load({x} + (plane * {n} + tl.load({indices} + {entry})) * {inner} + {column})"
     )
     tap.lines.append(f"{total} = {total} + tl.load({weights} + {entry}) * {value}")
-    chunks.body.add(f"for tap in range({taps})", tap)
+    chunks.body.loop(f"for {number} in range({taps})", tap)
     chunks.store(f"{result} + plane * pixels + {chunks.lane}", total)
     chunks.close()
     return Kernel(source.text())

@@ -9,6 +9,7 @@ import weakref
 from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property, lru_cache
 from itertools import count
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -41,18 +42,29 @@ class Kernel:
     def __init__(self, source: str, resident: bool = False) -> None:
         self.source, self.resident = source, resident
         self._binaries: dict[Hashable, Any] = {}  # by device
+        # Triton reports errors if it has to unload a binary while Python is shutting down.
+        weakref.finalize(self, self._binaries.clear)
 
     @cached_property
-    def function(self) -> Callable[..., None]:
-        import triton.language as tl
-
+    def _code(self) -> CodeType:
         # Triton reads the source back through `inspect`, for which this entry stands in for a file.
         file = f"<tvlayers kernel {next(_file_numbers)}>"
         linecache.cache[file] = len(self.source), None, self.source.splitlines(True), file
         weakref.finalize(self, linecache.cache.pop, file, None)
+        return compile(self.source, file, "exec")
+
+    def _defined(self, decorator: Callable[[Any], Any]) -> Any:
+        """Define the functions of the source with a decorator, and return the kernel."""
+        import triton.language as tl
+
         scope: dict[str, Any] = {"__name__": __name__, "tl": tl}
-        exec(compile(self.source, file, "exec"), scope)
+        exec(self._code, scope)
+        scope |= {name: decorator(x) for name, x in scope.items() if inspect.isfunction(x)}
         return scope["kernel"]
+
+    @cached_property
+    def function(self) -> Callable[..., None]:
+        return self._defined(lambda function: function)
 
     @cached_property
     def parameters(self) -> list[str]:
@@ -65,7 +77,7 @@ class Kernel:
         """
         import triton
 
-        function = triton.runtime.JITFunction(self.function)
+        function = self._defined(triton.runtime.JITFunction)
         options = OPTIONS | {"num_warps": THREADS // target.warp_size}
         source = triton.compiler.ASTSource(function, self.function.__annotations__)
         return triton.compile(source, target, options | (RESIDENT_OPTIONS if self.resident else {}))
@@ -128,12 +140,14 @@ class Launcher:
 
 
 def variant_for(like: Tensor, inputs: Iterable[Tensor] = (), reorders: bool = False) -> Variant:
-    """Choose vectors if the pixels of a row are adjacent, as those of a real part are not."""
-    narrow = math.prod(like.shape[2:]) <= NARROW_PIXELS
-    vector = VECTOR_BYTES // like.element_size()
+    """Choose vectors if there are more pixels than threads, and those of a row are adjacent.
+
+    Those of a complex tensor's real part are not.
+    """
+    pixels, vector = math.prod(like.shape[2:]), VECTOR_BYTES // like.element_size()
     apart = reorders or any(x.shape[-1] > 1 and x.stride(-1) == LONGEST_STEP for x in inputs)
-    width = 1 if apart or like.shape[-1] % vector else vector
-    bits = 8 * like.element_size(), 32 if narrow else 64
+    width = 1 if apart or like.shape[-1] % vector or pixels <= THREADS else vector
+    bits = 8 * like.element_size(), 32 if pixels <= NARROW_PIXELS else 64
     return Variant(*bits, width, compiles_to_ptx(like), reorders)
 
 

@@ -145,19 +145,19 @@ def kernel_for(repertoire: Repertoire, variant: Variant) -> Kernel:
         value = opening.let(f"tl.load({in_plane(opening, *parameters)}, {cell} >= 0)")
         opening.lines.append(f"tl.store(own_cells + {cell}, {value}, {cell} >= 0)")
     opening.lines.append(BARRIER)
-    body.add(f"if start == {len(scalars)}", opening)
+    body.branch(f"start == {len(scalars)}", opening)
 
     body.lines.append("at = start")
     loop = body.nested()
-    loop.lines.append("row = table + at")
+    loop.variable("table + at", "row")
     needed = is_needed(loop, loop.let(_word("least")), loop.let(_word("most")))
-    loop.lines.append(f"operation = tl.where({needed}, {_word('operation')}, -1)")
+    wanted = loop.let(f"tl.where({needed}, {_word('operation')}, -1)")
     for number, operation in enumerate(repertoire.operations):
         branch = loop.nested()
         _Row(branch, inputs, outputs, windows).write(operation)
-        loop.add(f"if operation == {number}", branch)
+        loop.branch(f"{wanted} == {number}", branch)
     loop.lines += [BARRIER, f"at = tl.where({needed}, {_word('after')}, {_word('otherwise')})"]
-    body.add("while at < stop", loop)
+    body.loop("while at < stop", loop)
     return kernel_of(source.text(), resident=bool(windows))
 
 
@@ -251,10 +251,10 @@ class _Row:
         self.store([(self.cell(), self.block.reduced(op, parts))])
 
     def export_scalars(self) -> None:
-        length = self.word()
-        chunks = Chunks(self.block, length)
-        let, places = chunks.body.let, f"row + {next(self.places)} + {chunks.lane}"
-        place = let(f"tl.load({places}, {chunks.inside}, 0).to(tl.int64)")
-        cell = let(f"tl.load({places} + {length}, {chunks.inside}, 0)")
-        chunks.store(f"results + ({place} * planes + plane)", f"tl.load(own_cells + {cell})")
-        chunks.close()
+        """Copy some cells. The row has their count, their places among the results, and them."""
+        length, body, number = self.word(), self.block.nested(), self.block.name()
+        word = body.let(f"row + {next(self.places)} + {number}")
+        place = body.let(f"tl.load({word}).to(tl.int64)")
+        value = body.let(f"tl.load(own_cells + tl.load({word} + {length}))")
+        body.lines.append(f"tl.store(results + ({place} * planes + plane), {value})")
+        self.block.loop(f"for {number} in range({length})", body)

@@ -6,9 +6,10 @@ binary serves every shape.
 
 from __future__ import annotations
 
+import ast
 import math
 from collections import ChainMap
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from itertools import count
 from typing import NamedTuple
 
@@ -53,6 +54,7 @@ class Source:
         self.real, self.index = f"tl.float{variant.real_bits}", f"tl.int{variant.index_bits}"
         self.names = (f"v{number}" for number in count())
         self.parameters: list[str] = []
+        self.functions: dict[str, str] = {}  # that the kernel calls, by their names
         self.shared_bytes = 0
         self.body = body = Scope(self, ChainMap())
         self.sizes = [body.let(f"size{axis}.to({self.index})") for axis in range(dims)]
@@ -79,13 +81,17 @@ class Source:
     def text(self) -> str:
         sizes = (f'size{axis}: "i{self.variant.index_bits}"' for axis in range(len(self.sizes)))
         parameters = [*self.parameters, 'channels: "i32"', 'parts: "i32"', *sizes]
-        lines = (f"    {line}" for line in (*self._shared(), *self.body.lines))
-        return "\n".join([f"def kernel({', '.join(parameters)}):", *lines, ""])
+        kernel = _function("kernel", parameters, [*self._shared(), *self.body.lines])
+        return "\n".join([*self.functions.values(), kernel])
 
     def _shared(self) -> list[str]:
         code = f"{{ .shared .align 16 .b8 exchanged[{self.shared_bytes}]; mov.u32 $0, exchanged; }}"
         call = f'tl.inline_asm_elementwise("{code}", "=r", [], tl.int32, False, 1)'
         return [f"{SHARED} = {call}"] if self.shared_bytes else []
+
+
+def _function(name: str, parameters: Iterable[str], lines: Iterable[str]) -> str:
+    return "\n    ".join([f"def {name}({', '.join(parameters)}):", *lines]) + "\n"
 
 
 class Scope:
@@ -97,17 +103,37 @@ class Scope:
     def __init__(self, source: Source, known: ChainMap[str, str]) -> None:
         self.source, self.known = source, known
         self.lines: list[str] = []
+        self.own: set[str] = set()  # the names that are first assigned in it
 
     def nested(self) -> Scope:
         return Scope(self.source, self.known.new_child())
 
-    def add(self, head: str, inner: Scope) -> None:
-        """Append a loop or a branch."""
-        self.lines += [f"{head}:", *(f"    {line}" for line in inner.lines)]
+    def branch(self, condition: str, inner: Scope) -> None:
+        self.lines += [f"if {condition}:", *(f"    {line}" for line in inner.lines)]
+        self.own |= inner.own
 
-    def variable(self, code: str) -> str:
+    def loop(self, head: str, inner: Scope) -> None:
+        """Append a loop, whose body becomes a function.
+
+        Triton reads a loop's body twice, and so eight times within three loops, but a function once.
+        """
+        functions = self.source.functions
+        used = [x for x in ast.walk(ast.parse("\n".join(inner.lines))) if isinstance(x, ast.Name)]
+        given = sorted({x.id for x in used} - {*inner.own, *functions, "tl", "range", "float"})
+        changed = ", ".join(sorted({x.id for x in used if type(x.ctx) is ast.Store} - inner.own))
+        name = f"body{len(functions)}"
+        functions[name] = _function(name, given, [*inner.lines, f"return {changed}"])
+        call = f"{name}({', '.join(given)})"
+        self.lines += [f"{head}:", f"    {changed} = {call}" if changed else f"    {call}"]
+
+    def name(self) -> str:
+        """Return a new name, such as for a loop's counter."""
+        self.own.add(name := next(self.source.names))
+        return name
+
+    def variable(self, code: str, name: str = "") -> str:
         """Return a new name, which may be assigned again."""
-        name = next(self.source.names)
+        self.own.add(name := name or self.name())
         self.lines.append(f"{name} = {code}")
         return name
 
@@ -118,7 +144,7 @@ class Scope:
 
     def variables(self, code: str, count: int) -> list[str]:
         """Return new names for the values in a tuple."""
-        names = [next(self.source.names) for _ in range(count)]
+        names = [self.name() for _ in range(count)]
         self.lines.append(f"{', '.join(names)}, = {code}")
         return names
 
@@ -213,7 +239,7 @@ class Chunks:
 
     def __init__(self, outer: Scope, count: str = "pixels") -> None:
         self.outer, self.body, self.count = outer, outer.nested(), count
-        self._start = next(outer.source.names)
+        self._start = outer.name()
         threads = outer.let(f"tl.arange(0, {THREADS}).to({outer.source.index})")
         self.lane = self.body.let(f"{threads} + {self._start}")
         self.inside = self.body.let(f"{self.lane} < {count}")
@@ -228,4 +254,4 @@ class Chunks:
 
     def close(self) -> None:
         steps = f"part * {THREADS}, {self.count}, parts.to(part.dtype) * {THREADS}"
-        self.outer.add(f"for {self._start} in range({steps})", self.body)
+        self.outer.loop(f"for {self._start} in range({steps})", self.body)

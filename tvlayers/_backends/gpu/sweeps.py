@@ -49,7 +49,7 @@ def copy_kernel(dims: int, variant: Variant) -> Kernel:
     for n in range(MOST_COPIES):
         branch, pair = source.body.nested(), operands.fields[2 * n : 2 * n + 2]
         write(branch, flatten([x], [x], dims), operands._replace(fields=pair))
-        source.body.add(f"if {n} < {operands.numbers[0]}", branch)
+        source.body.branch(f"{n} < {operands.numbers[0]}", branch)
     return kernel_of(source.text())
 
 
@@ -171,7 +171,7 @@ class _Writer:
         wanted = [load for load in loads(nest.outer) if load[0] >= first]
         held = {load: body.variable(body.constant(0.0, THREADS)) for load in wanted}
         offsets = sorted({offset for _, offset in held})
-        inner, turn, centre = body.nested(), next(body.source.names), []
+        inner, turn, centre = body.nested(), body.name(), []
         for axis, coordinate in enumerate(point.centre):
             for steps in sorted({offset[axis] for offset in offsets} - {0}):
                 turns = [f"({turn} == {n})" for n, o in enumerate(offsets) if o[axis] == steps]
@@ -183,7 +183,7 @@ class _Writer:
         for (read, offset), name in held.items():
             now = f"{turn} == {offsets.index(offset)}"
             inner.lines.append(f"{name} = tl.where({now}, {results[read - first][0]}, {name})")
-        body.add(f"for {turn} in range({len(offsets)})", inner)
+        body.loop(f"for {turn} in range({len(offsets)})", inner)
         return held
 
 

@@ -47,9 +47,9 @@ def write_in_turn(
     outer: Scope, tiling: Tiling, operands: Operands, windows: list[list[str]], thread: str
 ) -> None:
     """Write a loop for a program that takes all the tiles of its plane, one after the other."""
-    block, number = outer.nested(), next(outer.source.names)
+    block, number = outer.nested(), outer.name()
     _write(block, tiling, operands, _Tile(block, tiling.patch, windows, number, thread))
-    outer.add(f"for {number} in range({' * '.join(tiles for *_, tiles in windows)})", block)
+    outer.loop(f"for {number} in range({' * '.join(tiles for *_, tiles in windows)})", block)
 
 
 class _Tile:
@@ -126,7 +126,7 @@ def _write(outer: Scope, tiling: Tiling, operands: Operands, tile: _Tile) -> Non
     """Write a loop on one tile. What is the same in every time step is computed before it."""
     loop, pixels, (length, stride) = tiling.loop, tiling.patch.pixels, operands.numbers
     step, varying = unrolled(loop.graph, tiling.patch), loop.varying(tiling.patch)
-    body, time_step = outer.nested(), next(outer.source.names)
+    body, time_step = outer.nested(), outer.name()
     of_step = operands.of_step(body, time_step)
 
     given: dict[Name, str] = dict(zip(loop.uniforms, operands.uniforms, strict=True))
@@ -172,7 +172,7 @@ def _write(outer: Scope, tiling: Tiling, operands: Operands, tile: _Tile) -> Non
     if tiling.taped:
         for name, field in zip(loop.graph.outputs, of_step[len(loop.streamed) :], strict=True):
             tile.store(body, field, [results[name, at] for at in pixels])
-    outer.add(f"for {time_step} in range({length})", body)
+    outer.loop(f"for {time_step} in range({length})", body)
     if not tiling.taped:
         for name, field in zip(
             loop.graph.outputs, operands.fields[len(loop.loaded) :], strict=True
