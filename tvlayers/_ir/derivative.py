@@ -59,6 +59,12 @@ def without_tangents(name: Name) -> tuple[Name, tuple[int, ...]]:
     return name, directions
 
 
+def is_share(name: Name) -> bool:
+    """Tell whether a field is the cotangent of a scalar, so that only its sum matters."""
+    primal = without_tangents(name)[0]
+    return isinstance(primal, Cotangent) and primal.like is not None
+
+
 def _is_constant(item: Expr) -> bool:
     """Tell whether an operation counts as having the derivative zero."""
     return item.op in ("less", "floor", *REDUCTIONS) and item.attr != "linear"

@@ -27,7 +27,6 @@ def largest_tile(monkeypatch):
     """Sets the most pixels of a tile, and of a plane that one program takes."""
 
     def limit(pixels):
-        monkeypatch.setattr(plan, "SMALL_PLANE", pixels)
         monkeypatch.setattr(plan, "_plan_for", cache(plan._plan_for.__wrapped__))
         monkeypatch.setattr(residency, "LARGEST_PATCH", pixels // THREADS)
 

@@ -35,7 +35,7 @@ def mix_kernel(dims: int, inverse: bool, fields: int, variant: Variant) -> Kerne
     The spectrum is two of its operands, and it ends with the `twiddles` of each axis.
     """
     source = Source(dims, variant)
-    operands = from_arguments(source, Signature(fields=2 + fields)).fields
+    operands = [x(source.body) for x in from_arguments(source, Signature(fields=2 + fields)).fields]
     factors = [source.pointer() for _ in range(dims)]
     count = fields if inverse else 2
     reads, writes, chunks = operands[:count], operands[count:], Chunks(source.body)

@@ -172,6 +172,13 @@ class _Run:
             self._reorder([slot], for_cosine=False)
         return self.buffers[slot]
 
+    def _adjacent(self, slot: int) -> tuple[Any, ...]:
+        """Return the arguments of a field whose pixels follow each other, as a tile needs them."""
+        x, *_, step = self._in_order(slot).arguments
+        if step != 1:
+            self._set(slot, x.contiguous(), owned=False)
+        return self.buffers[slot].arguments
+
     def _dense(self, slot: int) -> Tensor:
         return self._in_order(slot).arguments[0].expand(self.like.shape).contiguous()
 
@@ -219,7 +226,7 @@ class _Run:
         (tiling, length, stride), (once, time_steps) = step.what, slots_of(step)
         for slot in step.writes:
             self._writable(slot)
-        operands = [*chain(*(self._in_order(slot).arguments for slot in once))]
+        operands = [*chain(*map(self._adjacent, once))]
         rows = [[self._dense(slot) for slot in time_step] for time_step in time_steps]
         operands += chain(*rows, *[rows[0]] * (tiling.most_steps - length))
         cover = windows(tiling, length, self.spatial)

@@ -5,6 +5,7 @@ In a launch of its own they are the kernel's arguments, which the host makes wit
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -46,7 +47,8 @@ class Operands(NamedTuple):
     iteration: str
     numbers: list[str]
     uniforms: list[str]  # their values
-    fields: list[Field]
+    # Each finds its field within a block. Found early, an address would take up two registers.
+    fields: Sequence[Callable[[Scope], Field]]
     of_step: Callable[[Scope, str], list[Field]]
 
 
@@ -78,7 +80,7 @@ def from_arguments(source: Source, signature: Signature, time_steps: int = 0) ->
     iteration = source.integer("iteration")
     numbers = [source.integer() for _ in range(signature.numbers)]
     uniforms = [in_plane(body, *uniform_parameters(source)) for _ in range(signature.uniforms)]
-    fields = [field_of(body, field_parameters(source)) for _ in range(signature.fields)]
+    fields = [partial(field_of, field_parameters(source)) for _ in range(signature.fields)]
     rows = [[source.pointer() for _ in range(signature.fields_per_step)] for _ in range(time_steps)]
 
     def of_step(block: Scope, time_step: str) -> list[Field]:
@@ -102,7 +104,7 @@ def in_plane(block: Scope, tensor: str, per_sample: str, per_channel: str) -> st
     return block.let(f"{tensor} + (sample * {per_sample} + channel * {per_channel})")
 
 
-def field_of(block: Scope, parameters: Sequence[str]) -> Field:
+def field_of(parameters: Sequence[str], block: Scope) -> Field:
     start, step, variant = in_plane(block, *parameters[:3]), parameters[3], block.source.variant
     if variant.reorders:
         return Field(start, block.let(f"tl.abs({step})"), block.let(f"{step} < 0"))

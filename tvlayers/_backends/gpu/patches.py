@@ -10,7 +10,8 @@ from functools import cached_property, lru_cache
 from itertools import product
 from typing import NamedTuple
 
-from ..._ir.expr import Expr, Graph, node, postorder, symbol
+from ..._ir.derivative import is_share
+from ..._ir.expr import ZERO, Expr, Graph, Name, node, postorder, symbol
 from ..stages import Offset
 
 # The operations that hand on their argument.
@@ -25,6 +26,10 @@ class Patch(NamedTuple):
     @property
     def pixels(self) -> list[Offset]:
         return list(product(*map(range, self.sides)))
+
+    def held(self, name: Name) -> list[Offset]:
+        """Return the pixels at which a field is kept. The first holds the sum of a whole share."""
+        return self.pixels[:1] if is_share(name) and not any(self.ragged) else self.pixels
 
     def may_lie_at(self, pixel: Offset, axis: int, index: int) -> bool:
         """Tell whether a pixel of some patch has that index. A negative one is from the end."""
@@ -111,11 +116,15 @@ def unrolled(graph: Graph, patch: Patch) -> Unrolled:
         elif item.uniform and not item.args:
             found[item] = dict.fromkeys(patch.pixels, item)
         elif item.op == "input":
-            found[item] = {pixel: symbol((item.attr, pixel)) for pixel in patch.pixels}
+            own = {pixel: symbol((item.attr, pixel)) for pixel in patch.held(item.attr)}
+            found[item] = dict.fromkeys(patch.pixels, ZERO) | own
         else:
             found[item] = {at: node(item.op, *(x[at] for x in args)) for at in patch.pixels}
-    outputs = graph.outputs.items()
-    return Unrolled(Graph({(x, at): found[item][at] for at in patch.pixels for x, item in outputs}))
+    outputs = {}
+    for pixel, (name, item) in product(patch.pixels, graph.outputs.items()):
+        key = name, pixel if pixel in patch.held(name) else patch.pixels[0]
+        outputs[key] = outputs.get(key, ZERO) + found[item][pixel]
+    return Unrolled(Graph(outputs))
 
 
 def _shifted(field: Pixels, patch: Patch, axis: int, step: int) -> Pixels:

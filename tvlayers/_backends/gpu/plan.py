@@ -4,7 +4,6 @@ Small planes take one launch of the sequencer. For large ones, and around transf
 would have to wait for each other. There each sweep and each few time steps of a loop are a launch.
 """
 
-import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
@@ -20,11 +19,9 @@ from ..stages import Stage, split
 from ..trials import trial_of, trial_of_a_copy
 from .fusion import depth_for
 from .loops import Tiling, joined, loops_in
-from .residency import LARGEST_PATCH, tiling_for
+from .residency import is_small, tiling_for
 from .sequencer import Repertoire, encoded
-from .source import THREADS
 
-SMALL_PLANE = THREADS * LARGEST_PATCH  # the most pixels that one program takes
 COSINES = "cosine", "uncosine"
 _ALL_PLANES = ANY_STATUS, ANY_COUNT
 _OF_SCALARS = "scalars", "leave", "export scalars", *REDUCTIONS  # the kinds that touch no field
@@ -83,7 +80,7 @@ def _plan_for(routine: Routine, spatial: tuple[int, ...], real_bits: int, tiles:
     loops = loops_in(routine) if tiles else []
     tapes = any(loop.streamed for loop in loops)
     found = (tiling_for(loop, spatial, routine.periodic, real_bits, tapes) for loop in loops)
-    return _plan_with(routine, math.prod(spatial) <= SMALL_PLANE, tuple(filter(None, found)))
+    return _plan_with(routine, is_small(spatial), tuple(filter(None, found)))
 
 
 @lru_cache(maxsize=256)

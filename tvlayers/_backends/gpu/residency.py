@@ -14,13 +14,21 @@ from typing import NamedTuple
 from ..._ir.expr import Expr
 from .loops import LoopBody, Tiling
 from .patches import Patch, unrolled
-from .source import REGISTERS, THREADS, most_alive
+from .source import THREADS, most_alive
 
 LARGEST_PATCH = 16
+# Of a thread's 255 registers, so many are left for values. The sequencer's loops and the conditions
+# of a ragged patch take some more.
+REGISTERS, SEQUENCER_REGISTERS, RAGGED_REGISTERS = 228, 24, 24
 MOST_STEPS = 64
 MOST_TAPED_STEPS = 8  # each has arguments of its own
 
 Halo = tuple[int, int]  # how much is invalid at the start of an axis, and at its end
+
+
+def is_small(spatial: tuple[int, ...]) -> bool:
+    """Tell whether one program takes the whole plane."""
+    return math.prod(spatial) <= THREADS * LARGEST_PATCH
 
 
 def tiling_for(
@@ -32,10 +40,19 @@ def tiling_for(
     pass takes as many time steps as leave half of the tile valid, or two if they leave a third.
     """
     patches = list(_patches(spatial, periodic))
+    # An address takes two registers, and a time step has one for each field of its tape.
+    addresses = len(loop.streamed) or len(loop.carried) * tapes
+    room = REGISTERS - 2 * addresses - SEQUENCER_REGISTERS * is_small(spatial)
+
+    def fits(patch: Patch) -> bool:
+        words = (room - RAGGED_REGISTERS * any(patch.ragged)) * 32 // real_bits
+        held = sum(len(patch.held(name)) for name in loop.loaded)  # which is quick to count
+        return held <= words and values_alive(loop, patch) <= words
+
     for patch in patches:
-        if _holds_plane(patch, spatial) and fits(loop, patch, real_bits):
+        if _holds_plane(patch, spatial) and fits(patch):
             return Tiling(loop, patch, None)
-    largest = next((x for x in reversed(patches) if fits(loop, x, real_bits)), None)
+    largest = next((x for x in reversed(patches) if fits(x)), None)
     if largest is None or not (time_steps := _most_steps(loop, largest)):
         return None
     return Tiling(loop, largest, min(time_steps, MOST_TAPED_STEPS) if tapes else time_steps)
@@ -62,12 +79,6 @@ def _holds_plane(patch: Patch, spatial: tuple[int, ...]) -> bool:
     return wraps_well and math.prod(_in_patches(patch, spatial)) <= THREADS
 
 
-def fits(loop: LoopBody, patch: Patch, real_bits: int) -> bool:
-    if len(loop.loaded) * len(patch.pixels) * real_bits > REGISTERS * 32:  # which is quick to see
-        return False
-    return values_alive(loop, patch) * real_bits <= REGISTERS * 32
-
-
 @lru_cache(maxsize=512)
 def values_alive(loop: LoopBody, patch: Patch) -> int:
     """Count the most values of a patch that are live at once in a time step."""
@@ -77,7 +88,12 @@ def values_alive(loop: LoopBody, patch: Patch) -> int:
     uses = [(item, [x for x in item.args if not x.uniform]) for item in order]
     outputs = set(step.graph.outputs.values())
     fixed = outputs.union(*(args for _, args in uses)) - varying
-    return len(fixed) + most_alive([(x, [*{*args} - fixed]) for x, args in uses], outputs)
+    uniforms = {x for item in order for x in item.args if x.uniform and x.op != "const"}
+    return (
+        len(fixed)
+        + len(uniforms)
+        + most_alive([(x, [*{*args} - fixed]) for x, args in uses], outputs)
+    )
 
 
 @lru_cache(maxsize=512)

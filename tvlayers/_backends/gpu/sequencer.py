@@ -10,7 +10,7 @@ its operands.
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from itertools import accumulate, chain, count
 from typing import NamedTuple
 
@@ -186,16 +186,20 @@ class _Row:
             self.store([(self.cell(), value) for value in found])
         elif isinstance(operation, Tiling):
             operands = self.operands(tiles.signature(operation))
-            # The row is positive. With it, where a patch lies is not worked out ahead of the loop
-            # over the rows, and then held in registers.
-            thread = block.let(f"tl.arange(0, {THREADS}) + (at >> 31)")
-            tiles.write_in_turn(block, operation, operands, self.windows[operation], thread)
+            # With a zero that depends on the row, the tile's geometry is not worked out ahead of
+            # the loop over the rows, and then held in registers.
+            zero = block.let("at >> 31")
+            thread = block.let(f"tl.arange(0, {THREADS}) + {zero}")
+            windows = [
+                [block.let(f"{x} + {zero}") for x in each] for each in self.windows[operation]
+            ]
+            tiles.write_in_turn(block, operation, operands, windows, thread)
         elif operation in REDUCTIONS:
             self.collect(str(operation))
         elif operation == "import":
             which = self.word()
             chosen = [block.chosen(which, column) for column in zip(*self.inputs, strict=True)]
-            self.copy(field_of(block, chosen), self.slot(block, self.word()))
+            self.copy(field_of(chosen, block), self.slot(block, self.word()))
         elif operation == "export":
             target = block.let(f"{block.chosen(self.word(), self.outputs)} + plane * pixels")
             self.copy(self.slot(block, self.word()), Field(target))
@@ -219,7 +223,10 @@ class _Row:
     def operands(self, signature: Signature) -> Operands:
         numbers = [self.word() for _ in range(signature.numbers)]
         uniforms = [self.block.let(f"tl.load({self.cell()})") for _ in range(signature.uniforms)]
-        fields = [self.slot(self.block, self.word()) for _ in range(signature.fields)]
+        fields = [
+            partial(self.slot, number=f"tl.load(row + {next(self.places)})")
+            for _ in range(signature.fields)
+        ]
         places = [next(self.places) for _ in range(signature.fields_per_step)]
 
         def of_step(block: Scope, time_step: str) -> list[Field]:

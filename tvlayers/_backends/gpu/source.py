@@ -14,7 +14,6 @@ from itertools import count
 from typing import NamedTuple
 
 THREADS = 256  # of a program: the most at which each may have all 255 registers
-REGISTERS = 192  # of those, for the values of fields; the others hold addresses and uniform values
 VECTOR_BYTES = 16  # the most that a thread loads or stores at once
 BARRIER = "tl.debug_barrier()"  # after it, a program's threads see each other's stores
 SHARED = "shared"  # the address of the shared memory that assembly may use

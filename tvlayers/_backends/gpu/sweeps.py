@@ -14,8 +14,9 @@ from .access import access
 from .fusion import Nest, as_nest, loads
 from .jit import Kernel, kernel_of
 from .operands import Operands, Signature, from_arguments
-from .source import NEUTRAL, REGISTERS, THREADS, Chunks, Point, Scope, Source, Variant, most_alive
+from .source import NEUTRAL, THREADS, Chunks, Point, Scope, Source, Variant, most_alive
 
+REGISTERS = 96  # for a vector's values, of the 128 with which two programs share a core
 MOST_COPIES = 8  # in one launch
 
 Held = Mapping[tuple[int, Offset], str]  # loads that are variables, not memory
@@ -82,11 +83,11 @@ def write(outer: Scope, stage: Stage, operands: Operands) -> list[str]:
 
 
 def _width_for(stage: Stage, variant: Variant) -> int:
-    """Return the widest vector at which two programs share a core's registers."""
+    """Return the widest vector whose values fit the registers."""
     fields = {n: x for n, x in enumerate(stage.instructions) if not x.uniform}
     alive = most_alive([(n, fields.keys() & x.args) for n, x in fields.items()], stage.results)
     width = variant.width
-    while width > 1 and alive * width * variant.real_bits > REGISTERS // 2 * 32:
+    while width > 1 and alive * width * variant.real_bits > REGISTERS * 32:
         width //= 2
     return width
 
@@ -112,7 +113,7 @@ class _Writer:
 
     def address(self, number: int, point: Point, offset: Offset) -> str:
         """Return where a field holds a pixel, which is given from the first of a point's vector."""
-        let, field = point.block.let, self.operands.fields[number]
+        let, field = point.block.let, self.operands.fields[number](self.outer)
         ahead, lane = divmod(offset[-1], self.width)
         there = [point.coordinate(axis, n) for axis, n in enumerate((*offset[:-1], ahead))]
         place = let(f"{point.at(there)} * {self.width}") if self.width > 1 else point.at(there)

@@ -6,7 +6,7 @@ go through shared memory, in one exchange for each level of stencils.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 from ..._ir.expr import Expr, Name
 from ..stages import Offset
@@ -59,6 +59,7 @@ class _Tile:
         self, block: Scope, patch: Patch, windows: list[list[str]], number: str, thread: str
     ) -> None:
         self.block, self.patch, self.sizes, let = block, patch, block.source.sizes, block.let
+        self.time_step = block.name()
         extents, befores, strides, counts = zip(*windows, strict=True)
         area = let(" * ".join(extents))
         self.local = Point(block, extents, let(f"tl.minimum({thread}, {area} - 1)"))
@@ -78,44 +79,61 @@ class _Tile:
         # How many pixels of a row are loaded and stored at once.
         self.width = 1 if patch.ragged[-1] else min(patch.sides[-1], block.source.variant.width)
 
-    def _place(self, pixel: Offset) -> str:
-        """Return the flat index of a pixel. Those beyond the plane are taken from within it."""
-        let, place = self.block.let, ""
+    def _start(self, axis: int) -> str:
+        """Return the patch's first index, within the plane even if the tile reaches beyond it."""
+        at, size = self.corner[axis], self.sizes[axis]
+        if self.patch.periodic:
+            return self.block.let(f"({at} % {size} + {size}) % {size}")
+        return self.block.let(f"tl.where({at} < {size}, {at}, 0)")
+
+    def _address(self, block: Scope, field: Field, pixel: Offset) -> str:
+        """Return where a pixel lies. One axis is added at a time, so the last adds a constant."""
+        let, first, distances = self.block.let, "0", []
         for axis, size in enumerate(self.sizes):
-            at, ragged = self.corner[axis], self.patch.ragged[axis]
-            if self.patch.periodic:
-                at = let(f"({let(f'{at} % {size}')} + {size}) % {size}")
-                at = let(f"{at} + {pixel[axis]}")
-                at = let(f"tl.where({at} < {size}, {at}, {at} - {size})") if ragged else at
-            elif ragged:
-                at = let(f"tl.minimum({at} + {pixel[axis]}, {size} - 1)")
-            else:
-                at = let(f"tl.minimum({at}, {size} - {self.patch.sides[axis]})")
-                at = let(f"{at} + {pixel[axis]}")
-            place = let(f"{let(f'{place} * {size}')} + {at}") if place else at
-        return place
+            at, steps = self._start(axis), str(pixel[axis])
+            if self.patch.periodic and self.patch.ragged[axis]:
+                steps = block.let(f"tl.where({at} + {steps} < {size}, {steps}, {steps} - {size})")
+            first = let(f"{first} * {size} + {at}")
+            distances.append(" * ".join([steps, *self.sizes[axis + 1 :]]))
+        return reduce(
+            lambda address, x: block.let(f"{address} + {x}"), [first, *distances], field.start
+        )
+
+    def _room(self, block: Scope, axis: int) -> str:
+        """Return how many pixels of an axis are left, from the patch's first on.
+
+        A ragged axis has a condition for each pixel. Made to depend on the time step, they are
+        not all worked out before the loop and held in registers.
+        """
+        room = self.block.let(f"{self.sizes[axis]} - {self.corner[axis]}")
+        if block is self.block or not self.patch.ragged[axis]:
+            return room
+        return block.let(f"{room} + {self.time_step} * (parts >> 31)")  # which adds zero
+
+    def _within(self, block: Scope, pixel: Offset, *conditions: str) -> str:
+        """Return whether a pixel of the patch lies within the plane, if that is in doubt."""
+        doubtful = [(axis, n) for axis, n in enumerate(pixel) if n and self.patch.ragged[axis]]
+        tests = [block.let(f"{self._room(block, axis)} > {n}") for axis, n in doubtful]
+        return block.let(code) if (code := " & ".join([*conditions, *tests])) else ""
 
     def load(self, block: Scope, field: Field) -> dict[Offset, str]:
         found: list[str] = []
         for pixel in self.patch.pixels[:: self.width]:
-            found += access(block).load(field.at(self._place(pixel)), self.width)
+            mask = "" if self.patch.periodic else self._within(block, pixel)
+            found += access(block).load(self._address(block, field, pixel), self.width, mask)
         return dict(zip(self.patch.pixels, found, strict=True))
 
     def store(self, block: Scope, field: Field, values: Sequence[str]) -> None:
         for start in range(0, len(values), self.width):
-            pixel, kept = self.patch.pixels[start], self.kept
-            for axis, size in enumerate(self.sizes):
-                if self.patch.ragged[axis] and pixel[axis]:
-                    kept = block.let(f"{kept} & ({self.corner[axis]} + {pixel[axis]} < {size})")
-            access(block).store(
-                field.at(self._place(pixel)), values[start : start + self.width], kept
-            )
+            pixel, vector = self.patch.pixels[start], values[start : start + self.width]
+            kept = self._within(block, pixel, self.kept)
+            access(block).store(self._address(block, field, pixel), vector, kept)
 
-    def lies_at(self, axis: int, from_end: bool, index: int) -> str:
+    def lies_at(self, block: Scope, axis: int, from_end: bool, index: int) -> str:
         """Return whether the patch's first pixel has that index."""
-        let = self.block.let
-        at = let(f"{self.corner[axis]} - {self.sizes[axis]}") if from_end else self.corner[axis]
-        return let(f"{at} == {index}")
+        if from_end:
+            return block.let(f"{self._room(block, axis)} == {-index}")
+        return block.let(f"{self.corner[axis]} == {index}")
 
     def neighbour(self, axis: int, step: int) -> str:
         """Return the thread with the next patch. At the tile's edge it wraps round."""
@@ -126,12 +144,15 @@ def _write(outer: Scope, tiling: Tiling, operands: Operands, tile: _Tile) -> Non
     """Write a loop on one tile. What is the same in every time step is computed before it."""
     loop, pixels, (length, stride) = tiling.loop, tiling.patch.pixels, operands.numbers
     step, varying = unrolled(loop.graph, tiling.patch), loop.varying(tiling.patch)
-    body, time_step = outer.nested(), outer.name()
+    body, time_step = outer.nested(), tile.time_step
     of_step = operands.of_step(body, time_step)
 
     given: dict[Name, str] = dict(zip(loop.uniforms, operands.uniforms, strict=True))
     for name, field in zip(loop.loaded, operands.fields, strict=False):
-        given |= {(name, at): outer.variable(x) for at, x in tile.load(outer, field).items()}
+        found = tile.load(outer, field(outer))
+        if len(tiling.patch.held(name)) == 1:
+            found = {pixels[0]: " + ".join(found.values())}
+        given |= {(name, at): outer.variable(x) for at, x in found.items()}
     for name, field in zip(loop.streamed, of_step, strict=False):
         given |= {(name, at): x for at, x in tile.load(body, field).items()}
 
@@ -153,7 +174,7 @@ def _write(outer: Scope, tiling: Tiling, operands: Operands, tile: _Tile) -> Non
             count = f"{operands.iteration} + {stride} * {time_step}"
             names[item] = block.let(f"({count}).to({outer.source.real})")
         elif item.op == "drop":
-            names[item] = block.let(f"tl.where({tile.lies_at(*item.attr)}, 0.0, {args[0]})")
+            names[item] = block.let(f"tl.where({tile.lies_at(block, *item.attr)}, 0.0, {args[0]})")
         else:
             names[item] = block.operation(item.op, args)
     for each in accesses.values():
@@ -164,17 +185,17 @@ def _write(outer: Scope, tiling: Tiling, operands: Operands, tile: _Tile) -> Non
         key: body.variable(body.per_thread(names[item]) if item.uniform else names[item])
         for key, item in step.graph.outputs.items()
     }
+    zero = outer.constant(0.0, THREADS)
     last = {key: given[key] for key in results if key[0] in loop.carried}
     if not tiling.taped:
-        zero = outer.constant(0.0, THREADS)
         last |= {key: outer.variable(zero) for key in results if key not in last}
     body.lines += [f"{variable} = {results[key]}" for key, variable in last.items()]
     if tiling.taped:
         for name, field in zip(loop.graph.outputs, of_step[len(loop.streamed) :], strict=True):
-            tile.store(body, field, [results[name, at] for at in pixels])
+            tile.store(body, field, [results.get((name, at), zero) for at in pixels])
     outer.loop(f"for {time_step} in range({length})", body)
     if not tiling.taped:
         for name, field in zip(
             loop.graph.outputs, operands.fields[len(loop.loaded) :], strict=True
         ):
-            tile.store(outer, field, [last[name, at] for at in pixels])
+            tile.store(outer, field(outer), [last.get((name, at), zero) for at in pixels])
