@@ -19,7 +19,7 @@ from .source import THREADS, most_alive
 LARGEST_PATCH = 16
 # Of a thread's 255 registers, so many are left for values. The sequencer's loops and the conditions
 # of a ragged patch take some more.
-REGISTERS, SEQUENCER_REGISTERS, RAGGED_REGISTERS = 228, 24, 24
+REGISTERS, SEQUENCER_REGISTERS, RAGGED_REGISTERS = 228, 24, 56
 MOST_STEPS = 64
 MOST_TAPED_STEPS = 8  # each has arguments of its own
 
