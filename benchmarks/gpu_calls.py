@@ -2,7 +2,8 @@
 
     python -m benchmarks.gpu_calls
 
-Each call is counted the second time that it is made, when its tables are on the device.
+Each call is counted the second time that it is made, when its tables are on the device. A captured
+call has to copy those from the host.
 """
 
 from collections import Counter
@@ -16,9 +17,8 @@ from skimage import data, transform
 from torch import Tensor
 
 import tvlayers
-from tvlayers._support.torch_private import as_if_captured
 
-from .gpu_tally import counting
+from .gpu_tally import capturing, counting
 from .report.text import table
 
 Make = Callable[[str], Callable[[Tensor], Tensor]]  # from a backend's name to a function of f
@@ -48,7 +48,7 @@ def net(backend: str) -> Callable[[Tensor], Tensor]:
     return partial(made, sigma=0.1)
 
 
-SMALL, LARGE = (1, 1, 64, 64), (1, 1, 512, 512)
+MAP, SMALL, LARGE = (1, 1, 56, 56), (1, 1, 64, 64), (1, 1, 512, 512)
 CASES = [
     Case("ROF, 20 iterations", layer("ROF", iterations=20), (32, 64, 56, 56), backward=True),
     Case("ROF, default", layer("ROF"), SMALL, backward=True),
@@ -57,6 +57,8 @@ CASES = [
     Case("TGV, default", layer("TGV"), LARGE),
     Case("InfConv, default", layer("InfConv"), LARGE),
     Case("the pretrained net", net, LARGE),
+    Case("ROF, default, captured", layer("ROF"), MAP, backward=True, captured=True),
+    Case("TGV, default, captured", layer("TGV"), MAP, backward=True, captured=True),
     Case("ROF, default, captured", layer("ROF"), LARGE, backward=True, captured=True),
 ]
 
@@ -69,7 +71,7 @@ def counted(case: Case, backend: str) -> list[Counter[str]]:
     f.requires_grad_(case.backward)
     seed = torch.ones_like(f)
     for _ in range(1 if backend == "torch" else 2):
-        with as_if_captured() if case.captured else nullcontext():
+        with capturing() if case.captured else nullcontext():
             with counting(values=not case.captured) as forward:
                 u = function(f)
             with counting(values=not case.captured) as backward:

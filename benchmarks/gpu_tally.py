@@ -24,7 +24,7 @@ from tvlayers._backends.gpu.plan import Plan
 from tvlayers._backends.gpu.residency import windows
 from tvlayers._backends.routine import Routine
 from tvlayers._backends.slots import RUNNING, Pass
-from tvlayers._support import torch_private
+from tvlayers._support import constants, torch_private
 from tvlayers._torch import ops
 
 _FREE = "empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view"  # beside the views
@@ -67,7 +67,12 @@ def _bytes_held(x: Tensor) -> int:
 @contextmanager
 def counting(values: bool = True) -> Iterator[Tally]:
     """Count the calls of the Triton backend. Without `values`, their results are garbage."""
-    tally = Tally()
+    tally, buffer = Tally(), constants._buffer
+
+    def copied(*args: Any) -> Tensor:  # torch makes no copy from the CPU to the CPU
+        tally.note("copy from the host")
+        return buffer(*args)
+
     with ExitStack() as stack:
         for owner, name, stand_in in [
             (jit, "interpreting", lambda: True),
@@ -75,12 +80,23 @@ def counting(values: bool = True) -> Iterator[Tally]:
             # As on a GPU, and as if this mode were not there.
             (torch_private, "is_readable", lambda tensor: False),
             (torch_private, "_dispatch_modes", lambda: 0),
+            (constants, "_buffer", copied),
             *_noting_bytes(tally),
             *(_supplying_values(tally) if values else ()),
         ]:
             stack.enter_context(patch.object(owner, name, stand_in))
         with tally:
             yield tally
+
+
+@contextmanager
+def capturing() -> Iterator[None]:
+    """Make the calls within go as in a capture after a warm-up on a side stream."""
+    with (
+        torch_private.as_if_captured(),
+        patch.object(constants, "is_on_side_stream", lambda x: True),
+    ):
+        yield
 
 
 def _noting_bytes(tally: Tally) -> list[tuple[Any, str, Any]]:

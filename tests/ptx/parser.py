@@ -103,14 +103,13 @@ def _code(ptx):
 def _split(body):
     """Return the statements, the place of each label, and the labels in each branch table."""
     statements, labels, tables = [], {}, {}
-    outermost, line, label = {}, 0, None
+    line, label = 0, None
     # Braces that are not within a statement only open and close scopes.
     for text in re.findall(r"\.loc\s.*|[$\w]+:(?!:)|[^\s{};][^;]*", body):
         text = " ".join(text.split())
         if text.startswith(".loc "):
-            place, *caller = re.findall(r"(\d+) (\d+) (\d+)", text)
-            outermost[place] = outermost.get(caller[0], caller[0]) if caller else place
-            line = int(outermost[place][1]) or line
+            file, number = re.findall(r"\d+", text)[:2]
+            line = int(number) if file == "1" and number != "0" else line  # the kernel's own file
         elif text.endswith(":"):
             label = text[:-1]
             labels[label] = len(statements)

@@ -27,6 +27,10 @@ LARGE = {dims: (*shape[:-1], shape[-1] + 1) for dims, shape in WHOLE.items()}
 LOOPS, DEFAULT = {"iterations": 6}, {"iterations": None}
 SOME = [
     ("sm_80", Case("ROF", 2, DEFAULT, shape=WHOLE[2], dtype=SINGLE)),
+    # These spill if a limit on the registers in `residency.py` is much higher.
+    thorough("sm_90", Case("TGV", 2, LOOPS, shape=WHOLE[2], dtype=SINGLE)),
+    thorough("sm_90", Case("TGV", 2, LOOPS, shape=(1, 1, 68, 68), dtype=SINGLE)),
+    thorough("sm_90", Case("TVTV2", 2, LOOPS, shape=(1, 1, 67, 67), dtype=SINGLE)),
     thorough("gfx942", Case("ROF", 2, LOOPS, shape=LARGE[2], dtype=SINGLE)),
     thorough("sm_90", Case("TGV", 1, LOOPS, shape=LARGE[1], dtype=SINGLE)),
     thorough("sm_80", Case("TVHs", 2, IMPLICIT)),
@@ -37,6 +41,11 @@ DEFAULTS = [
     for model in MODELS
     for dims in (1, 2, 3)
     for shapes in ((WHOLE, LARGE) if model in ("ROF", "TV2", "TVTV2", "TGV") else (LARGE,))
+]
+PATCHES = [
+    Case(model, 2, LOOPS, shape=(1, 1, side, side), dtype=SINGLE)
+    for model in ("ROF", "TV2", "TVTV2", "TGV")
+    for side in (55, 67, 68)
 ]
 COLOUR = [
     Case(model, 2, LOOPS | {"couple_channels": True}, shape=(1, 3, 65, 65), dtype=SINGLE)
@@ -49,6 +58,7 @@ ALL = [
         ("sm_80", replace(x, options=x.options | LOOPS, shape=LARGE[x.dims], dtype=SINGLE))
         for x in OPTIONS
     ),
+    *((target, case) for target in ("sm_80", "sm_90") for case in PATCHES),
     *(("sm_80", case) for case in COLOUR),
 ]
 
@@ -73,7 +83,7 @@ def test_no_kernel_spills_or_wants_too_much_shared_memory(compile_for, target, c
     case.results("triton", full=EVERYTHING or target == "sm_80")
     binaries = driver.binaries()
     print(f"{target} {case}: {[each.registers for each in binaries]}, {max(driver.shared)} bytes")
-    assert len(binaries) >= 2
+    assert len(binaries) >= 2  # of either pass
     assert driver.threads == {THREADS}  # whether a warp has 32 of them or 64
     assert all(each.registers > 0 for each in binaries)
     assert [each for each in binaries if each.spilled] == []

@@ -4,9 +4,10 @@ import pytest
 import torch
 
 import tvlayers
-from benchmarks import gpu_calls, gpu_traffic
+from benchmarks import gpu_calls, gpu_traffic, gpu_work
 from benchmarks.gpu_tally import counting
 from benchmarks.gpu_traffic import per_iteration
+from tests import ptx
 
 FUSED = {"backend": "triton", "backward": "implicit"}
 STENCIL_SOLVERS = [
@@ -38,7 +39,16 @@ def test_a_short_solve_of_small_maps_is_one_launch_each_way():
 
 @pytest.mark.usual(1)
 @pytest.mark.parametrize(
-    ("number", "most"), [(1, [30, 30]), (2, [100, 300]), (4, [400]), (5, [600]), (6, [120])]
+    ("number", "most"),
+    [
+        (1, [30, 30]),
+        (2, [100, 300]),
+        (4, [400]),
+        (5, [600]),
+        (6, [120]),
+        (7, [25, 25]),
+        (8, [40, 25]),
+    ],
 )
 def test_whole_calls(number, most):
     found = gpu_calls.counted(gpu_calls.CASES[number], "triton")
@@ -99,3 +109,16 @@ def test_samples_that_stopped_at_different_counts_go_back_together():
     assert len(counts.unique()) > 2
     # Where planes may stop, a sweep and a scalar pass choose between their values and the others'.
     assert found - backward_launches(fixed)[0] in range(1, 60)
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(not ptx.is_available(), reason="needs Triton and gcc")
+@pytest.mark.parametrize(
+    ("case", "most"),
+    [*zip(gpu_work.CASES, [(50, 220), (150, 600), (90, 320), (180, 700), (220, 800)], strict=True)],
+    ids=str,
+)
+def test_instructions_per_pixel_and_iteration(case, most):
+    forward, backward = map(int, gpu_work.row(case)[2:4])
+    assert 0 < forward <= most[0]
+    assert forward < backward <= most[1]

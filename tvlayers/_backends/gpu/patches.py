@@ -120,7 +120,7 @@ def unrolled(graph: Graph, patch: Patch) -> Unrolled:
             found[item] = dict.fromkeys(patch.pixels, ZERO) | own
         else:
             found[item] = {at: node(item.op, *(x[at] for x in args)) for at in patch.pixels}
-    outputs = {}
+    outputs: dict[Name, Expr] = {}
     for pixel, (name, item) in product(patch.pixels, graph.outputs.items()):
         key = name, pixel if pixel in patch.held(name) else patch.pixels[0]
         outputs[key] = outputs.get(key, ZERO) + found[item][pixel]

@@ -114,7 +114,7 @@ class Scope:
     def loop(self, head: str, inner: Scope) -> None:
         """Append a loop, whose body becomes a function.
 
-        Triton reads a loop's body twice, and so eight times within three loops, but a function once.
+        Triton reads a loop's body twice, so eight times within three loops, but a function once.
         """
         functions = self.source.functions
         used = [x for x in ast.walk(ast.parse("\n".join(inner.lines))) if isinstance(x, ast.Name)]

@@ -148,8 +148,8 @@ def _write(outer: Scope, tiling: Tiling, operands: Operands, tile: _Tile) -> Non
     of_step = operands.of_step(body, time_step)
 
     given: dict[Name, str] = dict(zip(loop.uniforms, operands.uniforms, strict=True))
-    for name, field in zip(loop.loaded, operands.fields, strict=False):
-        found = tile.load(outer, field(outer))
+    for name, find in zip(loop.loaded, operands.fields, strict=False):
+        found = tile.load(outer, find(outer))
         if len(tiling.patch.held(name)) == 1:
             found = {pixels[0]: " + ".join(found.values())}
         given |= {(name, at): outer.variable(x) for at, x in found.items()}
@@ -195,7 +195,7 @@ def _write(outer: Scope, tiling: Tiling, operands: Operands, tile: _Tile) -> Non
             tile.store(body, field, [results.get((name, at), zero) for at in pixels])
     outer.loop(f"for {time_step} in range({length})", body)
     if not tiling.taped:
-        for name, field in zip(
+        for name, find in zip(
             loop.graph.outputs, operands.fields[len(loop.loaded) :], strict=True
         ):
-            tile.store(outer, field(outer), [last.get((name, at), zero) for at in pixels])
+            tile.store(outer, find(outer), [last.get((name, at), zero) for at in pixels])
