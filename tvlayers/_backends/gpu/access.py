@@ -123,13 +123,12 @@ class _InAssembly(Access):
 
     def _exchange(self, wanted: Sequence[Wanted]) -> list[str]:
         block, found, loads = self.block, dict[Wanted, str](), []
-        offset, own = (
-            self.buffer * EXCHANGED_BYTES,
-            block.source.body.let(f"tl.arange(0, {THREADS})"),
-        )
+        offset = self.buffer * EXCHANGED_BYTES
         for vector in self._in_vectors(wanted):
             size = len(vector) * self.size
-            mine, theirs = (block.let(f"{SHARED} + {x} * {size}") for x in (own, vector[0].thread))
+            mine, theirs = (
+                block.let(f"{SHARED} + {x} * {size}") for x in ("thread", vector[0].thread)
+            )
             self._store("shared", mine, offset, [each.variable for each in vector])
             loads.append((vector, self._load("shared", theirs, offset, len(vector))))
             offset += THREADS * size

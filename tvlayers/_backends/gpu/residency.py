@@ -17,9 +17,9 @@ from .patches import Patch, unrolled
 from .source import THREADS, most_alive
 
 LARGEST_PATCH = 16
-# Of a thread's 255 registers, so many are left for values. The sequencer's loops and the conditions
-# of a ragged patch take some more.
-REGISTERS, SEQUENCER_REGISTERS, RAGGED_REGISTERS = 228, 24, 56
+# Of a thread's 255 registers, so many are for a time step's values. The sequencer's loops need some
+# of those, and so do the conditions of a ragged patch. With these limits the assembler spills none.
+REGISTERS, SET_ASIDE = 228, 44
 MOST_STEPS = 64
 MOST_TAPED_STEPS = 8  # each has arguments of its own
 
@@ -42,10 +42,10 @@ def tiling_for(
     patches = list(_patches(spatial, periodic))
     # An address takes two registers, and a time step has one for each field of its tape.
     addresses = len(loop.streamed) or len(loop.carried) * tapes
-    room = REGISTERS - 2 * addresses - SEQUENCER_REGISTERS * is_small(spatial)
+    room = REGISTERS - 2 * addresses - SET_ASIDE * is_small(spatial)
 
     def fits(patch: Patch) -> bool:
-        words = (room - RAGGED_REGISTERS * any(patch.ragged)) * 32 // real_bits
+        words = (room - SET_ASIDE * any(patch.ragged)) * 32 // real_bits
         held = sum(len(patch.held(name)) for name in loop.loaded)  # which is quick to count
         return held <= words and values_alive(loop, patch) <= words
 

@@ -8,6 +8,7 @@ The table starts with the cell of each scalar input, or -1. Then each pass has a
 its operands.
 """
 
+from collections import ChainMap
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
@@ -32,9 +33,10 @@ from .operands import (
     statuses_of,
     uniform_parameters,
 )
-from .source import BARRIER, NEUTRAL, THREADS, Chunks, Scope, Source, Variant
+from .source import BARRIER, NEUTRAL, Chunks, Scope, Source, Variant
 
 MOST_PARTIALS = 1024  # of one reduction in one plane
+_CELLS = "cells + plane * cell_count"
 
 
 class _Head(NamedTuple):
@@ -138,17 +140,17 @@ def kernel_for(repertoire: Repertoire, variant: Variant) -> Kernel:
     windows = {tiling: tiles.window_parameters(source) for tiling in repertoire.tilings}
 
     body = source.body
-    body.lines += ["own_cells = cells + plane * cell_count", "planes = tl.num_programs(0)"]
     opening = body.nested()
     for number, parameters in enumerate(scalars):
         cell = opening.let(f"tl.load(table + {number})")
         value = opening.let(f"tl.load({in_plane(opening, *parameters)}, {cell} >= 0)")
-        opening.lines.append(f"tl.store(own_cells + {cell}, {value}, {cell} >= 0)")
+        opening.lines.append(f"tl.store({_CELLS} + {cell}, {value}, {cell} >= 0)")
     opening.lines.append(BARRIER)
     body.branch(f"start == {len(scalars)}", opening)
 
     body.lines.append("at = start")
-    loop = body.nested()
+    loop = Scope(source, ChainMap())
+    source.begin(loop, zero=loop.let("at >> 31"))
     loop.variable("table + at", "row")
     needed = is_needed(loop, loop.let(_word("least")), loop.let(_word("most")))
     wanted = loop.let(f"tl.where({needed}, {_word('operation')}, -1)")
@@ -186,14 +188,7 @@ class _Row:
             self.store([(self.cell(), value) for value in found])
         elif isinstance(operation, Tiling):
             operands = self.operands(tiles.signature(operation))
-            # With a zero that depends on the row, the tile's geometry is not worked out ahead of
-            # the loop over the rows, and then held in registers.
-            zero = block.let("at >> 31")
-            thread = block.let(f"tl.arange(0, {THREADS}) + {zero}")
-            windows = [
-                [block.let(f"{x} + {zero}") for x in each] for each in self.windows[operation]
-            ]
-            tiles.write_in_turn(block, operation, operands, windows, thread)
+            tiles.write_in_turn(block, operation, operands, self.windows[operation])
         elif operation in REDUCTIONS:
             self.collect(str(operation))
         elif operation == "import":
@@ -214,7 +209,7 @@ class _Row:
         return self.block.let(f"tl.load(row + {next(self.places)})")
 
     def cell(self) -> str:
-        return f"own_cells + {self.word()}"
+        return f"{_CELLS} + {self.word()}"
 
     @staticmethod
     def slot(block: Scope, number: str) -> Field:
@@ -253,7 +248,9 @@ class _Row:
         """Finish a reduction of which each program of a sweep has done a part."""
         let, neutral = self.block.let, self.block.constant(NEUTRAL[op], MOST_PARTIALS)
         lane = let(f"tl.arange(0, {MOST_PARTIALS})")
-        start = let(f"partials + ({self.word()}.to(tl.int64) * planes + plane) * partial_count")
+        start = let(
+            f"partials + ({self.word()}.to(tl.int64) * tl.num_programs(0) + plane) * partial_count"
+        )
         parts = let(f"tl.load({start} + {lane}, {lane} < partial_count, {neutral})")
         self.store([(self.cell(), self.block.reduced(op, parts))])
 
@@ -262,6 +259,6 @@ class _Row:
         length, body, number = self.word(), self.block.nested(), self.block.name()
         word = body.let(f"row + {next(self.places)} + {number}")
         place = body.let(f"tl.load({word}).to(tl.int64)")
-        value = body.let(f"tl.load(own_cells + tl.load({word} + {length}))")
-        body.lines.append(f"tl.store(results + ({place} * planes + plane), {value})")
+        value = body.let(f"tl.load({_CELLS} + tl.load({word} + {length}))")
+        body.lines.append(f"tl.store(results + ({place} * tl.num_programs(0) + plane), {value})")
         self.block.loop(f"for {number} in range({length})", body)

@@ -55,17 +55,30 @@ class Source:
         self.parameters: list[str] = []
         self.functions: dict[str, str] = {}  # that the kernel calls, by their names
         self.shared_bytes = 0
-        self.body = body = Scope(self, ChainMap())
-        self.sizes = [body.let(f"size{axis}.to({self.index})") for axis in range(dims)]
-        body.lines += [
-            f"pixels = {' * '.join(self.sizes)}",
-            "program = tl.program_id(0)",
-            "number = program // parts",
-            f"part = (program - number * parts).to({self.index})",
-            "plane = number.to(tl.int64)",
-            "sample = (number // channels).to(tl.int64)",
-            "channel = plane - sample * channels",
+        self.dims, self.top = dims, Scope(self, ChainMap())
+        self.begin(self.top)
+
+    def begin(self, body: Scope, zero: str = "0") -> None:
+        """Make a block the `body`, and find the program's plane at its start.
+
+        All that is found depends on `zero`. If that may change in a loop, no compiler works
+        anything out ahead of the loop, to hold it in registers.
+        """
+        self.body, self.zero = body, zero
+        self.sizes = [
+            body.let(f"size{axis}.to({self.index}) + {zero}") for axis in range(self.dims)
         ]
+        for name, code in {
+            "pixels": " * ".join(self.sizes),
+            "thread": f"tl.arange(0, {THREADS}) + {zero}",
+            "program": f"tl.program_id(0) + {zero}",
+            "number": "program // parts",
+            "part": f"(program - number * parts).to({self.index})",
+            "plane": "number.to(tl.int64)",
+            "sample": "(number // channels).to(tl.int64)",
+            "channel": "plane - sample * channels",
+        }.items():
+            body.variable(code, name)
 
     def pointer(self, name: str = "", kind: str = "") -> str:
         """Add a parameter that takes a tensor: of real numbers, unless its `kind` is given."""
@@ -80,7 +93,7 @@ class Source:
     def text(self) -> str:
         sizes = (f'size{axis}: "i{self.variant.index_bits}"' for axis in range(len(self.sizes)))
         parameters = [*self.parameters, 'channels: "i32"', 'parts: "i32"', *sizes]
-        kernel = _function("kernel", parameters, [*self._shared(), *self.body.lines])
+        kernel = _function("kernel", parameters, [*self._shared(), *self.top.lines])
         return "\n".join([*self.functions.values(), kernel])
 
     def _shared(self) -> list[str]:
@@ -239,7 +252,7 @@ class Chunks:
     def __init__(self, outer: Scope, count: str = "pixels") -> None:
         self.outer, self.body, self.count = outer, outer.nested(), count
         self._start = outer.name()
-        threads = outer.let(f"tl.arange(0, {THREADS}).to({outer.source.index})")
+        threads = outer.let(f"thread.to({outer.source.index})")
         self.lane = self.body.let(f"{threads} + {self._start}")
         self.inside = self.body.let(f"{self.lane} < {count}")
 

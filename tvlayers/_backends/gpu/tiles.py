@@ -37,34 +37,32 @@ def kernel_for(tiling: Tiling, variant: Variant) -> Kernel:
     """Return the kernel in which each program takes one tile. It ends with the windows."""
     source = Source(len(tiling.patch.sides), variant)
     operands = from_arguments(source, signature(tiling), tiling.most_steps or 0)
-    thread = source.body.let(f"tl.arange(0, {THREADS})")
-    tile = _Tile(source.body, tiling.patch, window_parameters(source), "part", thread)
+    tile = _Tile(source.body, tiling.patch, window_parameters(source), "part")
     _write(source.body, tiling, operands, tile)
     return kernel_of(source.text(), resident=True)
 
 
 def write_in_turn(
-    outer: Scope, tiling: Tiling, operands: Operands, windows: list[list[str]], thread: str
+    outer: Scope, tiling: Tiling, operands: Operands, windows: list[list[str]]
 ) -> None:
     """Write a loop for a program that takes all the tiles of its plane, one after the other."""
     block, number = outer.nested(), outer.name()
-    _write(block, tiling, operands, _Tile(block, tiling.patch, windows, number, thread))
+    _write(block, tiling, operands, _Tile(block, tiling.patch, windows, number))
     outer.loop(f"for {number} in range({' * '.join(tiles for *_, tiles in windows)})", block)
 
 
 class _Tile:
     """Finds where each thread's patch lies. Spare threads repeat the last, and store nothing."""
 
-    def __init__(
-        self, block: Scope, patch: Patch, windows: list[list[str]], number: str, thread: str
-    ) -> None:
+    def __init__(self, block: Scope, patch: Patch, windows: list[list[str]], number: str) -> None:
         self.block, self.patch, self.sizes, let = block, patch, block.source.sizes, block.let
         self.time_step = block.name()
+        windows = [[let(f"{x} + {block.source.zero}") for x in each] for each in windows]
         extents, befores, strides, counts = zip(*windows, strict=True)
         area = let(" * ".join(extents))
-        self.local = Point(block, extents, let(f"tl.minimum({thread}, {area} - 1)"))
+        self.local = Point(block, extents, let(f"tl.minimum(thread, {area} - 1)"))
         tile = Point(block, counts, number).centre
-        self.corner, self.kept = list[str](), let(f"{thread} < {area}")
+        self.corner, self.kept = list[str](), let(f"thread < {area}")
         for axis, (at, side) in enumerate(zip(self.local.centre, patch.sides, strict=True)):
             inner = let(f"{at} - {befores[axis]}")
             above, below = f"({inner} >= 0)", f"({inner} < {strides[axis]})"
@@ -195,7 +193,5 @@ def _write(outer: Scope, tiling: Tiling, operands: Operands, tile: _Tile) -> Non
             tile.store(body, field, [results.get((name, at), zero) for at in pixels])
     outer.loop(f"for {time_step} in range({length})", body)
     if not tiling.taped:
-        for name, find in zip(
-            loop.graph.outputs, operands.fields[len(loop.loaded) :], strict=True
-        ):
+        for name, find in zip(loop.graph.outputs, operands.fields[len(loop.loaded) :], strict=True):
             tile.store(outer, find(outer), [last.get((name, at), zero) for at in pixels])
