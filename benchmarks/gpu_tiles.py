@@ -1,9 +1,8 @@
-"""Lists the tile that each model's iterations get on a GPU.
+"""Lists the patch and the time steps of a launch that each model's iterations get on a GPU.
 
 Run it as `python -m benchmarks.gpu_tiles`.
 """
 
-import math
 from unittest.mock import patch
 
 import torch
@@ -16,19 +15,20 @@ from .gpu_tally import counting
 from .report.text import shape, table
 
 MODELS = "ROF", "TV2", "TVTV2", "TGV"  # the others have transforms in their steps
+SIDES = {1: 5120, 2: 80, 3: 20}  # of planes that are large, and whole patches
 
 
 def tiles_of(model: str, dims: int) -> list[str]:
     """Describe the tiles of the adaptive step and its backward step on large planes, in float32."""
     layer = getattr(tvlayers, model)(dims=dims, solver="adaptive", iterations=6, backend="triton")
-    f = torch.rand(1, 1, *[math.ceil(5000 ** (1 / dims))] * dims, requires_grad=True)
+    f = torch.rand(1, 1, *[SIDES[dims]] * dims, requires_grad=True)
     with counting(values=False), patch.object(engine, "run_plan", wraps=engine.run_plan) as run:
         layer(f).sum().backward()
     cells = []
     for call, backward in zip(run.call_args_list, (False, True), strict=True):
         tiles = (x for x in call.args[0].recipe.pieces if isinstance(x, Tiling))
         tile = next((x for x in tiles if bool(x.loop.streamed) == backward), None)
-        cells.append(f"{shape(tile.patch.sides)}, {tile.most_steps}" if tile else "sweeps")
+        cells.append(f"{shape(tile.patch.sides)}, {tile.most_steps} steps" if tile else "sweeps")
     return cells
 
 

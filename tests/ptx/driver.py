@@ -64,7 +64,6 @@ class Runner(Driver):
         self.options, self.edit = options, edit
 
     def load_binary(self, name, image, shared, device):
-        # There is no module, since Triton would ask whichever driver comes next to unload it.
         return None, parse(self.edit(image.decode())), 0, 0, 1024
 
     def launcher_cls(self, source, metadata):

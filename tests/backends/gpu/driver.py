@@ -39,10 +39,8 @@ class Driver:
     def load_binary(self, name, image, shared, device):
         self.images.append(image)
         self.shared.append(shared)
-        return object(), object(), 0, 0, 1024
-
-    def unload_module(self, module):
-        """There is nothing to free."""
+        # There is no module, since Triton would ask whichever driver comes next to unload it.
+        return None, object(), 0, 0, 1024
 
     def launcher_cls(self, source, metadata):
         self.threads.add(metadata.num_warps * self.get_current_target().warp_size)
