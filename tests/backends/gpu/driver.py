@@ -14,6 +14,7 @@ _devices = count(100)  # Triton keeps its binaries by device, so each driver is 
 class Binary(NamedTuple):
     registers: int
     spilled: int  # bytes of stack and local memory per thread
+    shared: int = 0  # bytes that it declares itself, beside those that Triton asks for
 
 
 class Driver:
@@ -59,7 +60,7 @@ def _read_cubin(image):
         command = [knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
         text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     usage = {name: int(value) for name, value in re.findall(r"\b([A-Z]+):(\d+)", text)}
-    return Binary(usage["REG"], usage["STACK"] + usage["LOCAL"])
+    return Binary(usage["REG"], usage["STACK"] + usage["LOCAL"], usage["SHARED"])
 
 
 def _read_hsaco(image):

@@ -11,7 +11,7 @@ import torch
 
 import tvlayers
 from tests.backends.gpu.cases import IMPLICIT, OPTIONS, Case
-from tests.backends.gpu.driver import TARGETS
+from tests.backends.gpu.driver import SHARED_BYTES, TARGETS
 from tests.cases import MODELS, thorough
 from tvlayers._backends.gpu import engine, gather, jit
 from tvlayers._backends.gpu.source import THREADS
@@ -87,6 +87,7 @@ def test_no_kernel_spills_or_wants_too_much_shared_memory(compile_for, target, c
     assert driver.threads == {THREADS}  # whether a warp has 32 of them or 64
     assert all(each.registers > 0 for each in binaries)
     assert [each for each in binaries if each.spilled] == []
+    assert max(x.shared + y for x, y in zip(binaries, driver.shared, strict=True)) <= SHARED_BYTES
 
 
 @pytest.mark.thorough
