@@ -29,7 +29,7 @@ def both_passes(layer, f, **given):
 
 def assert_near(found, expected, share):
     errors = [float((x - y).norm() / y.norm()) for x, y in zip(found, expected, strict=True)]
-    assert max(errors) <= share, errors
+    assert all(error <= share for error in errors), errors  # which a NaN fails
 
 
 def made(model, shape, **options):

@@ -48,7 +48,10 @@ def side_stream():
 @pytest.fixture(autouse=True)
 def _nothing_on_the_device(monkeypatch):
     """Or else a capture would take the tables that other tests have left there."""
-    monkeypatch.setattr(constants, "_constants", constants.Recent(constants.MOST_BYTES))
+    for cache in ("_constants", "_buffers"):
+        monkeypatch.setattr(constants, cache, constants.Recent(constants.MOST_BYTES))
+    monkeypatch.setattr(constants, "_captured_buffers", {})
+    monkeypatch.setattr("tvlayers._solvers.solver._warmed_up", constants.Recent(9))
 
 
 def test_a_wait_would_be_seen():

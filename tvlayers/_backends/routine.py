@@ -173,6 +173,8 @@ class Recorder:
 
     def finish(self, outputs: Mapping[Name, Value]) -> Routine:
         """Return the routine, in which the planes that take no exit have these results."""
+        if self._exits and self._counts is not None:
+            raise NotImplementedError("a routine cannot have both exits and thresholds")
         outputs = dict(outputs)
         named = [*outputs.items(), *(pair for each in self._exits for pair in each.outputs.items())]
         scalars = dict.fromkeys(name for name, value in named if self._is_scalar[value])

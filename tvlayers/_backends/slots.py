@@ -18,6 +18,7 @@ from .routine import ANY_COUNT, Operation, Routine, Value
 from .stages import Stage, in_cell, split
 
 # A plane's status is RUNNING, until it becomes the number of the plane's exit, counted from one.
+# A routine with counts has no exits, and there a GPU keeps each plane's count as its status.
 RUNNING, ANY_STATUS = 0, -1
 
 
@@ -47,6 +48,10 @@ class Pass(NamedTuple):
     cell_writes: Sequence[int] = ()
     status: int = ANY_STATUS
     beyond: int = ANY_COUNT
+
+    @property
+    def is_for_all_planes(self) -> bool:
+        return self.status == ANY_STATUS and self.beyond == ANY_COUNT
 
 
 class Joined(NamedTuple):
@@ -138,11 +143,8 @@ def _passes(routine: Routine, depth_of: Callable[[Graph], int], join: Join) -> l
                 continue
             reads, uniforms = [*map(buffer, each.reads)], [*map(cell, each.uniforms)]
             writes = [buffers.setdefault(value, next(new)) for value in each.writes]
-            add(
-                Pass(
-                    "repeat", each.what, reads, writes, each.iteration, uniforms, beyond=each.beyond
-                )
-            )
+            repeat = Pass("repeat", each.what, reads, writes, each.iteration, uniforms)
+            add(repeat._replace(beyond=each.beyond))
 
     def call(operation: Operation) -> None:
         graph, arguments, results, iteration, _, beyond = operation
@@ -162,15 +164,8 @@ def _passes(routine: Routine, depth_of: Callable[[Graph], int], join: Join) -> l
                 passes.append(each)
             else:
                 fields[part] = next(new)
-                add(
-                    Pass(
-                        "transform",
-                        part.attr,
-                        [fields[part.args[0]]],
-                        [fields[part]],
-                        beyond=beyond,
-                    )
-                )
+                reads = [fields[part.args[0]]]
+                add(Pass("transform", part.attr, reads, [fields[part]], beyond=beyond))
         for name, item in graph.outputs.items():
             if item.op == "scalar":
                 cells[results[name]] = scalars[item.args[0] if in_cell(item.args[0]) else item]

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-from .._ir.expr import REDUCTIONS, Expr, Graph, postorder
+from .._ir.expr import MARKS, REDUCTIONS, Expr, Graph, postorder
 
 Offset = tuple[int, ...]
 
@@ -163,7 +163,7 @@ def flatten(
         op, attr, args = item.op, item.attr, tuple(position[each] for each in children(place))
         if item in read_index:
             op, attr = "load", (read_index[item], offset)
-        elif op in ("shift", "materialise", "materialise_cotangent", "project", "scalar"):
+        elif op in ("shift", "scalar", *MARKS):
             position[place] = args[0]
             continue
         elif in_cell(item):

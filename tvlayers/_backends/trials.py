@@ -53,8 +53,9 @@ def trial_of_a_copy(dims: int, periodic: bool) -> Routine:
 def disagreement(trial: Routine, run: Run, like: Tensor, spatial: Sequence[int] = ()) -> float:
     """Return the error of a trial over its tolerance, against float64 on the CPU."""
     shape = SHAPES[trial.dims]
-    if spatial:  # large planes take long, so there are only two
-        shape = *(shape[:2] if math.prod(spatial) < 256 else (2, 1)), *spatial
+    if spatial:  # a tile's trial has a large plane, which takes long, and so one channel
+        is_large = math.prod(spatial) > 2 * math.prod(shape[2:])
+        shape = *((2, 1) if is_large else shape[:2]), *spatial
     inputs = _inputs(trial, shape)
     rounded = {name: tensor.to(like.dtype) for name, tensor in inputs.items()}
     given = {name: tensor.to(like.device) for name, tensor in rounded.items()}

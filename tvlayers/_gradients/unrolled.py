@@ -71,7 +71,8 @@ def backward(
 
     If it `skips`, a plane whose updates are masked leaves out the segments beyond its count.
     """
-    # A plane stops at the end of a round. A monitor finds STOP again, from its input LIMIT.
+    # A plane stops at the end of a round. A schedule is given each plane's count as STOP. A monitor
+    # writes STOP itself, and is given the count as its LIMIT.
     ends = tuple(accumulate(round_lengths(method.problem, count)))
     stops = Stops(STOP if method.schedule else LIMIT, ends) if skips else None
     forward = replaying(method, count)

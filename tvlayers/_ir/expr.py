@@ -30,6 +30,7 @@ Settings = ParamSpec("Settings")
 
 TINY = 1e-30  # squares below this count as zero; its reciprocal still fits float32
 REDUCTIONS = "total", "peak"  # the operations that take a field to one number per plane
+MARKS = "materialise", "materialise_cotangent", "project"  # those that hand on their argument
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,

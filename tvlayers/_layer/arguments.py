@@ -63,6 +63,7 @@ def _fused(kernel: Tensor, options: Options, state: Sequence[Tensor]) -> Tensor 
 
     In that basis a kernel gets only the symmetric part of its gradient. A fixed count keeps the
     iterates that it has with an operator, and a warm start the path of the solve that it resumes.
+    Where the kernel may not be read, a warm start with one that is not symmetric gives NaN.
     """
     if options.boundary == "periodic" or options.solver == "multigrid":
         return None

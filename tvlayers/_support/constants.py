@@ -98,7 +98,8 @@ def _pinned(x: Tensor, like: Tensor) -> Tensor:
     if torch_private.is_capturing(like.device) and not PINS_IN_A_CAPTURE:
         raise RuntimeError(
             "this call needs a table from the host, which torch before 2.11 cannot pin while a "
-            "CUDA graph is captured: run it once on a side stream before the capture, backward too"
+            "CUDA graph is captured: run it once on a side stream before the capture, backward "
+            f"too. A table of more than {MOST_BYTES >> 21} MiB needs the newer torch"
         )
     with torch.cuda.device(like.device):  # or else pinning would start a context on the current one
         return x.pin_memory()

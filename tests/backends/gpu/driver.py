@@ -38,8 +38,9 @@ class Driver:
         return {"max_shared_mem": SHARED_BYTES}
 
     def load_binary(self, name, image, shared, device):
-        self.images.append(image)
-        self.shared.append(shared)
+        if not any(image is each for each in self.images):  # each launch loads it again
+            self.images.append(image)
+            self.shared.append(shared)
         # There is no module, since Triton would ask whichever driver comes next to unload it.
         return None, object(), 0, 0, 1024
 

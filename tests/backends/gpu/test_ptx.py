@@ -101,7 +101,7 @@ def test_an_input_that_is_not_aligned_for_vectors(view):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("spatial", [(20, 24), (64, 68)], ids=str)
-def test_planes_that_have_stopped_cost_nothing_on_the_way_back(spatial, monkeypatch):
+def test_planes_that_have_stopped_cost_little_on_the_way_back(spatial, monkeypatch):
     def backward(backend, weights):
         lam = torch.tensor(weights).view(-1, 1, 1, 1).requires_grad_()
         with ptx.running():

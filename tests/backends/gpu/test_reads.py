@@ -71,7 +71,8 @@ def waits_of(call, captured, monkeypatch):
     """Return the waits of a second call, or of a capture that follows a warm-up."""
     monkeypatch.setattr("tvlayers._backends.executor.BLIND_LIMIT", 12)
     monkeypatch.setattr(constants, "is_on_side_stream", lambda like: captured)
-    monkeypatch.setattr(constants, "_constants", constants.Recent(constants.MOST_BYTES))
+    for kept in ("_constants", "_buffers"):
+        monkeypatch.setattr(constants, kept, constants.Recent(constants.MOST_BYTES))
     monkeypatch.setattr(solver, "_warmed_up", constants.Recent(9))
     monkeypatch.setattr(levels, "COUNTS", dict.fromkeys(levels.COUNTS, 2))
     monkeypatch.setattr(levels, "_kept_levels", cache(levels._levels))

@@ -136,7 +136,7 @@ def test_nor_does_that_of_a_mirrored_blur_which_is_an_operator_there(triton, mon
     warm_up = both_passes(values=True)
     monkeypatch.setattr(torch_private, "is_capturing", lambda device: True)
     monkeypatch.setattr(constants, "_pinned", None)
-    assert both_passes(values=False) <= warm_up
+    assert set() < both_passes(values=False) <= warm_up
 
 
 @pytest.mark.usefixtures("side_stream")

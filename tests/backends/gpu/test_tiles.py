@@ -8,7 +8,7 @@ from tests.backends.gpu.cases import Case, assert_same
 from tvlayers._backends.executor import Executor
 from tvlayers._backends.gpu import engine
 from tvlayers._backends.gpu.loops import Tiling
-from tvlayers._ir.expr import ITERATION, Graph, drop, shift, symbol
+from tvlayers._ir.expr import ITERATION, Graph, drop, shift, symbol, transform
 from tvlayers._ir.program import Call, Copy, Program, Repeat, skip
 
 SMALLER, EQUAL, ONE_MORE, ODD = (9, 11), (32, 32), (33, 32), (35, 37)
@@ -23,9 +23,9 @@ def tilings(monkeypatch):
     """Collects the tiles that the plans have."""
     found, run = set(), engine.run_plan
 
-    def noted(made, *arguments):
+    def noted(made, *arguments, **keywords):
         found.update(x for x in made.recipe.pieces if isinstance(x, Tiling))
-        return run(made, *arguments)
+        return run(made, *arguments, **keywords)
 
     monkeypatch.setattr(engine, "run_plan", noted)
     return found
@@ -114,3 +114,17 @@ def test_the_manual_lists_the_tiles_that_the_rule_chooses():
     from examples.pages import ROOT
 
     assert tiles_table() in (ROOT / "docs" / "gpu-kernels.md").read_text()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("shape", [(1, 1, 6, 7), (1, 1, 20, 24)], ids=str)
+def test_a_small_plane_with_a_loop_and_a_transform(device, tilings, shape):
+    step = Call(Graph({"x": shift(symbol("x"), axis=0, step=1) + symbol("x")}), "x")
+    cosine = Call(Graph({"x": transform(symbol("x"), kind="cosine")}), "x")
+    program = Program((Repeat(3, (step,)), cosine, Repeat(2, (step,))), ("x",), 2, True)
+    given = {"x": torch.rand(shape, dtype=torch.float64, device=device)}
+    found, expected = (
+        Executor(x).run(program, given, (1.0, 1.0)) for x in ("checked triton", "torch")
+    )
+    torch.testing.assert_close(found, expected)
+    assert tilings

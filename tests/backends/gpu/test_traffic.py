@@ -1,5 +1,7 @@
 """What calls ask of a GPU. These are counts, which do not depend on the hardware."""
 
+import math
+
 import pytest
 import torch
 
@@ -107,8 +109,9 @@ def test_samples_that_stopped_at_different_counts_go_back_together():
     found, counts = backward_launches(tvlayers.ROF(tol=1e-5, solver="pdhg", backend="triton"))
     fixed = tvlayers.ROF(iterations=int(counts.max()), backend="triton")
     assert len(counts.unique()) > 2
-    # Where planes may stop, a sweep and a scalar pass choose between their values and the others'.
-    assert found - backward_launches(fixed)[0] in range(1, 60)
+    # Each `If` adds a choice between new and old values, either way, and a state to keep.
+    rounds = math.log(counts.max(), 4 / 3)
+    assert 0 < found - backward_launches(fixed)[0] < 3 * rounds
 
 
 @pytest.mark.thorough

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from .source import BARRIER, SHARED, THREADS, VECTOR_BYTES, Scope
 
-# Of one exchange. Two of them and Triton's reductions fit the 48 KiB that a program may share.
+# One exchange moves at most this much, so that two and Triton's reductions fit a program's 48 KiB.
 EXCHANGED_BYTES = 20 << 10
 
 
@@ -140,7 +140,8 @@ class _InAssembly(Access):
         return [found[each] for each in wanted]
 
     def finish(self) -> None:
-        self.block.lines += [BARRIER] * self.buffer
+        if self.buffer:  # threads may still be reading the first buffer, which comes next
+            self.block.lines.append(BARRIER)
         self.buffer = 0
 
     def _in_vectors(self, wanted: Sequence[Wanted]) -> Iterator[list[Wanted]]:
@@ -179,9 +180,8 @@ class _InAssembly(Access):
             *((self.real, x) for x in values),
             *[("b", mask)] * bool(mask),
         ]
-        self.block.lines.append(
-            _assembly(code, [("=r", "tl.int32")], operands)
-        )  # it needs a result
+        unused = "=r", "tl.int32"  # Triton's inline assembly must return a value
+        self.block.lines.append(_assembly(code, [unused], operands))
 
     def _kind(self, width: int) -> str:
         return f"v{width}." * (width > 1) + f"b{8 * self.size}"

@@ -118,8 +118,9 @@ class _Run:
         if isinstance(step, Rows):
             self._sequence(step)
         elif step.kind == "sweep":
-            feeds = isinstance(following, Pass) and following[:2] == ("transform", "cosine")
-            wanted = following.reads if feeds and isinstance(following, Pass) else ()
+            wanted: Sequence[int] = ()
+            if isinstance(following, Pass) and following[:2] == ("transform", "cosine"):
+                wanted = following.reads
             self._sweep(step, wanted if {*wanted} <= {*step.writes} else ())
         elif step.kind == "repeat":
             self._repeat(step)
@@ -136,7 +137,7 @@ class _Run:
     # Buffers.
 
     def _input(self, name: Name) -> Tensor:
-        """Return an input as the kernels read it. They trust addresses, so this checks it last."""
+        """Return an input as the kernels read it. They check no address, so this checks it."""
         x, like = self.tensors[name], self.like
         if x.dtype != like.dtype or x.device != like.device:
             raise RuntimeError(
@@ -266,7 +267,7 @@ class _Run:
             *(
                 n
                 for x in repertoire.tilings
-                for n in chain(*windows(x, x.most_steps, self.spatial))
+                for n in chain(*windows(x, x.most_steps or 1, self.spatial))
             ),
         )
         if self.uniforms is self.inputs and not plan.recipe.whole:

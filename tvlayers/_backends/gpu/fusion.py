@@ -9,8 +9,9 @@ from functools import lru_cache
 from itertools import count
 from typing import NamedTuple
 
-from ..._ir.expr import REDUCTIONS, Expr, Graph, postorder
+from ..._ir.expr import Expr, Graph, postorder
 from ..stages import Offset, Stage, flatten, split
+from .loops import is_local
 
 MOST_LOADS = 150  # per pixel, in a stage that is written out; such stages fit the registers
 MOST_LAUNCHES = 2  # for a graph without transforms or scalars
@@ -30,7 +31,7 @@ def depth_for(graph: Graph, dims: int) -> int:
 
     if is_small(2):  # a forward step has two levels, a backward step four
         return 4 if is_small(4) else 2
-    if any(item.op in ("transform", "scalar", *REDUCTIONS) for item in graph.nodes):
+    if not is_local(graph):
         return 1
     return next(depth for depth in count(1) if len(split(graph, dims, depth)) <= MOST_LAUNCHES)
 

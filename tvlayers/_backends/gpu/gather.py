@@ -41,7 +41,7 @@ class Gather:
 
     def __call__(self, x: Tensor, axis: int, factor: float) -> Tensor:
         shape, (m, taps), x = x.shape, self.indices.shape, x.resolve_neg().contiguous()
-        # The kernel trusts addresses, so this is the last check.
+        # The kernel checks no address, so the shape is checked here.
         if shape[axis] != self.n or x.element_size() != self.weights.itemsize:
             raise RuntimeError(f"a {x.dtype} tensor of shape {shape} does not fit this table")
         result = x.new_empty(*shape[:axis], m, *shape[axis + 1 :])

@@ -73,7 +73,7 @@ class Kernel:
     def compile(self, target: Any) -> Any:
         """Compile for the types of the parameters alone, whatever the values of the arguments.
 
-        So the binary that was checked on a tiny input serves every input.
+        So the binary that was checked on a tiny input is the one that serves the others.
         """
         import triton
 

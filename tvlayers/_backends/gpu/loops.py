@@ -62,14 +62,15 @@ def loops_in(routine: Routine) -> list[LoopBody]:
     """Return the bodies of the loops that have several passes, and nothing but stencils in them."""
     passes = Counter((call.graph, call.loop) for call in routine.calls if call.loop)
     found = (_body(graph, x.carried, x.streamed) for (graph, x), n in passes.items() if n > 1)
-    return [body for body in dict.fromkeys(found) if body.carried and _is_local(body.graph)]
+    return [body for body in dict.fromkeys(found) if body.carried and is_local(body.graph)]
 
 
 _body = lru_cache(maxsize=512)(LoopBody)  # so that its properties are worked out once
 
 
 @lru_cache(maxsize=1024)
-def _is_local(graph: Graph) -> bool:
+def is_local(graph: Graph) -> bool:
+    """Tell whether each result at a pixel depends only on the pixels near it."""
     return not any(item.op in ("transform", "scalar", *REDUCTIONS) for item in graph.nodes)
 
 

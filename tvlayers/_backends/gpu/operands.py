@@ -63,7 +63,10 @@ def statuses_of(status: int = ANY_STATUS, beyond: int = ANY_COUNT) -> tuple[int,
 
 
 def is_needed(block: Scope, least: str, most: str) -> str:
-    """Return whether the plane's status is within `statuses_of` a pass. It may not have one yet."""
+    """Return whether the plane's status is within the `statuses_of` a pass.
+
+    A pass for all planes does not read the status, which may be unwritten.
+    """
     status = block.variable(f"tl.load(statuses + plane, {least} >= 0, {least})")
     return block.let(f"({least} <= {status}) & ({status} <= {most})")
 

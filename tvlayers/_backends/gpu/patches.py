@@ -11,11 +11,8 @@ from itertools import product
 from typing import NamedTuple
 
 from ..._ir.derivative import is_share
-from ..._ir.expr import ZERO, Expr, Graph, Name, node, postorder, symbol
+from ..._ir.expr import MARKS, ZERO, Expr, Graph, Name, node, postorder, symbol
 from ..stages import Offset
-
-# The operations that hand on their argument.
-MARKS = "materialise", "materialise_cotangent", "project"
 
 
 class Patch(NamedTuple):
@@ -28,7 +25,11 @@ class Patch(NamedTuple):
         return list(product(*map(range, self.sides)))
 
     def held(self, name: Name) -> list[Offset]:
-        """Return the pixels at which a field is kept. The first holds the sum of a whole share."""
+        """Return the pixels at which a field is kept.
+
+        Of a scalar's cotangent only the sum matters, so the first pixel keeps that of the patch.
+        A ragged patch cannot do so, as some of its pixels may lie beyond the plane.
+        """
         return self.pixels[:1] if is_share(name) and not any(self.ragged) else self.pixels
 
     def may_lie_at(self, pixel: Offset, axis: int, index: int) -> bool:
@@ -134,7 +135,7 @@ def _shifted(field: Pixels, patch: Patch, axis: int, step: int) -> Pixels:
         beyond, there = divmod(pixel[axis] + step, patch.sides[axis])
         x = field[*pixel[:axis], there, *pixel[axis + 1 :]]
         found[pixel] = node("receive", x, attr=(axis, step)) if beyond and not x.uniform else x
-    return found if patch.periodic else _dropped(found, patch, axis, -(step > 0))
+    return found if patch.periodic else _dropped(found, patch, axis, -1 if step > 0 else 0)
 
 
 def _dropped(field: Pixels, patch: Patch, axis: int, index: int) -> Pixels:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._ir.expr import REDUCTIONS, Graph, Name
-from ..routine import ANY_COUNT, Loop, Routine, Value
+from ..routine import Loop, Routine, Value
 from ..slots import ANY_STATUS, Joined, Pass, lower
 from ..stages import Stage, split
 from ..trials import trial_of, trial_of_a_copy
@@ -23,7 +23,6 @@ from .residency import is_small, tiling_for
 from .sequencer import Repertoire, encoded
 
 COSINES = "cosine", "uncosine"
-_ALL_PLANES = ANY_STATUS, ANY_COUNT
 _OF_SCALARS = "scalars", "leave", "export scalars", *REDUCTIONS  # the kinds that touch no field
 
 
@@ -77,18 +76,19 @@ def plan_for(routine: Routine, spatial: Sequence[int], real_bits: int, tiles: bo
 
 @lru_cache(maxsize=1024)
 def _plan_for(routine: Routine, spatial: tuple[int, ...], real_bits: int, tiles: bool) -> Plan:
-    loops = loops_in(routine) if tiles else []
-    tapes = any(loop.streamed for loop in loops)
-    found = (tiling_for(loop, spatial, routine.periodic, real_bits, tapes) for loop in loops)
-    return _plan_with(routine, is_small(spatial), tuple(filter(None, found)))
-
-
-@lru_cache(maxsize=256)
-def _plan_with(routine: Routine, small: bool, tilings: tuple[Tiling, ...]) -> Plan:
     graphs = dict.fromkeys(call.graph for call in routine.calls)
     transforms = any(x.op == "transform" for graph in graphs for x in graph.nodes)
     # A single call gains nothing from the sequencer, which copies its inputs and results.
-    whole = small and len(routine.calls) > 1 and not transforms
+    whole = is_small(spatial) and len(routine.calls) > 1 and not transforms
+    loops = loops_in(routine) if tiles else []
+    tapes = any(loop.streamed for loop in loops)
+    found = (tiling_for(x, spatial, routine.periodic, real_bits, tapes, whole) for x in loops)
+    return _plan_with(routine, whole, tuple(filter(None, found)))
+
+
+@lru_cache(maxsize=256)
+def _plan_with(routine: Routine, whole: bool, tilings: tuple[Tiling, ...]) -> Plan:
+    """Plan a routine with its tiles, so that the shapes which have the same ones share a plan."""
     join = partial(joined, {each.loop: each for each in tilings})
     calls = [x for each in routine.sections for x in join(each.calls) + join(each.exit_calls)]
     pieces = [x.what.tiling if isinstance(x, Joined) else x.graph for x in calls]
@@ -186,7 +186,7 @@ def _with_constants_shared(passes: list[Pass]) -> list[Pass]:
     kept = []
     for each in passes:
         constant = each.kind == "sweep" and all(x.op == "const" for x in each.what.instructions)
-        if constant and not each.cell_writes and (each.status, each.beyond) == _ALL_PLANES:
+        if constant and not each.cell_writes and each.is_for_all_planes:
             same |= zip(each.writes, made.setdefault(each.what, each.writes), strict=True)
             if made[each.what] is not each.writes:
                 continue

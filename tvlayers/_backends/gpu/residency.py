@@ -19,7 +19,7 @@ from .source import THREADS, most_alive
 LARGEST_PATCH = 16
 # Of a thread's 255 registers, so many are for a time step's values. The sequencer's loops need some
 # of those, and so do the conditions of a ragged patch. With these limits the assembler spills none.
-REGISTERS, SET_ASIDE = 228, 44
+REGISTERS, FOR_SEQUENCER, FOR_RAGGED = 228, 44, 44
 MOST_STEPS = 64
 MOST_TAPED_STEPS = 8  # each has arguments of its own
 
@@ -27,30 +27,37 @@ Halo = tuple[int, int]  # how much is invalid at the start of an axis, and at it
 
 
 def is_small(spatial: tuple[int, ...]) -> bool:
-    """Tell whether one program takes the whole plane."""
+    """Tell whether one program may take the whole plane."""
     return math.prod(spatial) <= THREADS * LARGEST_PATCH
 
 
 def tiling_for(
-    loop: LoopBody, spatial: tuple[int, ...], periodic: bool, real_bits: int, tapes: bool
+    loop: LoopBody,
+    spatial: tuple[int, ...],
+    periodic: bool,
+    real_bits: int,
+    tapes: bool,
+    whole: bool,
 ) -> Tiling | None:
     """Return the tile of a loop, or None if sweeps serve it better.
 
-    It has the smallest patch with which it holds the plane. Failing that it has the largest, and a
-    pass takes as many time steps as leave half of the tile valid, or two if they leave a third.
+    If one program takes the `whole` plane, it has the smallest patch with which it holds that.
+    Otherwise it has the largest, and a pass takes as many time steps as leave half of the tile
+    valid, or two if they leave a third.
     """
     patches = list(_patches(spatial, periodic))
-    # An address takes two registers, and a time step has one for each field of its tape.
+    # A backward loop reads its tape, and a forward loop writes one if the routine `tapes`. The
+    # address of each such field takes two registers.
     addresses = len(loop.streamed) or len(loop.carried) * tapes
-    room = REGISTERS - 2 * addresses - SET_ASIDE * is_small(spatial)
+    room = REGISTERS - 2 * addresses - FOR_SEQUENCER * whole
 
     def fits(patch: Patch) -> bool:
-        words = (room - SET_ASIDE * any(patch.ragged)) * 32 // real_bits
+        words = (room - FOR_RAGGED * any(patch.ragged)) * 32 // real_bits
         held = sum(len(patch.held(name)) for name in loop.loaded)  # which is quick to count
         return held <= words and values_alive(loop, patch) <= words
 
     for patch in patches:
-        if _holds_plane(patch, spatial) and fits(patch):
+        if whole and _holds_plane(patch, spatial) and fits(patch):
             return Tiling(loop, patch, None)
     largest = next((x for x in reversed(patches) if fits(x)), None)
     if largest is None or not (time_steps := _most_steps(loop, largest)):
@@ -156,10 +163,10 @@ class Window(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def windows(tiling: Tiling, time_steps: int | None, spatial: tuple[int, ...]) -> list[Window]:
+def windows(tiling: Tiling, time_steps: int, spatial: tuple[int, ...]) -> list[Window]:
     """Cover a plane with the fewest tiles."""
     patch, counts = tiling.patch, _in_patches(tiling.patch, spatial)
-    if time_steps is None or tiling.most_steps is None:
+    if tiling.most_steps is None:
         return [Window(n, 0, n, 1) for n in counts]
     halos = _halos(tiling.loop, patch, time_steps)
 
@@ -175,8 +182,8 @@ def windows(tiling: Tiling, time_steps: int | None, spatial: tuple[int, ...]) ->
         return Window(stride + lost, halos[axis][0], stride, tiles)
 
     covers = ([window(*x) for x in enumerate(rooms)] for rooms in _extents(len(counts), THREADS))
-    whole = ([x for x in cover if x] for cover in covers if all(cover))
-    return min(whole, key=lambda cover: math.prod(x.tiles for x in cover))
+    possible = ([x for x in cover if x] for cover in covers if all(cover))
+    return min(possible, key=lambda cover: math.prod(x.tiles for x in cover))
 
 
 def trial_shape(tiling: Tiling, width: int) -> tuple[int, ...]:
@@ -184,9 +191,9 @@ def trial_shape(tiling: Tiling, width: int) -> tuple[int, ...]:
 
     Its rows are whole vectors of `width` pixels.
     """
-    patch, count = tiling.patch, int((THREADS + 0.5) ** (1 / len(tiling.patch.sides)))
-    count = (count + (width if tiling.most_steps else 0)) // width * width or 1
-    *others, last = (
-        count * n - ragged for n, ragged in zip(patch.sides, patch.ragged, strict=True)
-    )
+    patch = tiling.patch
+    count = min(max(_extents(len(patch.sides), THREADS), key=min))  # patches along a cube's side
+    count = count // width * width + (width if tiling.most_steps else 0)
+    sizes = zip(patch.sides, patch.ragged, strict=True)
+    *others, last = (count * side - 1 if ragged else count * side for side, ragged in sizes)
     return *others, last // width * width

@@ -19,7 +19,6 @@ from ..._ir.expr import REDUCTIONS
 from ..slots import RUNNING, Pass
 from ..stages import Stage
 from . import sweeps, tiles
-from .access import access
 from .jit import Kernel, kernel_of
 from .loops import Tiling, slots_of
 from .operands import (
@@ -33,21 +32,25 @@ from .operands import (
     statuses_of,
     uniform_parameters,
 )
-from .source import BARRIER, NEUTRAL, Chunks, Scope, Source, Variant
+from .source import BARRIER, NEUTRAL, Scope, Source, Variant, opaque_zero
 
 MOST_PARTIALS = 1024  # of one reduction in one plane
 _CELLS = "cells + plane * cell_count"
 
 
 class _Head(NamedTuple):
-    """These are the words of a row before its operands."""
+    """These are the words of a row before its operands.
+
+    A plane whose status is from `least` to `most` does the row, and goes on at the word `after` it.
+    Any other plane goes on at the word `otherwise`.
+    """
 
     operation: int
     iteration: int
-    least: int  # status of a plane that needs the row
+    least: int
     most: int
-    after: int  # where the next row starts
-    otherwise: int  # where a plane goes on that does not need this one
+    after: int
+    otherwise: int
 
 
 def _word(name: str) -> str:
@@ -146,11 +149,12 @@ def kernel_for(repertoire: Repertoire, variant: Variant) -> Kernel:
         value = opening.let(f"tl.load({in_plane(opening, *parameters)}, {cell} >= 0)")
         opening.lines.append(f"tl.store({_CELLS} + {cell}, {value}, {cell} >= 0)")
     opening.lines.append(BARRIER)
+    # Only the launch that starts at the first row imports the scalars.
     body.branch(f"start == {len(scalars)}", opening)
 
     body.lines.append("at = start")
     loop = Scope(source, ChainMap())
-    source.begin(loop, zero=loop.let("at >> 31"))
+    source.begin(loop, zero=loop.let(opaque_zero("at")))
     loop.variable("table + at", "row")
     needed = is_needed(loop, loop.let(_word("least")), loop.let(_word("most")))
     wanted = loop.let(f"tl.where({needed}, {_word('operation')}, -1)")
@@ -194,10 +198,10 @@ class _Row:
         elif operation == "import":
             which = self.word()
             chosen = [block.chosen(which, column) for column in zip(*self.inputs, strict=True)]
-            self.copy(field_of(chosen, block), self.slot(block, self.word()))
+            sweeps.write_copy(block, field_of(chosen, block), self.slot(block, self.word()))
         elif operation == "export":
             target = block.let(f"{block.chosen(self.word(), self.outputs)} + plane * pixels")
-            self.copy(self.slot(block, self.word()), Field(target))
+            sweeps.write_copy(block, self.slot(block, self.word()), Field(target))
         elif operation == "export scalars":
             self.export_scalars()
         else:
@@ -235,14 +239,6 @@ class _Row:
         """Store some scalars, once no thread has yet to load what they replace."""
         self.block.lines += [BARRIER] * bool(scalars)
         self.block.lines += [f"tl.store({address}, {value})" for address, value in scalars]
-
-    def copy(self, source: Field, target: Field) -> None:
-        width = self.block.source.variant.width
-        chunks = Chunks(self.block, self.block.let(f"pixels // {width}"))
-        memory, place = access(chunks.body), chunks.body.let(f"{chunks.lane} * {width}")
-        values = memory.load(source.at(place), width, chunks.inside)
-        memory.store(target.at(place), values, chunks.inside)
-        chunks.close()
 
     def collect(self, op: str) -> None:
         """Finish a reduction of which each program of a sweep has done a part."""

@@ -1,7 +1,7 @@
 """What the Triton source of every kernel is written with.
 
 Each program works on one plane, or on one of its `parts`. Sizes and strides are arguments, so a
-binary serves every shape.
+binary serves every shape that has the same `Variant` and patch.
 """
 
 from __future__ import annotations
@@ -33,6 +33,15 @@ class Variant(NamedTuple):
     reorders: bool = False  # whether fields may be in the order of a cosine transform; see `Field`
 
 
+def opaque_zero(x: str) -> str:
+    """Return the sign of a 32-bit integer that is never negative, which no compiler can know.
+
+    What depends on this zero is not worked out ahead of a loop in which x changes, and so is not
+    held in registers throughout the loop.
+    """
+    return f"(({x}) >> 31)"
+
+
 def most_alive(
     steps: Sequence[tuple[Hashable, Collection[Hashable]]], kept: Collection[Hashable]
 ) -> int:
@@ -61,8 +70,7 @@ class Source:
     def begin(self, body: Scope, zero: str = "0") -> None:
         """Make a block the `body`, and find the program's plane at its start.
 
-        All that is found depends on `zero`. If that may change in a loop, no compiler works
-        anything out ahead of the loop, to hold it in registers.
+        All that is found depends on `zero`, which may be an `opaque_zero`.
         """
         self.body, self.zero = body, zero
         self.sizes = [
@@ -210,7 +218,7 @@ class Point:
     """Holds the flat index of a pixel on a grid, and finds its neighbours.
 
     Coordinates wrap round. That is the periodic boundary, and on any other grid the drops discard
-    what wrapped. So no load needs a mask.
+    what wrapped. So every neighbour lies within the plane.
     """
 
     def __init__(

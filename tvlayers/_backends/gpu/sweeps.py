@@ -13,7 +13,7 @@ from ..stages import Offset, Stage, flatten
 from .access import access
 from .fusion import Nest, as_nest, loads
 from .jit import Kernel, kernel_of
-from .operands import Operands, Signature, from_arguments
+from .operands import Field, Operands, Signature, from_arguments
 from .source import NEUTRAL, THREADS, Chunks, Point, Scope, Source, Variant, most_alive
 
 REGISTERS = 96  # for a vector's values, of the 128 with which two programs share a core
@@ -45,13 +45,18 @@ def kernel_for(stage: Stage, variant: Variant) -> Kernel:
 @lru_cache(maxsize=64)
 def copy_kernel(dims: int, variant: Variant) -> Kernel:
     """Return the kernel that copies so many of its MOST_COPIES pairs of fields."""
-    source, x = Source(dims, variant), symbol("x")
+    source = Source(dims, variant)
     operands = from_arguments(source, Signature(numbers=1, fields=2 * MOST_COPIES))
     for n in range(MOST_COPIES):
-        branch, pair = source.body.nested(), operands.fields[2 * n : 2 * n + 2]
-        write(branch, flatten([x], [x], dims), operands._replace(fields=pair))
+        branch = source.body.nested()
+        write_copy(branch, *(find(branch) for find in operands.fields[2 * n : 2 * n + 2]))
         source.body.branch(f"{n} < {operands.numbers[0]}", branch)
     return kernel_of(source.text())
+
+
+def write_copy(outer: Scope, source: Field, target: Field) -> None:
+    x, fields = symbol("x"), [lambda _: source, lambda _: target]
+    write(outer, flatten([x], [x], outer.source.dims), Operands("", [], [], fields, lambda *_: []))
 
 
 def write(outer: Scope, stage: Stage, operands: Operands) -> list[str]:

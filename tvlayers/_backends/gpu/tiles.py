@@ -16,7 +16,7 @@ from .loops import Tiling
 from .operands import Field, Operands, Signature, from_arguments
 from .patches import Patch, unrolled
 from .residency import Window
-from .source import THREADS, Point, Scope, Source, Variant
+from .source import THREADS, Point, Scope, Source, Variant, opaque_zero
 
 
 def signature(tiling: Tiling) -> Signature:
@@ -100,13 +100,12 @@ class _Tile:
     def _room(self, block: Scope, axis: int) -> str:
         """Return how many pixels of an axis are left, from the patch's first on.
 
-        A ragged axis has a condition for each pixel. Made to depend on the time step, they are
-        not all worked out before the loop and held in registers.
+        A ragged axis has a condition for each pixel, which are too many to hold through the loop.
         """
         room = self.block.let(f"{self.sizes[axis]} - {self.corner[axis]}")
         if block is self.block or not self.patch.ragged[axis]:
             return room
-        return block.let(f"{room} + {self.time_step} * (parts >> 31)")  # which adds zero
+        return block.let(f"{room} + {opaque_zero(f'{self.time_step} + parts')}")
 
     def _within(self, block: Scope, pixel: Offset, *conditions: str) -> str:
         """Return whether a pixel of the patch lies within the plane, if that is in doubt."""
@@ -148,10 +147,11 @@ def _write(outer: Scope, tiling: Tiling, operands: Operands, tile: _Tile) -> Non
     given: dict[Name, str] = dict(zip(loop.uniforms, operands.uniforms, strict=True))
     for name, find in zip(loop.loaded, operands.fields, strict=False):
         found = tile.load(outer, find(outer))
-        if len(tiling.patch.held(name)) == 1:
+        if len(tiling.patch.held(name)) == 1:  # the first pixel takes the sum
             found = {pixels[0]: " + ".join(found.values())}
         given |= {(name, at): outer.variable(x) for at, x in found.items()}
     for name, field in zip(loop.streamed, of_step, strict=False):
+        assert tiling.patch.held(name) == pixels  # as no tape holds a cotangent
         given |= {(name, at): x for at, x in tile.load(body, field).items()}
 
     names: dict[Expr, str] = {}
