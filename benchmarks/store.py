@@ -21,6 +21,7 @@ PACKAGES = (
     "numpy",
     "deepinv",
     "mrpro",
+    "kornia",
     "scikit-image",
     "pyproximal",
     "prox_tv",

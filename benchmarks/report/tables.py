@@ -70,6 +70,22 @@ def gradient_cost(rows: list[Row]) -> str:
     return table(["work", *kinds], lines)
 
 
+def loss(rows: list[Row]) -> str:
+    return table(
+        ["norm", "shape", "tvlayers", "kornia", "ratio"],
+        (
+            [
+                r["norm"],
+                shape(r["shape"]),
+                duration(r["ours"]),
+                duration(r["kornia"]),
+                times(r["kornia"] / r["ours"]),
+            ]
+            for r in rows
+        ),
+    )
+
+
 def operators(rows: list[Row]) -> str:
     times_of = {"iteration": "an iteration", "pair": "operator and adjoint", "step": "fused step"}
     return table(
@@ -177,6 +193,7 @@ TABLES: dict[str, Callable[[list[Row]], str]] = {
     "default-cost": default_cost,
     "training": training,
     "compile": durations({"fused": "fused", "compiled": "torch.compile", "eager": "eager torch"}),
+    "loss": loss,
     "operators": operators,
     "flow": flow,
     "ratios": ratios,

@@ -112,3 +112,13 @@ def test_an_operator():
     assert_near(
         *[(u.detach(), *torch.autograd.grad(u.abs().square().sum(), y)) for u in results], 2e-3
     )
+
+
+@pytest.mark.parametrize("options", [{}, {"order": 2, "couple_channels": True}], ids=str)
+def test_the_loss(options):
+    def with_gradient(u):
+        value = tvlayers.functional.total_variation(u.requires_grad_(), **options)
+        return [x.detach().cpu() for x in (value, *torch.autograd.grad(value.sum(), u))]
+
+    u = noisy((2, 3, 100, 120))
+    assert_near(with_gradient(u.clone()), with_gradient(u.cpu()), 1e-4)

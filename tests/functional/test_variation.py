@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import tvlayers
-from tvlayers.functional import total_variation
+from tvlayers.functional import _variation, total_variation
 
 ORDERS = pytest.mark.parametrize("order", [1, 2])
 SPIKE = torch.zeros(1, 5, 5).index_put_(
@@ -124,3 +124,74 @@ def test_nan_stays_in_its_sample(f):
 def test_bad_arguments(u, options, error, message):
     with pytest.raises(error, match=message):
         total_variation(u, **options)
+
+
+def written_out(u, weight, norm, couple_channels, huber):
+    """The first order on a periodic grid, by `torch.roll`."""
+    square = torch.stack([(u.roll(-1, axis) - u).abs().square() for axis in (-2, -1)])
+    square = square.sum(0, keepdim=True) if norm == "isotropic" else square
+    length = (square.sum(2, keepdim=True) if couple_channels else square).sqrt()
+    if huber:
+        length = torch.nn.functional.smooth_l1_loss(
+            length, 0 * length, beta=huber, reduction="none"
+        )
+    return (weight * length).sum((0, 2, 3, 4))
+
+
+@pytest.mark.usual(6)
+@pytest.mark.parametrize("backend", ["cpu", "triton"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("huber", [None, 0.5])
+@pytest.mark.parametrize("norm", ["isotropic", "anisotropic"])
+@pytest.mark.parametrize(("channels", "coupled"), [(2, False), (3, True), (6, True)])
+@pytest.mark.parametrize("weighs", [(), (2, 1, 5, 1)], ids=["number", "map"])
+def test_the_kernels_give_three_derivatives(
+    request, monkeypatch, backend, dtype, huber, norm, channels, coupled, weighs
+):
+    def derivatives(value):
+        found = [value]
+        for _ in range(3):
+            penalty = sum(x.abs().square().sum().log1p() for x in found[-2:])
+            found += torch.autograd.grad(penalty, [u, weight], create_graph=True)
+        return found
+
+    if backend == "triton":
+        request.getfixturevalue("interpreter")
+    monkeypatch.setattr("tvlayers._torch.fused.choose", lambda *_: backend)
+    monkeypatch.setattr("tvlayers._backends.plain.Machine", None)
+    u = torch.rand(2, channels, 5, 4, dtype=dtype, requires_grad=True)
+    weight = torch.rand(weighs, dtype=torch.float64, requires_grad=True)
+    options = {"norm": norm, "couple_channels": coupled, "huber": huber}
+    found = total_variation(u, weight=weight, boundary="periodic", **options)
+    assert_close(derivatives(found), derivatives(written_out(u, weight, **options)))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"order": 2, "huber": 0.1, "couple_channels": True}], ids=str
+)
+def test_autograd_keeps_no_field_but_u(f, options):
+    kept = []
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: kept.append(x) or x, lambda x: x):
+        total_variation(f.requires_grad_(), **options)
+    fields = {x.untyped_storage().data_ptr() for x in kept if x.numel() > 1}
+    assert fields == {f.untyped_storage().data_ptr()}
+
+
+def test_a_vectorised_jacobian_has_each_sample_s_gradient(f):
+    jacobian = torch.autograd.functional.jacobian(total_variation, f, vectorize=True)
+    assert_close(
+        jacobian.sum(0), *torch.autograd.grad(total_variation(f.requires_grad_()).sum(), f)
+    )
+
+
+@pytest.mark.parametrize(("dtype", "unit"), [(torch.float32, 1e-17), (torch.float64, 1e-100)])
+def test_the_image_may_be_in_any_units(dtype, unit):
+    found = total_variation(SPIKE.to(dtype) * unit)
+    assert float(found) / unit == pytest.approx(2 + math.sqrt(2))
+
+
+def test_a_new_spacing_or_threshold_takes_the_same_kernels(f):
+    total_variation(f, huber=0.1, spacing=(2, 3))
+    known = _variation._function.cache_info().misses
+    total_variation(f, huber=0.2, spacing=(0.7, 5))
+    assert _variation._function.cache_info().misses == known

@@ -43,9 +43,14 @@ def at_unit_spacing(problem: Problem) -> tuple[Problem, tuple[float, ...]]:
 
 def at_any_spacing(problem: Problem) -> Problem:
     """Return the problem with a parameter for each spacing but one, which needs no arithmetic."""
-    given = problem.grid.spacing
-    spacing: tuple[Any, ...] = tuple(h if h == 1 else parameter(a) for a, h in enumerate(given))
-    return replace(problem, grid=Grid(spacing, problem.grid.boundary))
+    return replace(problem, grid=with_any_spacing(problem.grid))
+
+
+def with_any_spacing(grid: Grid) -> Grid:
+    spacing: tuple[Any, ...] = tuple(
+        h if h == 1 else parameter(a) for a, h in enumerate(grid.spacing)
+    )
+    return Grid(spacing, grid.boundary)
 
 
 def _power(chain: Chain, unknown: Unknown) -> int:

@@ -34,8 +34,10 @@ _pop_hooks = _private("_C._autograd._pop_saved_tensors_default_hooks")
 _push_hooks = _private("_C._autograd._push_saved_tensors_default_hooks")
 assert_in_graph = _private("_assert_async")
 _is_batched = _private("_C._functorch.is_batchedtensor")
+is_vectorised = _private("_C._functorch.is_legacy_batchedtensor")  # as by `is_grads_batched`
 _transforms_active = _private("_C._are_functorch_transforms_active")
 _transforms = _private("_C._functorch.get_interpreter_stack")
+_clear_transforms = _private("temporarily_clear_interpreter_stack", "torch._functorch.pyfunctorch")
 _is_wrapped = _private("_C._functorch.is_functorch_wrapped_tensor")
 _unwrapped = _private("_C._functorch.get_unwrapped")
 _dispatch_modes = _private("_C._len_torch_dispatch_stack")
@@ -123,11 +125,9 @@ def refuse_nested_forward_mode() -> None:
         )
 
 
-@contextmanager
-def without_transforms() -> Iterator[None]:
+def without_transforms() -> AbstractContextManager[None]:
     """Suspend the transforms of torch.func, so that new tensors are ordinary ones."""
-    with _private("temporarily_clear_interpreter_stack", "torch._functorch.pyfunctorch")():
-        yield
+    return _clear_transforms()
 
 
 def _layers(tensor: Tensor) -> list[Tensor]:

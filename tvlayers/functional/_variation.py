@@ -1,12 +1,14 @@
 """The regulariser on its own, as a loss."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._layer import differences
+from .._ir.expr import ONE, less, sqrt, sum_entries, symbol, where
 from .._layer.options import Options, parse
 from .._layer.shapes import canonical, shape_weight
 from .._layer.weights import (
@@ -19,9 +21,13 @@ from .._layer.weights import (
     spread_axes,
     weight_named,
 )
-from .._problem.grid.terms import Grid
+from .._problem.fields import join_fields, split_fields
+from .._problem.functionals.norms import CHANNEL_SHARE, MOST_SPLIT_CHANNELS, Norm
+from .._problem.grid import stencils
+from .._problem.grid.terms import IMAGE, Grid
+from .._problem.units import with_any_spacing
 from .._support.checks import check_axes, in_precision, working_dtype
-from .._support.tensors import squared
+from .._torch.fused import FusedFunction, pulled_back
 from .._torch.ops import define_composite
 from ._arrays import Image, Translation, needs_translation
 
@@ -41,7 +47,8 @@ def total_variation(
 ) -> Image:
     """‖Du‖ for order 1 or ‖Hu‖ for order 2, summed over each sample's pixels and channels.
 
-    The gradient is finite everywhere, and zero on a flat image. The keywords are those of the other
+    The gradient is finite everywhere, and zero on a flat image. An eager call runs on the fused
+    kernels, and keeps only its inputs for the backward pass. The keywords are those of the other
     functions.
 
     Args:
@@ -104,43 +111,78 @@ def _variation(
     batch = u.shape[: max(0, u.ndim - options.dims - 1)]
     if u.numel() == 0:
         return u.real.flatten(len(batch)).sum(-1)
-    _, square, length = _slopes(u, order, options)
-    if gamma := options.huber:
-        length = torch.where(length < gamma, square / (2 * gamma), length - gamma / 2)
     if per_axis:
         named = {axis_name("weight", axis): x for axis, x in enumerate(shaped)}
         names = (row_weight_name("weight", row, options.grid) for row in _rows(options.grid, order))
-        rows = zip(names, length.unbind(2), strict=True)
-        length = torch.stack([weight_named(name, named) * row for name, row in rows], 2)
-    elif shaped:
-        length = shaped[0].unsqueeze(2) * length
-    return length.flatten(1).sum(1).reshape(batch)
+        shaped = [weight_named(name, named) for name in names]
+    image = canonical(u, u.shape, options.dims)
+    function, tensors = _as_function(image, order, options, shaped)
+    (sums,) = function(options.grid.spacing, *tensors)
+    # Where the planes share a norm, each has the whole of it.
+    return (sums.mean(1) if options.couple_channels else sums.sum(1)).reshape(batch)
 
 
 def variation_gradient(u: Tensor, order: int, **keywords: Any) -> Tensor:
-    """Of `total_variation`, written out, so that it works where autograd is off or hooked."""
+    """Of `total_variation`, without autograd, so that it works where that is off or hooked."""
     options = parse(keywords)
-    slopes, _, length = _slopes(in_precision(u, working_dtype(u)), order, options)
-    length = length.clamp(min=options.huber or 0.0)
-    normals = slopes / length.masked_fill(length == 0, 1.0)
-    return differences.adjoint(options.grid, _rows(options.grid, order), normals).reshape(u.shape)
+    image = canonical(in_precision(u, working_dtype(u)), u.shape, options.dims)
+    function, tensors = _as_function(image, order, options, [])
+    fields = tuple(n for n, x in enumerate(function.inputs) if not x.uniform)
+    share = 1 / tensors[0].shape[1] if options.couple_channels else 1.0
+    cotangent = tensors[0].new_full([1] * image.ndim, share)
+    found = pulled_back(function, fields)(options.grid.spacing, *tensors, cotangent)
+    return join_fields(found, image.is_complex()).reshape(u.shape)
+
+
+def _as_function(
+    image: Tensor, order: int, options: Options, weights: list[Tensor]
+) -> tuple[FusedFunction, list[Tensor]]:
+    """Return the function that gives each plane's sum, and its inputs."""
+    together = options.couple_channels and image.shape[1] <= MOST_SPLIT_CHANNELS
+    fields = split_fields(image, bool(together), paired=False)
+    threshold = [fields[0].new_full([1] * image.ndim, options.huber)] if options.huber else []
+    share = CHANNEL_SHARE if options.couple_channels and not together else 1.0
+    norm = Norm(options.norm == "anisotropic", options.couple_channels, share)
+    uniform = tuple(all(type(n) is int and n == 1 for n in x.shape[2:]) for x in weights)
+    tiny = torch.finfo(fields[0].dtype).tiny
+    grid = with_any_spacing(options.grid)
+    function = _function(grid, order, norm, len(fields), uniform, bool(threshold), tiny)
+    return function, [*fields, *weights, *threshold]
+
+
+@lru_cache(maxsize=256)
+def _function(
+    grid: Grid,
+    order: int,
+    norm: Norm,
+    fields: int,
+    uniform: tuple[bool, ...],
+    huber: bool,
+    tiny: float,
+) -> FusedFunction:
+    """Its inputs are the fields of the image, weights that may be `uniform`, and any threshold.
+
+    Only a square below `tiny` counts as flat, since the image may be in any units.
+    """
+    inputs = [symbol(n, x) for n, x in enumerate([False] * fields + [*uniform] + [True] * huber)]
+    image = np.array(inputs[:fields], dtype=object)
+    slopes = np.array([stencils.apply(grid, row, {IMAGE: image}) for row in _rows(grid, order)])
+    square = norm.inner(slopes, slopes)
+    if square.size == slopes.size and not norm.reduces_channels:
+        length = slopes * where(less(slopes, 0), -1, where(less(0, slopes), 1, 0))
+    else:
+        flat = less(square, tiny)
+        length = where(flat, 0, sqrt(where(flat, 1, square)))
+    if huber:
+        gamma = inputs[-1]
+        length = where(less(length, gamma), square / (2 * gamma), length - gamma / 2)
+    weights = np.array(inputs[fields : fields + len(uniform)] or [ONE], dtype=object)[:, None]
+    density = sum_entries(length * weights)
+    return FusedFunction(tuple(inputs), (density,), (True,), len(grid.axes), grid.periodic)
 
 
 def _rows(grid: Grid, order: int) -> Any:
     return grid.gradient(grid.u) if order == 1 else grid.hessian(grid.u)
-
-
-def _slopes(u: Tensor, order: int, options: Options) -> tuple[Tensor, Tensor, Tensor]:
-    """The differences, and the squared length and the length of each group of them."""
-    grid = options.grid
-    slopes = differences.apply(grid, _rows(grid, order), canonical(u, u.shape, options.dims))
-    square = squared(slopes)
-    if options.norm == "isotropic":
-        square = square.sum(2, keepdim=True)
-    if options.couple_channels:
-        square = square.sum(1, keepdim=True)
-    flat = square == 0
-    return slopes, square, square.masked_fill(flat, 1.0).sqrt().masked_fill(flat, 0.0)
 
 
 define_composite(
