@@ -82,7 +82,7 @@ def test_no_kernel_spills_or_wants_too_much_shared_memory(compile_for, target, c
     driver = compile_for(target)
     case.results("triton", full=EVERYTHING or target == "sm_80")
     binaries = driver.binaries()
-    print(f"{target} {case}: {[each.registers for each in binaries]}, {max(driver.shared)} bytes")
+    print(f"{target} {case}: {[each[:2] for each in binaries]}")
     assert len(binaries) >= 2  # of either pass
     assert driver.threads == {THREADS}  # whether a warp has 32 of them or 64
     assert all(each.registers > 0 for each in binaries)
