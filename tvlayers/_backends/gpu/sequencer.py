@@ -164,7 +164,7 @@ def kernel_for(repertoire: Repertoire, variant: Variant) -> Kernel:
         loop.branch(f"{wanted} == {number}", branch)
     loop.lines += [BARRIER, f"at = tl.where({needed}, {_word('after')}, {_word('otherwise')})"]
     body.loop("while at < stop", loop)
-    return kernel_of(source.text(), resident=bool(windows))
+    return kernel_of(source.text(), resident=bool(outputs))
 
 
 class _Row:

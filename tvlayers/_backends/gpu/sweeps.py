@@ -101,7 +101,8 @@ class _Writer:
     """Writes instructions: the uniform ones before the loop over the pixels, the others in it.
 
     Its points lie on the grid of the vectors, and each value is a name for each pixel of a vector.
-    Only the threads that are `inside` the plane load, or a spare one would race with a store.
+    A field whose neighbours are not read may be updated in place. So only the threads that are
+    `inside` the plane load it, or a spare one would race with the store.
     """
 
     def __init__(
@@ -113,7 +114,7 @@ class _Writer:
         inside: str = "",
     ) -> None:
         self.outer, self.operands = outer, operands
-        self.width, self.inside = width, inside
+        self.width, self.inside, self.shifted = width, inside, stage.shifted
         self.uniforms = dict(zip(stage.uniforms, operands.uniforms, strict=True))
 
     def address(self, number: int, point: Point, offset: Offset) -> str:
@@ -134,7 +135,8 @@ class _Writer:
         """Load a pixel. In the thread's own columns it comes with its whole vector."""
         width, lane = (self.width, offset[-1]) if 0 <= offset[-1] < self.width else (1, 0)
         first = self.address(number, point, _moved(offset, -lane))
-        return access(point.block).load(first, width, self.inside)[lane]
+        mask = "" if number in self.shifted else self.inside
+        return access(point.block).load(first, width, mask)[lane]
 
     def store(self, number: int, point: Point, values: Sequence[str]) -> None:
         first = self.address(number, point, (0,) * len(point.sizes))
