@@ -163,8 +163,10 @@ def minimise(
         mu = field(mu)
     lam = [field(each) for each in lam] if isinstance(lam, tuple) else field(lam)
     u, norm = cp.Variable(field(0).shape), norm | {"parts": parts}
-    constraints = [
-        sign * u >= sign * x for sign, x in zip((1, -1), bounds, strict=True) if x is not None
+    constraints = [  # an infinite entry is no bound
+        (sign * u)[kept] >= (sign * field(x))[kept]
+        for sign, x in zip((1, -1), bounds, strict=True)
+        if x is not None and (kept := np.isfinite(field(x))).any()
     ]
 
     def prior(x, operators, weight):

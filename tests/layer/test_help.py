@@ -4,7 +4,7 @@ import re
 import pytest
 
 import tvlayers
-from tvlayers._layer.options import CALL_ARGUMENTS, NAMES, Keywords
+from tvlayers._layer.options import CALL_ARGUMENTS, NAMES, LayerKeywords
 
 
 def described(thing):
@@ -25,7 +25,7 @@ def test_help_gives_defaults_and_choices():
 
 
 def test_editors_see_a_type_for_every_option():
-    assert tuple(Keywords.__annotations__) == NAMES
+    assert set(LayerKeywords.__annotations__) == {*NAMES, "learnable"}
 
 
 @pytest.mark.parametrize("module", [tvlayers, tvlayers.functional], ids=lambda x: x.__name__)

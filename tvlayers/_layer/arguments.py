@@ -16,9 +16,10 @@ from .._support.checks import check_axes, in_precision, working_dtype
 from .._support.notices import warn
 from .._support.tensors import Tensors
 from . import shapes, usage_warnings
+from .bounds import UNBOUNDED, guarded_sides
 from .options import Options, data_term_of, has_fixed_count
 from .statement import Data
-from .weights import guarded
+from .weights import SIDES, guarded
 
 
 def on_pixels(
@@ -120,6 +121,7 @@ def measured(
         weights={name: folded(weight) for name, weight in data.weights.items()},
         direction=tuple(map(folded, data.direction)),
         guess=None if data.guess is None else folded(data.guess),
+        bounds=data.bounds and tuple(None if x is None else folded(x) for x in data.bounds),
     )
 
 
@@ -141,12 +143,15 @@ def _without_stray_counts(data: Data, measurement: Measurement) -> Data:
 def _on_image(
     data: Data, weights: Tensors, given: Tensors, image: Tensor, options: Options
 ) -> Data:
-    """Add the weights, the direction and the image to start from."""
+    """Add the weights, the direction, the bounds and the image to start from."""
     shape, dims = image.shape, options.dims
     shaped = {name: shapes.shape_weight(name, x, shape, options) for name, x in weights.items()}
     data = data._replace(weights=shaped)
     if "direction" in given:
         data = data._replace(direction=shapes.shape_direction(given["direction"], shape, dims))
+    if not given.keys().isdisjoint((*SIDES, UNBOUNDED)):
+        sides = (shapes.shape_bound(given[n], shape, dims) if n in given else None for n in SIDES)
+        data = data._replace(bounds=tuple(sides))
     if (guess := given.get("init")) is None:
         return data
     if guess.shape != shape or guess.is_complex() > image.is_complex():
@@ -179,6 +184,8 @@ def as_known(data: Data, options: Options) -> Data:
     mask = None if mask is None else mask.masked_fill(mask == 0, 0.0)
     if data.coefficients is not None:
         data = data._replace(coefficients=_known_coefficients(data.coefficients, mask))
+    if data.bounds is not None:
+        data = data._replace(bounds=guarded_sides(data.bounds, options))
     if data.guess is not None and has_fixed_count(options):  # else see `at_image`
         data = data._replace(guess=_known_guess(data, f))
     return data._replace(f=f, mask=mask, background=None)

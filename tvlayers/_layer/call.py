@@ -18,13 +18,14 @@ from .._support.tensors import is_finite, savable, squared
 from .._torch.ops import define_composite
 from . import shapes
 from .arguments import as_known, measured, on_pixels, refuse_tracers
+from .bounds import UNBOUNDED, as_tensors
 from .minimise import seen
 from .model import REVISION, Model, model_named
-from .options import CALL_ARGUMENTS, has_fixed_count
+from .options import CALL_ARGUMENTS, check_takes_bounds, has_fixed_count
 from .solution import Certificate, Solution
 from .statement import Data, Minimiser
 from .warm import is_same, misfit_start
-from .weights import as_tensor, spread_axes
+from .weights import SIDES, as_tensor, spread_axes
 
 _EARLIER = "_earlier"  # among the tensors, the data that a solution to start from belongs to
 
@@ -46,15 +47,17 @@ def call(
 ) -> list[Tensor]:
     """Return [u], or with `certify` all that `Solution` is made of.
 
-    `arguments` are the weights, and those of CALL_ARGUMENTS, which may be None.
+    `arguments` are the weights, and the bounds and those of CALL_ARGUMENTS, which may be None.
     """
     operator = arguments.get("operator")
     dtype, device = working_dtype(f), f.device
     tensors = {
         name: as_tensor(name, value, dtype, device)
         for name, value in spread_axes(arguments).items()
-        if name != "operator" and (value is not None or name not in CALL_ARGUMENTS)
+        if name not in ("operator", "bounds") and (value is not None or name not in CALL_ARGUMENTS)
     }
+    if arguments.get("bounds") is not None:
+        tensors |= as_tensors(arguments["bounds"], dtype, device)
     state, origin = [], ""
     if isinstance(init, Tensor):
         working_dtype(init, "init")
@@ -102,9 +105,14 @@ def _run(
 
     # Check.
     given = {name: x for name, x in tensors.items() if name in model.call_arguments}
-    weights = {name: x for name, x in tensors.items() if name not in given and name != _EARLIER}
+    bounds = {name: tensors[name] for name in (*SIDES, UNBOUNDED) if name in tensors}
+    weights = {n: x for n, x in tensors.items() if n not in (*given, *bounds, _EARLIER)}
     model.check_per_axis(weights)
     _check_arguments(model, [*given, *["operator"] * (operator is not None)], origin)
+    if bounds and UNBOUNDED not in bounds:
+        model.refuse(["bounds"])
+        check_takes_bounds(options)
+    given |= bounds
     if operator is not None:
         refuse_tracers(f, "an operator")
 

@@ -29,6 +29,9 @@ def complete_function(function: Any, kind: type[Layer], keywords: type) -> None:
     arguments = {"f": call.pop("f", "")} | _entries(kind, "Args")
     sections = _section("Args", arguments, ["**options"])
     options = _entries(keywords, "Attributes") | call | _options()
+    if "bounds" in call:  # a function has no layer whose bounds these could replace
+        options["bounds"] = options["bounds"].replace(", in place of the layer's", "")
+        del options["bounds=None"]
     sections += _section("Options", options, [*kind._refused, "**weights"])
     _insert(function, sections)
 

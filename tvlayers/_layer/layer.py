@@ -13,6 +13,7 @@ from .._linops.stacks import in_one_piece
 from .._problem.grid.terms import Grid, Term
 from .._support.checks import working_dtype
 from . import fx, usage_warnings
+from .bounds import Bounds
 from .call import call
 from .minimise import with_bregman
 from .model import Model, model_for, register
@@ -116,6 +117,7 @@ class Layer(WeightStore):
         coefficients: Tensor | None = None,
         background: Tensor | float | None = None,
         direction: Tensor | None = None,
+        bounds: Bounds | None = None,
         init: Solution | Tensor | None = None,
         **weights: Weight | PerAxis | None,
     ) -> Tensor:
@@ -134,12 +136,15 @@ class Layer(WeightStore):
                 offset. It broadcasts to f.
             direction: A field ξ of shape (..., C or 1, dims, *spatial) and length 1 at most. The
                 gradient q in the `lam` term becomes q - ξ⟨ξ, q⟩, so jumps along ξ are cheap.
+            bounds: (low, high) for a real u, in place of the layer's. Each side is a number, None
+                for no bound, or a tensor that broadcasts to u and gets a gradient. An infinite
+                entry is no bound at its pixel, and low == high fixes a pixel.
             init: An image like the result to start from, into which the unrolled gradient flows.
                 Or an earlier `Solution`, whose whole state is taken up, without a gradient.
             **weights: Weights that replace the layer's own in this call, such as `lam=net(f)`.
         """
         given = {"mask": mask, "kernel": kernel, "operator": operator, "direction": direction}
-        given |= {"coefficients": coefficients, "background": background}
+        given |= {"coefficients": coefficients, "background": background, "bounds": bounds}
         if isinstance(f, torch.fx.Proxy):
             overrides = type(self).forward is not Layer.forward
             return fx.recorded(self, f, given | weights | {"init": init}, overrides)
@@ -159,12 +164,13 @@ class Layer(WeightStore):
         coefficients: Tensor | None = None,
         background: Tensor | float | None = None,
         direction: Tensor | None = None,
+        bounds: Bounds | None = None,
         init: Solution | Tensor | None = None,
         **weights: Weight | PerAxis | None,
     ) -> Solution:
         """Like calling the layer, but returns the whole `Solution`."""
         given = {"mask": mask, "kernel": kernel, "operator": operator, "direction": direction}
-        given |= {"coefficients": coefficients, "background": background}
+        given |= {"coefficients": coefficients, "background": background, "bounds": bounds}
         f, arguments = self._arguments(f, weights, given)
         results = call(self._model, f, arguments, init, certify=True)
         return assembled(results, self._part_names, self._model.origin)
@@ -176,9 +182,10 @@ class Layer(WeightStore):
         f, others = in_one_piece(f, others)
         for name in weights:
             if name not in self._names:
+                taken = listing((*self._names, *CALL_ARGUMENTS, "bounds"))
                 raise TypeError(
-                    f"a call of {type(self).__name__} takes {listing(self._names + CALL_ARGUMENTS)}"
-                    f", not {name!r}; options belong to the constructor"
+                    f"a call of {type(self).__name__} takes {taken}, not {name!r}; options belong "
+                    "to the constructor"
                 )
         dtype = working_dtype(f)
         if weights:

@@ -33,6 +33,7 @@ from .._solvers.steps.frozen.schedules import OLDEST_START, schedule_for
 from .._support.tensors import Tensors, per_sample
 from .._torch import autograd, direct
 from . import usage_warnings, warm
+from .bounds import within
 from .model import Model
 from .options import bounds_in
 from .solution import Certificate
@@ -104,7 +105,9 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
     if operator is not None and operator.watch:
         operator.watch.end()
     u = _unknown(method.problem, tensors, units, 0)
-    if options.bounds:  # units can round it past a bound
+    if data.bounds:  # units can round it past a bound
+        u = within(u, data.bounds)
+    elif options.bounds:
         u = u.clamp(*bounds_in(options.bounds, u.dtype))
     if not certify:
         return Minimiser(u, {}, None, [])

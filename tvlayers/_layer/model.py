@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from .._backends import CPU_NAMES
-from .._problem.functionals.box import HIGH, LOW, Box
+from .._problem.functionals.box import Box
 from .._problem.functionals.data_term import DataTerm
 from .._problem.functionals.norms import HuberNorm, Norm
 from .._problem.functionals.squared import Sobolev
@@ -22,6 +22,7 @@ from .._problem.keys import MASK, Key
 from .._problem.observation import Observation
 from .._problem.problem import Problem
 from .._solvers.choice import Choice, algorithm_for, choose, usable_solvers
+from .bounds import box_of
 from .options import CALL_ARGUMENTS, NAMES, Options, data_term_of, is_least_squares, listing, parse
 from .terms import checked_terms
 from .weights import axis_name, check_per_axis, row_weight_name
@@ -58,7 +59,9 @@ class Model:
         self.revision = zlib.crc32(repr(self.terms).encode(), REVISION)
 
         data_term = data_term_for(self, sobolev=kind._sobolev)
-        self.plain_problem = problem_for(self, self.weight_names, data_term)
+        self.plain_problem = problem_for(
+            self, self.weight_names, data_term, box_of(self.options.bounds)
+        )
         choice_for(self, self.plain_problem)  # refuses a solver that suits no call
         # What two solves must share for their states to mean the same.
         method = algorithm_for(self.plain_problem, self.options.solver)
@@ -142,6 +145,7 @@ def problem_for(
     model: Model,
     names: tuple[str, ...],
     data: DataTerm,
+    box: Box | None,
     observation: Observation = Observation.IDENTITY,
     share: Key | float = 1.0,
     **fields: Any,
@@ -159,8 +163,6 @@ def problem_for(
             terms += _per_axis(term, grid)
     by_channel = observation is Observation.COEFFICIENTS and not coupled
     norm = (HuberNorm if options.huber else Norm)(anisotropic, coupled, share, by_channel)
-    low, high = options.bounds or (None, None)
-    box = options.bounds and Box(None if low is None else LOW, None if high is None else HIGH)
     problem = Problem(grid, tuple(terms), norm, data, box, observation, **fields)
     if problem.directed and not any(
         is_gradient(term, grid) for term in terms if term.weight in model.weight_names
@@ -186,10 +188,11 @@ def choice_for(
     if name == "auto" and on_cpu and "direct" in usable and not _against_direct(options):
         name = "direct"
     if name not in ("auto", *usable):
-        plain = problem.denoises and problem.quadratic and not (problem.bounds or problem.complex)
+        plain = problem.denoises and problem.quadratic and not problem.complex
+        others = " and bounds" if problem.bounds else "" if plain else " and data"
         raise ValueError(
-            f"solver={name!r} does not work with this model and these options"
-            f"{'' if plain else ' and data'}; these do: {listing(['auto', *usable])}"
+            f"solver={name!r} does not work with this model and these options{others}; these do: "
+            f"{listing(['auto', *usable])}"
         )
     if name == "direct" and (fault := _against_direct(options)):
         raise ValueError(fault)

@@ -24,7 +24,7 @@ LONGEST = 1e60  # of a spacing and of a ratio of two, whose fourth power must fi
 
 
 class Keywords(TypedDict, total=False):
-    """The types of the options, for editors and type checkers."""
+    """The types of the options, for editors and type checkers. Subclasses add the bounds."""
 
     dims: int
     boundary: Literal["neumann", "periodic", "free"]
@@ -33,7 +33,6 @@ class Keywords(TypedDict, total=False):
     huber: float | None
     spacing: Sequence[float] | None
     fidelity: Literal["l2", "l1", "poisson"]
-    bounds: Sequence[float | None] | None
     kernel_boundary: Literal["periodic", "reflect"]
     mode: Literal["smooth", "sharpen"]
     bregman: int
@@ -54,6 +53,7 @@ class LayerKeywords(Keywords, total=False):
             positive under any optimiser step, and `layer.lam` reads its current value.
     """
 
+    bounds: Sequence[float | None] | None
     learnable: bool | str | Sequence[str]
 
 
@@ -76,7 +76,8 @@ class Options:
         huber: Below this length, in the units of f, the pointwise norm turns quadratic.
         spacing: The size of a voxel along each axis.
         fidelity: "l2", "l1" for impulse noise, or "poisson" for counts.
-        bounds: (low, high) for a real u. None leaves a side open.
+        bounds: (low, high) for a real u. None leaves a side open. A call can give its own, which
+            may be tensors.
         kernel_boundary: How a kernel sees past the border: "periodic", or "reflect" for a mirror.
         mode: "smooth" returns the minimiser u, "sharpen" returns 2f - u.
         bregman: How many times to add the residual back to the data and solve again.
@@ -155,14 +156,19 @@ def parse(given: Mapping[str, Any], others: Sequence[str] = ()) -> Options:
             raise ValueError(f'{name} applies only with backward="implicit"')
     if options.bregman and not is_least_squares(options):
         raise ValueError('bregman needs fidelity="l2", whose residual it adds back to the data')
-    if options.bounds and options.mode == "sharpen":
-        raise ValueError("bounds do not apply with mode='sharpen': clamp its result instead")
+    if options.bounds:
+        check_takes_bounds(options)
     high = options.bounds[1] if options.bounds else None
     if data_term_of(options).nonnegative and high is not None and high <= 0:
         raise ValueError(
             f"fidelity={options.fidelity!r} needs room above zero, but bounds={options.bounds}"
         )
     return options
+
+
+def check_takes_bounds(options: Options) -> None:
+    if options.mode == "sharpen":
+        raise ValueError("bounds do not apply with mode='sharpen': clamp its result instead")
 
 
 def _checked(name: str, value: Any) -> Any:

@@ -161,6 +161,10 @@ def shape_like(name: str, x: Tensor, shape: Sequence[int], whose: str) -> Tensor
     return x[(None,) * (len(shape) - x.ndim)]
 
 
+def shape_bound(side: Tensor, shape: Sequence[int], dims: int) -> Tensor:
+    return canonical(shape_like("a side of bounds", side, shape, "that of u"), shape, dims)
+
+
 def shape_coefficients(matrix: Tensor, shape: Sequence[int], dims: int) -> Tensor:
     """Check coefficients, and bring them to the shape (batch, rows, columns, *spatial)."""
     data = (1,) * (len(shape) == dims) + tuple(shape)

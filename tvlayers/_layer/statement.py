@@ -1,5 +1,6 @@
 """What goes into a minimisation, what comes out, and the problem that it states."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from .._problem.observation import Observation
 from .._problem.problem import Problem
 from .._solvers.choice import Choice
 from .._support.checks import fitting
+from .bounds import Sides, box_of
 from .model import Model, choice_for, data_term_for, problem_for
 from .options import Options, bounds_in
 from .solution import Certificate
@@ -31,6 +33,7 @@ class Data(NamedTuple):
     coefficients: Tensor | None = None  # with an axis for the channels of f, then one for u's
     background: Tensor | None = None  # until `as_known` takes it off f
     direction: tuple[Tensor, ...] = ()  # per axis
+    bounds: Sides | None = None  # those of the call, if it replaces the layer's
     guess: Tensor | None = None  # an image to start from, or else
     start: Iterator[Tensor] | None = None  # an earlier state, of which each solve takes its share
     same: Tensor | None = None  # per sample, whether that state belongs to this very f
@@ -39,9 +42,13 @@ class Data(NamedTuple):
 
     @property
     def tensors(self) -> list[Tensor]:
-        """Those of the user's call, but for an operator's and a stored state."""
+        """Those of the user's call, but for an operator's and a stored state.
+
+        Infinite bounds are valid, and so are made finite here.
+        """
+        sides = (x.nan_to_num(math.nan) for x in self.bounds or () if x is not None)
         optional = self.mask, self.kernel, self.coefficients, self.background, self.guess
-        given = self.f, *self.weights.values(), *self.direction, *optional
+        given = self.f, *self.weights.values(), *self.direction, *sides, *optional
         return [x for x in given if x is not None]
 
     @property
@@ -72,7 +79,8 @@ def stated(model: Model, data: Data, on_cpu: bool) -> tuple[Problem, Choice, Num
 
 def _problem(model: Model, data: Data, image: Tensor) -> Problem:
     options, is_complex = model.options, image.is_complex()
-    if options.bounds and is_complex:
+    box = box_of(data.bounds or options.bounds)
+    if box and is_complex:
         raise ValueError("bounds apply only to a real image, but this one is complex")
     data_term = data_term_for(
         model,
@@ -87,6 +95,7 @@ def _problem(model: Model, data: Data, image: Tensor) -> Problem:
         model,
         tuple(data.weights),
         data_term,
+        box,
         observation,
         share=CHANNEL_SHARE if couples and image.shape[1] > MOST_SPLIT_CHANNELS else 1.0,
         directed=bool(data.direction),
@@ -96,7 +105,8 @@ def _problem(model: Model, data: Data, image: Tensor) -> Problem:
 
 
 def _numbers(problem: Problem, options: Options, data: Data, image: Tensor) -> Numbers:
-    numbers, constants = {F: data.f, **data.numbers}, dict(problem.data.constants)
+    numbers = {F: data.f, **data.numbers}
+    constants: dict[Key, float | Tensor] = dict(problem.data.constants)
     for place, term in enumerate(problem.terms):
         numbers[WEIGHT.at(place)] = weight_named(term.weight, data.weights)
         if options.huber:
@@ -105,16 +115,16 @@ def _numbers(problem: Problem, options: Options, data: Data, image: Tensor) -> N
         numbers[DIRECTION.at(axis)] = component
     if data.mask is not None:
         numbers[MASK] = data.mask
-    if options.bounds:
-        sides = zip((LOW, HIGH), bounds_in(options.bounds, image.dtype), strict=True)
-        constants |= {key: side for key, side in sides if side is not None}
+    if problem.bounds:
+        sides = data.bounds or bounds_in(options.bounds or (), image.dtype)
+        constants |= {key: x for key, x in zip((LOW, HIGH), sides, strict=True) if x is not None}
     if problem.norm.reduces_channels:
         constants[CHANNEL_SHARE] = 1 / image.shape[1]
     made: dict[float, Tensor] = {}  # each costs a GPU a launch, and all terms have one threshold
     for key, value in constants.items():
-        if value not in made:
+        if not isinstance(value, Tensor) and value not in made:
             made[value] = image.real.new_full([1] * image.ndim, value)
-        numbers[key] = made[value]
+        numbers[key] = value if isinstance(value, Tensor) else made[value]
     return numbers
 
 

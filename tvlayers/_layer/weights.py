@@ -16,7 +16,9 @@ from .options import Options
 
 Weight = float | Sequence[float] | Tensor | np.ndarray
 _LIKE_DATA = ("background", "init")  # these may be complex
-_SIGNED = ("kernel", "coefficients", "direction", *_LIKE_DATA)
+# The two sides of a call's bounds. No weight can have these names, and exported programs hold them.
+SIDES = ("bounds[0]", "bounds[1]")
+_SIGNED = ("kernel", "coefficients", "direction", *_LIKE_DATA, *SIDES)
 
 
 class PerAxis:

@@ -14,6 +14,7 @@ from .._ir.formula import parameter
 from .._support import torch_private
 from .._support.constants import constant
 from .._support.unchecked import is_unchecked
+from .functionals.box import HIGH, LOW
 from .grid.terms import Chain, Form, Grid, Term, Unknown, parts_of
 from .keys import MASK, F, Key, Numbers, Unit
 from .problem import Problem
@@ -110,10 +111,19 @@ def normalised(
         return problem, numbers, units
 
     def converted(key: Key, x: Tensor) -> Tensor:
+        if key in (LOW, HIGH) and isinstance(gain, Tensor):
+            return _bound_to_solver(key, x, units)
         x = units.to_solver(key, x)
         return x.clamp(max=torch.finfo(x.dtype).max) if key.unit is Unit.WEIGHT else x
 
     return problem, {key: converted(key, x) for key, x in numbers.items()}, units
+
+
+def _bound_to_solver(key: Key, x: Tensor, units: Units) -> Tensor:
+    """Convert a bound so that an infinite or huge entry gives the gain no gradient of 0 · ∞."""
+    value = units.to_solver(key, x).detach()
+    far = value.abs() > torch.finfo(x.dtype).max ** 0.5
+    return value.where(far, units.to_solver(key, torch.where(far, 0.0, x)))
 
 
 def _size(f: Tensor) -> Factor:

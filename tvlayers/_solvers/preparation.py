@@ -11,6 +11,7 @@ from .._linops.measurement import Measurement
 from .._linops.norm import estimated_norm, norm_of
 from .._problem import convolution, mixing
 from .._problem.fields import in_a_row
+from .._problem.functionals.box import HIGH, LOW
 from .._problem.functionals.squared import CURVATURE
 from .._problem.grid.spectra import eigenvalues
 from .._problem.keys import (
@@ -52,6 +53,8 @@ def prepared(
     if implicit and isinstance(gain, Tensor):
         gain = gain.detach()  # as forward mode goes on without grad mode
     problem, numbers, units = normalised(problem, numbers, gain, detached=implicit)
+    if problem.bounds:
+        numbers = numbers | _finite_bounds(numbers)
 
     guides: Numbers = {}
     if isinstance(linear, Measurement):
@@ -82,6 +85,15 @@ def prepared(
         tables = eigenvalues(problem.grid, numbers[problem.origin_key])
         numbers |= {EIGENVALUES.at(axis): table for axis, table in enumerate(tables)}
     return problem, numbers, units
+
+
+def _finite_bounds(numbers: Numbers) -> Numbers:
+    """Make the infinite entries of maps finite, so that a coarser grid can average them."""
+    found, far = {}, torch.finfo(numbers[F].dtype).max / 4
+    for key in (LOW, HIGH):
+        if key in numbers and any(n != 1 for n in numbers[key].shape[2:]):
+            found[key] = numbers[key].clamp(-far, far)
+    return found
 
 
 def _gain(problem: Problem, linear: Tensor | Measurement | None) -> Tensor | float:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._catalogue import MODELS
 from .._layer import usage_warnings
+from .._layer.bounds import Bounds
 from .._layer.call import ModelName, call
 from .._layer.docstrings import complete_function
 from .._layer.model import Model, defaults_of, model_for
@@ -39,6 +40,7 @@ __all__ = [
     "tvtv2",
 ]
 
+_OF_THE_CALL = (*CALL_ARGUMENTS, "bounds")
 _SCALARS = frozenset({bool, int, float, str, type(None)})
 _ROF, _TV2, _TVTV2, _INFCONV, _TGV, _STOKES, _HS = (
     SimpleNamespace(**defaults_of(kind)) for kind in (ROF, TV2, TVTV2, InfConv, TGV, TVStokes, TVHs)
@@ -59,6 +61,7 @@ class _Keywords(Keywords, total=False):
     coefficients: Tensor | np.ndarray | None
     background: Tensor | np.ndarray | float | None
     direction: Tensor | np.ndarray | None
+    bounds: Bounds | None
     init: Solution | Tensor | np.ndarray | None
 
 
@@ -71,7 +74,7 @@ def _apply(kind: type[Layer], f: Any, weights: dict[str, Any], options: Mapping[
         raise ValueError("channel_axis does not apply with an operator, which has its own layout")
     indirect = measured or given.get("coefficients") is not None
     to = Translation("f", f, axis, given.get("dims"), indirect)
-    given |= to.companions({n: x for n, x in given.items() if n in CALL_ARGUMENTS})
+    given |= to.companions({n: x for n, x in given.items() if n in _OF_THE_CALL})
     with torch.set_grad_enabled(torch.is_grad_enabled() and not to.is_array):
         u = _on_tensors(kind, to.image, to.companions(weights), given | {"dims": to.dims})
     return to.result(u)
@@ -84,7 +87,7 @@ def _on_tensors(
         raise TypeError(
             "learnable applies to layers; to a function, pass a weight that requires grad"
         )
-    keywords = {name: value for name, value in given.items() if name not in CALL_ARGUMENTS}
+    keywords = {name: value for name, value in given.items() if name not in _OF_THE_CALL}
     model: Model | ModelName
     if torch.compiler.is_dynamo_compiling():
         model = ModelName(kind._key, _literal(keywords))
@@ -92,7 +95,7 @@ def _on_tensors(
         model = _remembered(kind, **keywords)  # type: ignore[arg-type]  # classes do hash
     else:
         model = model_for(kind, keywords)
-    arguments = weights | {name: given.get(name) for name in CALL_ARGUMENTS if name != "init"}
+    arguments = weights | {name: given.get(name) for name in _OF_THE_CALL if name != "init"}
     f, arguments = in_one_piece(f, arguments)
     if isinstance(model, Model) and isinstance(f, Tensor) and given.get("operator") is None:
         usage_warnings.weight_per_sample(f, weights, model.options.dims)

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 from torch.fx import Proxy
 
+from .._layer.bounds import as_pair
 from .._layer.weights import PerAxis
 from .._linops.stacks import Stack
 from .._support.arrays import from_array
@@ -17,6 +18,7 @@ from .._support.notices import warn
 Image = TypeVar("Image", Tensor, np.ndarray)
 # Their layout is not the image's. The first two also leave f with other axes than the result.
 _OWN_LAYOUT = ("operator", "coefficients", "direction")
+_SIDE = "bound"
 
 
 def needs_translation(f: Any, channel_axis: int | None) -> bool:
@@ -62,13 +64,15 @@ class Translation:
         """Translate a weight or an argument. With all the image's axes, it has their order too."""
         if isinstance(x, PerAxis):
             return PerAxis(*(self.companion(name, each) for each in x))
+        if name == "bounds" and isinstance(pair := as_pair(x), (list, tuple)):
+            return tuple(self.companion(_SIDE, each) for each in pair)
         if isinstance(x, np.ndarray) and name != "operator":
             x = _tensor(name, x)
         if self.axis is None or name in _OWN_LAYOUT:
             return x
         if isinstance(x, Tensor) and x.ndim == self.like.ndim:
             return x.movedim(self.axis, -self.dims - 1)
-        if name == "background" and isinstance(x, Tensor | list | tuple):
+        if name in ("background", _SIDE) and isinstance(x, Tensor | list | tuple):
             x, shape = x if isinstance(x, Tensor) else from_array(x), self.like.shape
             along_space = self.axis % len(shape) < len(shape) - 1 and x.shape == shape[-1:]
             if x.shape == (shape[self.axis],) and not along_space:

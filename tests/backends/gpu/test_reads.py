@@ -121,6 +121,16 @@ def test_neither_pass_waits(case, mode, monkeypatch):
     assert not waits_of(call, mode != "eager", monkeypatch)
 
 
+@pytest.mark.usual(1)
+@MODES
+@pytest.mark.parametrize("options", [{}, {"fidelity": "poisson"} | IMPLICIT], ids=str)
+def test_nor_do_the_bounds_of_a_call(options, mode, monkeypatch):
+    case = counted(Case("ROF", 1, options, shape=LONG), mode)
+    bounds = 0.1, (1 + torch.rand(70).double()).requires_grad_()
+    call = partial(both_passes, case.layer("triton"), case.inputs()["f"], full=True, bounds=bounds)
+    assert not waits_of(call, mode != "eager", monkeypatch)
+
+
 def test_multigrid_knows_the_way_back_without_a_look(monkeypatch):
     layer = tvlayers.ROF(dims=1, solver="multigrid", iterations=2, backend="triton")
     call = partial(both_passes, layer, torch.rand(2, 1, 12, requires_grad=True))
