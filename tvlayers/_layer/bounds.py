@@ -41,6 +41,11 @@ def as_pair(bounds: Any) -> Any:
     return bounds.tolist() if fixed and bounds.ndim == 1 else (bounds[0], bounds[1])
 
 
+def holds_tensors(bounds: Any) -> bool:
+    sides = as_pair(bounds)
+    return isinstance(sides, Sequence) and any(isinstance(x, (Tensor, np.ndarray)) for x in sides)
+
+
 def as_tensors(bounds: Any, dtype: torch.dtype, device: torch.device) -> Tensors:
     """Name the sides that are not open. Numbers mean what they mean in the option."""
     sides = as_pair(bounds)

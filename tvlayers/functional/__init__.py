@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._catalogue import MODELS
 from .._layer import usage_warnings
-from .._layer.bounds import Bounds
+from .._layer.bounds import Bounds, holds_tensors
 from .._layer.call import ModelName, call
 from .._layer.docstrings import complete_function
 from .._layer.model import Model, defaults_of, model_for
@@ -87,7 +87,9 @@ def _on_tensors(
         raise TypeError(
             "learnable applies to layers; to a function, pass a weight that requires grad"
         )
-    keywords = {name: value for name, value in given.items() if name not in _OF_THE_CALL}
+    # Bounds that are numbers are an option, which is checked once and not in every call.
+    of_call = _OF_THE_CALL if holds_tensors(given.get("bounds")) else CALL_ARGUMENTS
+    keywords = {name: value for name, value in given.items() if name not in of_call}
     model: Model | ModelName
     if torch.compiler.is_dynamo_compiling():
         model = ModelName(kind._key, _literal(keywords))
@@ -95,7 +97,7 @@ def _on_tensors(
         model = _remembered(kind, **keywords)  # type: ignore[arg-type]  # classes do hash
     else:
         model = model_for(kind, keywords)
-    arguments = weights | {name: given.get(name) for name in _OF_THE_CALL if name != "init"}
+    arguments = weights | {name: given.get(name) for name in of_call if name != "init"}
     f, arguments = in_one_piece(f, arguments)
     if isinstance(model, Model) and isinstance(f, Tensor) and given.get("operator") is None:
         usage_warnings.weight_per_sample(f, weights, model.options.dims)
