@@ -1,4 +1,4 @@
-"""Counts what a call would ask of a GPU, without needing one.
+"""Counts what a call would ask of an NVIDIA GPU, without needing one.
 
 The Triton backend runs on CPU tensors, with each launch noted instead of made. Where the counts
 depend on values, as in a solve that stops on evidence, the CPU kernels supply those.
@@ -76,6 +76,7 @@ def counting(values: bool = True) -> Iterator[Tally]:
     with ExitStack() as stack:
         for owner, name, stand_in in [
             (jit, "interpreting", lambda: True),
+            (jit, "compiles_to_ptx", lambda like: True),
             (jit.Kernel, "interpret", lambda *_: tally.counts.update(launches=1)),
             # As on a GPU, and as if this mode were not there.
             (torch_private, "is_readable", lambda tensor: False),

@@ -24,7 +24,7 @@ def on_gpu(
     from .gpu import engine, plan
 
     for tiles in (True, False):
-        planned = plan.plan_for(routine, like.shape[2:], 8 * like.element_size(), tiles)
+        planned = plan.plan_for(routine, like, tiles)
         recipe, variant = planned.recipe, engine.variant_of(planned, tensors, like)
         instead = "every iteration goes through memory" if recipe.has_tiles else None
         error_of = partial(engine.error_of, recipe, variant)

@@ -5,7 +5,7 @@ Where a routine takes many launches, the host reads the planes' statuses at each
 what none of them needs. During a capture it reads nothing, and makes every launch.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from itertools import chain, zip_longest
 from math import prod
@@ -22,7 +22,7 @@ from ..routine import Routine
 from ..slots import ANY_STATUS, Pass, named_scalars, scalar_table
 from ..trials import SHAPES, disagreement
 from . import cosine, sequencer, sweeps, tables, tiles
-from .jit import Kernel, Launcher, on_device_of, variant_for
+from .jit import Kernel, Launcher, expecting, on_device_of, variant_for
 from .loops import Tiling, slots_of
 from .operands import as_field, as_uniform, statuses_of
 from .plan import COSINES, Plan, Recipe, Rows, plan_for, planned
@@ -33,8 +33,7 @@ from .source import Variant
 def run(
     routine: Routine, tensors: Mapping[Name, Tensor], like: Tensor, first: int
 ) -> dict[Name, Tensor]:
-    plan = plan_for(routine, like.shape[2:], 8 * like.element_size())
-    return run_plan(plan, tensors, like, first)
+    return run_plan(plan_for(routine, like), tensors, like, first)
 
 
 def run_plan(
@@ -45,7 +44,7 @@ def run_plan(
     variant: Variant | None = None,
 ) -> dict[Name, Tensor]:
     variant = variant or variant_of(plan, tensors, like)
-    with on_device_of(like):
+    with on_device_of(like), expecting(partial(_kernels_of, [plan], variant)):
         state, present = _Run(plan, tensors, Launcher(like, variant), first), None
         for step, following in zip_longest(plan.steps, plan.steps[1:]):
             if present is None or step.status in present:
@@ -63,12 +62,25 @@ def variant_of(plan: Plan, tensors: Mapping[Name, Tensor], like: Tensor) -> Vari
 
 def error_of(recipe: Recipe, variant: Variant, like: Tensor) -> float:
     """Return the largest error of a recipe's trials, over its tolerance."""
-    errors = []
-    for piece, trial in zip_longest(recipe.pieces, recipe.trials):
-        run = partial(run_plan, planned(trial, recipe), variant=variant)
-        spatial = _trial_shape(piece, recipe.dims, variant.width)
-        errors.append(disagreement(trial, run, like, spatial))
+    errors, plans = [], [planned(trial, recipe) for trial in recipe.trials]
+    with expecting(partial(_kernels_of, plans, variant)):
+        for plan, piece in zip_longest(plans, recipe.pieces):
+            spatial = _trial_shape(piece, recipe.dims, variant.width)
+            run = partial(run_plan, plan, variant=variant)
+            errors.append(disagreement(plan.routine, run, like, spatial))
     return float(np.max(errors, initial=0.0))  # which keeps a NaN
+
+
+def _kernels_of(plans: Iterable[Plan], variant: Variant) -> Iterator[Kernel]:
+    """Yield the kernels of some plans, but for the small ones that copy and transform."""
+    for plan in plans:
+        for step in plan.steps:
+            if isinstance(step, Rows):
+                yield sequencer.kernel_for(plan.recipe.repertoire, variant)
+            elif step.kind == "sweep":
+                yield sweeps.kernel_for(step.what, variant)
+            elif step.kind == "repeat":
+                yield tiles.kernel_for(step.what.tiling, variant)
 
 
 def _trial_shape(piece: Graph | Tiling | None, dims: int, width: int) -> tuple[int, ...]:

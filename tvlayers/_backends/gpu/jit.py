@@ -3,10 +3,15 @@
 import inspect
 import linecache
 import math
+import os
 import subprocess
 import threading
+import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from functools import cached_property, lru_cache
 from itertools import count
 from types import CodeType
@@ -17,6 +22,7 @@ import torch
 from torch import Tensor
 
 from ..._support import torch_private
+from ..._support.contexts import holding
 from ..trials import MissingCompilerError
 from .announcement import announced
 from .operands import LONGEST_STEP
@@ -32,6 +38,7 @@ RESIDENT_OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
 SWEPT_PIXELS = 4  # by each thread, which pay for its set-up together
 
 _interpreter_lock = threading.Lock()  # the interpreter patches triton.language while it runs
+_expected: ContextVar[Callable[[], list["Kernel"]]] = ContextVar("tvlayers_kernels", default=list)
 _file_numbers = count()
 _captured: set["Kernel"] = set()  # a CUDA graph holds their binaries, which must stay loaded
 
@@ -41,9 +48,9 @@ class Kernel:
 
     def __init__(self, source: str, resident: bool = False) -> None:
         self.source, self.resident = source, resident
-        self._binaries: dict[Hashable, Any] = {}  # by device
+        self.binaries: dict[Hashable, Any] = {}  # by device
         # Triton reports errors if it has to unload a binary while Python is shutting down.
-        weakref.finalize(self, self._binaries.clear)
+        weakref.finalize(self, self.binaries.clear)
 
     @cached_property
     def _code(self) -> CodeType:
@@ -87,11 +94,10 @@ class Kernel:
         from triton.runtime import driver
 
         try:
-            if (device := driver.active.get_current_device()) not in self._binaries:
-                with announced():
-                    self._binaries[device] = self.compile(driver.active.get_current_target())
+            if (device := driver.active.get_current_device()) not in self.binaries:
+                _compile_together(self, device, driver.active.get_current_target())
             stream = driver.active.get_current_stream(device)
-            self._binaries[device][programs, 1, 1](*arguments, stream=stream)
+            self.binaries[device][programs, 1, 1](*arguments, stream=stream)
         except (RuntimeError, subprocess.CalledProcessError) as error:
             if isinstance(error, RuntimeError) and "find C compiler" not in str(error):
                 raise
@@ -106,6 +112,23 @@ class Kernel:
 
         with _interpreter_lock, np.errstate(all="ignore"):
             GridExecutor(self.function, self.parameters, (programs,))(*arguments)
+
+
+def expecting(kernels: Callable[[], Iterable[Kernel]]) -> AbstractContextManager[None]:
+    """Name the kernels that the launches within will need, in case one has to be compiled."""
+    outer = _expected.get()
+    return holding(_expected, lambda: [*outer(), *kernels()])
+
+
+def _compile_together(needed: Kernel, device: Hashable, target: Any) -> None:
+    """Compile a kernel and the expected ones in threads. Another's error waits for its launch."""
+    missing = [x for x in dict.fromkeys([needed, *_expected.get()()]) if device not in x.binaries]
+    # Triton changes the filters of warnings as it compiles, which threads may leave undone.
+    with announced(), warnings.catch_warnings(), ThreadPoolExecutor(os.cpu_count()) as pool:
+        binaries = {each: pool.submit(each.compile, target) for each in missing}
+    for each, binary in binaries.items():
+        if each is needed or binary.exception() is None:
+            each.binaries[device] = binary.result()
 
 
 kernel_of = lru_cache(maxsize=1024)(Kernel)  # so that equal sources share a binary

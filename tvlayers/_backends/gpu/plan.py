@@ -11,15 +11,17 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ..._ir.expr import REDUCTIONS, Graph, Name
 from ..routine import Loop, Routine, Value
 from ..slots import ANY_STATUS, Joined, Pass, lower
 from ..stages import Stage, split
 from ..trials import trial_of, trial_of_a_copy
+from . import jit
 from .fusion import depth_for
 from .loops import Tiling, joined, loops_in
-from .residency import is_small, tiling_for
+from .residency import Target, is_small, tiling_for
 from .sequencer import Repertoire, encoded
 
 COSINES = "cosine", "uncosine"
@@ -69,20 +71,21 @@ class Plan:
     cells: int
 
 
-def plan_for(routine: Routine, spatial: Sequence[int], real_bits: int, tiles: bool = True) -> Plan:
-    """Plan a routine for planes of some shape. Without `tiles`, every iteration is a sweep."""
-    return _plan_for(routine, tuple(spatial), real_bits, tiles)
+def plan_for(routine: Routine, like: Tensor, tiles: bool = True) -> Plan:
+    """Plan a routine for tensors like one. Without `tiles`, every iteration is a sweep."""
+    target = Target(8 * like.element_size(), jit.compiles_to_ptx(like))
+    return _plan_for(routine, tuple(like.shape[2:]), target, tiles)
 
 
 @lru_cache(maxsize=1024)
-def _plan_for(routine: Routine, spatial: tuple[int, ...], real_bits: int, tiles: bool) -> Plan:
+def _plan_for(routine: Routine, spatial: tuple[int, ...], target: Target, tiles: bool) -> Plan:
     graphs = dict.fromkeys(call.graph for call in routine.calls)
     transforms = any(x.op == "transform" for graph in graphs for x in graph.nodes)
     # A single call gains nothing from the sequencer, which copies its inputs and results.
     whole = is_small(spatial) and len(routine.calls) > 1 and not transforms
     loops = loops_in(routine) if tiles else []
     tapes = any(loop.streamed for loop in loops)
-    found = (tiling_for(x, spatial, routine.periodic, real_bits, tapes, whole) for x in loops)
+    found = (tiling_for(x, spatial, routine.periodic, target, tapes, whole) for x in loops)
     return _plan_with(routine, whole, tuple(filter(None, found)))
 
 

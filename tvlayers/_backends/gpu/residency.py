@@ -17,6 +17,7 @@ from .patches import Patch, unrolled
 from .source import THREADS, most_alive
 
 LARGEST_PATCH = 16
+LARGEST_PORTABLE_PATCH = 4  # Triton's own accesses would take minutes to compile for more
 # Of a thread's 255 registers, so many are for a time step's values. The sequencer's loops need some
 # of those, and so do the conditions of a ragged patch. With these limits the assembler spills none.
 REGISTERS, FOR_SEQUENCER, FOR_RAGGED = 228, 44, 48
@@ -24,6 +25,13 @@ MOST_STEPS = 64
 MOST_TAPED_STEPS = 8  # each has arguments of its own
 
 Halo = tuple[int, int]  # how much is invalid at the start of an axis, and at its end
+
+
+class Target(NamedTuple):
+    """This is the part of a `Variant` that the tiles depend on."""
+
+    real_bits: int
+    assembly: bool
 
 
 def is_small(spatial: tuple[int, ...]) -> bool:
@@ -35,7 +43,7 @@ def tiling_for(
     loop: LoopBody,
     spatial: tuple[int, ...],
     periodic: bool,
-    real_bits: int,
+    target: Target,
     tapes: bool,
     whole: bool,
 ) -> Tiling | None:
@@ -45,14 +53,18 @@ def tiling_for(
     Otherwise it has the largest, and a pass takes as many time steps as leave half of the tile
     valid, or two if they leave a third.
     """
-    patches = list(_patches(spatial, periodic))
+    patches = [
+        x
+        for x in _patches(spatial, periodic)
+        if target.assembly or len(x.pixels) <= LARGEST_PORTABLE_PATCH
+    ]
     # A backward loop reads its tape, and a forward loop writes one if the routine `tapes`. The
     # address of each such field takes two registers.
     addresses = len(loop.streamed) or len(loop.carried) * tapes
     room = REGISTERS - 2 * addresses - FOR_SEQUENCER * whole
 
     def fits(patch: Patch) -> bool:
-        words = (room - FOR_RAGGED * any(patch.ragged)) * 32 // real_bits
+        words = (room - FOR_RAGGED * any(patch.ragged)) * 32 // target.real_bits
         held = sum(len(patch.held(name)) for name in loop.loaded)  # which is quick to count
         return held <= words and values_alive(loop, patch) <= words
 
