@@ -5,6 +5,8 @@ import torch
 from torch.testing import assert_close
 
 import tvlayers
+from tvlayers._backends.executor import Executor
+from tvlayers._torch import fused
 from tvlayers.functional import _variation, total_variation
 
 ORDERS = pytest.mark.parametrize("order", [1, 2])
@@ -157,8 +159,8 @@ def test_the_kernels_give_three_derivatives(
 
     if backend == "triton":
         request.getfixturevalue("interpreter")
-    monkeypatch.setattr("tvlayers._torch.fused.choose", lambda *_: backend)
-    monkeypatch.setattr("tvlayers._backends.plain.Machine", None)
+    monkeypatch.setattr(fused, "choose", lambda *_: backend)
+    monkeypatch.setattr(fused, "Executor", {backend: Executor(backend)}.__getitem__)  # no other
     u = torch.rand(2, channels, 5, 4, dtype=dtype, requires_grad=True)
     weight = torch.rand(weighs, dtype=torch.float64, requires_grad=True)
     options = {"norm": norm, "couple_channels": coupled, "huber": huber}

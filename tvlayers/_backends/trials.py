@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor
 
+from .._ir.derivative import is_share
 from .._ir.expr import Graph, Name
 from . import plain
 from .routine import Loop, Recorder, Routine
@@ -65,11 +66,15 @@ def disagreement(trial: Routine, run: Run, like: Tensor, spatial: Sequence[int] 
         for x, dtype in ((inputs, torch.float64), (rounded, like.dtype))
     )
     errors = []
-    for name, expected in exact.items():
+    for name in exact:
+        results: tuple[Tensor, ...] = found[name], peer[name], exact[name]
+        if is_share(name):  # a tile may move it from pixel to pixel
+            results = tuple(x.cpu().double().flatten(2).sum(2, keepdim=True) for x in results)
+        result, rounded_result, expected = results
         size = expected.nan_to_num(posinf=0.0).abs().flatten(2).amax(2).clamp(min=1.0)
-        rounding = SLACK * _distance(peer[name], expected)
+        rounding = SLACK * _distance(rounded_result, expected)
         allowed = TOLERANCES[8 * like.element_size()] * size + rounding
-        errors.append((_distance(found[name], expected) / allowed).max())
+        errors.append((_distance(result, expected) / allowed).max())
     return torch.stack(errors).max().item()
 
 

@@ -12,11 +12,12 @@ import tvlayers
 from tests import ptx
 from tests.backends.gpu.cases import IMPLICIT, OPTIONS, Case, assert_same
 from tests.cases import MODELS, thorough
-from tvlayers._backends import slots
+from tvlayers._backends import checked, slots
 from tvlayers._backends.executor import Executor
 from tvlayers._backends.gpu import access, jit, plan, sequencer
 from tvlayers._ir.expr import Graph, shift, symbol
 from tvlayers._ir.program import Call, Program, Repeat
+from tvlayers._support.constants import Recent
 from tvlayers._support.torch_private import as_if_captured
 
 pytestmark = pytest.mark.skipif(not ptx.is_available(), reason="needs Triton and gcc")
@@ -63,6 +64,16 @@ def test_both_passes_in_either_order_of_the_threads(kind, made):
             found.append(made.results("triton"))
     torch.testing.assert_close(*found, rtol=0, atol=0)
     assert_same(found[0], made.results("torch"))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("kind", "made"), [*USUAL, *(thorough(*x) for x in OTHERS)], ids=str)
+def test_the_first_use_finds_them_sound(kind, made, monkeypatch):
+    monkeypatch.setattr("tvlayers._layer.minimise.choose", lambda *_: "checked triton")
+    monkeypatch.setattr(checked, "_verdicts", Recent(999))
+    with ptx.running(checks=False) as launches:
+        made.results("auto")
+    assert launches
 
 
 @pytest.mark.thorough
