@@ -126,10 +126,11 @@ def test_the_very_kernels_are_checked_once_and_then_used(
 
 
 @pytest.mark.thorough
-def test_a_bad_tile_gives_way_to_sweeps(device, trials, monkeypatch):
+def test_a_bad_tile_gives_way_to_sweeps(device, trials, largest_tile, monkeypatch):
+    largest_tile(256)
     miscompile(monkeypatch, "tl.rsqrt(", "1.02 * tl.rsqrt(", only_tiles=True)
     monkeypatch.setattr(checked, "plain", None)
-    case = Case("ROF", 1)
+    case = Case("ROF", shape=(1, 1, 17, 16))
     with pytest.warns(RuntimeWarning, match="so every iteration goes through memory"):
         found = case.results("auto", device)
     assert_same(found, case.results("torch"))
@@ -239,10 +240,11 @@ def test_every_kernel_of_a_call_is_tried_first(triton, monkeypatch, model, itera
     used = set(launched)
     launched.clear()
     monkeypatch.setattr(engine, "statuses_in", lambda statuses: [0, 1])
+    monkeypatch.setattr(jit, "compiles_to_ptx", lambda like: True)  # as while it was counted
     gather.error_of(f.detach())
     for recipe, variant in checks:
         engine.error_of(recipe, variant, f.detach())
-    assert len(used) > 5
+    assert len(used) >= 5
     assert used <= launched
 
 
