@@ -130,7 +130,7 @@ def test_a_bad_tile_gives_way_to_sweeps(device, trials, largest_tile, monkeypatc
     largest_tile(256)
     miscompile(monkeypatch, "tl.rsqrt(", "1.02 * tl.rsqrt(", only_tiles=True)
     monkeypatch.setattr(checked, "plain", None)
-    case = Case("ROF", shape=(1, 1, 17, 16))
+    case = Case("ROF", shape=(1, 1, 17, 16), dtype=torch.float32)
     with pytest.warns(RuntimeWarning, match="so every iteration goes through memory"):
         found = case.results("auto", device)
     assert_same(found, case.results("torch"))
