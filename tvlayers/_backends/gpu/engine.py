@@ -258,7 +258,8 @@ class _Run:
             if name not in self.results:
                 self.results[name] = self._empty()
             pairs.append((buffer, _Buffer(self._field(self.results[name]), False)))
-        self._copy(pairs, step.status)
+        if pairs:
+            self._copy(pairs, step.status)
 
     def _sequence(self, rows: Rows) -> None:
         plan, slots, outputs = self.plan, self.cells, []

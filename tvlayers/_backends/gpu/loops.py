@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, product
 from typing import NamedTuple
 
 from ..._ir.expr import REDUCTIONS, Expr, Graph, Name
@@ -33,12 +33,13 @@ class LoopBody:
     @lru_cache(maxsize=512)  # noqa: B019 (the bodies themselves are kept by `_body`)
     def varying(self, patch: Patch) -> set[Expr]:
         """Return the nodes of a patch whose value may change from time step to time step."""
-        graph, names = unrolled(self.graph, patch).graph, (*self.carried, *self.streamed)
-        found = {graph.inputs.get((name, pixel)) for name in names for pixel in patch.pixels}
+        graph = unrolled(self.graph, patch).graph
+        changing = product((*self.carried, *self.streamed), patch.pixels)
+        found = {graph.inputs[name] for name in changing if name in graph.inputs}
         for item in graph.nodes:
             if item.op == "iteration" or not found.isdisjoint(item.args):
                 found.add(item)
-        return {item for item in found if item is not None}
+        return found
 
 
 class Tiling(NamedTuple):

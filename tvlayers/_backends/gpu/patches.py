@@ -6,13 +6,18 @@ value from the next patch is a "receive" node, and all those of one level share 
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import product
 from typing import NamedTuple
 
 from ..._ir.derivative import is_share
 from ..._ir.expr import MARKS, ZERO, Expr, Graph, Name, node, postorder, symbol
 from ..stages import Offset
+
+
+@cache
+def _pixels_of(sides: tuple[int, ...]) -> list[Offset]:
+    return list(product(*map(range, sides)))
 
 
 class Patch(NamedTuple):
@@ -22,7 +27,7 @@ class Patch(NamedTuple):
 
     @property
     def pixels(self) -> list[Offset]:
-        return list(product(*map(range, self.sides)))
+        return _pixels_of(self.sides)
 
     def held(self, name: Name) -> list[Offset]:
         """Return the pixels at which a field is kept.

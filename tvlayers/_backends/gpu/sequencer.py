@@ -177,13 +177,8 @@ class _Row:
         outputs: list[str],
         windows: Mapping[Tiling, list[list[str]]],
     ) -> None:
-        self.windows = windows
-        self.block, self.inputs, self.outputs, self.places = (
-            block,
-            inputs,
-            outputs,
-            count(len(_Head._fields)),
-        )
+        self.block, self.inputs, self.outputs, self.windows = block, inputs, outputs, windows
+        self.places = count(len(_Head._fields))
 
     def write(self, operation: Hashable) -> None:
         block = self.block
