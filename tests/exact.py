@@ -142,12 +142,13 @@ def minimise(
     model, f, lam=0.0, mu=0.0, *, s=1.0, scale=1.0, homogeneous=False, eps=0.01, mask=1.0,
     kernel=None, kernel_boundary="periodic", matrix=None, like=None, fidelity="l2",
     bounds=(None, None), boundary="neumann", spacing=None, direction=None, background=0.0,
-    **norm,
+    transform=None, **norm,
 ):  # fmt: skip
     """The minimiser and the minimum for one sample f, of shape (channels, *spatial).
 
     With a `matrix`, f is a vector that measures the flattened image, which is `like` that array.
     A weight that is a tuple has one entry per axis.
+    The `transform` of "Analysis" has the shape (entries, sites, pixels of all channels).
     """
     like = f if like is None else like
     shape, parts = like.shape, 1 + np.iscomplexobj(like)
@@ -161,7 +162,8 @@ def minimise(
         mu = [np.sqrt(field(mu[a]) * field(mu[b])) for a, b in pairs]
     else:
         mu = field(mu)
-    lam = [field(each) for each in lam] if isinstance(lam, tuple) else field(lam)
+    if transform is None:
+        lam = [field(each) for each in lam] if isinstance(lam, tuple) else field(lam)
     u, norm = cp.Variable(field(0).shape), norm | {"parts": parts}
     constraints = [  # an infinite entry is no bound
         (sign * u)[kept] >= (sign * field(x))[kept]
@@ -217,6 +219,8 @@ def minimise(
             u - cartoon, ops.hessian, mu
         )
         constraints.append(cartoon[:, 0] == 0)
+    elif model == "Analysis":
+        energy += _of_transform(u, transform, lam, **norm)
     elif model == "TGV":
         w, d = [cp.Variable(u.shape) for _ in ops.axes], ops.forward
         strain = [(times(w[b], d[a].T) + times(w[a], d[b].T)) / 2 for a, b in pairs]
@@ -233,6 +237,23 @@ def minimise(
     minimiser, minimum = optimum(energy, u, constraints)
     minimiser = minimiser if parts == 1 else minimiser[::2] + 1j * minimiser[1::2]
     return minimiser.reshape(shape), minimum
+
+
+def _of_transform(u, transform, lam, parts, norm="anisotropic", huber=None):
+    """Each entry becomes a component with a row for its real part, and one for its imaginary."""
+    flat = [cp.vec(u[n::parts], order="C") for n in range(parts)]
+    rows = 2 if parts == 2 or np.iscomplexobj(transform) else 1
+    components = [
+        cp.vstack(
+            [
+                sum(m @ x for m, x in zip(row, flat, strict=False))
+                for row in [[entry.real, -entry.imag], [entry.imag, entry.real]][:rows]
+            ]
+        )
+        for entry in transform
+    ]
+    weights = [each[None] for each in np.broadcast_to(lam, transform.shape[:2])]
+    return penalty(components, weights, norm, huber=huber, parts=rows)
 
 
 def _as_rows(x):

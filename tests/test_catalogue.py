@@ -35,7 +35,7 @@ def test_type_checkers_see_every_data_term():
 def test_type_checkers_see_every_model(module):
     exported = (getattr(module, name) for name in module.__all__)
     layers = {each for each in exported if getattr(each, "weight_names", ())}
-    assert layers == {entry.kind for entry in MODELS.values()}
+    assert layers - {tvlayers.Analysis} == {entry.kind for entry in MODELS.values()}
 
 
 def test_every_model_has_a_function():

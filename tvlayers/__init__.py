@@ -15,6 +15,7 @@ __all__ = [  # noqa: F405
     "TGV",
     "TV2",
     "TVTV2",
+    "Analysis",
     "ConvergenceWarning",
     "Grid",
     "InfConv",

@@ -8,6 +8,7 @@ from ._layer.layer import Layer
 from ._layer.solution import Solution
 from ._layer.weights import PerAxis
 from ._linops.operator import Operator
+from ._models.analysis import Analysis
 from ._models.infconv import InfConv
 from ._models.rof import ROF
 from ._models.tgv import TGV
@@ -24,6 +25,7 @@ __all__ = [
     "TGV",
     "TV2",
     "TVTV2",
+    "Analysis",
     "ConvergenceWarning",
     "Grid",
     "InfConv",
@@ -39,7 +41,7 @@ __all__ = [
 
 for _name in __all__:
     globals()[_name].__module__ = "tvlayers"
-for _kind in (Layer, *(entry.kind for entry in MODELS.values())):
+for _kind in (Layer, Analysis, *(entry.kind for entry in MODELS.values())):
     complete_layer(_kind)
 
 # A Solution holds only tensors, so the default torch.load may read one, also under its 0.1 name.

@@ -241,7 +241,7 @@ import llvmlite.binding as llvm
 
 child_solves_while_a_thread_is_in(llvm, "get_host_cpu_name", iterations=2)  # an import
 child_solves_while_a_thread_is_in(llvm, "create_mcjit_compiler", iterations=2, solver="fista")
-child_solves_while_a_thread_is_in(method, "split_graph", iterations=2, solver="chambolle")
+child_solves_while_a_thread_is_in(method, "graph_of", iterations=2, solver="chambolle")
 """
 
 

@@ -31,7 +31,7 @@ class Executor:
     """Runs programs on one backend. Subclasses do so in ways that autograd or ONNX can follow."""
 
     backend: str
-    operator: Any = None  # the context of the programs' `Extern`s
+    context: Any = None  # what the programs' `Extern`s are given: the users' linear maps
     directions: int = 0  # along how many of them the tensors may come with `Tangent`s
 
     def run(
@@ -48,7 +48,7 @@ class Executor:
             value = fitting("a number that follows from the spacing", value, like.dtype)
             variables[name] = like.new_full([1] * like.ndim, value)
         partition = partition_of(program, self.longest(program, like))
-        run = _Interpreter(self.runner(), self.operator, variables, program.steps * reports)
+        run = _Interpreter(self.runner(), self.context, variables, program.steps * reports)
         run.until_done(partition)
         run.do(partition.rest)
         return {name: run.variables[name] for name in program.outputs}
@@ -65,12 +65,12 @@ class Executor:
     @property
     def masks_updates(self) -> bool:
         """Whether planes that have stopped must stay in the batch, for an operator or autograd."""
-        return self.operator is not None or self.backend == "torch"
+        return self.context is not None or self.backend == "torch"
 
     @property
     def skips_planes(self) -> bool:
         """Whether an `If` saves work. An operator takes whole batches."""
-        return self.operator is None and self.backend in TRITON_NAMES
+        return self.context is None and self.backend in TRITON_NAMES
 
     def limit(self, wanted: int, like: Tensor) -> int:
         """Return the most iterations that a solve may run if a flag is to end it.

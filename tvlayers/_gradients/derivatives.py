@@ -53,7 +53,7 @@ def derivative(solver: Solver, tensors: Tensors, order: int, wanted: tuple[Name,
             found = unrolled.tangents(solver, given)
         names = {x: tangent_name(x, range(order)) for x in wanted or solver.method.finish.outputs}
         found = {x: found[name] for x, name in names.items() if name in found}
-        if wanted and problem.has_operator:  # some of whose inputs have no planes
+        if wanted and problem.calls_python:  # some of whose inputs have no planes
             return {name: x.sum_to_size(given[name].shape) for name, x in found.items()}
         return {name: summed_to(given[name], x) for name, x in found.items()} if wanted else found
 
@@ -62,7 +62,7 @@ def derivative(solver: Solver, tensors: Tensors, order: int, wanted: tuple[Name,
     is_first_order = order + bool(wanted) == 1
     if not (is_first_order and resting is not None and can_look(resting) and resting.any()):
         return of_planes(False, tensors)
-    if problem.has_operator:  # which takes whole batches
+    if problem.calls_python:  # which takes whole batches
         return of_planes(True, tensors)
     return by_groups(of_planes, resting, tensors, problem.norm.reduces_channels)
 
@@ -70,21 +70,20 @@ def derivative(solver: Solver, tensors: Tensors, order: int, wanted: tuple[Name,
 def _solved_again(solver: Solver, tensors: Tensors) -> tuple[Solver, Tensors]:
     """Return a solver with an implicit gradient, and its last state for the same inputs.
 
-    Without an operator it takes ADMM, whose count does not grow with the width of a flat region.
+    Where it can it takes ADMM, whose count does not grow with the width of a flat region.
     """
     method, problem = solver.method, solver.method.problem
-    if not (problem.has_operator or problem.eigenvalues):
+    if not (problem.calls_python or problem.eigenvalues):
         tables = eigenvalues(problem.grid, tensors[problem.origin_key])
         numbers = {EIGENVALUES.at(axis): table for axis, table in enumerate(tables)}
         inputs, _ = as_fields({F: tensors[F]} | numbers, coupled=False)
         problem, tensors = replace(problem, inputs=problem.inputs + inputs[1:]), tensors | numbers
-    algorithm = method.algorithm if problem.has_operator else ADMM(problem, None)
+    algorithm = method.algorithm if problem.calls_python else ADMM(problem, None)
     method, executor = method_for(algorithm, Goal.DEFAULT), replace(solver.executor, directions=0)
     found = solve_on_grid(executor, method, tensors, solver.budget, keep_state=True)
     # Here u = f is exact, so the second is worth taking to the promised error.
     adjoint = DEFAULT_ADJOINT._replace(tol=PROMISE * LAST_SHARE)
     adjoint = solver.adjoint if solver.adjoint and not solver.adjoint.is_default else adjoint
     again = Solver(method, executor, solver.budget, adjoint, True)
-    return again, tensors | found | {
-        AGE: torch.full_like(found[STOP], math.inf)
-    }  # so the whole plane may be flat
+    age = torch.full_like(found[STOP], math.inf)  # so the whole plane may be flat
+    return again, tensors | found | {AGE: age}

@@ -11,24 +11,23 @@ from functools import lru_cache
 import numpy as np
 
 from .._ir.derivative import Cotangent, Tangent
-from .._ir.expr import Fields, Graph, Name, substituted, symbol
+from .._ir.expr import Graph, Name, substituted, symbol
 from .._ir.jvp import jvp
 from .._ir.program import Block, Call, Program, Repeat, copies, skip, steps_in
 from .._ir.vjp import gradients_in, vjp, with_scalars_summed
 from .._problem.functionals.squared import Squared
-from .._problem.grid.terms import IMAGE
-from .._problem.keys import OBSERVED, F
+from .._problem.keys import F
 from .._problem.problem import Problem
 from .._solvers.algorithms.linearised import POINT, SUBGRADIENT, Linearised, point_of, prefixed
 from .._solvers.algorithms.primal_dual import PDHG, PrimalDual
 from .._solvers.goals import AGE, STOP, Budget, Goal, Start
-from .._solvers.graphs import graph_of, scalar_graph, split_graph
+from .._solvers.graphs import graph_of, scalar_graph
 from .._solvers.method import Method, method_for
-from .._solvers.operator import Apply, calls, grid_of
+from .._solvers.operator import calls
 from .._solvers.program import iterating, program_of, settings
 from .._solvers.quality import warn_if_short
 from .._solvers.solver import Solver
-from .._solvers.state import DATA_DUAL, PRIMAL, RESULT, State
+from .._solvers.state import PRIMAL, RESULT, State
 from .._solvers.steps.adaptive import RINGING, ROUND_END, ROUND_START
 from .._solvers.steps.frozen.schedules import schedule_for
 from .._solvers.stopping.change import PROMISE
@@ -56,9 +55,10 @@ def derivative(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Te
     wanted = tuple(x for x in wanted if x in inputs)
     if not (varied or wanted):
         return {}
-    if not set(varied).isdisjoint(problem.parameters):  # then A u and Aᵀy have tangents too
-        varied += (*Apply(problem, adjoint=False).writes, *Apply(problem, adjoint=True).writes)
     kind = type(first.algorithm) if isinstance(first.algorithm, PrimalDual) else PDHG
+    if not set(varied).isdisjoint(problem.parameters):
+        outputs = _of_parameters(first.generic.problem, kind, varied).outputs
+        varied += tuple(x.of for x in outputs if isinstance(x, Tangent))
     if first.schedule and not (tol or problem.has_operator):
         # A short count leaves no time to adapt the steps, and the schedule suits this problem too.
         second = method_for(Linearised(problem, schedule_for(problem, kind.name), kind, varied))
@@ -96,16 +96,17 @@ def _to_the_point(method: Method) -> Block:
     steps: Block = ()
     if method.schedule and isinstance(method.algorithm, PrimalDual):
         plain = replace(method.algorithm, schedule=replace(method.schedule, relaxation=1.0))
-        steps = (Repeat(LANDING_STEPS, calls(problem, resumed.variant(algorithm=plain).step)),)
+        steps = (Repeat(LANDING_STEPS, calls(problem, [resumed.variant(algorithm=plain).step])),)
     elif method.goal is Goal.DEFAULT and problem.unknowns[1:]:
         one_round = scalar_graph({ROUND_START: 0, ROUND_END: SETTLING_STEPS, RINGING: 0})
-        steps = (*calls(problem, [one_round]), Repeat(SETTLING_STEPS, calls(problem, resumed.step)))
+        steps = (
+            *calls(problem, [one_round]),
+            Repeat(SETTLING_STEPS, calls(problem, [resumed.step])),
+        )
     point, subgradients = point_of(method.algorithm, resumed.traced)
-    graphs = _graphs(
-        problem, {POINT: point, SUBGRADIENT: subgradients}, resumed.traced.extrapolated
-    )
+    graph = _graph(problem, {POINT: point, SUBGRADIENT: subgradients})
     # The second solve counts its iterations from zero.
-    return steps + calls(problem, graphs) + skip(-steps_in(steps))
+    return steps + calls(problem, [graph]) + skip(-steps_in(steps))
 
 
 def _forward(method: Method, iterations: Block) -> Program:
@@ -113,13 +114,18 @@ def _forward(method: Method, iterations: Block) -> Program:
     problem, algorithm = method.problem, method.algorithm
     assert isinstance(algorithm, Linearised)
     body = iterations + calls(problem, [method.finish])
-    if parameters := frozenset(algorithm.varied).intersection(problem.parameters):
-        image = problem.origin + algorithm.to_pixels(algorithm.state().x[IMAGE])
-        applied = Apply(problem, adjoint=False), Apply(problem, adjoint=True)
-        at_point = (*_at_the_point(method), Call(graph_of({OBSERVED: image}), grid_of(problem)))
-        results = tuple(name for each in applied for name in each.writes)
-        body = jvp(program_of(method, at_point + applied, results), parameters).body + body
+    if not set(algorithm.varied).isdisjoint(problem.parameters):
+        body = _of_parameters(problem, algorithm.kind, algorithm.varied).body + body
     return program_of(method, body, tuple(method.finish.outputs))
+
+
+@lru_cache(maxsize=64)
+def _of_parameters(problem: Problem, kind: type[PrimalDual], varied: tuple[Name, ...]) -> Program:
+    """Return the program from the tangents of users' maps to those of the steps' arguments."""
+    algorithm = Linearised(problem, None, kind)
+    graph = graph_of(algorithm.arguments_at_the_point())
+    program = program_of(method_for(algorithm), calls(problem, [graph]), tuple(graph.outputs))
+    return jvp(program, frozenset(varied).intersection(problem.parameters))
 
 
 def _backward(wanted: tuple[Name, ...], method: Method, iterations: Block) -> Program:
@@ -138,18 +144,17 @@ def _backward(wanted: tuple[Name, ...], method: Method, iterations: Block) -> Pr
     arguments = linear.arguments.mapped(lambda x: -x)
     arguments = arguments._replace(x={j: algorithm.from_pixels(x) for j, x in arguments.x.items()})
     state = algorithm.state()._replace(anchor=None)
-    cotangents = _graphs(problem, {_INCREMENT: arguments, _RESIDUAL: state}, linear.extrapolated)
-    # OBSERVED is only what one of those graphs hands to an operator.
-    names = [name for graph in cotangents for name in graph.outputs if name.family != OBSERVED]
+    cotangents = _graph(problem, {_INCREMENT: arguments, _RESIDUAL: state})
+    names = tuple(cotangents.outputs)
 
     step, pins = algorithm.optimality()
     conditions = {_INCREMENT: step.increments, _RESIDUAL: step.residuals}
-    body = calls(problem, _graphs(problem, conditions, step.extrapolated))
-    back = with_scalars_summed(vjp(program_of(method, body, tuple(names)), wanted))
+    body = calls(problem, [_graph(problem, conditions)])
+    back = with_scalars_summed(vjp(program_of(method, body, names), wanted))
     pinned = tuple(
         Call(substituted(x.graph, pins), x.like) if isinstance(x, Call) else x for x in back.body
     )
-    seeded = calls(problem, cotangents) + copies({Cotangent(name): name for name in names})
+    seeded = calls(problem, [cotangents]) + copies({Cotangent(name): name for name in names})
     return replace(back, body=iterations + seeded + _at_the_point(method) + pinned)
 
 
@@ -157,11 +162,7 @@ def _at_the_point(method: Method) -> Block:
     return copies({key: prefixed(POINT, key) for key in method.lasting_keys})
 
 
-def _graphs(problem: Problem, states: Mapping[str, State], image: Fields | None) -> list[Graph]:
-    """Return the graphs of some states, each under a prefix. An operator is given the image."""
-    outputs = {
-        prefixed(prefix, key): x
-        for prefix, state in states.items()
-        for key, x in state.keyed(problem).items()
-    }
-    return split_graph(problem, outputs, [prefixed(x, DATA_DUAL) for x in states], image)
+def _graph(problem: Problem, states: Mapping[str, State]) -> Graph:
+    """Return the graph of some states, each under a prefix."""
+    keyed = {prefix: state.keyed(problem) for prefix, state in states.items()}
+    return graph_of({prefixed(x, key): keyed[x][key] for x in keyed for key in keyed[x]})

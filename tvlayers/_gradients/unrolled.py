@@ -35,7 +35,7 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
     adapt are found again on the way.
     """
     executor, method, f = solver.executor, solver.method, tensors[F]
-    fused_on_cpu = executor.backend == "cpu" and executor.operator is None
+    fused_on_cpu = executor.backend == "cpu" and executor.context is None
 
     def through(count: int, given: Tensors, masks_updates: bool = False) -> Tensors:
         tape = count * len(method.state_keys) * math.prod(f.shape[2:])
@@ -53,7 +53,7 @@ def gradients(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Ten
         return through(executor.limit(solver.budget.limit, f), tensors, masks_updates=True)
     if fused_on_cpu:
         return by_groups(through, tensors[STOP], tensors, method.problem.norm.reduces_channels)
-    # An operator takes whole batches, and on a GPU each group would take launches of its own.
+    # A user's map takes whole batches, and on a GPU each group would take launches of its own.
     counts = distinct(tensors[STOP])
     return through(counts[-1], tensors, masks_updates=len(counts) > 1)
 

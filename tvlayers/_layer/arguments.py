@@ -169,7 +169,8 @@ def as_known(data: Data, options: Options) -> Data:
     f, mask, background = data.f, data.mask, data.background
     if background is not None and background.is_complex() > f.is_complex():
         raise ValueError("background is complex, but the data are real")
-    if not options.couple_channels and data.operator is None and data.coefficients is None:
+    maps = data.operator, data.coefficients, data.transform
+    if not options.couple_channels and all(each is None for each in maps):
         usage_warnings.uncoupled_probabilities(f)
     if not data_term_of(options).nonnegative:
         f = _with_holes_filled(f if background is None else f - background, mask)

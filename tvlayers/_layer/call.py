@@ -22,12 +22,14 @@ from .bounds import UNBOUNDED, as_tensors
 from .minimise import seen
 from .model import REVISION, Model, model_named
 from .options import CALL_ARGUMENTS, check_takes_bounds, has_fixed_count
+from .sites import with_transform
 from .solution import Certificate, Solution
 from .statement import Data, Minimiser
 from .warm import is_same, misfit_start
 from .weights import SIDES, as_tensor, spread_axes
 
 _EARLIER = "_earlier"  # among the tensors, the data that a solution to start from belongs to
+TRANSFORM_ARGUMENT = "_transform"  # among the arguments of a call; no weight can have this name
 
 
 class ModelName(NamedTuple):
@@ -48,13 +50,15 @@ def call(
     """Return [u], or with `certify` all that `Solution` is made of.
 
     `arguments` are the weights, and the bounds and those of CALL_ARGUMENTS, which may be None.
+    A model with a transform adds that.
     """
-    operator = arguments.get("operator")
+    maps = operator, transform = arguments.get("operator"), arguments.get(TRANSFORM_ARGUMENT)
     dtype, device = working_dtype(f), f.device
     tensors = {
         name: as_tensor(name, value, dtype, device)
         for name, value in spread_axes(arguments).items()
-        if name not in ("operator", "bounds") and (value is not None or name not in CALL_ARGUMENTS)
+        if name not in ("operator", "bounds", TRANSFORM_ARGUMENT)
+        and (value is not None or name not in CALL_ARGUMENTS)
     }
     if arguments.get("bounds") is not None:
         tensors |= as_tensors(arguments["bounds"], dtype, device)
@@ -77,15 +81,15 @@ def call(
     if torch.compiler.is_compiling():
         # Only its values tell whether a mirrored kernel needs Python. An export assumes not.
         mirrors = "'reflect'" in model.literal and not torch.compiler.is_exporting()
-        if operator is not None or mirrors:
+        if operator is not None or transform is not None or mirrors:
             eagerly = torch.compiler.disable(_eagerly)
-            return eagerly(model.key, model.literal, f, tensors, state, origin, certify, operator)
+            return eagerly(model.key, model.literal, f, tensors, state, origin, certify, *maps)
         names, values = " ".join(tensors), list(tensors.values())
         return torch.ops.tvlayers.solve(
             model.key, model.literal, f, names, values, state, origin, certify, model.revision
         )
     assert isinstance(model, Model)
-    return _run(model, f, tensors, state, origin, certify, operator)
+    return _run(model, f, tensors, state, origin, certify, *maps)
 
 
 def _eagerly(key: str, literal: str, *arguments: Any) -> list[Tensor]:
@@ -100,6 +104,7 @@ def _run(
     origin: str,
     certify: bool,
     operator: Any = None,
+    transform: Any = None,
 ) -> list[Tensor]:
     options, dims = model.options, model.options.dims
 
@@ -113,14 +118,17 @@ def _run(
         model.refuse(["bounds"])
         check_takes_bounds(options)
     given |= bounds
-    if operator is not None:
-        refuse_tracers(f, "an operator")
+    if operator is not None or transform is not None:
+        refuse_tracers(f, "an operator" if transform is None else "a transform")
 
     # Shape.
+    on_image = weights if transform is None else {}
     if operator is None:
-        image, data = on_pixels(f, weights, given, options, state)
+        image, data = on_pixels(f, on_image, given, options, state)
     else:
-        image, data = measured(f, weights, given, operator, options)
+        image, data = measured(f, on_image, given, operator, options)
+    if transform is not None:
+        data = with_transform(data, transform, weights, image.shape, options)
     signal = data.f if data.background is None else data.f - data.background
     if state:
         earlier = tensors.get(_EARLIER) if f.numel() else None
@@ -219,6 +227,8 @@ def _check_finite(model: Model, data: Data, state: Sequence[Tensor], u: Tensor) 
             "the solve has diverged to NaN or infinity. Check that the operator is linear, that "
             "its tensors are finite and that its adjoint is close, or give Operator a larger norm="
         )
+    if data.transform is not None:
+        raise ValueError("the solve has given NaN or infinity: are the transform's tensors finite?")
     own = [f"{n}={x:g}" for n, x in model.constants.items() if isinstance(x, float)]
     names = ", ".join([*model.kind._data_weights, *own, f"spacing={options.grid.spacing}"])
     raise ValueError(

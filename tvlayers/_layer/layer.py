@@ -188,7 +188,7 @@ class Layer(WeightStore):
                     "to the constructor"
                 )
         dtype = working_dtype(f)
-        if weights:
+        if weights and not self._model.has_transform:
             usage_warnings.weight_per_sample(f, weights, self.options.dims)
         given = weights | others
         own = {n: self._weight(n, dtype) if given.get(n) is None else given[n] for n in self._names}
@@ -202,8 +202,9 @@ class Layer(WeightStore):
         if changes.keys() <= {*NAMES, *self._constants, "learnable"}:
             new = type(self).__new__(type(self))  # a subclass may call its arguments anything
             Layer.__init__(new, weights, **keywords)
+            memo: dict[int, Any] = {}  # so that attributes which share an object still do
             for name in sorted(set(dir(self)) - set(dir(new)) - self._stored_names()):
-                _copy_attribute(name, self, new)
+                _copy_attribute(name, self, new, memo)
         else:
             build: Callable[..., Self] = type(self)
             new = build(**weights, **keywords)
@@ -236,8 +237,8 @@ class Layer(WeightStore):
         return ", ".join(shown + [f"{name}={value!r}" for name, value in keywords.items()])
 
 
-def _copy_attribute(name: str, source: Layer, target: Layer) -> None:
-    value = copy.deepcopy(getattr(source, name))
+def _copy_attribute(name: str, source: Layer, target: Layer, memo: dict[int, Any]) -> None:
+    value = copy.deepcopy(getattr(source, name), memo)
     if name in source._buffers:
         target.register_buffer(name, value, name not in source._non_persistent_buffers_set)
     else:

@@ -10,20 +10,21 @@ from torch import Tensor
 from .._backends import choose, onnx
 from .._backends.executor import Executor
 from .._linops.adapters import reflected_blur
-from .._linops.measurement import Measurement
+from .._linops.measurement import Measurement, Measurements
 from .._linops.stability import Watch
 from .._problem.convolution import convolve
 from .._problem.fields import Input, as_fields, join_fields
-from .._problem.keys import OFFSET, START, WEIGHT, F, Key, Numbers
+from .._problem.keys import OFFSET, TERM_BOUND, WEIGHT, F, Key, Numbers
 from .._problem.mixing import mix
 from .._problem.problem import Problem
+from .._problem.spaces import Parameter, Space
 from .._problem.units import Units
 from .._solvers.algorithms import ALGORITHMS
 from .._solvers.certificate.gap import ENERGY
 from .._solvers.choice import Choice, adjoint_budget, algorithm_for
 from .._solvers.goals import STOP, Start
 from .._solvers.method import method_for
-from .._solvers.operator import SAMPLE
+from .._solvers.operator import SAMPLE, SITES
 from .._solvers.preparation import prepared
 from .._solvers.quality import error_bound, is_promised
 from .._solvers.solver import Solver
@@ -77,23 +78,29 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
     # Prepare it.
     implicit = options.backward == "implicit"
     linear = operator or (data.coefficients if problem.mixes_channels else data.kernel)
-    problem, numbers, units = prepared(problem, choice, numbers, linear, implicit)
+    problem, numbers, units = prepared(problem, choice, numbers, linear, data.transform, implicit)
     if isinstance(units.data, Tensor):
         usage_warnings.vast_range(numbers[F])
-    inputs, fields = as_fields(numbers, problem.splits_channels)
+    on_sites = (WEIGHT, TERM_BOUND) if problem.has_transform else ()
+    inputs, fields = as_fields(numbers, problem.splits_channels, on_sites)
     backend = "torch" if exporting else choose(options.backend, f.device)
     start = Start.ZERO if data.start is None and data.guess is None else Start.STATE
-    parameters = () if operator is None else tuple(operator.tensors)
+    operator = operator and _watched(operator, data, units)
+    given = {Space.MEASUREMENTS: operator, Space.SITES: data.transform}
+    maps = Measurements({space: each for space, each in given.items() if each})
+    parameters = tuple(maps.tensors) if problem.calls_python else ()
     solver = _solver(problem, inputs, parameters, choice, model, backend, start, certify, exporting)
     method = solver.method
     tensors: Tensors = dict(zip(method.problem.keys, fields, strict=True))
+    if problem.calls_python:
+        solver = replace(solver, executor=Executor(backend, maps))
+        tensors = {key: x.contiguous() for key, x in tensors.items()} | maps.tensors
+        tensors[SAMPLE] = per_sample(fields[0].new_zeros(len(f)), f)
     if operator is not None:
-        operator = _watched(operator, data, units)
-        solver = replace(solver, executor=Executor(backend, operator))
-        tensors = {key: x.contiguous() for key, x in tensors.items()} | dict(operator.tensors)
         guessed = guessed_weights(method.variables, numbers)
         tensors |= {PRIMAL_WEIGHTS: guessed, GUESSED_WEIGHTS: guessed}
-        tensors[SAMPLE] = per_sample(tensors[START].new_zeros(len(f)), tensors[START])
+    if data.transform is not None:
+        tensors[SITES] = data.transform.data.blank().real
     if data.start is not None:
         tensors |= warm.restored(method, tensors, data.start, data.same, units)
     elif data.guess is not None:
@@ -135,7 +142,7 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
 def _solver(
     problem: Problem,
     inputs: tuple[Input, ...],
-    parameters: tuple[str, ...],
+    parameters: tuple[Parameter, ...],
     choice: Choice,
     model: Model,
     backend: str,

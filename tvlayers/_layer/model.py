@@ -17,7 +17,15 @@ from .._problem.functionals.data_term import DataTerm
 from .._problem.functionals.norms import HuberNorm, Norm
 from .._problem.functionals.squared import Sobolev
 from .._problem.grid.spectra import basis_of
-from .._problem.grid.terms import Form, Grid, Term, is_gradient, merged, unknowns_of
+from .._problem.grid.terms import (
+    Form,
+    Grid,
+    Term,
+    is_gradient,
+    merged,
+    takes_transform,
+    unknowns_of,
+)
 from .._problem.keys import MASK, Key
 from .._problem.observation import Observation
 from .._problem.problem import Problem
@@ -52,6 +60,7 @@ class Model:
         self.options = parse({n: v for n, v in keywords.items() if n not in self.constants})
         self.refuse(self.options.changed())
         self.terms = checked_terms(kind.terms, self.options.grid)
+        self.has_transform = takes_transform(self.terms[0])
         self.weight_names = tuple(dict.fromkeys(term.weight for term in self.terms))
         self.call_arguments = tuple(n for n in CALL_ARGUMENTS if n not in self.weight_names)
         # torch.compile caches on disk what an operator decomposed into, under its arguments.
@@ -79,7 +88,7 @@ class Model:
         if not (spread := [name for name in names if name not in whole]):
             return
         for name, count in Counter(each.rpartition("_axis")[0] for each in spread).items():
-            if name not in self.weight_names:
+            if name not in self.weight_names or self.has_transform:
                 raise ValueError(f"{name} weighs no differences, so it cannot be a PerAxis")
             check_per_axis(count, self.options)
 
@@ -161,7 +170,7 @@ def problem_for(
             terms.append(term if anisotropic else merged(term))
         elif axis_name(term.weight, 0) in names:
             terms += _per_axis(term, grid)
-    by_channel = observation is Observation.COEFFICIENTS and not coupled
+    by_channel = observation is Observation.COEFFICIENTS and not (coupled or model.has_transform)
     norm = (HuberNorm if options.huber else Norm)(anisotropic, coupled, share, by_channel)
     problem = Problem(grid, tuple(terms), norm, data, box, observation, **fields)
     if problem.directed and not any(

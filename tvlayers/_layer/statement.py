@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._linops.measurement import Measurement
 from .._problem.functionals.box import HIGH, LOW
-from .._problem.functionals.norms import CHANNEL_SHARE, MOST_SPLIT_CHANNELS, THRESHOLD
+from .._problem.functionals.norms import CHANNEL_SHARE, ENTRY_SHARE, MOST_SPLIT_CHANNELS, THRESHOLD
 from .._problem.functionals.squared import VARIANCE
 from .._problem.keys import COUNTS, DIRECTION, MASK, WEIGHT, F, Key, Numbers
 from .._problem.observation import Observation
@@ -30,6 +30,7 @@ class Data(NamedTuple):
     mask: Tensor | None = None
     kernel: Tensor | None = None
     operator: Measurement | None = None  # with it, f and the mask have a shape of their own
+    transform: Measurement | None = None  # with it, the weight has the shape of its sites
     coefficients: Tensor | None = None  # with an axis for the channels of f, then one for u's
     background: Tensor | None = None  # until `as_known` takes it off f
     direction: tuple[Tensor, ...] = ()  # per axis
@@ -91,15 +92,20 @@ def _problem(model: Model, data: Data, image: Tensor) -> Problem:
     )
     observation = _observation(data, options)
     couples = options.couple_channels and observation is not Observation.COEFFICIENTS
+    share = CHANNEL_SHARE if couples and image.shape[1] > MOST_SPLIT_CHANNELS else 1.0
+    sites = data.transform and data.transform.data
+    if sites and sites.working_shape[1] > 1 and options.norm == "isotropic":
+        share = ENTRY_SHARE
     return problem_for(
         model,
         tuple(data.weights),
         data_term,
         box,
         observation,
-        share=CHANNEL_SHARE if couples and image.shape[1] > MOST_SPLIT_CHANNELS else 1.0,
+        share=share,
         directed=bool(data.direction),
         complex=is_complex,
+        complex_sites=bool(sites and sites.working_dtype.is_complex),
         potential=data.potential,
     )
 
@@ -118,8 +124,10 @@ def _numbers(problem: Problem, options: Options, data: Data, image: Tensor) -> N
     if problem.bounds:
         sides = data.bounds or bounds_in(options.bounds or (), image.dtype)
         constants |= {key: x for key, x in zip((LOW, HIGH), sides, strict=True) if x is not None}
-    if problem.norm.reduces_channels:
-        constants[CHANNEL_SHARE] = 1 / image.shape[1]
+    if isinstance(share := problem.norm.share, Key):
+        constants[share] = (
+            1 / (data.transform.data.working_shape if data.transform else image.shape)[1]
+        )
     made: dict[float, Tensor] = {}  # each costs a GPU a launch, and all terms have one threshold
     for key, value in constants.items():
         if not isinstance(value, Tensor) and value not in made:

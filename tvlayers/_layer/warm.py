@@ -13,11 +13,13 @@ from torch import Tensor
 from .._ir.transforms import ADJOINT, TRANSFORMS
 from .._problem.fields import split_fields
 from .._problem.grid.spectra import basis_of
-from .._problem.keys import MASK, F, Key, Unit
+from .._problem.keys import MASK, F, Key
+from .._problem.spaces import Space
 from .._problem.units import Units
 from .._solvers.algorithms import ALGORITHMS
 from .._solvers.goals import AGE, Goal, Start
 from .._solvers.method import Method
+from .._solvers.operator import grid_of
 from .._solvers.state import PRIMAL
 from .._solvers.steps.frozen.primal_weights import PRIMAL_WEIGHTS
 from .._solvers.steps.frozen.schedules import OLDEST_START
@@ -65,12 +67,13 @@ def restored(
             age = age.clamp(max=OLDEST_START) * (True if same is None else same)
         found[AGE] = age
     for key in method.lasting_keys:
+        like = _like(method, tensors, key)
         if _is_measured(method, key):
-            field = taken(start, 1, tensors[F].flatten(2))[0].reshape(tensors[F].shape)
+            field = taken(start, 1, like.flatten(2))[0].reshape(like.shape)
         elif _by_channel(method):
             field = torch.cat(taken(start, origin.shape[1], origin[:, :1]), 1)
         else:
-            (field,) = taken(start, 1, origin)
+            (field,) = taken(start, 1, like)
         found[key] = units.to_solver(key, field).detach()
     return found
 
@@ -81,7 +84,7 @@ def at_image(method: Method, tensors: Tensors, guess: Tensor, units: Units) -> T
     origin, keys = tensors[problem.origin_key], problem.origin_key.channels(len(problem.origin))
     found: Tensors = {AGE: origin.new_zeros([1] * origin.ndim)}
     for key in method.state_keys:
-        found[key] = torch.zeros_like(tensors[F] if _is_measured(method, key) else origin)
+        found[key] = origin.new_zeros(_like(method, tensors, key).shape)
     guess = units.to_solver(PRIMAL, guess + 0j if problem.complex else guess)
     fields = split_fields(guess, problem.splits_channels, problem.complex)
     for key, state_key, field in zip(keys, PRIMAL.channels(len(keys)), fields, strict=True):
@@ -118,13 +121,18 @@ def is_same(f: Tensor, signal: Tensor, earlier: Tensor, dims: int) -> Tensor:
     return peak(signal - canonical(earlier.to(f.device), f.shape, dims)) <= rounding * peak(signal)
 
 
+def _like(method: Method, tensors: Tensors, key: Key) -> Tensor:
+    """Return an input with the shape of one of the state's fields."""
+    return tensors[grid_of(method.problem, method.problem.space_of(key))]
+
+
 def _is_measured(method: Method, key: Key) -> bool:
-    return method.problem.has_operator and key.unit is Unit.DATA_DUAL
+    return method.problem.space_of(key) is Space.MEASUREMENTS
 
 
 def _by_channel(method: Method) -> bool:
     """Tell whether channels that the norm reduces are stored one by one, as split ones are."""
-    return method.problem.norm.reduces_channels and not method.problem.has_operator
+    return method.problem.norm.reduces_channels and not method.problem.calls_python
 
 
 def taken(start: Iterator[Tensor], count: int, like: Tensor) -> list[Tensor]:

@@ -22,7 +22,7 @@ from .layouts import Layout
 from .matrices import is_matrix
 from .measurement import Measurement, Side
 from .operator import Operator, functions_of
-from .stacks import Stacked
+from .stacks import Stack, Stacked
 
 KEPT_SHAPES = 256
 
@@ -34,7 +34,7 @@ class _Findings(NamedTuple):
 
 
 # The checks read values, which waits for a GPU. So each operator has them once per shape.
-_findings: WeakKeyDictionary[Any, dict[Hashable, _Findings]] = WeakKeyDictionary()
+_findings: WeakKeyDictionary[Any, dict[Hashable, Any]] = WeakKeyDictionary()
 
 
 def as_operator(given: Any, dims: int = 2) -> Operator:
@@ -75,16 +75,24 @@ def measurement_of(given: Any, y: Tensor, dims: int) -> Measurement:
     with torch.no_grad(), torch_private.without_transforms():
         blank = torch.zeros((), dtype=y.dtype, device=y.device).expand(y.shape)
         key = y.shape, y.dtype, dims, stack
-        u, samples = _examined(bound, blank, dims, _known_of(given), key)
+        u, samples = examined(bound, blank, dims, known_of(given), key)
     dtype = working_dtype(u)
-    if norm := bound.operator.norm:
-        fitting("norm or its inverse", max(norm, 1 / norm), dtype)
 
     def side(x: Tensor, last: Sequence[int]) -> Side:
         shape = torch.Size([samples, x.numel() // samples // math.prod(last), *last])
         return Side(x.shape, x.dtype, shape, in_precision(x.new_empty(0), dtype).dtype, x.device)
 
     image, data = side(u, u.shape[-dims:]), side(y, [*[1] * (dims - 1), y.numel() // samples])
+    return measurement_between(bound, u, y, image, data, stack)
+
+
+def measurement_between(
+    bound: BoundOperator, u: Tensor, y: Tensor, image: Side, data: Side, stack: Stack | None
+) -> Measurement:
+    """Complete an operator that has been `examined` for the image u and the measurement y."""
+    dtype = image.working_dtype.to_real()
+    if norm := bound.operator.norm:
+        fitting("norm or its inverse", max(norm, 1 / norm), dtype)
     measurement = Measurement(bound, _depended_on(bound, u), image, data, Fingerprint())
     if (factors := bound.operator.preconditioner) is None:
         return measurement
@@ -104,7 +112,7 @@ def reflected_blur(kernel: Tensor, f: Tensor) -> Measurement:
     return Measurement(bound, bound.tensors, side, side)
 
 
-def _known_of(given: Any) -> dict[Hashable, _Findings]:
+def known_of(given: Any) -> dict[Hashable, Any]:
     """Return what earlier calls found. Of some objects nothing can be remembered."""
     try:
         return {} if isinstance(given, Tensor) else _findings.setdefault(given, {})
@@ -112,15 +120,23 @@ def _known_of(given: Any) -> dict[Hashable, _Findings]:
         return {}
 
 
-def _examined(
-    bound: BoundOperator, y: Tensor, dims: int, known: dict[Hashable, _Findings], key: Hashable
+def examined(
+    bound: BoundOperator,
+    y: Tensor,
+    dims: int,
+    known: dict[Hashable, Any],
+    key: Hashable,
+    layout: Layout | None = None,
 ) -> tuple[Tensor, int]:
-    """Make the operator ready for y. Return a blank image, and the count of separate samples."""
+    """Make the operator ready for y. Return a blank image, and the count of separate samples.
+
+    A `layout` that is not given is found by trial.
+    """
     nothing = ValueError(f"y of shape {tuple(y.shape)} leaves nothing to reconstruct")
     if y.numel() == 0:
         raise nothing
     found = known.get(key)
-    layout = bound.fit(y, found.layout if found else None)
+    layout = bound.fit(y, found.layout if found else layout)
     u = applied(bound, torch.zeros_like(y), adjoint=True)
     working_dtype(u, "adjoint(y)")
     check_axes(u, dims, "adjoint(y)")

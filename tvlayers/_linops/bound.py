@@ -6,12 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._support.checks import in_precision
 from .._support.torch_private import inner_tensor, is_batched
 from .calling import Function
 from .derived import DerivedAdjoint, adjoint_of
 from .layouts import Layout, Linear, layout_for
 from .modes import isolated
-from .modules import Modules
+from .modules import Modules, UserFunction
 from .operator import Operator
 from .stacks import Stack
 
@@ -20,9 +21,22 @@ class BoundOperator:
     """An operator with the tensors that its modules held when the call began.
 
     The backward pass must see those again, even if a mask has been replaced since.
+
+    Args:
+        operator: The user's.
+        stack: How the parts of its measurement are joined, if that has any.
+        dtype: The type of its images, in place of the operator's own `dtype`.
+        converts_tensors: Whether the modules' tensors are brought to the precision of that type.
     """
 
-    def __init__(self, operator: Operator, stack: Stack | None = None) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        stack: Stack | None = None,
+        dtype: torch.dtype | None = None,
+        converts_tensors: bool = False,
+    ) -> None:
+        self.dtype = dtype or operator.dtype
         self.operator, self.gain = operator, 1.0  # by which an approximate adjoint is too large
         self.reach: Tensor | None = None  # the pixels to which an approximate adjoint writes
         self._forward = Function(operator.forward, "forward", stack)
@@ -31,6 +45,11 @@ class BoundOperator:
         self._derived: Linear | None = None
         self._modules = Modules((operator.forward, operator.adjoint))
         self.tensors = self._modules.tensors
+        if dtype and converts_tensors:
+            inexact = (
+                n for n, x in self.tensors.items() if x.is_floating_point() or x.is_complex()
+            )
+            self.tensors |= {n: in_precision(self.tensors[n], dtype.to_real()) for n in inexact}
         if any(map(is_batched, self.tensors.values())):
             raise RuntimeError("vmap cannot run over an operator's own tensors: loop over them")
         # Under torch.func a module holds wrapped tensors, which are of no use outside of it.
@@ -42,13 +61,13 @@ class BoundOperator:
         if operator.shape is None:
             return None
         derived = isinstance(operator.adjoint, DerivedAdjoint)
-        dtype = operator.dtype or y.dtype.to_real()
+        dtype = self.dtype or y.dtype.to_real()
         trial = partial(layout_for, self._forward, None if derived else self._adjoint)
         with isolated(y.device):
             try:
                 layout = layout or trial(tuple(operator.shape), dtype, y)
             except ValueError:
-                if derived or operator.dtype or not y.is_complex():
+                if derived or self.dtype or not y.is_complex():
                     raise
                 layout = trial(tuple(operator.shape), y.dtype, y)  # the adjoint decides the type
             self._layout = layout
@@ -62,17 +81,19 @@ class BoundOperator:
             x = x * self.reach
         with isolated(x.device):
             found = self._linear(adjoint, tensors)(x if torch.is_grad_enabled() else x.detach())
-        if adjoint and (dtype := self.operator.dtype):
+        if adjoint and (dtype := self.dtype):
             found = (found if dtype.is_complex else found.real).to(dtype)
         return found / self.gain if adjoint and self.gain != 1 else found
+
+    def holding(self, tensors: Mapping[str, Tensor], function: UserFunction) -> UserFunction:
+        """Return one of the two functions, with `tensors` in place of those of the call."""
+        return self._modules.using({**self._unwrapped, **tensors}, function)
 
     def _linear(self, adjoint: bool, tensors: Mapping[str, Tensor]) -> Linear:
         if adjoint and self._derived:
             return self._derived
         function = self._adjoint if adjoint else self._forward
-        linear = partial(
-            function.call, self._modules.using({**self._unwrapped, **tensors}, function.given)
-        )
+        linear = partial(function.call, self.holding(tensors, function.given))
         if self._layout is None:
             return linear
         return self._layout.adjoint(linear) if adjoint else self._layout.forward(linear)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._problem.spaces import Parameter, Space
 from .._support import torch_private
 from .._support.tensors import detached, gradients_of, leaf, needs_grad, one_by_one, probe
 from .bound import BoundOperator
@@ -131,6 +132,29 @@ class Measurement:
             return found.detach(), gradients
         _require_twice_differentiable(gradients, [x for x in (image, dual) if x.requires_grad])
         return found, gradients
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """The users' linear maps of one solve, each under the space that it leads to."""
+
+    maps: Mapping[Space, Measurement]
+
+    def __getitem__(self, target: Space) -> Measurement:
+        return self.maps[target]
+
+    @property
+    def tensors(self) -> dict[Parameter, Tensor]:
+        held = ((space, each.tensors) for space, each in self.maps.items())
+        return {Parameter(space, name): x for space, own in held for name, x in own.items()}
+
+    def expect_derivatives(self) -> None:
+        for each in self.maps.values():
+            each.expect_derivatives()
+
+    def check_unchanged(self) -> None:
+        for each in self.maps.values():
+            each.check_unchanged()
 
 
 def _require_twice_differentiable(gradients: Sequence[Tensor], factors: Sequence[Tensor]) -> None:

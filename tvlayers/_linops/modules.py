@@ -27,7 +27,7 @@ class Modules:
     """
 
     def __init__(self, functions: Iterable[UserFunction]) -> None:
-        owners = (x for x in map(_owner, functions) if isinstance(x, nn.Module))
+        owners = owners_of(functions)
         self._modules = list(dict.fromkeys(module for x in owners for module in x.modules()))
         self._places = {
             f"{index}.{key}": (module, kind, key)  # the kind counts parameters, buffers and others
@@ -73,6 +73,11 @@ class Modules:
         module, kind, key = self._places[name]
         table = tensor_tables(module)[kind]
         return table[key] if key in table else None  # noqa: SIM401 (TorchScript's have no `get`)
+
+
+def owners_of(functions: Iterable[UserFunction]) -> list[nn.Module]:
+    """List the modules that some functions are, or are methods of."""
+    return list(dict.fromkeys(x for x in map(_owner, functions) if isinstance(x, nn.Module)))
 
 
 def _owner(function: Any) -> Any:

@@ -1,6 +1,7 @@
 """Estimates an operator's norm by Lanczos' method, in a fixed count of steps on the device."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -14,6 +15,8 @@ from .measurement import Measurement
 
 STEPS = 10
 MARGIN = 1.03  # the estimate lies below the norm, by about 1% if the spectrum has no gap
+LEVELS = 16  # per factor of two, to which a transform's norm is rounded up
+LEAST_SHARE = 2.0**-20  # of the longest row: a filter of zeros needs a finite step too
 
 
 def norm_of(operator: Measurement) -> Tensor:
@@ -44,6 +47,36 @@ def estimated_norm(operator: Measurement, factors: Tensor | None = None) -> Tens
     peak = _peak(seen.detach())
     size = length(seen / peak)
     return torch.where(size > 0, MARGIN * peak * size, 1.0)
+
+
+def scaling_of(transform: Measurement, grouped: bool) -> tuple[Tensor, Tensor | None]:
+    """Return the norm of a transform with its rows over their bounds, and those bounds, if any.
+
+    Rows that are `grouped` under one pointwise norm share their bound. What is estimated here is
+    rounded, and so is constant near almost all of the transform's parameters.
+    """
+    transform, factors = replace(transform, tensors={}), transform.preconditioner
+    if factors is None and transform.bound.operator.norm is not None:
+        return norm_of(transform), None
+    with torch.no_grad(), torch_private.without_transforms():
+        if factors is not None:
+            factors = (factors.amin(1, keepdim=True) if grouped else factors).sqrt()
+        elif not grouped and transform.data.working_shape[1] > 1:
+            factors = _equilibration(transform)
+        norm = estimated_norm(transform, factors)
+        norm = ((norm.log2() * LEVELS).ceil() / LEVELS).exp2()
+        return norm, None if factors is None else 1 / factors
+
+
+def _equilibration(transform: Measurement) -> Tensor:
+    """Return a power of √2 for each entry, such as a filter, that brings its rows to equal length.
+
+    A solve then goes alike whether a filter's size is in its taps or in its weight.
+    """
+    seen = transform(probe(transform.image.blank(), seed=0))
+    sizes = torch.linalg.vector_norm(seen / _peak(seen), dim=2, keepdim=True)
+    shares = (sizes / _peak(sizes)).clamp(min=LEAST_SHARE)
+    return (-(2 * shares.log2()).round() / 2).exp2()
 
 
 class _Stationary(torch.autograd.Function):

@@ -14,12 +14,13 @@ from torch import Tensor
 from .._support.arrays import from_array
 from . import preconditioners
 from .derived import DerivedAdjoint
+from .graph import EdgeDifferences
 from .matrices import Matrix, is_matrix
 
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """A linear map from images to measurements, for `layer(y, operator=A)`.
+    """A linear map from images to measurements, for `layer(y, operator=A)` or `Analysis(A)`.
 
     Gradients reach the parameters and buffers of an `nn.Module`, if the two functions are modules
     or methods of one. The functions may work on tensors or on NumPy arrays.
@@ -92,6 +93,26 @@ class Operator:
         """
         product = Matrix(matrix, _shape(shape))
         return cls(product, product.adjoint, shape=shape, **options)
+
+    @classmethod
+    def from_edges(cls, edges: Any, nodes: int) -> Self:
+        """The differences along a graph's edges: u[..., edges[1]] - u[..., edges[0]].
+
+        With `Analysis` it gives total variation on the graph, for data of shape (..., C, nodes).
+
+        Args:
+            edges: An integer tensor or array of shape (2, E), like PyG's `edge_index`. An edge that
+                is listed in both directions counts twice.
+            nodes: The number of nodes.
+
+        Example:
+            >>> D = tvlayers.Operator.from_edges([[0, 1, 2], [1, 2, 0]], nodes=3)
+            >>> tvlayers.Analysis(D, lam=0.1)(torch.tensor([0.0, 0.0, 1.0])).round(decimals=2)
+            tensor([0.1000, 0.1000, 0.8000])
+        """
+        differences = EdgeDifferences(edges, nodes)
+        factors = differences.step_factors()
+        return cls(differences, differences.adjoint, preconditioner=factors, shape=(nodes,))
 
 
 def functions_of(given: Any) -> tuple[Any, Any] | None:

@@ -1,6 +1,6 @@
 """How tensors are laid out as the real fields that graphs read and write."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
@@ -25,15 +25,22 @@ def symbols(key: Key, channels: int = 1, uniform: bool = False) -> Fields:
     return np.array([symbol(each, uniform) for each in key.channels(channels)], dtype=object)
 
 
-def as_fields(numbers: Numbers, coupled: bool) -> tuple[tuple[Input, ...], list[Tensor]]:
-    """Return the layout of the numbers, and all their fields in a row."""
+def as_fields(
+    numbers: Numbers, coupled: bool, unsplit: Collection[Key] = ()
+) -> tuple[tuple[Input, ...], list[Tensor]]:
+    """Return the layout of the numbers, and all their fields in a row.
+
+    Channels that are `coupled` become fields, but for those of the `unsplit` numbers.
+    """
     keys, tensors = tuple(numbers), list(numbers.values())
     point = (1,) * (tensors[0].ndim - 2)
     uniform = tuple([tensor.shape[2:] == point for tensor in tensors])
     paired = numbers.get(START, numbers[F]).is_complex()
     if not (coupled or paired or numbers[F].is_complex()):
         return _inputs(keys, uniform, (1,) * len(tensors)), tensors
-    channels = [split_fields(tensor, coupled, paired) for tensor in tensors]
+    channels = [
+        split_fields(x, coupled and key not in unsplit, paired) for key, x in numbers.items()
+    ]
     return _inputs(keys, uniform, tuple(map(len, channels))), [*chain(*channels)]
 
 

@@ -74,8 +74,7 @@ EIGENVALUES = Key("eigenvalues", sampling=Sampling.EIGENVALUES)
 START = Key("start", Unit.UNKNOWN)  # the image from which a solve starts, where f is no such image
 # Where the data term sees Au, each row of A over its bound leaves a norm of one at most.
 ROW_BOUND = Key("row bound")
-# With an operator A, which is scaled to a norm of one:
-INVERSE_NORM = Key("inverse norm")
-OBSERVED = Key("observed")  # the image that a graph hands to the operator,
-MEASURED = Key("measured")  # what A makes of it,
-BACKPROJECTION = Key("backprojection")  # and what Aᵀ makes of the data term's dual
+# Likewise for the rows of a term's transform K. It divides the step of each row's dual.
+TERM_BOUND = Key("term bound")
+# The factors that scale an operator A and a transform K to a norm of one.
+INVERSE_NORM, TERM_INVERSE_NORM = Key("inverse norm"), Key("term's inverse norm")

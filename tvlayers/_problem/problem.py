@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._ir.expr import Expr, Fields, FieldsLike
+from .._ir.derivative import Cotangent, Tangent
+from .._ir.expr import Expr, Fields, FieldsLike, Name
 from .convolution import Convolution
 from .fields import Input, symbols
 from .functionals.box import Box
@@ -23,22 +24,25 @@ from .grid.terms import (
     parts_of,
     starts_with_difference,
     takes_image,
+    takes_transform,
     unknowns_of,
 )
 from .keys import (
-    BACKPROJECTION,
     DIRECTION,
     EIGENVALUES,
     INVERSE_NORM,
-    MEASURED,
     ROW_BOUND,
     START,
+    TERM_BOUND,
+    TERM_INVERSE_NORM,
     WEIGHT,
     F,
     Key,
+    Unit,
 )
 from .mixing import COEFFICIENTS, Mixing
 from .observation import Observation
+from .spaces import Applied, LinearMap, Parameter, Space
 
 
 @dataclass(frozen=True)
@@ -53,9 +57,10 @@ class Problem:
     observation: Observation = Observation.IDENTITY
     directed: bool = False  # whether the gradient terms see q - ξ⟨ξ, q⟩ in place of q
     complex: bool = False  # whether u is
+    complex_sites: bool = False  # whether a transform of u is
     potential: bool = False  # whether only the gradient of u matters, and so only its error
     inputs: tuple[Input, ...] = ()
-    parameters: tuple[str, ...] = ()  # the names of an operator's own tensors
+    parameters: tuple[Parameter, ...] = ()  # the names of the tensors of users' linear maps
 
     def __hash__(self) -> int:
         return self._hash
@@ -105,9 +110,29 @@ class Problem:
         return self.observation is Observation.OPERATOR
 
     @cached_property
+    def has_transform(self) -> bool:
+        """Whether K is the user's. Then it is that of the only term."""
+        return takes_transform(self.terms[0])
+
+    @cached_property
+    def calls_python(self) -> bool:
+        """Whether a user's linear map takes part. That gets whole batches, and mixes channels."""
+        return self.has_operator or self.has_transform
+
+    @cached_property
     def indirect(self) -> bool:
         """Whether f lies in another space than u."""
         return self.has_operator or self.mixes_channels
+
+    @cached_property
+    def can_coarsen(self) -> bool:
+        """Whether it can be stated on a coarser grid."""
+        return not (self.indirect or self.has_transform)
+
+    @cached_property
+    def ties_channels(self) -> bool:
+        """Whether the norm, coefficients or a transform make one problem of a sample's channels."""
+        return self.norm.couples_channels or self.mixes_channels or self.has_transform
 
     @cached_property
     def splits_channels(self) -> bool:
@@ -115,6 +140,24 @@ class Problem:
         return self.mixes_channels or (
             self.norm.couples_channels and not self.norm.reduces_channels
         )
+
+    def space_of(self, name: Name) -> Space:
+        """Return the grid of a variable. For a key it follows from the unit."""
+        if isinstance(name, Cotangent | Tangent):
+            return self.space_of(name.of)
+        if isinstance(name, Applied):
+            return name.target
+        unit = name.unit if isinstance(name, Key) else None
+        if self.has_operator and unit in (Unit.DATA, Unit.MASK, Unit.DATA_DUAL):
+            return Space.MEASUREMENTS
+        on_sites = self.has_transform and unit in (Unit.WEIGHT, Unit.SLOPE)
+        return Space.SITES if on_sites else Space.IMAGE
+
+    def field_count(self, space: Space) -> int:
+        """Return how many real fields make one variable of a space."""
+        if space is Space.SITES:
+            return 1 + self.complex_sites
+        return len(self.origin if space is Space.IMAGE else self.f)
 
     @cached_property
     def quadratic(self) -> bool:
@@ -228,19 +271,23 @@ class Problem:
     def row_bound(self) -> Fields | float:
         return self.symbols.get(ROW_BOUND, 1.0)
 
+    @cached_property
+    def term_bound(self) -> Fields | float:
+        return self.symbols.get(TERM_BOUND, 1.0)
+
     # Its linear operators.
 
     def residual(self, u: Fields) -> Fields:
-        """Return Au - f. With an operator, Au is the input MEASURED, and u is not read."""
+        """Return Au - f."""
         if self.has_operator:
-            return self.symbols[INVERSE_NORM] * symbols(MEASURED, len(self.f)) - self.f
+            return self._by_python(Space.MEASUREMENTS, u) - self.f
         linear = self.blur or self.mixing
         return (linear(u) if linear else u) - self.f
 
     def backprojection(self, y: Fields) -> Fields:
-        """Return Aᵀy for the data term's dual y. With an operator, Aᵀy is an input."""
+        """Return Aᵀy for the data term's dual y."""
         if self.has_operator:
-            return self.symbols[INVERSE_NORM] * symbols(BACKPROJECTION, len(self.origin))
+            return self._by_python(Space.MEASUREMENTS, y, adjoint=True)
         linear = self.blur or self.mixing
         return linear.adjoint(y) if linear else y
 
@@ -250,11 +297,21 @@ class Problem:
 
     def adjoint(self, duals: Sequence[Fields]) -> dict[Unknown, Fields]:
         """Return Σₖ Kₖᵀpₖ."""
-        rows = [row for term in self.terms for row in term.rows]
         flat = np.concatenate(self.steer(duals))
+        if self.has_transform:
+            return {IMAGE: self._by_python(Space.SITES, flat[0], adjoint=True)}
+        rows = [row for term in self.terms for row in term.rows]
         return {j: stencils.adjoint(self.grid, rows, flat, j) for j in self.unknowns}
 
+    def _by_python(self, target: Space, x: Fields, adjoint: bool = False) -> Fields:
+        """Apply the user's map into a space, scaled to a norm of one, or its adjoint."""
+        linear = LinearMap(target, self.field_count(Space.IMAGE), self.field_count(target))
+        factor = self.symbols[TERM_INVERSE_NORM if target is Space.SITES else INVERSE_NORM]
+        return factor * linear(x, adjoint)
+
     def differences(self, x: Mapping[Unknown, Fields]) -> list[Fields]:
+        if self.has_transform:
+            return [self._by_python(Space.SITES, x[IMAGE])[None]]
         return [
             np.stack([stencils.apply(self.grid, row, x) for row in term.rows])
             for term in self.terms

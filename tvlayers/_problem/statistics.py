@@ -31,5 +31,4 @@ def mean_of(problem: Problem, x: Tensor) -> Tensor:
     """Average over all that one solve couples."""
     if x.numel() == 1:
         return x
-    together = problem.norm.couples_channels or problem.mixes_channels
-    return x.mean(tuple(range(1 if together else 2, x.ndim)), keepdim=True)
+    return x.mean(tuple(range(1 if problem.ties_channels else 2, x.ndim)), keepdim=True)

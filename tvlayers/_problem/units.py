@@ -66,7 +66,7 @@ class Units(NamedTuple):
     data_dual: Factor  # of the data term's gradient
     gain: Factor  # of the kernel or the operator
     lengths: tuple[float, ...]  # the finest spacing, to the order of each unknown
-    growths: tuple[float, ...]  # of each term
+    growths: tuple[Factor, ...]  # of each term
 
     def to_solver(self, key: Key, x: Tensor) -> Tensor:
         for factor in self._factors(key):
@@ -100,10 +100,11 @@ class Units(NamedTuple):
 
 
 def normalised(
-    problem: Problem, numbers: Numbers, gain: Factor, detached: bool
+    problem: Problem, numbers: Numbers, gain: Factor, growth: Factor, detached: bool
 ) -> tuple[Problem, Numbers, Units]:
     """Return the problem and its numbers in the solver's units, and those units.
 
+    A is divided by its `gain`, and a user's transform is multiplied by its `growth`.
     An implicit gradient wants the units `detached`, since the minimiser does not depend on them.
     """
     length, (problem, growths) = min(problem.grid.spacing), at_unit_spacing(problem)
@@ -111,8 +112,10 @@ def normalised(
     trust = 1.0 if mask is None else _trust(mask.detach() if detached else mask)
     data_dual = _times(data, trust) if problem.data.degree == 2 else trust
     lengths = tuple([length**unknown.order for unknown in problem.unknowns])
-    units = Units(data, trust, data_dual, gain, lengths, growths)
-    if length == 1 and type(data) is type(trust) is type(gain) is float:
+    units = Units(
+        data, trust, data_dual, gain, lengths, tuple([_times(growth, x) for x in growths])
+    )
+    if length == 1 and type(data) is type(trust) is type(gain) is type(growth) is float:
         return problem, numbers, units
 
     def converted(key: Key, x: Tensor) -> Tensor:

@@ -33,6 +33,8 @@ DEFAULT_ADJOINT = AdjointBudget(ADJOINT_LIMIT, DEFAULT_ADJOINT_TOL, is_default=T
 def usable_solvers(problem: Problem) -> list[str]:
     """Return the names of the solvers that can minimise a problem."""
     grid, norm = problem.grid, problem.norm
+    if problem.has_transform:  # the others need its spectrum, coarser grids, or a proven norm
+        return ["adaptive", "pdhg"]
     names = ["adaptive", "pdhg", "admm", *([] if problem.indirect else ["multigrid"])]
     if problem.denoises and problem.quadratic and not problem.bounds and not problem.unknowns[1:]:
         names += ["fista", "chambolle"]
@@ -61,7 +63,7 @@ def _is_stiff(problem: Problem) -> bool:
     That pays from the third order in a signal, and from the second across a hole. In an image it
     does not if a first-order term acts there too.
     """
-    if not problem.observes_pixels or problem.unknowns[1:]:
+    if not problem.observes_pixels or problem.unknowns[1:] or problem.has_transform:
         return False
     orders = [order_of(term) for term in problem.terms]
     if len(problem.grid.axes) == 1:
@@ -86,8 +88,8 @@ def choose(
     preconditioned: bool,
     resumed: bool,
 ) -> Choice:
-    # No frozen steps were ever made for coefficients or a preconditioner.
-    adaptive = problem.mixes_channels or preconditioned
+    # No frozen steps were ever made for coefficients, a transform or a preconditioner.
+    adaptive = problem.mixes_channels or problem.has_transform or preconditioned
     adaptive = adaptive or is_adaptive(name, iterations, tol, problem.has_operator)
     goal = Goal.TOL if tol else Goal.DEFAULT if not iterations else Goal.COUNT if adaptive else None
     limit = iterations or (TOL_LIMIT if tol else DEFAULT_LIMIT)

@@ -27,7 +27,7 @@ from .goals import AGE, STOP, Goal
 from .graphs import graph_of, length, number, scalar_graph, summed
 from .monitor import DRIFT, LIMIT, SNAPSHOT, TOL, Monitor, ended, next_round_end
 from .state import dual_variables
-from .steps.adaptive import CENTRE, RINGING, ROUND_END, ROUND_START, Lengths
+from .steps.adaptive import CENTRE, LOG_EXCESS, RINGING, ROUND_END, ROUND_START, Lengths
 from .steps.sizes import curvature_of, dot
 from .stopping import estimate
 from .stopping.tolerance import CRITERION
@@ -55,7 +55,8 @@ class LinearMonitor(Monitor):
         sums: dict[Key, FieldsLike] = {_PIXELS: 1.0, _FORCE: force * force}
         for k, (p, slope) in enumerate(zip(point.p, subgradients.p, strict=True)):
             # A term's Hessian is weight / |Kx|. This share goes from 0 to 1 as that grows.
-            stiff = sum(adaptive.norms[k]) * problem.weights[k] / curvature
+            p, slope = p * problem.term_bound, slope / problem.term_bound
+            stiff = sum(adaptive.norms[k]) * problem.weights[k] * problem.term_bound / curvature
             sums[_STIFF.at(k)] = (stiff * stiff / (stiff * stiff + (slope * slope).sum() + TINY))[0]
             sums[_SIZE.at(k)] = p * p
 
@@ -74,7 +75,7 @@ class LinearMonitor(Monitor):
         control |= {ROUND_START: 0, ROUND_END: next_round_end(problem, 0)}
         # Flattening a region takes the first solve about four iterations per pixel of its width.
         control[_LEAST_COUNT] = where(is_flat, 4 * side, minimum(number(AGE), 4 * side))
-        control |= {CENTRE: 0 * problem.origin} | adaptive.first(lengths)
+        control |= {CENTRE: 0 * problem.origin} | adaptive.first(lengths, number(LOG_EXCESS))
         return [
             graph_of({key: summed(problem, x) for key, x in sums.items()}),
             scalar_graph(control),
@@ -88,7 +89,7 @@ class LinearMonitor(Monitor):
             v - symbols(SNAPSHOT, len(v)),
         )
         sums = {_SIZE: v * v, DRIFT: drift * drift, _FORCE: force * force}
-        return [*self._with_increments(sums | {_RESIDUAL: residual * residual}, {}), self._decision]
+        return [self._with_increments(sums | {_RESIDUAL: residual * residual}, {}), self._decision]
 
     @cached_property
     def certified_check(self) -> list[Graph]:
@@ -121,7 +122,7 @@ class LinearMonitor(Monitor):
         """The length of Δq / σ over the norm of its K, for all the duals together."""
         adaptive = self.adaptive
         assert adaptive is not None
-        moves, steps = self._increments.of_variables, adaptive.sizes(adaptive.log_weights)
+        moves, steps = self._increments.of_variables, adaptive.sizes
         duals = zip(
             *(x[adaptive.primal_count :] for x in (moves, steps)), adaptive.norms, strict=True
         )

@@ -13,10 +13,10 @@ from .._problem.units import at_any_spacing
 from .algorithms.algorithm import Algorithm
 from .algorithms.linearised import Linearised
 from .goals import AGE, STOP, Goal, Role, Start
-from .graphs import graph_of, number, split_graph
+from .graphs import graph_of, number
 from .linear_monitor import LinearMonitor
 from .monitor import Monitor
-from .state import ANCHOR, DATA_DUAL, PRIMAL, RESULT, State, Step, guess_name, keyed_primal
+from .state import ANCHOR, PRIMAL, RESULT, State, Step, guess_name, keyed_primal
 from .steps.frozen.schedules import Schedule
 from .steps.sizes import Variables
 
@@ -55,15 +55,14 @@ class Method:
         return _traced(self.generic.algorithm, self.start is Start.STATE, self.masks_updates)
 
     @cached_property
-    def step(self) -> list[Graph]:
-        """The graphs from one state to the next. There are two only with an operator."""
-        outputs = self.traced.state.keyed(self.problem)
-        return split_graph(self.problem, outputs, [DATA_DUAL], self.traced.extrapolated)
+    def step(self) -> Graph:
+        """The graph from one state to the next."""
+        return graph_of(self.traced.state.keyed(self.problem))
 
     @cached_property
     def state_keys(self) -> list[Key]:
-        families = {key.family for key in self.traced.state.keyed(self.problem)}
-        return [key for graph in self.step for key in graph.outputs if key.family in families]
+        """The fields of the state, one space after another."""
+        return sorted(self.step.outputs, key=self.problem.space_of)
 
     @cached_property
     def lasting_keys(self) -> list[Key]:

@@ -26,8 +26,8 @@ from .._problem.problem import Problem
 from .algorithms.algorithm import Algorithm
 from .certificate import gap
 from .goals import AGE, STOP, Goal, Role, Start
-from .graphs import graph_of, length, number, scalar_graph, split_graph, summed
-from .state import DATA_DUAL, Step, dual_variables
+from .graphs import graph_of, length, number, scalar_graph, summed
+from .state import DATA_DUAL, DUAL, Step, dual_variables
 from .steps.adaptive import (
     CENTRE,
     RINGING,
@@ -143,13 +143,13 @@ class Monitor:
     @cached_property
     def check(self) -> list[Graph]:
         """The graphs that update the control and the snapshot at the end of a round."""
-        return [*self._measure, self._control(certified=False)]
+        return [self._measure, self._control(certified=False)]
 
     @cached_property
     def certified_check(self) -> list[Graph]:
         """The graphs of `check` and of the duality gap. Only these can meet a tolerance."""
         certificate = gap.graphs(self.problem, self.step)
-        return [*self._measure, *certificate, self._control(certified=True)]
+        return [self._measure, *certificate, self._control(certified=True)]
 
     @cached_property
     def _change(self) -> Change:
@@ -167,7 +167,7 @@ class Monitor:
         return not (plain and self.start is Start.COARSER_GRID)
 
     @cached_property
-    def _measure(self) -> list[Graph]:
+    def _measure(self) -> Graph:
         problem, step, adaptive, change = self.problem, self.step, self.adaptive, self._change
         moved = step.displacement
         u = problem.origin - change.scales.centre + moved
@@ -178,7 +178,7 @@ class Monitor:
             duals = dual_variables(problem) if adaptive else step.duals
             sums |= bound.densities(problem, step, u, duals, bool(adaptive and adaptive.admm))
         if not adaptive:
-            return [graph_of({k: summed(problem, x) for k, x in sums.items()} | {SNAPSHOT: moved})]
+            return graph_of({k: summed(problem, x) for k, x in sums.items()} | {SNAPSHOT: moved})
         tests = self._tests_residual
         return self._with_increments(
             sums, estimate.scalars(problem, step, adaptive, u, change.noise) if tests else {}
@@ -186,20 +186,17 @@ class Monitor:
 
     def _with_increments(
         self, densities: Mapping[Key, FieldsLike], scalars: Mapping[Key, Expr]
-    ) -> list[Graph]:
-        """Return the graphs that sum some densities and the next step, and take a snapshot."""
+    ) -> Graph:
+        """Return the graph that sums some densities and the next step, and takes a snapshot."""
         problem, step, sums = self.problem, self.step, dict(densities)
         assert self.adaptive is not None
         index = self.adaptive.variables.index
         for key, x in step.increments.keyed(problem).items():
-            x = x * problem.row_bound if key == DATA_DUAL else x
+            x = x * {DATA_DUAL: problem.row_bound, DUAL: problem.term_bound}.get(key.family, 1.0)
             sums[_INCREMENT.at(index(key))] = sums.get(_INCREMENT.at(index(key)), 0) + (x * x).sum()
         sums |= {_TERM_INCREMENT.at(k): x for k, x in enumerate(step.term_increments)}
-        outputs = {key: summed(problem, x) for key, x in sums.items()} | {
-            SNAPSHOT: step.displacement
-        }
-        measured = [_INCREMENT.at(index(DATA_DUAL))] if problem.has_operator else []
-        return split_graph(problem, {**outputs, **scalars}, measured, step.extrapolated)
+        outputs = {key: summed(problem, x) for key, x in sums.items()}
+        return graph_of({**outputs, SNAPSHOT: step.displacement, **scalars})
 
     @property
     def _increments(self) -> Increments:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._linops.backprojection import scaled_backprojection
 from .._linops.measurement import Measurement
-from .._linops.norm import estimated_norm, norm_of
+from .._linops.norm import estimated_norm, norm_of, scaling_of
 from .._problem import convolution, mixing
 from .._problem.fields import in_a_row
 from .._problem.functionals.box import HIGH, LOW
@@ -22,6 +22,8 @@ from .._problem.keys import (
     MASK,
     ROW_BOUND,
     START,
+    TERM_BOUND,
+    TERM_INVERSE_NORM,
     F,
     Numbers,
 )
@@ -40,6 +42,7 @@ def prepared(
     choice: Choice,
     numbers: Numbers,
     linear: Tensor | Measurement | None,
+    transform: Measurement | None,
     implicit: bool,
 ) -> tuple[Problem, Numbers, Units]:
     """Bring a problem to the solver's units, and find its start and what its steps follow.
@@ -52,7 +55,9 @@ def prepared(
         gain = _gain(problem, linear)
     if implicit and isinstance(gain, Tensor):
         gain = gain.detach()  # as forward mode goes on without grad mode
-    problem, numbers, units = normalised(problem, numbers, gain, detached=implicit)
+    of_term = _for_transform(problem, transform) if transform else {}
+    growth = of_term.get(TERM_INVERSE_NORM, 1.0)
+    problem, numbers, units = normalised(problem, numbers | of_term, gain, growth, implicit)
     if problem.bounds:
         numbers = numbers | _finite_bounds(numbers)
 
@@ -103,7 +108,7 @@ def _gain(problem: Problem, linear: Tensor | Measurement | None) -> Tensor | flo
         return norm_of(linear)
     if problem.mixes_channels:
         return mixing.gain_of(linear)
-    return convolution.gain_of(linear, problem.norm.couples_channels)
+    return convolution.gain_of(linear, problem.ties_channels)
 
 
 def _for_operator(operator: Measurement, numbers: Numbers, norm: Tensor) -> Numbers:
@@ -117,6 +122,11 @@ def _for_operator(operator: Measurement, numbers: Numbers, norm: Tensor) -> Numb
 
     stated_norm = operator.bound.operator.norm
     return found | {START: scaled_backprojection(scaled, numbers[F], trust, stated_norm)}
+
+
+def _for_transform(problem: Problem, transform: Measurement) -> Numbers:
+    norm, bounds = scaling_of(transform, grouped=problem.norm.reduces_channels)
+    return {TERM_INVERSE_NORM: 1 / norm} | ({} if bounds is None else {TERM_BOUND: bounds})
 
 
 def _for_coefficients(matrix: Tensor, numbers: Numbers) -> Numbers:

@@ -12,15 +12,13 @@ from torch import Tensor
 
 from .._backends.executor import Executor
 from .._ir.expr import Name
-from .._ir.program import Block, Program, Round, Until, zeros
-from .._problem.keys import F
+from .._ir.program import Block, Program, Round, Until
 from .._support.tensors import Tensors
 from .certificate.gap import EPSILON, check_cost
 from .goals import Budget, Goal, Start
 from .method import Method
 from .monitor import LIMIT, STOPPED, TOL, Monitor, round_lengths
-from .operator import calls, grid_of
-from .state import DATA_DUAL
+from .operator import calls, zero_fields
 from .steps.frozen import primal_weights
 
 
@@ -76,7 +74,7 @@ def iterating(method: Method, limit: int) -> Block:
 
 def _loop(method: Method, limit: int) -> tuple[Block, Until]:
     """Return the statements that give the first control, and the loop."""
-    problem, step = method.problem, calls(method.problem, method.step)
+    problem, step = method.problem, calls(method.problem, [method.step])
     if monitor := method.monitor:
         flag = None if method.goal is Goal.COUNT else STOPPED
         rounds, by_sample = tuple(_checked_rounds(monitor, limit)), problem.norm.reduces_channels
@@ -100,18 +98,14 @@ def _first_state(method: Method) -> Block:
     problem = method.problem
     if method.start is not Start.ZERO:
         return calls(problem, [method.enter]) if method.start is Start.COARSER_GRID else ()
-    measured = [
-        key for key in method.state_keys if problem.has_operator and key.family == DATA_DUAL
-    ]
-    others = [key for key in method.state_keys if key not in measured]
-    return zeros(others, grid_of(problem)) + zeros(measured, F)
+    return zero_fields(problem, method.state_keys)
 
 
 def monitor_start(monitor: Monitor) -> Block:
     """Return the statements that give the first control, and the first snapshot of the image."""
     problem = monitor.problem
     if monitor.start is Start.ZERO:
-        return calls(problem, monitor.first) + zeros(monitor.snapshot.outputs, grid_of(problem))
+        return calls(problem, monitor.first) + zero_fields(problem, monitor.snapshot.outputs)
     return calls(problem, [*monitor.first, monitor.snapshot])
 
 

@@ -80,7 +80,7 @@ def _looking_ahead(method: Method) -> Program:
     """Return the program that estimates a state's relative error from a few more iterations."""
     problem, monitor = method.problem, method.variant(goal=Goal.COUNT).monitor
     assert monitor is not None
-    steps = Repeat(LOOK_AHEAD, calls(problem, method.step))
+    steps = Repeat(LOOK_AHEAD, calls(problem, [method.step]))
     body = (*monitor_start(monitor), steps, *calls(problem, monitor.check))
     return program_of(method, body, (ERROR, CHANGE))
 

@@ -22,16 +22,17 @@ from .goals import AGE, STOP, Budget, Goal, Role, Start
 from .method import Method
 from .monitor import AT_REST, ERROR, RESTART
 from .multilevel.levels import COARSEST, SMALL, Level, climb, levels_for
-from .operator import SAMPLE
+from .operator import SAMPLE, SITES
 from .program import solve_on_grid, solving
-from .steps.adaptive import CENTRE
+from .steps.adaptive import CENTRE, LOG_EXCESS
 from .steps.frozen.primal_weights import GUESSED_WEIGHTS, PRIMAL_WEIGHTS
 from .steps.sizes import STEP
 from .stopping.change import CHANGE
 from .stopping.proof import DISTANCE
 from .stopping.tolerance import CRITERION
 
-_CERTIFYING = STOP, AT_REST, ERROR, CHANGE, DISTANCE, CRITERION, STEP, CENTRE, PRIMAL_WEIGHTS
+_STEPS = STEP, CENTRE, LOG_EXCESS, PRIMAL_WEIGHTS
+_CERTIFYING = STOP, AT_REST, ERROR, CHANGE, DISTANCE, CRITERION, *_STEPS
 
 _known: WeakValueDictionary[str, "Solver"] = WeakValueDictionary()
 _in_programs: dict[str, "Solver"] = {}  # a traced program holds only the name, so these must stay
@@ -72,8 +73,9 @@ class Solver:
     def input_keys(self) -> list[Name]:
         method, problem = self.method, self.method.problem
         found: list[Name] = [*problem.keys]
-        if problem.has_operator:
-            found += *problem.parameters, SAMPLE, PRIMAL_WEIGHTS, GUESSED_WEIGHTS
+        found += (*problem.parameters, SAMPLE) if problem.calls_python else ()
+        found += (PRIMAL_WEIGHTS, GUESSED_WEIGHTS) if problem.has_operator else ()
+        found += (SITES,) if problem.has_transform else ()
         return found + ([AGE, *method.state_keys] if method.start is Start.STATE else [])
 
     @cached_property
@@ -91,7 +93,7 @@ class Solver:
     def has_levels(self, like: Tensor) -> bool:
         """Tell whether a solve of this shape may start from coarser grids."""
         method = self.method
-        if method.schedule or method.start is Start.STATE or method.problem.indirect:
+        if method.schedule or method.start is Start.STATE or not method.problem.can_coarsen:
             return False
         least = COARSEST if self.nested else SMALL
         return (self.nested or method.goal is not Goal.COUNT) and any(

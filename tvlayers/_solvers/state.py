@@ -64,13 +64,12 @@ class Step(NamedTuple):
     duals: list[Fields]  # feasible duals that go with x
     movement: Fields  # the squared length of the step in the method's metric; zero at a solution
     # The others are those of a primal-dual step.
-    extrapolated: Fields | None = None  # the image at which the duals take their step
     increments: State = State({}, ())  # how far each variable moves before it is relaxed
     # What each variable's step sees of the others: Kᵀp for the unknowns, Kx for the duals.
     arguments: State = State({}, ())
     # M Δx and -Δp / σ. Each is zero at a solution; for the image it is -(∇G + Kᵀp).
     residuals: State = State({}, ())
-    term_increments: Sequence[Fields] = ()  # in ADMM, the square of K times the unknowns' increment
+    term_increments: Sequence[Fields] = ()  # |KΔx|², in ADMM and for a user's transform
 
 
 def guess_name(key: Key) -> Name:
@@ -79,7 +78,9 @@ def guess_name(key: Key) -> Name:
 
 
 def variable(problem: Problem, key: Key) -> Fields:
-    return symbols(key, len(problem.f if key == DATA_DUAL else problem.origin))
+    return symbols(
+        key, len(problem.f) if key == DATA_DUAL else problem.field_count(problem.space_of(key))
+    )
 
 
 def primal_variables(problem: Problem, key: Key = PRIMAL) -> dict[Unknown, Fields]:

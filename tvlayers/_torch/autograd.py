@@ -26,8 +26,8 @@ def run_solver(solver: Solver, tensors: Tensors) -> Tensors:
     eager, goal = torch_private.is_eager(tensors.values()), solver.method.goal
     if eager and not needs_grad(tensors.values()):
         return solver.run(tensors)
-    if (operator := solver.executor.operator) is not None:
-        operator.expect_derivatives()
+    if (maps := solver.executor.context) is not None:
+        maps.expect_derivatives()
     elif not eager and onnx.is_wanted():
         return solver.run({key: x.detach() for key, x in tensors.items()}, onnx.Exporter("torch"))
     # Autograd itself differentiates plain torch, but a tracer cannot follow a loop that may stop.

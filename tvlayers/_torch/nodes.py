@@ -37,14 +37,14 @@ def as_batch(
 def _under_vmap(
     solver: Solver, function: Callable[..., Any], size: int, in_dims: Any, tensors: Sequence[Tensor]
 ) -> tuple[tuple[Tensor, ...], int]:
-    if solver.executor.operator is None:
+    if solver.executor.context is None:
         return as_batch(function, size, in_dims, tensors)
     return one_by_one(function, size, in_dims, tensors)  # an operator's batch cannot grow
 
 
 def _call(name: str, solver: Solver, *arguments: Any) -> tuple[Tensor, ...]:
     """Call one of the `ops` so that a tracer sees it. No custom op can hold a user's operator."""
-    if solver.executor.operator is not None:
+    if solver.executor.context is not None:
         return tuple(getattr(ops, name)(solver, *arguments))
     with torch_private.below_autograd():
         return tuple(ops.operator(name, solver)(solver.key, *arguments))
@@ -74,8 +74,8 @@ class _Term(NamedTuple):
             raise RuntimeError(
                 'backward="implicit" has no second derivatives: use backward="unrolled"'
             )
-        if (operator := self.solver.executor.operator) is not None:
-            operator.check_unchanged()
+        if (maps := self.solver.executor.context) is not None:
+            maps.check_unchanged()
         tangents = [(n, d, t) for d, each in enumerate(self.directions) for n, t in each.items()]
         varied, directions, values = zip(*tangents, strict=True) if tangents else ((), (), ())
         tensors = *self.saved, *(self.cotangents if wanted else ()), *values

@@ -95,12 +95,12 @@ def _derivative_fake(
 
 
 def _blanks(solver: Solver, tensors: Sequence[Tensor], wanted: Sequence[int]) -> list[Tensor]:
-    """Return empty results for `derivative`. But for an operator, gradients are per plane."""
+    """Return empty results for `derivative`. Without a user's map, gradients are per plane."""
     problem = solver.method.problem
     image = tensors[solver.input_keys.index(problem.origin_key)]
     if not wanted:
         return [image.new_empty(image.shape) for _ in solver.method.finish.outputs]
-    if problem.has_operator:
+    if problem.calls_python:
         return [torch.empty_like(tensors[n]) for n in wanted]
     return [image.new_empty(*image.shape[:2], *tensors[n].shape[2:]) for n in wanted]
 

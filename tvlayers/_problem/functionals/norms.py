@@ -12,6 +12,7 @@ from .functional import Functional, KeyOrFields
 
 MOST_SPLIT_CHANNELS = 4
 CHANNEL_SHARE = Key("channel share")  # one over the count of channels, if the norm reduces them
+ENTRY_SHARE = Key("entry share")  # likewise for the entries that a transform has at each site
 THRESHOLD = Key("threshold", Unit.SLOPE)
 
 

@@ -16,7 +16,10 @@ Taps = tuple[tuple[tuple[int, ...], float], ...]  # offsets and their coefficien
 
 
 class Link(NamedTuple):
-    """A forward ("D") or backward ("B") difference, a "stencil", or a "drop" of one index."""
+    """A forward ("D") or backward ("B") difference, a "stencil", or a "drop" of one index.
+
+    Or else `TRANSFORM`.
+    """
 
     kind: str
     axis: int = 0
@@ -47,6 +50,9 @@ class Link(NamedTuple):
 
 
 Chain = tuple[Link, ...]  # applied from left to right
+
+# A user's linear map, scaled to a norm of one. For the first steps it counts as of the first order.
+TRANSFORM = Link("transform")
 
 
 @dataclass(frozen=True, order=True)
@@ -108,7 +114,7 @@ class Form:
 
 def starts_with_difference(chain: Chain) -> bool:
     """Tell whether a chain maps a constant to zero, at the border too."""
-    return bool(chain and chain[0].order and not chain[0].transposed)
+    return bool(chain and chain[0].order and not chain[0].transposed and chain[0] != TRANSFORM)
 
 
 def drops(axis: int, before: int, after: int) -> Chain:
@@ -248,6 +254,10 @@ def parts_of(term: Term) -> list[tuple[Chain, Unknown, float]]:
 
 def takes_image(term: Term) -> bool:
     return any(unknown == IMAGE for _, unknown, _ in parts_of(term))
+
+
+def takes_transform(term: Term) -> bool:
+    return any(TRANSFORM in chain for chain, _, _ in parts_of(term))
 
 
 def axes_of(row: Form, grid: Grid) -> tuple[int, ...]:

@@ -12,23 +12,24 @@ symmetric, v is both the change in u for a term -⟨g, u⟩ in the energy, and t
 cotangent g.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._ir.derivative import Cotangent, Tangent, tangents_of
-from ..._ir.expr import ITERATION, ZERO, Expr, Fields, Graph, Name, lift, substituted, symbol
+from ..._ir.expr import ITERATION, Expr, Fields, Graph, Name, lift, substituted, symbol
 from ..._problem.fields import symbols
 from ..._problem.grid.terms import IMAGE
-from ..._problem.keys import BACKPROJECTION, MEASURED, Key
+from ..._problem.keys import Key
 from ..._problem.problem import Problem
+from ..._problem.spaces import Applied
 from ..state import RESULT, State, Step, primal_variables
 from ..steps.sizes import ascent_steps
 from .algorithm import Algorithm
 from .primal_dual import PrimalDual
 
-POINT, SUBGRADIENT = "point", "subgradient"
+POINT, SUBGRADIENT, ARGUMENT = "point", "subgradient", "argument"
 # An offset is a symbol that is added to an expression to make it a node of its own. After the
 # differentiation that node is replaced by a stored field, so no offset is ever given a value.
 _OFFSET = "offset"
@@ -71,6 +72,7 @@ class Linearised(Algorithm):
 
     kind: type[PrimalDual]
     # The inputs whose tangents give its linear term. Without any, g is the unknowns' cotangent.
+    # The parameters of a user's map act through the `arguments_at_the_point`, which are listed too.
     varied: tuple[Name, ...] = ()
 
     name = "linearised"
@@ -89,33 +91,44 @@ class Linearised(Algorithm):
     def step(self, state: State, k: Expr) -> Step:
         problem, point, offsets = self.problem, renamed(state, POINT), renamed(state, _OFFSET)
         step = self.base.iteration(point, k, offsets)
-        assert step.extrapolated is not None
-        parts = (  # the first only gathers two results, to map them like the others
-            State(step.x, [step.extrapolated]),
-            step.increments,
-            step.arguments,
-            step.residuals,
-        )
-        graph = Graph({x: x for part in parts for x in _entries(part)})
+        # The first part only holds the unknowns, to map them like the others.
+        parts = State(step.x, ()), step.increments, step.arguments, step.residuals
 
         seeds = dict(zip(_entries(point), _entries(state), strict=True))
-        for name, x in graph.inputs.items():
-            if isinstance(name, Key) and name.family in (MEASURED, BACKPROJECTION):
-                seeds[x] = x  # as the operator is linear
-            if name in self.varied:
-                seeds[x] = seeds.get(x, ZERO) + symbol(Tangent(name), x.uniform)
         for j, result in ({} if self.varied else primal_variables(problem, RESULT)).items():
             forces = (-symbol(Cotangent(x.attr)) for x in result)
             seeds |= zip(offsets.x[j], forces, strict=True)
-        tangents = tangents_of(graph, seeds)
-        pinned = substituted(Graph({x: tangents[x] for x in graph.outputs}), _pins(problem, step))
+        for offset, argument in zip(
+            *map(_entries, (offsets, renamed(state, ARGUMENT))), strict=True
+        ):
+            if argument.attr in self.varied:
+                seeds[offset] = symbol(Tangent(argument.attr))
+        fields = [x for part in parts for x in _entries(part)]
+        pinned = self._pinned_tangents(fields, seeds, _pins(problem, step))
 
-        image, increments, arguments, residuals = (
-            part.mapped(_each(pinned.outputs.__getitem__)) for part in parts
-        )
-        found = Step(state, dict(image.x), image.x[IMAGE], [], 0 * image.x[IMAGE], image.p[0])
-        found = found._replace(increments=increments, arguments=arguments, residuals=residuals)
+        image, *others = (part.mapped(_each(pinned.__getitem__)) for part in parts)
+        found = Step(state, dict(image.x), image.x[IMAGE], [], 0 * image.x[IMAGE], *others)
         return self.base.completed(state, found, k)
+
+    def _pinned_tangents(
+        self, fields: Sequence[Expr], seeds: dict[Expr, Expr], pins: Mapping[Expr, Expr]
+    ) -> Mapping[Expr, Expr]:
+        """Return the tangent of each field. The `seeds` are those of the state and the offsets."""
+        graph, seeds = Graph({x: x for x in fields}), dict(seeds)
+        for name, x in graph.inputs.items():
+            if isinstance(name, Applied):  # the map is linear
+                of_arguments = self._pinned_tangents(name.arguments, seeds, pins)
+                seeds[x] = name.to(of_arguments[each] for each in name.arguments)
+            elif name in self.varied:
+                seeds[x] = symbol(Tangent(name), x.uniform)
+        tangents = tangents_of(graph, seeds)
+        return substituted(Graph({x: tangents[x] for x in fields}), pins).outputs
+
+    def arguments_at_the_point(self) -> dict[Key, Fields]:
+        """Return what each variable's step sees, in which alone a map's parameters appear."""
+        point = renamed(self.state(), POINT)
+        step = self.base.iteration(point, ITERATION, extrapolation=0.0)
+        return {prefixed(ARGUMENT, key): x for key, x in step.arguments.keyed(self.problem).items()}
 
     def optimality(self) -> tuple[Step, dict[Expr, Expr]]:
         """Return a step whose increments vanish at a solution, and the values of some of its nodes.

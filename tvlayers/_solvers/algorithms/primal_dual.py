@@ -11,6 +11,8 @@ whose linear step is solved in the spectrum.
 from abc import abstractmethod
 from collections.abc import Mapping
 
+import numpy as np
+
 from ..._ir.expr import Expr, Fields, FieldsLike, add_up
 from ..._problem.functionals.box import Box
 from ..._problem.functionals.data_term import DataTerm
@@ -71,7 +73,12 @@ class PrimalDual(Algorithm):
         """Add the next state to an `iteration`."""
         relaxation = self.steps(k).relaxation
         new = state.combined(step.increments, lambda old, move: old + relaxation * move)
-        return step._replace(state=new if state.anchor is None else adaptive.damped(state, new, k))
+        new = new if state.anchor is None else adaptive.damped(state, new, k)
+        return step._replace(state=new, term_increments=self.term_increments(step.increments.x))
+
+    @abstractmethod
+    def term_increments(self, change: PerUnknown) -> list[Fields]:
+        """Return the density of |KΔx|² for each term, if the steps follow that."""
 
     def iteration(
         self, state: State, k: Expr, offsets: State | None = None, extrapolation: float = 2.0
@@ -99,6 +106,7 @@ class PrimalDual(Algorithm):
         for old, slope, weight, norm, step in zip(
             p, slopes, problem.weights, problem.norms, steps.dual, strict=True
         ):
+            step = step / (problem.term_bound * problem.term_bound)
             duals.append(norm.dual_prox(old + step * slope, weight, step))
             to_p.append(duals[-1] - old)
             of_p.append(-to_p[-1] / step)
@@ -111,8 +119,7 @@ class PrimalDual(Algorithm):
             to_y = _dual_increment(problem.loss, seen, y, step)
             increments, arguments = increments._replace(y=to_y), arguments._replace(y=seen)
             residuals = residuals._replace(y=-to_y / step)
-            if not problem.has_operator:  # with an operator, y is not on the image's grid
-                movement = movement + (to_y * to_y / step).sum() / len(movement)
+            movement = movement + (to_y * to_y / step).sum() / len(movement)
         if problem.box and b is not None and offsets.b is not None and steps.box is not None:
             seen = extrapolated + offsets.b
             to_b = _dual_increment(problem.box, seen, b, steps.box)
@@ -124,8 +131,7 @@ class PrimalDual(Algorithm):
         if problem.box:
             displacement = (problem.box - problem.origin).project(displacement)
             best[IMAGE] = problem.box.project(best[IMAGE])
-        found = Step(state, best, displacement, duals, movement, extrapolated, increments)
-        return found._replace(arguments=arguments, residuals=residuals)
+        return Step(state, best, displacement, duals, movement, increments, arguments, residuals)
 
 
 class PDHG(PrimalDual):
@@ -136,6 +142,11 @@ class PDHG(PrimalDual):
     @property
     def splits_data_term(self) -> bool:
         return proximal_step(self.problem) is None
+
+    def term_increments(self, change: PerUnknown) -> list[Fields]:
+        problem = self.problem
+        slopes = problem.apply(change) if problem.has_transform else []
+        return [np.square(each / problem.term_bound) for each in slopes]
 
     def primal_step(
         self, steps: Steps, x: PerUnknown, adjoint: PerUnknown
@@ -158,10 +169,8 @@ class ADMM(PrimalDual):
     def splits_data_term(self) -> bool:
         return diagonal_loss(self.problem) is None
 
-    def completed(self, state: State, step: Step, k: Expr) -> Step:
-        step = super().completed(state, step, k)
-        change = list(step.increments.x.values())
-        return step._replace(term_increments=[_quadratic_form(x, change) for x in self._grams])
+    def term_increments(self, change: PerUnknown) -> list[Fields]:
+        return [_quadratic_form(x, list(change.values())) for x in self._grams]
 
     @property
     def _grams(self) -> list[list[list[Fields | float]]]:

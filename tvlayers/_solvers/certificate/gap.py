@@ -29,7 +29,7 @@ from ..._problem.functionals.squared import Squared
 from ..._problem.grid.terms import IMAGE
 from ..._problem.keys import OFFSET, Key, Unit
 from ..._problem.problem import Problem
-from ..graphs import graph_of, number, scalar_graph, split_graph, summed
+from ..graphs import graph_of, length, number, scalar_graph, summed
 from ..state import Step, dual_variables, keyed_duals
 from . import feasibility
 from .feasibility import FEASIBLE, LEAST_ROOM, is_repairable, polish_count, room
@@ -42,13 +42,15 @@ RESIDUAL = Key("residual")  # the gap over the energy, or without one the length
 EPSILON = Key("epsilon")  # of the floating-point type
 _MISFIT, _PRIOR, _MOVEMENT = Key("misfit"), Key("prior"), Key("movement")
 _FLOOR = Key("floor")  # times the epsilon, the energy that rounding u alone can cause
+_BOWL = 1e-5  # the data term's share of that: ½ (ε u)² is less than this times ε u²
+_IMAGE_SIZE, _WEIGHT_SIZE = Key("image²"), Key("weights²")
 _INFEASIBILITY = Key("infeasibility")  # the factor by which the duals overstep their bounds
 
 
 def graphs(problem: Problem, step: Step) -> list[Graph]:
     """Return the graphs that lead in turn from a state to its ENERGY, gaps, NOISE and RESIDUAL."""
     sums = {key: summed(problem, density) for key, density in _densities(problem, step).items()}
-    last = [*split_graph(problem, sums, [_MISFIT], step.x[IMAGE]), scalar_graph(_figures(problem))]
+    last = [graph_of(sums), scalar_graph(_figures(problem))]
     if not needs_repair(problem):
         return last
     duals, count = dual_variables(problem, FEASIBLE), polish_count(problem)
@@ -66,15 +68,15 @@ def _figures(problem: Problem) -> dict[Key, Expr]:
     eps, energy = number(EPSILON), number(_MISFIT) + number(_PRIOR)
     of_data = maximum(number(DATA_GAP), 0) if has_gap(problem) else lift(math.inf)
     gap = of_data + maximum(number(_SLACK), 0) if has_gap(problem) else of_data
-    size, floor = maximum(energy, -energy), eps * number(_FLOOR)
+    size, floor = maximum(energy, -energy), eps * _floor(problem)
     residual = gap / size
-    if problem.has_operator:  # only the estimated relative error is tested
-        residual = lift(0)
-    elif has_residual(problem):
+    if has_residual(problem):
         # Duals that must be halved to fit their bounds give a gap too loose to use.
         fits = less(number(_INFEASIBILITY), 2) if needs_repair(problem) else less(0, 1)
         usable = less(where(fits, gap, math.inf), math.inf)
-        residual = where(usable, residual, sqrt(maximum(number(_MOVEMENT), 0) / size))
+        # A step that spans several grids is not summed. Only the estimated error is tested then.
+        step = 0 if problem.calls_python else sqrt(maximum(number(_MOVEMENT), 0) / size)
+        residual = where(usable, residual, step)
     exact = less(energy, where(less(floor, math.inf), 16 * floor + TINY, 0))
     return {
         ENERGY: energy,
@@ -83,6 +85,13 @@ def _figures(problem: Problem) -> dict[Key, Expr]:
         NOISE: 16 * eps * size + floor,
         RESIDUAL: where(exact, 0, residual),
     }
+
+
+def _floor(problem: Problem) -> Expr:
+    """Return _FLOOR. Weights on a grid of their own enter by the Cauchy-Schwarz inequality."""
+    if not problem.has_transform:
+        return number(_FLOOR)
+    return length(_IMAGE_SIZE) * length(_WEIGHT_SIZE) + _BOWL * number(_IMAGE_SIZE)
 
 
 def has_gap(problem: Problem) -> bool:
@@ -114,9 +123,13 @@ def _densities(problem: Problem, step: Step) -> dict[Key, Expr]:
     found = {
         _MISFIT: sum_entries(loss.energy(residual)),
         _PRIOR: sum_entries(problem.symbols.get(OFFSET, 0.0)) + sum(priors),
-        _FLOOR: sum_entries(maximum(u, -u) * sum(problem.weights) + 1e-5 * u * u),
     }
-    if has_residual(problem) and not problem.has_operator:
+    if problem.has_transform:
+        weight = problem.weights[0] * problem.term_bound
+        found |= {_IMAGE_SIZE: sum_entries(u * u), _WEIGHT_SIZE: sum_entries(weight * weight)}
+    else:
+        found[_FLOOR] = sum_entries(maximum(u, -u) * sum(problem.weights) + _BOWL * u * u)
+    if has_residual(problem) and not problem.calls_python:
         found[_MOVEMENT] = sum_entries(step.movement)
     if not has_gap(problem):
         return found
@@ -150,8 +163,9 @@ def slack(
 
 def _infeasibility(problem: Problem, duals: list[Fields]) -> Expr:
     """Return the factor by which a dual point oversteps its bounds at a pixel."""
-    bounded: list[tuple[Fields, FieldsLike]]
-    bounded = [(problem.norm.length(p), w) for p, w in zip(duals, problem.weights, strict=True)]
+    bounded: list[tuple[Fields, FieldsLike]] = []
+    if len(problem.unknowns) > 1:  # only their repair takes the duals out of their balls
+        bounded += zip(map(problem.norm.length, duals), problem.weights, strict=True)
     if (gauge := problem.loss.dual_gauge(-problem.adjoint(duals)[IMAGE])) is not None:
         bounded.append((gauge, problem.loss.mask))
     worst = lift(0)
@@ -160,7 +174,7 @@ def _infeasibility(problem: Problem, duals: list[Fields]) -> Expr:
     for size, bound in bounded:
         for each in ratio(size, bound, otherwise=where(less(0, size), math.inf, 0)).flat:
             worst = maximum(each, worst)
-    if problem.norm.reduces_channels:
+    if problem.norm.reduces_channels and not problem.calls_python:
         # Coupled channels need one factor. The sum of their excesses bounds the largest.
         return 1 + transform(maximum(worst - 1, 0), kind=ACROSS)
     return worst

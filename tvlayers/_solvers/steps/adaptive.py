@@ -7,6 +7,10 @@ penalty moves toward ‖Δp‖ / ‖KΔx‖, which is residual balancing (He, Ya
 
 The weights are powers of √2. So they are constant near almost every input, and the unrolled
 gradient is exact although it does not follow them.
+
+The norm of a user's transform is only estimated, from below. If it is too small, the increments
+come to oscillate along the vectors that K amplifies most. So wherever ‖KΔu‖ / ‖Δu‖ exceeds the norm
+it replaces that, which is backtracking (Goldstein, Li and Yuan 2015).
 """
 
 import math
@@ -14,6 +18,8 @@ from typing import NamedTuple, overload
 
 from ..._ir.expr import (
     ITERATION,
+    TINY,
+    ZERO,
     Expr,
     Field,
     Fields,
@@ -41,7 +47,9 @@ LOG_WEIGHT = Key("log primal weight")  # per variable, to the base √2; in ADMM
 LOWEST = Key("lowest")  # per dual, the least LOG_WEIGHT
 CENTRE = Key("centre")  # per channel, the offset of the data
 REACH = Key("reach")  # the most that an auxiliary unknown's primal weight may be
+LOG_EXCESS = Key("log excess")  # to the base √2, of the norm of a transform over its estimate
 
+SHORTFALL = 1.001  # of the steps, as a periodic grid attains the bounds on the norms
 RELAXATION = 1.9  # nearly twice as fast as 1, and short of 2, where the iterates no longer settle
 # In powers of √2. The steps may change by a factor of 4 while the first guess is being corrected.
 # After that they change slowly, as a longer step makes its own variable move further. A round is
@@ -74,7 +82,7 @@ class Increments(NamedTuple):
     """The lengths of the next step of a plane."""
 
     of_variables: list[Expr]
-    of_terms: list[Expr]  # of K times the unknowns' step, for ADMM alone
+    of_terms: list[Expr]  # of K times the unknowns' step, for ADMM or a user's transform
 
 
 def steps(problem: Problem, admm: bool, split: bool, k: Expr) -> Steps:
@@ -118,12 +126,13 @@ class AdaptiveSteps:
         self.norms, self.primal_count = variables.norms, variables.primal_count
         self.keys = [LOG_WEIGHT.at(n) for n in range(self.primal_count + len(self.norms))]
         self.log_weights = [symbol(key, uniform=True) for key in self.keys]
+        self.log_excess = symbol(LOG_EXCESS, uniform=True)
 
     @property
     def image_step(self) -> Expr:
-        return self.sizes(self.log_weights)[0]
+        return self.sizes[0]
 
-    def first(self, start: Lengths) -> dict[Key, Expr]:
+    def first(self, start: Lengths, log_excess: Expr = ZERO) -> dict[Key, Expr]:
         """Guess the primal weights, and bound how far they may fall.
 
         A dual ends near its weight, or at what it takes to flatten the longest wave.
@@ -150,7 +159,7 @@ class AdaptiveSteps:
             lowest[LOWEST.at(k)] = minimum(lowest[LOWEST.at(k)], LEAST_PENALTY)
         log_weights = [_rounded_log(x) for x in (*primal, *dual)]
         reach = {REACH: AUXILIARY_REACH * roughness / far} if problem.indirect else {}
-        return self._with_steps(log_weights) | lowest | reach
+        return self._with_steps(log_weights, log_excess) | lowest | reach
 
     def adapted(self, increments: Increments, rounding: Expr) -> dict[Key, Expr]:
         """Move the weights toward those of the next step. What `rounding` explains moves none."""
@@ -166,7 +175,7 @@ class AdaptiveSteps:
         against = [image] * len(self.log_weights)
         # A potential's long waves have next to no curvature, and a full penalty would stall them.
         caution = 2 if self.problem.potential else 1
-        for k, move in enumerate(increments.of_terms):
+        for k, move in enumerate(increments.of_terms if self.admm else ()):
             against[count + k] = caution * minimum(move, dot(self.norms[k], primal))
         most = where(less(EARLY, ITERATION), 1 + self.admm, MOST_CHANGE)
         floors = [-WIDEST] * count + [symbol(LOWEST.at(k), uniform=True) for k in range(len(dual))]
@@ -176,32 +185,43 @@ class AdaptiveSteps:
         ):
             new = _rounded_log((move + _power(old) * rounding) / (per + rounding))
             log_weights.append(clipped(clipped(new, old - most, old + most), low, WIDEST))
-        return self._with_steps([self.log_weights[0], *log_weights[1:]])
+        log_excess = self.log_excess
+        if self.problem.has_transform:
+            norm = increments.of_terms[0] / (SHORTFALL * image + rounding) + TINY
+            log_excess = maximum(log_excess, _rounded_log(norm, up=True))
+        return self._with_steps([self.log_weights[0], *log_weights[1:]], log_excess)
 
-    def sizes(self, log_weights: list[Expr]) -> list[Expr]:
+    @property
+    def sizes(self) -> list[Expr]:
+        """The current step of each variable."""
+        return self._sizes(self.log_weights, self.log_excess)
+
+    def _sizes(self, log_weights: list[Expr], log_excess: Expr) -> list[Expr]:
         """Return a step per variable. For ADMM's unknowns it is the shortest step of the metric."""
         weights = [_power(x) for x in log_weights]
         primal, dual = weights[: self.primal_count], weights[self.primal_count :]
         if self.admm:
             columns = zip(*self.norms, strict=True)
             return [1 / dot([n * n for n in column], dual) for column in columns] + dual
-        # A little short, as a periodic grid attains the bounds on the norms.
-        return [x / 1.001 for x in self.variables.safe_steps(primal, dual)]
+        margin = SHORTFALL * (_power(log_excess) if self.problem.has_transform else 1)
+        return [x / margin for x in self.variables.safe_steps(primal, dual)]
 
     def dual_residual(self, increments: Increments) -> Expr:
         """Return √(τ Σ ‖Δp‖² / σ), which bounds the move τ KᵀΔp that the duals' step gives u."""
-        count, sizes = self.primal_count, self.sizes(self.log_weights)
+        count, sizes = self.primal_count, self.sizes
         duals = zip(increments.of_variables[count:], sizes[count:], self.norms, strict=True)
         square = sum(move * move / step for move, step, row in duals if row[0])
         return sqrt(sizes[0] * square) / curvature_of(self.problem)
 
-    def _with_steps(self, log_weights: list[Expr]) -> dict[Key, Expr]:
+    def _with_steps(self, log_weights: list[Expr], log_excess: Expr) -> dict[Key, Expr]:
         found = dict(zip(self.keys, log_weights, strict=True))
-        return found | self.variables.keyed(self.sizes(log_weights))
+        found |= {LOG_EXCESS: log_excess} if self.problem.has_transform else {}
+        return found | self.variables.keyed(self._sizes(log_weights, log_excess))
 
 
-def _rounded_log(x: Field) -> Expr:
-    return floor(log(x) * (2 / math.log(2)) + 0.5)
+def _rounded_log(x: Field, up: bool = False) -> Expr:
+    exponent = log(x) * (2 / math.log(2))
+    return -floor(-exponent) if up else floor(exponent + 0.5)
 
 
 def _power(log_weight: Expr) -> Expr:

@@ -79,7 +79,7 @@ def of_coupling(coupling: Field, adaptive: AdaptiveSteps, count: Expr, noise: Ex
 
     Those unknowns can drift for many iterations before u changes, so u alone cannot show it.
     """
-    shortest = reduce(minimum, adaptive.sizes(adaptive.log_weights)[: adaptive.primal_count])
+    shortest = reduce(minimum, adaptive.sizes[: adaptive.primal_count])
     jitter = DUAL_NOISE * noise
     return sqrt(maximum(coupling - count * jitter * jitter / shortest, 0))
 

@@ -76,7 +76,8 @@ class Scales:
         sums[_ROUGHNESS] = squared_slope(problem, x) / (2 * len(problem.grid.axes))
         sums |= {_SUM.at(n): each for n, each in enumerate(x)}
         share, balls = problem.norms[0].share, self._channels if problem.norm.by_channel else 1
-        for k, w in enumerate(problem.weights):
+        for k, weight in enumerate(problem.weights):
+            w = weight * problem.term_bound
             sums[_WEIGHT.at(k)] = share * np.resize(w * w, balls)
         return sums
 
