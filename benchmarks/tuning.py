@@ -20,6 +20,7 @@ from scipy import ndimage, sparse
 from scipy.optimize import minimize_scalar
 
 import tvlayers
+from examples.formulas import gaussian_kernel, psnr
 from tvlayers import _cli
 
 from .report.text import table
@@ -95,8 +96,7 @@ def _blurred(x: Array, random: Random, kernel: Array, sigma: float = 0, peak: in
 
 
 def _gaussian(width: float) -> Array:
-    bell = np.exp(-(np.arange(-3 * width, 3 * width + 1) ** 2) / (2 * width**2))
-    return np.outer(bell, bell)
+    return gaussian_kernel(width).double().numpy()
 
 
 def _counted(x: Array, random: Random, peak: float) -> Problem:
@@ -174,7 +174,7 @@ def score(problem: Problem) -> Score:
             return x
         return torch.from_numpy(x.astype("c8" if np.iscomplexobj(x) else "f4"))
 
-    psnr = partial(_psnr, clean=problem.clean)
+    score = partial(_psnr, clean=problem.clean)
     f, call = tensor(problem.f), {name: tensor(x) for name, x in problem.call.items()}
     kind = tvlayers.ROF
     with (
@@ -183,19 +183,19 @@ def score(problem: Problem) -> Score:
     ):
         warnings.simplefilter("always")
         layer = tvlayers.tune(kind(**problem.options), f, **call)
-    own = psnr(layer(f, **call))
+    own = score(layer(f, **call))
     found = minimize_scalar(
-        lambda x: -psnr(layer(f, lam=float(layer.lam) * 2**x, **call)),
+        lambda x: -score(layer(f, lam=float(layer.lam) * 2**x, **call)),
         bounds=(-4, 4),
         options={"xatol": 0.2},
     )
     best = max(own, -found.fun)
-    command = psnr(_command(problem)) if problem.flags else math.nan
+    command = score(_command(problem)) if problem.flags else math.nan
     return Score(best, best - own, best - command, solves.call_count, bool(caught))
 
 
 def _psnr(u: Any, clean: Array) -> float:
-    return -10 * math.log10(np.mean(abs(np.asarray(u) - clean) ** 2))
+    return psnr(torch.as_tensor(u), torch.tensor(clean))
 
 
 def _command(problem: Problem) -> Array:

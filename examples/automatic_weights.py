@@ -11,7 +11,8 @@ from torch import Tensor
 
 import tvlayers
 
-from .best_weights import best, psnr
+from .best_weights import best
+from .formulas import psnr
 from .scenes import noisy
 
 COLUMNS = "best", "SURE", "SURE, σ estimated", "discrepancy"

@@ -8,10 +8,6 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 
-def psnr(image: Tensor, clean: Tensor) -> float:
-    return -10 * (image - clean).square().mean().log10().item()
-
-
 def best(layer: Any, f: Tensor, score: Callable[[Tensor], float], **call: Tensor) -> Any:
     """A copy of the layer with the weights of highest score, searched for from its own."""
     names = layer.weight_names

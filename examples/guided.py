@@ -9,7 +9,8 @@ import tvlayers
 from tvlayers.functional import direction_from
 
 from . import drawing, scenes
-from .best_weights import best, psnr
+from .best_weights import best
+from .formulas import psnr
 from .pages import DOCS
 
 

@@ -9,7 +9,8 @@ import tvlayers
 from tvlayers.nets import pretrained
 
 from . import drawing, scenes
-from .best_weights import best, psnr
+from .best_weights import best
+from .formulas import psnr
 from .pages import DOCS
 
 MODELS = "ROF", "TV2", "TVTV2", "InfConv", "TGV", "TVStokes", "TVHs"

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor, nn
 
 import tvlayers
-from training_examples.errors import InputError
-from training_examples.images import read_folder
+from training_examples.common.errors import InputError
+from training_examples.common.images import read_folder
 from tvlayers.nets import pretrained
 
 from . import scenes
-from .best_weights import psnr
+from .formulas import psnr
 
 CONVERGED = 300  # iterations
 SIDE, ROUNDS = 512, 3

@@ -18,11 +18,6 @@ def astronaut() -> Tensor:
     return torch.from_numpy(data.astronaut()[20:244, 112:336]).movedim(-1, 0) / 255
 
 
-def gaussian(size: int, sigma: float) -> Tensor:
-    row = (-((torch.arange(size) - size // 2) ** 2) / (2 * sigma**2)).exp()
-    return row.outer(row) / row.sum() ** 2
-
-
 def _axes(height: int, width: int) -> tuple[Tensor, ...]:
     return torch.meshgrid(torch.linspace(0, 1, height), torch.linspace(0, 1, width), indexing="ij")
 

@@ -3,6 +3,7 @@
 import sys
 import warnings
 import zipfile
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -11,32 +12,34 @@ from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 
-# Imported so that a config may name these classes without their modules.
-from training_examples import (  # noqa: F401
-    classification,
-    crops,
-    denoising,
-    digits,
-    flow,
-    frozen_resnet,
-    photographs,
-    reconstruction,
-    refinement,
-    restoration,
-    scans,
-    scenes,
+from training_examples.common.callbacks import CHECKPOINT_NAME, SaveConfig, SaveLast, SavePictures
+from training_examples.common.config_files import ConfigParser
+from training_examples.common.errors import InputError
+from training_examples.common.task import Task
+
+# The modules with models and data, whose classes a config may name without their paths.
+_MODULES = (
+    "classification.crops",
+    "classification.digits",
+    "classification.frozen_resnet",
+    "classification.task",
+    "dense.flow",
+    "dense.refinement",
+    "dense.scenes",
+    "reconstruction.scans",
+    "reconstruction.task",
+    "restoration.denoising",
+    "restoration.photographs",
+    "restoration.task",
 )
-from training_examples.callbacks import CHECKPOINT_NAME, SaveConfig, SaveLast, SavePictures
-from training_examples.config_files import ConfigParser
-from training_examples.errors import InputError
-from training_examples.task import Task
-from tvlayers._cli.files import FileError
 
 
 class TrainingCLI(LightningCLI):
     """Run ``fit``, ``validate`` or ``test`` with these arguments, or else those of the process."""
 
     def __init__(self, args: list[str] | None = None):
+        for module in _MODULES:
+            import_module(f"training_examples.{module}")
         self._first_word = (sys.argv[1:] if args is None else args)[:1]
         super().__init__(
             Task,
@@ -116,5 +119,5 @@ def main(args: list[str] | None = None) -> TrainingCLI:
     warnings.filterwarnings("ignore", ".*in eval mode at the start")  # as a frozen net should be
     try:
         return TrainingCLI(args)
-    except (InputError, FileError) as error:
+    except InputError as error:
         sys.exit(f"error: {error}")

@@ -15,9 +15,9 @@ from typing import Any, get_args
 
 from lightning import Callback
 
-from training_examples.callbacks import CHECKPOINT_NAME
 from training_examples.cli import main as train
-from training_examples.restoration import LayerName
+from training_examples.common.callbacks import CHECKPOINT_NAME
+from training_examples.restoration.task import LayerName
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 SEEDS = range(3)

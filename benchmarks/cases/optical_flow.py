@@ -33,7 +33,7 @@ def _scikit_image(frames: Tensor) -> Tensor:
 
 def _pairs(bench: Bench) -> Iterator[tuple[str, Tensor, Tensor]]:
     """Yield the name, the two grey frames and the true flow of each pair."""
-    from training_examples import generated, targets  # no other case needs torchvision
+    from training_examples.dense import generated, targets  # no other case needs torchvision
 
     if bench.flow_dir:
         for paths in targets.flow_files(bench.flow_dir):

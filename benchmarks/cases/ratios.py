@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import tvlayers
+from examples.formulas import gaussian_kernel
 
 from .. import inputs
 from ..bench import Bench, Row, keep_freed_memory, threads
@@ -112,8 +113,7 @@ def _tolerance(bench: Bench) -> Iterator[Pair]:
 
 
 def _mirrored(bench: Bench) -> Iterator[Pair]:
-    row = (-(torch.arange(-3.0, 4.0, device=bench.device) ** 2) / 4.5).exp()
-    kernel, f = row.outer(row) / row.sum() ** 2, _photograph(bench)
+    kernel, f = gaussian_kernel(1.5, radius=3).to(bench.device), _photograph(bench)
     layers = (
         tvlayers.ROF(0.02, kernel_boundary=x).to(bench.device) for x in ("reflect", "periodic")
     )

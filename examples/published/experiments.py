@@ -15,7 +15,8 @@ from torch import Tensor
 from tvlayers import ROF, TGV, TV2, TVTV2, InfConv, TVHs, TVStokes
 
 from .. import drawing, scenes
-from ..best_weights import best, psnr
+from ..best_weights import best
+from ..formulas import gaussian_kernel, psnr
 
 Row = dict[str, Any]
 Result = tuple[list[Row], Figure]
@@ -68,7 +69,7 @@ def natural() -> Result:
 
 
 def blur() -> Result:
-    clean, kernel = scenes.piecewise_affine(), scenes.gaussian(11, 2.0)
+    clean, kernel = scenes.piecewise_affine(), gaussian_kernel(2.0, radius=5)
     f = scenes.noisy(torch.from_numpy(ndimage.convolve(clean, kernel, mode="wrap")), 0.01)
     layers = {
         TV2(0.0012): 0.9199,

@@ -12,7 +12,7 @@ from skimage.restoration import denoise_nl_means
 from torch.testing import assert_close
 
 import tvlayers
-from examples.best_weights import psnr
+from examples.formulas import psnr
 from examples.scenes import noisy
 from tvlayers import nets
 from tvlayers.nets import DenoisingNet, pretrained

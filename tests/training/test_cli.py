@@ -3,8 +3,8 @@ import shutil
 
 import pytest
 
-from training_examples.config_files import read_config
-from training_examples.errors import InputError
+from training_examples.common.config_files import read_config
+from training_examples.common.errors import InputError
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from tests.training.conftest import RETIRED
 from training_examples import tables
-from training_examples.restoration import LayerName, Maps, Restoration
+from training_examples.restoration.task import LayerName, Maps, Restoration
 
 CONFIGS = sorted(path.stem for path in (Path(__file__).parents[2] / "configs").glob("*.yaml"))
 CONFIGS.remove("frozen_resnet")  # it needs a backbone: see test_frozen_resnet.py

@@ -8,10 +8,10 @@ import torch
 from PIL import Image
 from scipy import ndimage
 
-from training_examples.digits import Digits
-from training_examples.errors import InputError
-from training_examples.images import load_splits, read_folder, read_photo
-from training_examples.photographs import Photographs
+from training_examples.classification.digits import Digits
+from training_examples.common.errors import InputError
+from training_examples.common.images import load_splits, read_folder, read_photo
+from training_examples.restoration.photographs import Photographs
 
 
 def prepared(folder, **settings):

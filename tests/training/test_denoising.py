@@ -4,10 +4,10 @@ import torch
 from PIL import Image
 from torch.testing import assert_close
 
-from training_examples import denoising
-from training_examples.denoising import Denoising
-from training_examples.muon import Muon
-from training_examples.photographs import Photographs
+from training_examples.restoration import denoising
+from training_examples.restoration.denoising import Denoising
+from training_examples.restoration.muon import Muon
+from training_examples.restoration.photographs import Photographs
 from tvlayers.nets import DenoisingNet, pretrained
 
 

@@ -12,9 +12,9 @@ from skimage.data import camera
 
 from examples import optical_flow
 from training_examples import tables
-from training_examples.errors import InputError
-from training_examples.refinement import near_boundary
-from training_examples.scenes import DepthMaps, FramePairs, LabelMaps
+from training_examples.common.errors import InputError
+from training_examples.dense.refinement import near_boundary
+from training_examples.dense.scenes import DepthMaps, FramePairs, LabelMaps
 
 
 @pytest.fixture

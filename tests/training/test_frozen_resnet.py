@@ -5,7 +5,11 @@ from scipy.ndimage import gaussian_filter
 from torch.testing import assert_close
 
 from training_examples import tables
-from training_examples.frozen_resnet import FrozenResNet, GaussianBlur, relative_noise
+from training_examples.classification.frozen_resnet import (
+    FrozenResNet,
+    GaussianBlur,
+    relative_noise,
+)
 
 
 @pytest.fixture(scope="module")

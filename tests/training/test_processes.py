@@ -9,7 +9,7 @@ import sys
 import pytest
 import torch
 
-from training_examples.restoration import Restoration
+from training_examples.restoration.task import Restoration
 
 PROBES = """
 import torch

@@ -4,7 +4,7 @@ import yaml
 
 import tvlayers
 from tests.cases import relative_error
-from training_examples.scans import CT, MRI
+from training_examples.reconstruction.scans import CT, MRI
 
 
 @pytest.mark.thorough

@@ -3,7 +3,7 @@ import skimage.data
 import torch
 
 import tvlayers
-from training_examples.sure import sure
+from training_examples.restoration.sure import sure
 
 
 def test_it_is_exact_for_a_scaling():

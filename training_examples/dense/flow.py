@@ -9,11 +9,11 @@ from torchvision.utils import flow_to_image
 
 import tvlayers
 from examples.optical_flow import LAM, optical_flow
-from training_examples.errors import InputError
-from training_examples.refinement import Corrector, errors, known_mean
-from training_examples.restoration import map_panels
-from training_examples.sampling import Sample
-from training_examples.task import Task
+from training_examples.common.errors import InputError
+from training_examples.common.sampling import Sample
+from training_examples.common.task import Task
+from training_examples.dense.refinement import Corrector, errors, known_mean
+from training_examples.restoration.task import map_panels
 from tvlayers.nets import WeightMapNet
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from training_examples.errors import require_positive
-from training_examples.sampling import Drawn, Sample, evaluation_loader
+from training_examples.common.errors import require_positive
+from training_examples.common.sampling import Drawn, Sample, evaluation_loader
 
 _COUNTS = {"val": 8, "test": 32}
 

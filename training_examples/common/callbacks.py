@@ -1,6 +1,9 @@
 """What a run writes into its folder, trainer.default_root_dir."""
 
-from contextlib import AbstractContextManager
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,16 +16,31 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
-from tvlayers._cli.files.atomic import replacing
+from training_examples.common.errors import InputError
 
 CHECKPOINT_NAME = "last.ckpt"
 _CAPTION_HEIGHT = 14
 
 
-def writing(trainer: Trainer, name: str) -> AbstractContextManager[BinaryIO]:
+@contextmanager
+def writing(trainer: Trainer, name: str) -> Iterator[BinaryIO]:
+    """Yield a stream whose content replaces a file of the run only if the block succeeds."""
+    # In memory, since Pillow and NumPy overlook a short write to a file on a full disk.
+    stream = io.BytesIO()
+    yield stream
     path = Path(trainer.default_root_dir, name)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    return replacing(path, overwrite=True)
+    partial = path.with_name(path.name + ".part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            file.write(stream.getvalue())
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
 
 
 class SaveConfig(SaveConfigCallback):

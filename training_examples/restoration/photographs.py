@@ -10,9 +10,10 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader
 from torchvision.transforms import v2
 
-from training_examples import images
-from training_examples.errors import InputError, require_positive
-from training_examples.sampling import Drawn, Sample, evaluation_loader, seeded
+from examples.formulas import gaussian_kernel
+from training_examples.common import images
+from training_examples.common.errors import InputError, require_positive
+from training_examples.common.sampling import Drawn, Sample, evaluation_loader, seeded
 
 
 class Photographs(Drawn):
@@ -94,7 +95,7 @@ class Photographs(Drawn):
         self.hold_out_every, self.channels = hold_out_every, channels
         self.sigma, self.noise, self.missing = sigma / 255, noise, missing
         self.sigma_range, self.uneven, self.zoom = sigma_range, uneven, zoom
-        self.kernel = _gaussian_kernel(blur) if blur else None
+        self.kernel = gaussian_kernel(blur) if blur else None
         self.crop, self.batch_size = crop, batch_size
         self.steps_per_epoch, self.workers = steps_per_epoch, workers
         self.seed = torch.initial_seed()
@@ -182,11 +183,6 @@ def _noise_profile(clean: Tensor) -> Tensor:
         brightness = F.avg_pool2d(clean.mean(0, True), 5, 1, 2, count_include_pad=False)
         variance = brightness.clamp(min=0) + torch.empty(()).uniform_(0.02, 0.2)
     return (variance / variance.mean()).sqrt()
-
-
-def _gaussian_kernel(std: float) -> Tensor:
-    profile = torch.signal.windows.gaussian(2 * max(1, int(3 * std)) + 1, std=std)
-    return torch.outer(profile, profile) / profile.sum() ** 2
 
 
 def _convolve(image: Tensor, kernel: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from training_examples.errors import InputError, require_positive
-from training_examples.sampling import Sample
+from training_examples.common.errors import InputError, require_positive
+from training_examples.common.sampling import Sample
 
 
 class Task(LightningModule):

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torchmetrics.classification import MulticlassJaccardIndex
 
-from training_examples.errors import InputError, require_positive
-from training_examples.sampling import Sample
-from training_examples.scenes import IGNORED
-from training_examples.task import Task
+from training_examples.common.errors import InputError, require_positive
+from training_examples.common.sampling import Sample
+from training_examples.common.task import Task
+from training_examples.dense.scenes import IGNORED
 from tvlayers.nets import Refiner, UNet
 from tvlayers.nets._evidence import feature_count, gather
 

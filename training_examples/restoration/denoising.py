@@ -8,12 +8,12 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from training_examples.callbacks import writing
-from training_examples.errors import InputError
-from training_examples.muon import Muon
-from training_examples.restoration import image_scores, map_panels
-from training_examples.sampling import Sample
-from training_examples.task import Task, _rise_and_fall
+from training_examples.common.callbacks import writing
+from training_examples.common.errors import InputError
+from training_examples.common.sampling import Sample
+from training_examples.common.task import Task, _rise_and_fall
+from training_examples.restoration.muon import Muon
+from training_examples.restoration.task import image_scores, map_panels
 from tvlayers.nets import DenoisingNet, pretrained
 
 

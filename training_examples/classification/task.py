@@ -12,9 +12,9 @@ from torchvision.models.resnet import BasicBlock, ResNet
 from torchvision.utils import make_grid
 
 import tvlayers
-from training_examples.errors import InputError, require_positive
-from training_examples.sampling import Sample
-from training_examples.task import Task
+from training_examples.common.errors import InputError, require_positive
+from training_examples.common.sampling import Sample
+from training_examples.common.task import Task
 
 # "relu" is the stem's activation, before the pooling.
 Stage = Literal["relu", "layer1", "layer2", "layer3"]

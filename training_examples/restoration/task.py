@@ -6,16 +6,14 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
-from torchmetrics.functional.image import (
-    peak_signal_noise_ratio,
-    structural_similarity_index_measure,
-)
+from torchmetrics.functional.image import structural_similarity_index_measure
 
 import tvlayers
-from training_examples.errors import InputError
-from training_examples.sampling import Sample
-from training_examples.sure import sure
-from training_examples.task import Task
+from examples.formulas import psnr
+from training_examples.common.errors import InputError
+from training_examples.common.sampling import Sample
+from training_examples.common.task import Task
+from training_examples.restoration.sure import sure
 from tvlayers.nets import WeightMapNet
 
 LayerName = Literal["ROF", "TV2", "TVTV2", "InfConv", "TGV", "TVStokes", "TVHs"]
@@ -133,7 +131,7 @@ def image_scores(restored: Tensor, batch: Sample) -> dict[str, Any]:
     restored, clean = restored.float(), batch["clean"].float()
     with torch.autocast(clean.device.type, enabled=False):  # SSIM's variances need 32 bits
         return {
-            "psnr": peak_signal_noise_ratio(restored, clean, 1.0),
+            "psnr": psnr(restored, clean),
             "ssim": structural_similarity_index_measure(restored, clean, data_range=1.0),
-            "input_psnr": peak_signal_noise_ratio(batch["observed"], clean, 1.0),
+            "input_psnr": psnr(batch["observed"], clean),
         }

@@ -8,9 +8,9 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader
 from torchvision.transforms import v2
 
-from training_examples import images
-from training_examples.errors import InputError, require_positive
-from training_examples.sampling import Drawn, Sample, evaluation_loader
+from training_examples.common import images
+from training_examples.common.errors import InputError, require_positive
+from training_examples.common.sampling import Drawn, Sample, evaluation_loader
 
 
 class Crops(Drawn):

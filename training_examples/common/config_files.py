@@ -9,7 +9,7 @@ import yaml
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
 
-from training_examples.errors import InputError
+from training_examples.common.errors import InputError
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _ENCODING_BY_MARK = {

@@ -8,9 +8,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from training_examples.errors import InputError
-from training_examples.images import Photo, as_float, image_paths, read_photo
-from tvlayers._cli.files import read
+from training_examples.common.errors import InputError
+from training_examples.common.image_files import decode
+from training_examples.common.images import Photo, as_float, image_paths, read_photo
 
 _FLO_MARK = b"PIEH"
 _UNKNOWN_FLOW = 1e9  # and above, in Middlebury's files
@@ -51,8 +51,8 @@ def _names(paths: list[Path], folder: Path, trim: bool) -> list[str]:
 
 def read_depth(path: Path) -> Tensor:
     """Return (1, H, W) in the file's own units, with NaN where it holds zero or no number."""
-    values = read(path).pixels
-    if values.ndim != 3 or not np.array_equal(values.min(-1), values.max(-1), equal_nan=True):
+    values = decode(path).pixels
+    if not np.array_equal(values.min(-1), values.max(-1), equal_nan=True):
         raise InputError(f"{path}: a depth map has one value per pixel, and no colours")
     depth = torch.from_numpy(values[None, ..., 0].astype(np.float32))
     if not (known := depth.isfinite() & (depth != 0)).any():

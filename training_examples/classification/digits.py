@@ -8,8 +8,8 @@ from sklearn.datasets import load_digits
 from torch.utils.data import DataLoader
 from torchvision.transforms import v2
 
-from training_examples.errors import InputError, require_positive
-from training_examples.sampling import Drawn, Sample, evaluation_loader
+from training_examples.common.errors import InputError, require_positive
+from training_examples.common.sampling import Drawn, Sample, evaluation_loader
 
 _SPLITS = {"train": slice(0, 1100), "val": slice(1100, 1297), "test": slice(1297, None)}
 

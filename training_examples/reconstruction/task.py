@@ -1,6 +1,7 @@
 """Learning a layer's weights, or a network that predicts them, to reconstruct scans."""
 
 import copy
+import statistics
 from typing import Any, Literal
 
 import torch
@@ -8,11 +9,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 import tvlayers
-from training_examples.errors import InputError
-from training_examples.restoration import Maps
-from training_examples.sampling import Sample
-from training_examples.scans import Scans
-from training_examples.task import Task
+from examples.formulas import psnr
+from training_examples.common.errors import InputError
+from training_examples.common.sampling import Sample
+from training_examples.common.task import Task
+from training_examples.reconstruction.scans import Scans
+from training_examples.restoration.task import Maps
 from tvlayers.nets import WeightMapNet
 
 
@@ -73,7 +75,10 @@ class Reconstruction(Task):
 
     def score(self, batch: Sample, index: int, split: str) -> None:
         clean = batch["clean"]
-        scores = {"psnr": _psnr(self(batch), clean), "plain_psnr": _psnr(batch["plain"], clean)}
+        scores: dict[str, Any] = {
+            "psnr": _mean_psnr(self(batch), clean),
+            "plain_psnr": _mean_psnr(batch["plain"], clean),
+        }
         if self.net is None:
             scores |= {name: getattr(self.layer, name).mean() for name in self.layer.weight_names}
         for name, value in scores.items():
@@ -83,6 +88,7 @@ class Reconstruction(Task):
             )
 
 
-def _psnr(images: Tensor, clean: Tensor) -> Tensor:
-    """The mean over the images, for a peak of 1. Two channels are one complex number."""
-    return -10 * torch.log10((images - clean).square().sum(1).mean((1, 2))).mean()
+def _mean_psnr(images: Tensor, clean: Tensor) -> float:
+    """The mean over the images. Two channels are one complex number."""
+    errors = (images - clean).norm(dim=1)
+    return statistics.fmean(psnr(error, torch.zeros_like(error)) for error in errors)

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 import tvlayers
-from training_examples.errors import InputError, require_positive
-from training_examples.sampling import Sample
-from training_examples.task import Task
+from training_examples.common.errors import InputError, require_positive
+from training_examples.common.sampling import Sample
+from training_examples.common.task import Task
 
 # "act1" is the stem's activation, before the pooling.
 Stage = Literal["act1", "layer1", "layer2"]

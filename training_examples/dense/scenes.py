@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.utils.data import DataLoader
 
-from training_examples import generated, images, targets
-from training_examples.errors import InputError, require_positive
-from training_examples.sampling import Drawn, Sample, evaluation_loader, seeded
-from training_examples.targets import Annotated
+from training_examples.common import images
+from training_examples.common.errors import InputError, require_positive
+from training_examples.common.sampling import Drawn, Sample, evaluation_loader, seeded
+from training_examples.dense import generated, targets
+from training_examples.dense.targets import Annotated
 
 IGNORED = -1  # the label of a pixel that does not count
 

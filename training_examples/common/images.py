@@ -14,8 +14,8 @@ from torch import Tensor
 from torchvision.transforms.v2.functional import grayscale_to_rgb, rgb_to_grayscale, to_dtype
 from tqdm import tqdm
 
-from training_examples.errors import InputError
-from tvlayers._cli.files import FileError, looks_like_image, read
+from training_examples.common.errors import InputError
+from training_examples.common.image_files import decode, looks_like_image
 
 T = TypeVar("T")
 
@@ -44,16 +44,10 @@ def as_float(pixels: Tensor) -> Tensor:
 
 def read_photo(path: Path, channels: int) -> Photo:
     """Read a file upright and without alpha, as grey (1 channel) or RGB (3)."""
-    try:
-        picture = read(path)
-    except FileError as error:
-        raise InputError(str(error)) from None
-    if picture.pixels.ndim != 3 or picture.colour not in ("grey", "RGB"):
-        raise InputError(f"{path}: is not a single grey or RGB image; convert it to one")
-    values = picture.pixels
-    if picture.limits != (0, 255):
-        black = picture.limits[0] if picture.has_white else 0
-        values = (values.astype(np.float32) - black) / np.float32(picture.full_range)
+    values, bits, _ = decode(path)
+    if values.dtype != np.uint8 or bits != 8:
+        black = -(2 ** (bits - 1)) if bits and values.dtype.kind == "i" else 0
+        values = (values.astype(np.float32) - black) / np.float32(2**bits - 1 if bits else 1)
         if not -1 <= values.min() <= values.max() <= 2:  # noise may overshoot [0, 1]
             raise InputError(
                 f"{path}: has values from {values.min():g} to {values.max():g}; scale to [0, 1]"

@@ -1,0 +1,1 @@
+"""What all tasks share: images, sampling, the optimiser, configs and the files of a run."""

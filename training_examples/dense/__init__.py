@@ -1,0 +1,1 @@
+"""Dense prediction: depth, segmentation and optical flow."""

@@ -1,0 +1,5 @@
+"""Reconstruction of MRI and CT scans."""
+
+from training_examples.reconstruction.task import Reconstruction
+
+__all__ = ["Reconstruction"]
