@@ -15,8 +15,8 @@ from .measurement import Measurement
 
 STEPS = 10
 MARGIN = 1.03  # the estimate lies below the norm, by about 1% if the spectrum has no gap
-LEVELS = 16  # per factor of two, to which a transform's norm is rounded up
-LEAST_SHARE = 2.0**-20  # of the longest row: a filter of zeros needs a finite step too
+LEVELS = 16  # per factor of two, to which what is estimated of a transform is rounded
+LEAST_SHARE = 1e-9  # of the longest row: a filter of zeros needs a finite step too
 
 
 def norm_of(operator: Measurement) -> Tensor:
@@ -63,20 +63,23 @@ def scaling_of(transform: Measurement, grouped: bool) -> tuple[Tensor, Tensor | 
             factors = (factors.amin(1, keepdim=True) if grouped else factors).sqrt()
         elif not grouped and transform.data.working_shape[1] > 1:
             factors = _equilibration(transform)
-        norm = estimated_norm(transform, factors)
-        norm = ((norm.log2() * LEVELS).ceil() / LEVELS).exp2()
+        norm = _rounded_up(estimated_norm(transform, factors))
         return norm, None if factors is None else 1 / factors
 
 
 def _equilibration(transform: Measurement) -> Tensor:
-    """Return a power of √2 for each entry, such as a filter, that brings its rows to equal length.
+    """Return a factor for each entry, such as a filter, that brings all rows to one length.
 
     A solve then goes alike whether a filter's size is in its taps or in its weight.
     """
-    seen = transform(probe(transform.image.blank(), seed=0))
-    sizes = torch.linalg.vector_norm(seen / _peak(seen), dim=2, keepdim=True)
-    shares = (sizes / _peak(sizes)).clamp(min=LEAST_SHARE)
-    return (-(2 * shares.log2()).round() / 2).exp2()
+    seen = transform(probe(transform.image.blank(), seed=0)).abs()
+    peak = _peak(seen)
+    shares = (seen / peak).square().mean(2, keepdim=True).sqrt()
+    return 1 / _rounded_up(peak * shares.clamp(min=LEAST_SHARE))
+
+
+def _rounded_up(x: Tensor) -> Tensor:
+    return ((x.detach().log2() * LEVELS).ceil() / LEVELS).exp2()
 
 
 class _Stationary(torch.autograd.Function):

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .._layer.options import data_term_of, is_least_squares, listing
 from .._layer.shapes import shape_weight
-from .._public import ConvergenceWarning, Layer
+from .._public import Analysis, ConvergenceWarning, Layer
 from .._support.fill_values import fill_values
 from .._support.notices import warn
-from . import rules
+from . import rules, transform
 from .noise import Noise, TooLittleDataError, estimate_noise
 from .observation import ObservedData, observed
 from .pattern import pattern_of, scaled, spacing_factor, tensors_of
@@ -46,7 +46,8 @@ def tune(
     Args:
         layer: Any layer with the squared or the Poisson data term. It keeps its options, and the
             proportions within a weight that is given per channel or per axis.
-        f: The noisy data, in any range. Of large images, scattered tiles are used.
+        f: The noisy data, in any range. Of large images, scattered tiles are used, unless the
+            layer is an `Analysis`.
         sigma: The standard deviation of white noise, in the units of f. If it is left out, the
             noise is estimated: its level in each channel, its growth with the signal, its
             correlation and its clipping. With an operator only its level is.
@@ -75,7 +76,7 @@ def tune(
         )
     data = observed(layer, f, mask=mask, kernel=kernel, operator=operator, background=background)
     if operator is None:
-        for name, weight in tensors_of(layer).items():
+        for name, weight in ({} if isinstance(layer, Analysis) else tensors_of(layer)).items():
             shape_weight(name, weight, f.shape, layer.options)
         _warn_of_fill_values(data)
     if sigma is None:
@@ -94,12 +95,15 @@ def tune_for(layer: AnyLayer, data: ObservedData, noise: Noise | None, method: s
         sigma = _sigma_map(layer, data, noise, method)
         alike = all(w.ndim == 0 for w in tensors_of(layer).values())
         shared = data.operator is None and (data.kernel is None or data.kernel.shape[:2] == (1, 1))
-        if alike and shared and not layer.options.couple_channels:
+        budget, factor = _BUDGETS[method], 1.0
+        if isinstance(layer, Analysis):  # its transform may take no other shape
+            budget, factor = data.f.numel(), transform.weight_factor(layer, data)
+        elif alike and shared and not layer.options.couple_channels:
             # More and smaller tiles make a better sample.
             shape = data.f.shape
             data = data.each(lambda x: x.expand(shape).flatten(0, 1).unsqueeze(1))
             sigma = sigma.flatten(0, 1).unsqueeze(1)
-        weights = _weights(layer, Trial(layer, data, sigma, noise, _BUDGETS[method]), noise, method)
+        weights = _weights(layer, Trial(layer, data, sigma, noise, budget), noise, method, factor)
         return layer.replace(**weights).to(next(iter(layer.state_dict().values())).dtype)
 
 
@@ -116,6 +120,8 @@ def _estimated(layer: Layer, data: ObservedData) -> Noise | None:
     graded = data.mask is not None and bool(((data.mask != 0) & (data.mask != 1)).any())
     if data.operator is not None or graded:
         return None
+    if isinstance(layer, Analysis) and transform.is_on_nodes(layer):
+        return Noise.white(transform.noise_level(layer, data), layer.options.dims)
     denoising = data.is_direct and is_least_squares(layer.options)
     try:
         counts = not is_least_squares(layer.options)
@@ -156,7 +162,10 @@ def _gain(counts: Tensor, sigma: Tensor) -> float:
     return least if 1 / _SAME_GAIN < gain / least < _SAME_GAIN else gain
 
 
-def _weights(layer: Layer, trial: Trial, noise: Noise | None, method: str) -> dict[str, Any]:
+def _weights(
+    layer: Layer, trial: Trial, noise: Noise | None, method: str, factor: float
+) -> dict[str, Any]:
+    """Run a rule. The weights that it starts from are multiplied by the `factor`."""
     count = len(layer.weight_names)
     if not (trial.sigma and trial.variance):
         return scaled(pattern_of(layer, free=False), np.zeros(count))
@@ -168,10 +177,10 @@ def _weights(layer: Layer, trial: Trial, noise: Noise | None, method: str) -> di
     pattern = pattern_of(layer, free=method == "sure" and trial.is_denoising)
 
     def residual(x: np.ndarray) -> float:
-        return trial.residual(scaled(pattern, 2.0**x))
+        return trial.residual(scaled(pattern, factor * 2.0**x))
 
     def measure(x: np.ndarray) -> tuple[float, float]:
-        return trial.residual_and_divergence(scaled(pattern, 2.0**x))
+        return trial.residual_and_divergence(scaled(pattern, factor * 2.0**x))
 
     start = 0.0
     if not trial.is_denoising:
@@ -185,7 +194,7 @@ def _weights(layer: Layer, trial: Trial, noise: Noise | None, method: str) -> di
             x = rules.sure(measure, residual, count, trial.variance)
         else:
             x = rules.common_factor(measure, count, start, knows_level=noise is not None)
-    return scaled(pattern, trial.unit * 2.0**x)
+    return scaled(pattern, trial.unit * factor * 2.0**x)
 
 
 def _check_layer(layer: Layer) -> None:
@@ -196,7 +205,7 @@ def _check_layer(layer: Layer) -> None:
     if layer.options.mode != "smooth":
         raise ValueError('tune needs mode="smooth": tune that, then use .replace(mode="sharpen")')
     for name, weight in tensors_of(layer).items():
-        if weight.ndim > 1:
+        if weight.ndim > 1 and not isinstance(layer, Analysis):
             raise ValueError(
                 f"tune cannot choose {name} per pixel or per sample, and the layer's has shape "
                 f"{tuple(weight.shape)}: give it a number, or one value per channel"

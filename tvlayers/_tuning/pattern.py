@@ -65,7 +65,7 @@ def scaled(
 ) -> dict[str, Weight | PerAxis]:
     def times(weight: Weight | PerAxis, factor: float) -> Weight | PerAxis:
         if isinstance(weight, Tensor):
-            return (weight * factor).tolist()
+            return (weight * factor).numpy() if weight.ndim else float(weight * factor)
         return PerAxis(*(times(each, factor) for each in weight))  # type: ignore[arg-type,union-attr]
 
     return {n: times(w, float(x)) for (n, w), x in zip(pattern.items(), factors, strict=True)}
