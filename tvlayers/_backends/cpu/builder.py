@@ -96,6 +96,11 @@ class Value:
         cast = "sitofp" if self.type == "i64" else "fpext" if kind == "double" else "fptrunc"
         return self if kind == self.type else self.owner.let(kind, f"{cast} {self} to {kind}")
 
+    def widened(self) -> Value:
+        """Return a vector of bytes as integers of the size of the reals."""
+        kind = f"<{self.owner.lanes} x i{8 * self.owner.item_bytes}>"
+        return self.owner.let(kind, f"zext {self} to {kind}")
+
     def at_most(self, other: Value) -> Value:
         return self.owner.select(self < other, self, other)
 

@@ -9,6 +9,7 @@ import operator
 from functools import cache
 
 from ..stages import Instruction, Stage
+from . import jit
 from .builder import FLAGS, KERNEL, Function, Value, module
 from .layout import BLOCK, Frame, Job, edge_bit
 
@@ -19,6 +20,9 @@ _OPERATORS |= {"div": operator.truediv, "less": operator.lt}
 # too little to pay for the compiler's time.
 _SHORT_STAGE = 64
 _FEW_REDUCTIONS = 4  # with more, two accumulators for each would not fit the registers
+# AVX2 selects by masks as wide as the reals, and widening the edge bits once for all masks is
+# cheaper than widening each. AVX-512 tests the bytes straight into its mask registers.
+_WIDENS_EDGES = jit.IS_X86 and jit.VECTOR_BYTES == 32
 
 Place = tuple[tuple[int, int], ...]  # per axis: steps, and turns round a periodic axis
 
@@ -106,8 +110,15 @@ class _Body:
         return self._planes[operand].at(self._offset(place), real).at(self.pixel, real)
 
     def _find_edge(self, axis: int, last: bool, place: Place) -> Value:
-        edges = self.f.parameters[1].read(Job.EDGES, "ptr").at(self._offset(place), "i8")
-        bits = edges.at(self.pixel, "i8").read(0, f"<{self.f.lanes} x i8>")
+        f, (steps, turns), outwards = self.f, place[axis], 1 if last else -1
+        if steps * outwards < 0:
+            # The pixel after a last one is a first one. Nearer the centre, more drops share a load.
+            nearer = (*place[:axis], (steps + outwards, turns), *place[axis + 1 :])
+            return self._at_edge(axis, not last, nearer)
+        edges = f.parameters[1].read(Job.EDGES, "ptr").at(self._offset(place), "i8")
+        bits = edges.at(self.pixel, "i8").read(0, f"<{f.lanes} x i8>")
+        if _WIDENS_EDGES:
+            bits = bits.widened()
         return (bits & edge_bit(axis, last)).differs_from(0)
 
     def _load(self, read: int, place: Place, remaining: tuple[int, ...] = ()) -> Value:
