@@ -99,6 +99,28 @@ def test_gradient_is_zero_on_a_flat_image_and_finite_beside_an_edge(order, optio
     assert all(gradient(SPIKE * scale).isfinite().all() for scale in (1e-40, 1e-21, 1, 1e15))
 
 
+@pytest.mark.parametrize("norm", ["isotropic", "anisotropic"])
+def test_hubers_hessian_on_a_flat_image_is_the_laplacian(norm):
+    def quadratic(u):
+        return sum(u.diff(dim=axis).square().sum() for axis in (0, 1)) / (2 * 0.5)
+
+    hessian, u = torch.autograd.functional.hessian, torch.full((3, 4), 0.7)
+    found = hessian(lambda u: total_variation(u, huber=0.5, norm=norm), u)
+    assert_close(found, hessian(quadratic, u))
+
+
+@ORDERS
+@pytest.mark.parametrize("options", [{}, {"huber": 0.1}], ids=str)
+def test_the_kernels_agree_with_plain_torch_where_u_is_flat(order, options):
+    def loss(u):
+        return total_variation(u, order, **options)
+
+    u, direction = SPIKE.clone().requires_grad_(), torch.rand_like(SPIKE)
+    (gradient,) = torch.autograd.grad(loss(u), u, create_graph=True)
+    found = gradient, *torch.autograd.grad(gradient, u, direction)
+    assert_close(found, torch.func.jvp(torch.func.grad(loss), (SPIKE,), (direction,)))
+
+
 @pytest.mark.parametrize("shape", [(0, 3, 6, 7), (2, 3, 0, 7), (2, 4, 1, 1, 1)])
 def test_nothing_to_vary(shape):
     assert torch.equal(total_variation(torch.rand(shape)), torch.zeros(shape[:-3]))

@@ -5,7 +5,7 @@ The backward pass of such a function is another one, so autograd keeps nothing b
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from .._backends import choose
 from .._backends.executor import Executor
 from .._ir.derivative import Cotangent, pullback
 from .._ir.expr import Expr, Graph, linear_total, scalar, substituted, symbol
+from .._ir.guards import without_guards
 from .._ir.program import Call, Program
 from .._support import torch_private
 from .._support.tensors import needs_grad
@@ -44,18 +45,20 @@ class FusedFunction:
     def run(
         self, backend: str, spacing: tuple[float, ...], tensors: Sequence[Tensor]
     ) -> tuple[Tensor, ...]:
-        return tuple(
-            Executor(backend).run(self._program, dict(enumerate(tensors)), spacing).values()
-        )
+        # Only plain torch is followed by autograd, which needs the guards.
+        program = _program(self, guarded=backend == "torch")
+        return tuple(Executor(backend).run(program, dict(enumerate(tensors)), spacing).values())
 
-    @cached_property
-    def _program(self) -> Program:
-        results = zip(self.outputs, self.summed, strict=True)
-        outputs = {
-            ("result", n): scalar(linear_total(x)) if summed else x
-            for n, (x, summed) in enumerate(results)
-        }
-        return Program((Call(Graph(outputs), 0),), tuple(outputs), self.dims, self.periodic)
+
+@lru_cache(maxsize=512)
+def _program(function: FusedFunction, guarded: bool) -> Program:
+    results = zip(function.outputs, function.summed, strict=True)
+    outputs = {
+        ("result", n): scalar(linear_total(x)) if summed else x
+        for n, (x, summed) in enumerate(results)
+    }
+    graph = Graph(outputs) if guarded else without_guards(Graph(outputs))
+    return Program((Call(graph, 0),), tuple(outputs), function.dims, function.periodic)
 
 
 @lru_cache(maxsize=256)
@@ -82,7 +85,7 @@ class _Node(torch.autograd.Function):
     ) -> Sequence[Tensor]:
         ctx.function, ctx.spacing = function, spacing
         ctx.save_for_backward(*tensors)
-        found = function(spacing, *tensors)
+        found = function.run(choose("auto", tensors[0].device), spacing, tensors)
         # The sums are views of one tensor, which autograd would not let the caller change.
         return tuple(
             x.clone() if summed else x for x, summed in zip(found, function.summed, strict=True)

@@ -1,6 +1,7 @@
 """The regulariser on its own, as a loss."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._ir.expr import ONE, less, sqrt, sum_entries, symbol, where
+from .._ir.expr import ONE, sum_entries, symbol
 from .._layer.options import Options, parse
 from .._layer.shapes import canonical, shape_weight
 from .._layer.weights import (
@@ -22,7 +23,7 @@ from .._layer.weights import (
     weight_named,
 )
 from .._problem.fields import join_fields, split_fields
-from .._problem.functionals.norms import CHANNEL_SHARE, MOST_SPLIT_CHANNELS, Norm
+from .._problem.functionals.norms import CHANNEL_SHARE, MOST_SPLIT_CHANNELS, HuberNorm, Norm
 from .._problem.grid import stencils
 from .._problem.grid.terms import IMAGE, Grid
 from .._problem.units import with_any_spacing
@@ -142,41 +143,29 @@ def _as_function(
     fields = split_fields(image, bool(together), paired=False)
     threshold = [fields[0].new_full([1] * image.ndim, options.huber)] if options.huber else []
     share = CHANNEL_SHARE if options.couple_channels and not together else 1.0
-    norm = Norm(options.norm == "anisotropic", options.couple_channels, share)
+    tiny = torch.finfo(fields[0].dtype).tiny  # since the image may be in any units
+    kind = HuberNorm if options.huber else Norm
+    norm = kind(options.norm == "anisotropic", options.couple_channels, share, least_square=tiny)
     uniform = tuple(all(type(n) is int and n == 1 for n in x.shape[2:]) for x in weights)
-    tiny = torch.finfo(fields[0].dtype).tiny
     grid = with_any_spacing(options.grid)
-    function = _function(grid, order, norm, len(fields), uniform, bool(threshold), tiny)
+    function = _function(grid, order, norm, len(fields), uniform)
     return function, [*fields, *weights, *threshold]
 
 
 @lru_cache(maxsize=256)
 def _function(
-    grid: Grid,
-    order: int,
-    norm: Norm,
-    fields: int,
-    uniform: tuple[bool, ...],
-    huber: bool,
-    tiny: float,
+    grid: Grid, order: int, norm: Norm, fields: int, uniform: tuple[bool, ...]
 ) -> FusedFunction:
-    """Its inputs are the fields of the image, weights that may be `uniform`, and any threshold.
-
-    Only a square below `tiny` counts as flat, since the image may be in any units.
-    """
-    inputs = [symbol(n, x) for n, x in enumerate([False] * fields + [*uniform] + [True] * huber)]
+    """Its inputs are the fields of the image, weights that may be `uniform`, and any threshold."""
+    inputs = [symbol(n, x) for n, x in enumerate([False] * fields + [*uniform])]
     image = np.array(inputs[:fields], dtype=object)
     slopes = np.array([stencils.apply(grid, row, {IMAGE: image}) for row in _rows(grid, order)])
-    square = norm.inner(slopes, slopes)
-    if square.size == slopes.size and not norm.reduces_channels:
-        length = slopes * where(less(slopes, 0), -1, where(less(0, slopes), 1, 0))
-    else:
-        flat = less(square, tiny)
-        length = where(flat, 0, sqrt(where(flat, 1, square)))
-    if huber:
-        gamma = inputs[-1]
-        length = where(less(length, gamma), square / (2 * gamma), length - gamma / 2)
-    weights = np.array(inputs[fields : fields + len(uniform)] or [ONE], dtype=object)[:, None]
+    weights = np.array(inputs[fields:] or [ONE], dtype=object)[:, None]
+    length = norm.length(slopes)
+    if isinstance(norm, HuberNorm):
+        inputs.append(symbol(len(inputs), uniform=True))
+        # Unlike length², the inner product has the right second derivative where u is flat.
+        length = replace(norm, threshold=inputs[-1]).smoothed(length, norm.inner(slopes, slopes))
     density = sum_entries(length * weights)
     return FusedFunction(tuple(inputs), (density,), (True,), len(grid.axes), grid.periodic)
 

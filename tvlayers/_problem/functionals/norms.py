@@ -1,6 +1,6 @@
 """The pointwise norm of a term, on fields of shape (components, channels)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Norm(Functional):
     couples_channels: bool = False
     share: KeyOrFields = 1.0
     by_channel: bool = False  # whether channels arrive together although it keeps them apart
+    # A smaller square counts as zero. The default suits a solve, whose units are near one.
+    least_square: float = field(default=TINY, kw_only=True)
 
     @property
     def reduces_channels(self) -> bool:
@@ -44,7 +46,7 @@ class Norm(Functional):
         square = self.inner(q, q)
         if square.size == q.size and not self.reduces_channels:
             return where(less(q, 0), -q, where(less(0, q), q, 0 * q))
-        flat = less(square, TINY)
+        flat = less(square, self.least_square)
         return where(flat, 0, sqrt(where(flat, 1, square)))
 
     def value(self, q: Fields) -> Fields:
@@ -81,7 +83,11 @@ class HuberNorm(Norm):
 
     def value(self, q: Fields) -> Fields:
         length = self.length(q)
-        bowl = length * length / (2 * self.threshold)
+        return self.smoothed(length, length * length)
+
+    def smoothed(self, length: Fields, square: Fields) -> Fields:
+        """Return the value, given the length and its square."""
+        bowl = square / (2 * self.threshold)
         return where(less(length, self.threshold), bowl, length - self.threshold / 2)
 
     def gradient_divisor(self, q: Fields) -> Fields:
