@@ -15,6 +15,8 @@ from training_examples.common.errors import InputError
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".webp", ".tif", ".tiff", ".npy")
 _NIFTI_SUFFIXES = (".nii", ".nii.gz")
+# These are not read, but are refused by name so that no photograph is left out in silence.
+_OTHER_SUFFIXES = (".gif", ".heic", ".heif", ".avif", ".jxl", ".jp2", ".pgm", ".ppm", ".exr")
 _PILLOW_FORMATS = ("PNG", "JPEG", "BMP", "WEBP")
 _SIDECARS = (".msk", ".ovr")  # TIFFs in which GDAL keeps the mask and reduced copies of an image
 _NOT_SINGLE = "is not a single grey or RGB image; convert it to one"
@@ -32,12 +34,12 @@ class Decoded(NamedTuple):
 def looks_like_image(path: Path) -> bool:
     """Whether the extension or the content is that of an image."""
     name = path.name.lower()
-    if name.endswith(_SUFFIXES + _NIFTI_SUFFIXES):
+    if name.endswith(_SUFFIXES + _NIFTI_SUFFIXES + _OTHER_SUFFIXES):
         return True
     if name.endswith(_SIDECARS):
         return False
     try:
-        Image.open(path, formats=(*_PILLOW_FORMATS, "TIFF", "GIF", "PPM", "JPEG2000")).close()
+        Image.open(path, formats=(*_PILLOW_FORMATS, "TIFF")).close()
     except OSError:
         return False
     return True
