@@ -15,7 +15,8 @@ _Place = tuple[Expr, Expr | None, bool]
 def without_guards(graph: Graph) -> Graph:
     """Return a graph of the same values, whose derivatives may no longer be finite."""
     new: dict[_Place, Expr] = {}
-    for place in postorder([(x, None, False) for x in graph.outputs.values()], _children):
+    roots: list[_Place] = [(x, None, False) for x in graph.outputs.values()]
+    for place in postorder(roots, _children):
         (item, condition, _), args = place, [new[each] for each in _children(place)]
         if item.op == "where" and item.args[0] is condition:
             (new[place],) = args
