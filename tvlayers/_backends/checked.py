@@ -40,7 +40,9 @@ def on_cpu(
 
     def error_of(graph: Graph, like: Tensor) -> float:
         trial = trials.trial_of(graph, routine.dims, routine.periodic)
-        return trials.disagreement(trial, partial(engine.run, trial), like)
+        return trials.disagreement(
+            trial, partial(engine.run, trial), like, trials.SHAPES[trial.dims]
+        )
 
     sound = all(
         is_sound("CPU", (graph, routine.dims, routine.periodic), like, partial(error_of, graph))

@@ -1,7 +1,6 @@
 """Short routines that try out the kernels of one graph, and their comparison with plain torch."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
@@ -51,12 +50,8 @@ def trial_of_a_copy(dims: int, periodic: bool) -> Routine:
     return recorder.finish({"copy": recorder.read("field")})
 
 
-def disagreement(trial: Routine, run: Run, like: Tensor, spatial: Sequence[int] = ()) -> float:
+def disagreement(trial: Routine, run: Run, like: Tensor, shape: tuple[int, ...]) -> float:
     """Return the error of a trial over its tolerance, against float64 on the CPU."""
-    shape = SHAPES[trial.dims]
-    if spatial:  # a tile's trial has a large plane, which takes long, and so one channel
-        is_large = math.prod(spatial) > 2 * math.prod(shape[2:])
-        shape = *((2, 1) if is_large else shape[:2]), *spatial
     inputs = _inputs(trial, shape)
     rounded = {name: tensor.to(like.dtype) for name, tensor in inputs.items()}
     given = {name: tensor.to(like.device) for name, tensor in rounded.items()}

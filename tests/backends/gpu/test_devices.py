@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
+from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -12,7 +12,7 @@ import tvlayers
 from benchmarks.gpu_tally import counting
 from tests.backends.gpu.cases import HOST_READS, IMPLICIT, NEEDS_CUDA, OPTIONS, Case
 from tests.cases import MODELS
-from tvlayers._backends.gpu import jit
+from tvlayers._backends.gpu import jit, tables
 from tvlayers._solvers.solver import Solver
 from tvlayers._torch import ops
 
@@ -69,6 +69,13 @@ def launches(triton, monkeypatch):
     def launch(kernel, programs, *arguments):
         found.append({current[-1], *(x.device for x in arguments if torch.is_tensor(x))})
 
+    def table(key, like, build):
+        array = build()
+        return like.new_empty(array.size, dtype=getattr(torch, array.dtype.name))
+
+    # A fake tensor has no address, and no values that a table could be copied to.
+    monkeypatch.setattr(FakeTensor, "data_ptr", lambda x: x.storage_offset() * x.itemsize)
+    monkeypatch.setattr(tables, "on_device", table)
     monkeypatch.setattr(torch.cuda, "device", select)
     monkeypatch.setattr(jit.Kernel, "launch", launch)
     return found

@@ -15,19 +15,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._ir.expr import Graph, Name
+from ..._ir.expr import Name
 from ..._ir.transforms import TRANSFORMS
 from ..._support.torch_private import is_lazy
 from ..routine import Routine
 from ..slots import ANY_STATUS, Pass, named_scalars, scalar_table
-from ..trials import SHAPES, disagreement
+from ..trials import disagreement
 from . import cosine, sequencer, sweeps, tables, tiles
 from .jit import Kernel, Launcher, expecting, on_device_of, variant_for
-from .loops import Tiling, slots_of
+from .loops import slots_of
 from .operands import as_field, as_uniform, statuses_of
 from .plan import COSINES, Plan, Recipe, Rows, plan_for, planned
-from .residency import trial_shape, windows
+from .residency import windows
 from .source import Variant
+from .trial_shape import trial_shape
 
 
 def run(
@@ -65,9 +66,9 @@ def error_of(recipe: Recipe, variant: Variant, like: Tensor) -> float:
     errors, plans = [], [planned(trial, recipe) for trial in recipe.trials]
     with expecting(partial(_kernels_of, plans, variant)):
         for plan, piece in zip_longest(plans, recipe.pieces):
-            spatial = _trial_shape(piece, recipe.dims, variant.width)
+            shape = trial_shape(piece, recipe.dims, variant.width)
             run = partial(run_plan, plan, variant=variant)
-            errors.append(disagreement(plan.routine, run, like, spatial))
+            errors.append(disagreement(plan.routine, run, like, shape))
     return float(np.max(errors, initial=0.0))  # which keeps a NaN
 
 
@@ -81,13 +82,6 @@ def _kernels_of(plans: Iterable[Plan], variant: Variant) -> Iterator[Kernel]:
                 yield sweeps.kernel_for(step.what, variant)
             elif step.kind == "repeat":
                 yield tiles.kernel_for(step.what.tiling, variant)
-
-
-def _trial_shape(piece: Graph | Tiling | None, dims: int, width: int) -> tuple[int, ...]:
-    if isinstance(piece, Tiling):
-        return trial_shape(piece, width)
-    *others, last = SHAPES[dims][2:]
-    return *others, last + -last % width
 
 
 def statuses_in(statuses: Tensor) -> list[int]:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.torch_private import is_plain
 from ..routine import ANY_COUNT
 from ..slots import ANY_STATUS
 from .source import Scope, Source
@@ -135,7 +134,7 @@ def as_field(x: Tensor, spatial: Sequence[int], width: int = 1) -> tuple[Tensor,
 
 def _is_misaligned(x: Tensor, width: int) -> bool:
     """Tell whether some plane does not start at a multiple of `width` values."""
-    first = x.data_ptr() // x.itemsize if is_plain(x) else int(x.storage_offset())
+    first = x.data_ptr() // x.itemsize
     return any(n % width for n in (first, *as_uniform(x)[1:]))
 
 

@@ -119,7 +119,7 @@ def values_alive(loop: LoopBody, patch: Patch) -> int:
 def _most_steps(loop: LoopBody, patch: Patch) -> int:
     def valid_share(time_steps: int) -> float:
         lost = [sum(halo) for halo in _halos(loop, patch, time_steps)]
-        kept = (zip(x, lost, strict=True) for x in _extents(len(lost), THREADS))
+        kept = (zip(x, lost, strict=True) for x in arrangements(len(lost), THREADS))
         return max(math.prod(max(n - halo, 0) for n, halo in axes) for axes in kept) / THREADS
 
     if valid_share(2) < 1 / 3:
@@ -128,12 +128,12 @@ def _most_steps(loop: LoopBody, patch: Patch) -> int:
 
 
 @cache
-def _extents(dims: int, threads: int) -> list[tuple[int, ...]]:
+def arrangements(dims: int, threads: int) -> list[tuple[int, ...]]:
     """List the shapes that so many patches can have, with the widest last axis first."""
     if dims == 1:
         return [(threads,)]
     firsts = sorted({threads // n for n in range(1, threads + 1)})
-    return [(n, *rest) for n in firsts for rest in _extents(dims - 1, threads // n)]
+    return [(n, *rest) for n in firsts for rest in arrangements(dims - 1, threads // n)]
 
 
 def _halos(loop: LoopBody, patch: Patch, time_steps: int) -> list[Halo]:
@@ -193,19 +193,8 @@ def windows(tiling: Tiling, time_steps: int, spatial: tuple[int, ...]) -> list[W
         stride = -(-span // tiles)
         return Window(stride + lost, halos[axis][0], stride, tiles)
 
-    covers = ([window(*x) for x in enumerate(rooms)] for rooms in _extents(len(counts), THREADS))
+    covers = (
+        [window(*x) for x in enumerate(rooms)] for rooms in arrangements(len(counts), THREADS)
+    )
     possible = ([x for x in cover if x] for cover in covers if all(cover))
     return min(possible, key=lambda cover: math.prod(x.tiles for x in cover))
-
-
-def trial_shape(tiling: Tiling, width: int) -> tuple[int, ...]:
-    """Return a shape that nearly fills a tile, or that needs several if tiles have halos.
-
-    Its rows are whole vectors of `width` pixels.
-    """
-    patch = tiling.patch
-    count = min(max(_extents(len(patch.sides), THREADS), key=min))  # patches along a cube's side
-    count = count // width * width + (width if tiling.most_steps else 0)
-    sizes = zip(patch.sides, patch.ragged, strict=True)
-    *others, last = (count * side - 1 if ragged else count * side for side, ragged in sizes)
-    return *others, last // width * width
