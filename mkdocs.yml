@@ -33,12 +33,14 @@ nav:
       - gallery/microscope-stack.md
       - gallery/signals.md
       - gallery/guided.md
+      - gallery/graph.md
       - training-results.md
       - published.md
       - gallery/bead.md
       - gallery/sparse-matrix.md
       - gallery/tooth.md
       - gallery/brain.md
+      - gallery/wavelets.md
       - gallery/refiner.md
       - depth-segmentation-flow.md
       - Notebooks:

@@ -56,7 +56,7 @@ def compiled(layer: Layer, quick: bool) -> Contender:
         state: Tensors = {key: torch.zeros_like(f) for key in method.state_keys}
         *ages, last = (f.new_full((), k) for k in range(count + 1))
         for age in ages:
-            state = evaluate(method.step[0], fixed | state | {AGE: age})
+            state = evaluate(method.step, fixed | state | {AGE: age})
         return evaluate(method.finish, fixed | state | {AGE: last})[RESULT]
 
     return Contender(COMPILED, OURS, energy_of(layer), solve)

@@ -29,6 +29,7 @@ _MODULES = (
     "reconstruction.scans",
     "reconstruction.task",
     "restoration.denoising",
+    "restoration.filters",
     "restoration.photographs",
     "restoration.task",
 )

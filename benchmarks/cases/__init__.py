@@ -8,6 +8,7 @@ from ..bench import Bench, Row
 from ..race import Race
 from . import (
     default_call,
+    filters,
     fixed_count,
     fresh_process,
     gradient_accuracy,
@@ -44,6 +45,7 @@ CASES = {
     "training": Case(fixed_count.training),
     "compile": Case(fixed_count.against_compile, fixed_count.fill_compiler_cache),
     "loss": Case(loss.run),
+    "filters": Case(filters.run),
     "operators": Case(operators.run, cpu_only=True),
     "flow": Case(optical_flow.run, cpu_only=True),
     "ratios": Case(ratios.run),

@@ -86,6 +86,19 @@ def loss(rows: list[Row]) -> str:
     )
 
 
+def filters(rows: list[Row]) -> str:
+    peers = {r["huber"]: r for r in rows if r["method"] == "plain torch"}
+
+    def line(r: Row) -> list[object]:
+        peer, penalty = peers[r["huber"]], f"Huber, {r['huber']:g}" if r["huber"] else "absolute"
+        shares = [percent(r[x] / max(peer[x], 1e-9)) for x in ("seconds", "bytes")]
+        figures = duration(r["seconds"]), f"{r['bytes'] / 2**20:.0f} MiB"
+        return [penalty, r["method"], r["iterations"], *figures, *shares]
+
+    header = ["penalty", "method", "iterations", "time", "memory"]
+    return table([*header, "of the loop's time", "of its memory"], map(line, rows))
+
+
 def operators(rows: list[Row]) -> str:
     times_of = {"iteration": "an iteration", "pair": "operator and adjoint", "step": "fused step"}
     return table(
@@ -194,6 +207,7 @@ TABLES: dict[str, Callable[[list[Row]], str]] = {
     "training": training,
     "compile": durations({"fused": "fused", "compiled": "torch.compile", "eager": "eager torch"}),
     "loss": loss,
+    "filters": filters,
     "operators": operators,
     "flow": flow,
     "ratios": ratios,

@@ -1,5 +1,7 @@
 """The derivatives of `Analysis`, against finite differences."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
@@ -24,6 +26,21 @@ def as_function(layer, **call):
     return function, [x.requires_grad_() for x in given]
 
 
+def assert_derivatives_along_a_direction(function, inputs, step=1e-5, tolerance=2e-3):
+    """Compare both modes with a central difference, in fewer solves than `gradcheck` takes."""
+    directions = [torch.randn_like(x) for x in inputs]
+    with torch.no_grad():
+        ends = [
+            function(*map(partial(torch.add, alpha=h), inputs, directions)) for h in (step, -step)
+        ]
+    expected, cotangent = (ends[0] - ends[1]) / (2 * step), torch.randn_like(ends[0])
+    _, tangent = torch.func.jvp(function, tuple(x.detach() for x in inputs), tuple(directions))
+    assert (tangent - expected).norm() < tolerance * expected.norm()
+    gradients = torch.autograd.grad(function(*inputs), inputs, cotangent)
+    along = sum((g * d).sum() for g, d in zip(gradients, directions, strict=True))
+    assert abs(along - (cotangent * expected).sum()) < tolerance * expected.norm()
+
+
 CALLS = {
     "plain": lambda: {},
     "mask": lambda: {"mask": torch.rand(5, 6).double()},
@@ -40,7 +57,7 @@ CALLS = {
 def test_the_unrolled_derivative_is_that_of_the_iterates(call, norm, backend):
     layer = tvlayers.Analysis(filters(count=3), norm=norm, iterations=8, backend=backend)
     function, inputs = as_function(layer, **CALLS[call]())
-    assert gradcheck(function, inputs, fast_mode=True, check_forward_ad=True, eps=1e-7)
+    assert_derivatives_along_a_direction(function, inputs, step=1e-7, tolerance=1e-6)
 
 
 @pytest.mark.thorough
@@ -51,17 +68,16 @@ def test_the_default_call_and_second_derivatives():
 
 
 @pytest.mark.usual(1)
+@pytest.mark.filterwarnings("ignore::tvlayers.ConvergenceWarning")  # near so tight a tolerance
 @pytest.mark.parametrize("options", [{}, {"norm": "isotropic"}, {"huber": 0.02}], ids=str)
 @pytest.mark.parametrize("call", ["plain", "mask", "bounds", "operator"])
 def test_the_implicit_derivative_is_that_of_the_minimiser(call, options):
     """The stride leaves fewer rows than pixels. With more, the duals need not be unique."""
-    accuracy = {"tol": 1e-11, "backward_tol": 1e-7}
+    accuracy = {"tol": 1e-11, "backward_tol": 1e-7, "iterations": 4000}
     layer = tvlayers.Analysis(
         filters(count=3, stride=2), backward="implicit", **accuracy, **options
     )
-    function, inputs = as_function(layer, **CALLS[call]())
-    tolerances = {"eps": 1e-4, "atol": 1e-3, "rtol": 5e-3}
-    assert gradcheck(function, inputs, fast_mode=True, check_forward_ad=True, **tolerances)
+    assert_derivatives_along_a_direction(*as_function(layer, **CALLS[call]()))
 
 
 @pytest.mark.thorough

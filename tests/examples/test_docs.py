@@ -31,6 +31,8 @@ CLAIMS = {
         closer(n, "refined", "enlarged", share=0.9) and n["logits"].shape == (1, 5, 144, 144)
     ),
     "sparse-matrix": lambda n: closer(n, "image", "plain", share=0.3),
+    "wavelets": lambda n: closer(n, "image", "plain", share=0.7),
+    "graph": lambda n: closer(n, "smooth", "noisy", share=0.3),
     "signals": lambda n: (
         closer(n, "steps", "jumpy", "levels", 0.3) and closer(n, "trend", "drifting", "path", 0.3)
     ),

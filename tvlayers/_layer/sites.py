@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._linops.measurement import Side
-from .._linops.transforms import modules_of, transform_of
+from .._linops.transforms import modules_of, transform_of, with_one_sample
 from .._support.tensors import Tensors
 from . import shapes
 from .options import Options
@@ -40,7 +40,7 @@ def with_transform(
             f"adjoint(y) has shape {tuple(shape)}"
         )
     shaped = {name: _on_sites(name, x, batch, sites, options) for name, x in weights.items()}
-    return data._replace(weights=shaped, transform=transform)
+    return data._replace(weights=shaped, transform=with_one_sample(given, transform))
 
 
 def _on_sites(

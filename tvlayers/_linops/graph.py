@@ -14,6 +14,7 @@ class EdgeDifferences(nn.Module):
     """Maps the last axis from nodes to edges. It is a module so that a layer's `to` moves it."""
 
     edges: Tensor
+    nodes: int
 
     def __init__(self, edges: Any, nodes: int) -> None:
         super().__init__()

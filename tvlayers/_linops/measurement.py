@@ -49,6 +49,7 @@ class Measurement:
     fingerprint: Fingerprint | None = None  # of a user's operator, which may change
     preconditioner: Tensor | None = None  # positive and detached; it broadcasts to the data
     watch: Watch | None = None  # is shown each image with its measurement
+    one_sample: Measurement | None = None  # the same map, on which its norm costs less to estimate
 
     def __call__(
         self, x: Tensor, adjoint: bool = False, tensors: Mapping[str, Tensor] | None = None

@@ -55,7 +55,8 @@ def scaling_of(transform: Measurement, grouped: bool) -> tuple[Tensor, Tensor | 
     Rows that are `grouped` under one pointwise norm share their bound. What is estimated here is
     rounded, and so is constant near almost all of the transform's parameters.
     """
-    transform, factors = replace(transform, tensors={}), transform.preconditioner
+    transform = replace(transform.one_sample or transform, tensors={})
+    factors = transform.preconditioner
     if factors is None and transform.bound.operator.norm is not None:
         return norm_of(transform), None
     with torch.no_grad(), torch_private.without_transforms():

@@ -103,6 +103,21 @@ def transform_of(given: nn.Module | Operator, image: Side) -> Measurement:
     return measurement_between(bound, u, y, replace(image, dtype=u.dtype), data, output.stack)
 
 
+def with_one_sample(given: nn.Module | Operator, transform: Measurement) -> Measurement:
+    """Add the transform of a single sample, unless it takes only whole batches."""
+    image, known = transform.image, known_of(given)
+    if image.working_shape[0] == 1 or ("whole", image.shape) in known:
+        return transform
+    shape = torch.Size([1, *image.shape[1:]])
+    try:
+        with torch.no_grad(), torch_private.without_transforms():
+            one = transform_of(given, replace(image, shape=shape, working_shape=shape))
+    except ValueError:
+        known["whole", image.shape] = True
+        return transform
+    return replace(transform, one_sample=one)
+
+
 @contextmanager
 def _named_in_errors() -> Iterator[None]:
     """Name the transform in the errors of the checks that it shares with operators."""

@@ -106,8 +106,11 @@ class Linearised(Algorithm):
         fields = [x for part in parts for x in _entries(part)]
         pinned = self._pinned_tangents(fields, seeds, _pins(problem, step))
 
-        image, *others = (part.mapped(_each(pinned.__getitem__)) for part in parts)
-        found = Step(state, dict(image.x), image.x[IMAGE], [], 0 * image.x[IMAGE], *others)
+        image, increments, arguments, residuals = (
+            part.mapped(_each(pinned.__getitem__)) for part in parts
+        )
+        found = Step(state, dict(image.x), image.x[IMAGE], [], 0 * image.x[IMAGE], increments)
+        found = found._replace(arguments=arguments, residuals=residuals)
         return self.base.completed(state, found, k)
 
     def _pinned_tangents(
