@@ -207,7 +207,7 @@ def test_filters_that_training_has_spoilt_are_named():
         layer(f)
 
 
-@pytest.mark.usual(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("gain", [1.0, 300.0])
 def test_tune_finds_the_weight_that_it_finds_for_rof(gain):
     f = blocks(1, 1, 40, 40).float()
@@ -231,3 +231,15 @@ def test_tune_keeps_the_proportions_of_the_filters_weights():
     f, lam = blocks(1, 3, 24, 24), torch.tensor([1.0, 2, 0, 4]).view(-1, 1, 1)
     found = tvlayers.tune(Analysis(filters(3), lam), f, mask=torch.rand(24, 24) < 0.8).lam
     torch.testing.assert_close(found / found[0], lam)
+
+
+def test_tune_is_near_the_best_weight_for_an_orthogonal_transform():
+    basis = torch.linalg.qr(torch.randn(200, 200)).Q
+    clean = (torch.randn(4, 1, 200) * (torch.rand(4, 1, 200) < 0.1)) @ basis
+    f = clean + 0.1 * torch.randn_like(clean)
+
+    def error(lam):
+        return (nn.functional.softshrink(f @ basis.T, float(lam)) @ basis - clean).norm()
+
+    found = tvlayers.tune(Analysis(Operator.from_matrix(30 * basis, (200,))), f).lam
+    assert error(30 * found) < 1.1 * min(map(error, torch.linspace(0.02, 0.3, 15)))

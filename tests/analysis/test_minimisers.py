@@ -220,3 +220,23 @@ def test_a_solution_or_an_image_starts_a_later_call(norm):
     assert (relative_errors(layer.replace(iterations=2)(f, init=first), best, f) < 2e-3).all()
     assert (relative_errors(layer.replace(iterations=2)(f), best, f) > 0.1).all()
     assert (relative_errors(layer(f, init=torch.rand_like(f)), best, f) < 0.01).all()
+
+
+def test_the_norm_costs_the_same_whatever_the_batch():
+    transform, sizes = filters(), []
+    transform.register_forward_hook(lambda module, given, found: sizes.append(len(found)))
+    layer, f = tvlayers.Analysis(transform, iterations=1), blocks(5, 1, 7, 8)
+    with torch.no_grad():
+        layer(f)
+        sizes.clear()
+        layer(f)
+    assert sizes.count(5) <= 5
+    assert sizes.count(1) > norm.STEPS
+
+
+@pytest.mark.thorough
+def test_each_sample_may_have_a_transform_of_its_own():
+    sizes, f = torch.tensor([0.5, 40.0]).view(2, 1, 1, 1).double(), blocks(2, 1, 7, 8)
+    scaled = tvlayers.Operator(lambda u: sizes * Differences()(u), shape=f.shape)
+    expected = tvlayers.ROF(0.01 * sizes, norm="anisotropic", tol=1e-8)(f)
+    assert (relative_errors(tvlayers.Analysis(scaled, 0.01)(f), expected, f) < 0.01).all()

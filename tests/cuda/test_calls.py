@@ -114,6 +114,14 @@ def test_an_operator():
     )
 
 
+def test_a_graph():
+    D = tvlayers.Operator.from_edges(torch.randint(5000, (2, 20000)), 5000)
+    f = torch.rand(2, 3, 5000, device="cuda", requires_grad=True)
+    layers = (tvlayers.Analysis(D, iterations=20, backend=x).cuda() for x in ("auto", "torch"))
+    results = [layer(f) for layer in layers]
+    assert_near(*[(u.detach(), *torch.autograd.grad(u.square().sum(), f)) for u in results], 2e-3)
+
+
 @pytest.mark.parametrize("options", [{}, {"order": 2, "couple_channels": True}], ids=str)
 def test_the_loss(options):
     def with_gradient(u):

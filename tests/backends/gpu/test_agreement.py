@@ -80,6 +80,20 @@ def test_samples_stop_at_their_own_tolerance(device):
     )
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("norm", ["anisotropic", "isotropic"])
+def test_a_transform(device, norm):
+    f = torch.rand(2, 1, 5, 6, dtype=torch.float64, device=device)
+    filters = torch.nn.Conv2d(1, 3, 3, bias=False, device=device, dtype=torch.float64)
+
+    def results(backend):
+        layer = tvlayers.Analysis(filters, norm=norm, iterations=7, backend=backend).to(device)
+        solution = layer.solve(f)
+        return solution.u, solution.gap, torch.autograd.grad(solution.u.sin().sum(), filters.weight)
+
+    torch.testing.assert_close(results("triton"), results("torch"))
+
+
 @pytest.mark.usual(1)
 @pytest.mark.parametrize(("model", "weighs"), [("ROF", True), ("InfConv", False)])
 def test_complex_data_through_an_operator(device, model, weighs):

@@ -173,6 +173,16 @@ def test_an_operator_waits_only_for_its_checks(mode, backward, fidelity, monkeyp
     assert not waits_of(call, mode != "eager", monkeypatch)
 
 
+@pytest.mark.thorough
+@MODES
+def test_a_transform_waits_only_for_its_checks(mode, monkeypatch):
+    if mode == "eager":
+        monkeypatch.setattr(Fingerprint, "verify", lambda *_: None)
+    layer = tvlayers.Analysis(torch.nn.Conv1d(1, 3, 3, bias=False), iterations=2, backend="triton")
+    call = partial(both_passes, layer, torch.rand(2, 1, 9, requires_grad=True), full=True)
+    assert not waits_of(call, mode != "eager", monkeypatch)
+
+
 def test_planes_with_one_label_cost_one_read():
     with watching() as found:
         by_groups(lambda label, tensors: tensors, torch.ones(2, 3, 1), {}, False)
