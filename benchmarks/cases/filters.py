@@ -19,6 +19,7 @@ from ..search import Curve, by_restarting, first_within
 
 SIDE, LAM, TARGET = 5, 0.007, 0.01
 PEER = "plain torch"
+CONVERGED = 400  # iterations of the peer, which is twenty times what the target takes
 
 
 def fista(f: Tensor, taps: Tensor, lam: Tensor, huber: float, iterations: int) -> Tensor:
@@ -68,13 +69,15 @@ def memory(shape: list[int], device: str, **job: Any) -> int:
 def _fewest(method: str, huber: float, f: Tensor) -> int:
     """Return the fewest iterations that bring the relative error within the target."""
     device = f.device.type
-    best = solver(PEER, huber, 400, device)[0](f)
+    best = solver(PEER, huber, CONVERGED, device)[0](f)
 
     def error_after(count: int) -> float:
         return float((solver(method, huber, count, device)[0](f) - best).norm() / (f - best).norm())
 
-    by_restarting(error_after, TARGET, 400, curve := Curve())
-    return first_within(curve, TARGET) or 400
+    by_restarting(error_after, TARGET, CONVERGED, curve := Curve())
+    if (count := first_within(curve, TARGET)) is None:
+        raise RuntimeError(f"{method} does not come within {TARGET:.0%} of the minimiser")
+    return count
 
 
 def run(bench: Bench) -> Iterator[Row]:

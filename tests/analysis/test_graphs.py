@@ -70,7 +70,7 @@ def test_a_million_edges():
 
 def test_the_edges_are_copied_and_stay_out_of_the_state_dict():
     edges = torch.tensor([[0, 1], [1, 2]])
-    layer, f = Analysis(Operator.from_edges(edges, 3)), blocks(3)
+    layer, f = Analysis(Operator.from_edges(edges, edges.max() + 1)), blocks(3)
     before = layer(f)
     edges += 5
     torch.testing.assert_close(layer(f), before)
@@ -83,12 +83,13 @@ def test_the_edges_are_copied_and_stay_out_of_the_state_dict():
     [
         ([[0, 1, 2], [1, 2, 3]], 3, r"edge 2 joins the nodes \[2, 3\].*from 0 to 2"),
         ([[0, -1], [1, 2]], 3, r"edge 1 joins the nodes \[-1, 2\]"),
-        ([[0, 1], [1, 2], [2, 0]], 3, r"shape \(2, E\).*pass edges.T"),
+        ([[0, 1], [1, 2], [2, 0]], 3, r"shape \(2, E\).*transpose it"),
         ([0, 1], 3, r"shape \(2, E\)"),
         ([[], []], 3, "one or more edges"),
         ([[0.0], [1.0]], 3, "integer indices"),
         ([[True], [False]], 3, "integer indices"),
         ([[0, 1], [1]], 3, "must be an array"),
+        (torch.eye(2).to_sparse(), 3, "sparse matrix"),
         (None, 3, "must be an array"),
         ([[0], [1]], 2.0, "number of nodes"),
         ([[0], [1]], 0, "number of nodes"),
@@ -101,5 +102,5 @@ def test_bad_edges_are_named(edges, nodes, message):
 
 def test_data_of_another_length_are_named():
     layer = Analysis(Operator.from_edges([[0], [1]], 5))
-    with pytest.raises(ValueError, match=r"shape=\(5,\).*\(1, 5, 3\)"):
+    with pytest.raises(ValueError, match=r"shape=\(5,\).*\(1, 5, 3\): put the channels first"):
         layer(torch.rand(5, 3))

@@ -161,7 +161,8 @@ class Applies(nn.Module):
         (nn.Conv2d(3, 2, 3, bias=False), r"does not take .* shape \(2, 1, 6, 7\)"),
         (Operator(torch.neg, torch.clone), "transform's adjoint is wrong"),
         (Operator(torch.neg, torch.neg, exact=False), "exact=False does not apply"),
-        (torch.neg, "transform must be linear.*got builtin.*an nn.Module"),
+        (torch.neg, "transform must be a linear nn.Module.*got builtin"),
+        (nn.LazyConv2d(2, 3, bias=False), "'weight' has no shape yet"),
         (np.ones((3, 42)), "from_matrix"),
     ],
     ids=lambda x: type(x).__name__,
@@ -194,9 +195,36 @@ def test_what_does_not_apply_is_refused_by_name(options, call, message):
         Analysis(filters(), **options)(blocks(2, 1, 6, 7), **call)
 
 
-def test_a_vector_that_fits_both_the_entries_and_the_sites_is_ambiguous():
-    with pytest.raises(ValueError, match=r"say which, with lam.view\(-1, 1, 1\)"):
-        Analysis(filters(), torch.ones(4))(blocks(1, 6, 6))
+def test_a_vector_goes_by_entry_unless_it_could_go_by_site():
+    bank, lam, f = filters(), torch.rand(4).double(), blocks(1, 6, 6)
+    found, expected = (Analysis(bank, x, iterations=8)(f) for x in (lam, lam.view(4, 1, 1)))
+    torch.testing.assert_close(found, expected)
+    with pytest.raises(ValueError, match=r"give it the shape \(4, 1\) for the first"):
+        Analysis(filters(dims=1), lam)(blocks(1, 6))
+
+
+def test_components_on_a_later_axis_share_no_norm_and_get_a_warning():
+    stacked = Applies(lambda u: Differences()(u).unsqueeze(1))
+    with pytest.warns(UserWarning, match="groups along axis 1"):
+        Analysis(stacked, norm="isotropic", iterations=8)(blocks(1, 6, 7))
+
+
+def test_a_module_that_has_changed_is_examined_again():
+    bank, f = filters(padding=1), blocks(2, 1, 6, 7)
+    layer = Analysis(nn.Sequential(bank, nn.Dropout()), iterations=8).eval()
+    layer(f)
+    bank.padding = (0, 0)
+    torch.testing.assert_close(layer(f), Analysis(bank, iterations=8)(f))
+    with pytest.raises(ValueError, match="not linear"):
+        layer.train()(f)
+
+
+def test_replace_keeps_the_types_of_the_transform_and_names_a_misspelt_option():
+    layer = Analysis(nn.Conv2d(1, 2, 3, bias=False, dtype=torch.complex64)).double()
+    assert layer.replace(lam=0.2).transform.weight.dtype == torch.complex64
+    assert layer.replace(transform=nn.ConvTranspose1d(1, 2, 3, bias=False)).options.dims == 1
+    with pytest.raises(TypeError, match="did you mean 'huber'"):
+        layer.replace(hubber=0.1)
 
 
 def test_filters_that_training_has_spoilt_are_named():
@@ -229,8 +257,9 @@ def test_tune_reads_the_noise_on_a_graph_along_its_edges():
 @pytest.mark.thorough
 def test_tune_keeps_the_proportions_of_the_filters_weights():
     f, lam = blocks(1, 3, 24, 24), torch.tensor([1.0, 2, 0, 4]).view(-1, 1, 1)
-    found = tvlayers.tune(Analysis(filters(3), lam), f, mask=torch.rand(24, 24) < 0.8).lam
-    torch.testing.assert_close(found / found[0], lam)
+    tuned = tvlayers.tune(Analysis(filters(3), lam), f, mask=torch.rand(24, 24) < 0.8)
+    torch.testing.assert_close(tuned.lam / tuned.lam[0], lam)
+    assert tuned.transform.weight.dtype == torch.float64
 
 
 def test_tune_is_near_the_best_weight_for_an_orthogonal_transform():

@@ -54,6 +54,7 @@ def on_scan(layer: tvlayers.Analysis, path: Path, every: int = 6) -> None:
     y, others = torch.tensor(sinogram[:, used]).float(), sinogram[:, ~used]
     seen, unseen = (tooth.projector(len(sinogram), angles[each]) for each in (used, ~used))
     options = {"bounds": (0, None), "iterations": CT_ITERATIONS}
+    # Each comes with the factor on its weight from which the search starts.
     models = {
         "ROF": (tvlayers.ROF(1.0).replace(**options), 2.0),
         "the filters": (layer.replace(**options), 32.0),

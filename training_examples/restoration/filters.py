@@ -70,7 +70,7 @@ class Filters(Task):
         require_positive("model", log_learning_rate=log_learning_rate)
         if side < 3 or side % 2 == 0:
             raise InputError(f"model.side must be odd and at least 3, got {side}")
-        self.log_learning_rate, self.shape = log_learning_rate, {"side": side, "huber": huber}
+        self.log_learning_rate, self.settings = log_learning_rate, {"side": side, "huber": huber}
         self.layer = tvlayers.Analysis(
             FilterBank(side),
             torch.full((side**2 - 1, 1, 1), lam),
@@ -82,7 +82,7 @@ class Filters(Task):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["filters"] = self.shape
+        checkpoint["filters"] = self.settings
 
     @classmethod
     def trained_layer(cls, path: Path) -> tvlayers.Analysis:

@@ -35,10 +35,10 @@ def as_pair(bounds: Any) -> Any:
     """Split an array or a tensor that holds both sides. Anything else stays as it is."""
     if not isinstance(bounds, (Tensor, np.ndarray)) or bounds.shape[:1] != (2,):
         return bounds
-    fixed = isinstance(bounds, np.ndarray) or (
+    are_constant = isinstance(bounds, np.ndarray) or (
         torch_private.is_readable(bounds) and not torch_private.is_differentiated(bounds)
     )
-    return bounds.tolist() if fixed and bounds.ndim == 1 else (bounds[0], bounds[1])
+    return bounds.tolist() if are_constant and bounds.ndim == 1 else (bounds[0], bounds[1])
 
 
 def holds_tensors(bounds: Any) -> bool:
@@ -53,6 +53,7 @@ def as_tensors(bounds: Any, dtype: torch.dtype, device: torch.device) -> Tensors
         raise TypeError(
             f"bounds must be (low, high), each a number, a tensor or None, got {bounds!r}"
         )
+    # A product gives a float, and unlike float() keeps a number symbolic under torch.compile.
     low: Any = sides[0] * 1.0 if isinstance(sides[0], Real) else -math.inf
     high: Any = sides[1] * 1.0 if isinstance(sides[1], Real) else math.inf
     if not (low <= high and low < math.inf and high > -math.inf):
@@ -83,20 +84,22 @@ def _no_value(low: float, high: float, where: str = "") -> ValueError:
 
 
 def guarded_sides(sides: Sides, options: Options) -> Sides:
-    """Refuse bounds that leave no value, or make NaN of them where `guarded` would of a weight."""
+    """Refuse bounds that leave no value. If they cannot be read, as on a GPU, make them NaN."""
     low, high = sides
     given = [side for side in sides if side is not None]
     if not given or is_unchecked():
         return sides
-    most = torch.finfo(given[0].dtype).max
-    least = -most if low is None else low.detach().clamp(min=-most)
-    fits = least <= (most if high is None else high.detach().clamp(max=most))
+    largest = torch.finfo(given[0].dtype).max
+    finite_low = -largest if low is None else low.detach().clamp(min=-largest)
+    fits = finite_low <= (largest if high is None else high.detach().clamp(max=largest))
     assert isinstance(fits, Tensor)
     readable = all(map(torch_private.is_readable, given))
     if readable and not fits.all():
         pairs = zip(sides, (-math.inf, math.inf), strict=True)
-        first = [end if x is None else x.expand_as(fits)[~fits][0].item() for x, end in pairs]
-        raise _no_value(first[0], first[1], " at some pixels" if fits.numel() > 1 else "")
+        first_fault = [end if x is None else x.expand_as(fits)[~fits][0].item() for x, end in pairs]
+        raise _no_value(
+            first_fault[0], first_fault[1], " at some pixels" if fits.numel() > 1 else ""
+        )
     if high is not None and data_term_of(options).nonnegative:
         # Some pixels may be fixed at zero, as those outside an object are.
         has_room = (high >= 0) & (high.amax(tuple(range(1, high.ndim)), keepdim=True) > 0)
@@ -108,9 +111,9 @@ def guarded_sides(sides: Sides, options: Options) -> Sides:
         fits = fits & has_room
     if readable:
         return sides
-    # One side is enough, since the result is clamped to both.
-    spoilt = given[-1].where(fits, math.nan)
-    return (spoilt, None) if high is None else (low, spoilt)
+    # A NaN in one side is enough, as `within` passes it on to the result.
+    marked = given[-1].where(fits, math.nan)
+    return (marked, None) if high is None else (low, marked)
 
 
 def within(u: Tensor, sides: Sides) -> Tensor:

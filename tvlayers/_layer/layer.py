@@ -182,13 +182,15 @@ class Layer(WeightStore):
         f, others = in_one_piece(f, others)
         for name in weights:
             if name not in self._names:
-                taken = listing((*self._names, *CALL_ARGUMENTS, "bounds"))
+                taken = listing(
+                    x for x in (*self._names, *CALL_ARGUMENTS, "bounds") if x not in self._refused
+                )
                 raise TypeError(
                     f"a call of {type(self).__name__} takes {taken}, not {name!r}; options belong "
                     "to the constructor"
                 )
         dtype = working_dtype(f)
-        if weights and not self._model.has_transform:
+        if weights and not self._model.has_transform:  # whose weights do not go by channel
             usage_warnings.weight_per_sample(f, weights, self.options.dims)
         given = weights | others
         own = {n: self._weight(n, dtype) if given.get(n) is None else given[n] for n in self._names}
@@ -199,21 +201,22 @@ class Layer(WeightStore):
         with torch.no_grad():
             weights = {name: changes.pop(name, self._current(name)) for name in self._names}
         keywords = self._model.keywords | {"learnable": self._learnable} | changes
+        own = next(iter(self.state_dict().values()))
+        like = own.device, None if own.dtype == torch.get_default_dtype() else own.dtype
         if changes.keys() <= {*NAMES, *self._constants, "learnable"}:
             new = type(self).__new__(type(self))  # a subclass may call its arguments anything
             Layer.__init__(new, weights, **keywords)
+            new.to(*like)  # before the other attributes, which keep their own types
             memo: dict[int, Any] = {}  # so that attributes which share an object still do
             for name in sorted(set(dir(self)) - set(dir(new)) - self._stored_names()):
                 _copy_attribute(name, self, new, memo)
         else:
             build: Callable[..., Self] = type(self)
-            new = build(**weights, **keywords)
+            new = build(**weights, **keywords).to(*like)
         if "learnable" not in changes:
             frozen = [name for name, each in self.named_parameters() if not each.requires_grad]
             for name, parameter in new.named_parameters():
                 parameter.requires_grad_(name not in frozen)
-        own = next(iter(self.state_dict().values()))
-        new = new.to(own.device, None if own.dtype == torch.get_default_dtype() else own.dtype)
         return new.train(self.training)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._backends import choose, onnx
 from .._backends.executor import Executor
 from .._linops.adapters import reflected_blur
-from .._linops.measurement import Measurement, Measurements
+from .._linops.measurement import LinearMaps, Measurement
 from .._linops.stability import Watch
 from .._problem.convolution import convolve
 from .._problem.fields import Input, as_fields, join_fields
@@ -87,7 +87,7 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
     start = Start.ZERO if data.start is None and data.guess is None else Start.STATE
     operator = operator and _watched(operator, data, units)
     given = {Space.MEASUREMENTS: operator, Space.SITES: data.transform}
-    maps = Measurements({space: each for space, each in given.items() if each})
+    maps = LinearMaps({space: each for space, each in given.items() if each})
     parameters = tuple(maps.tensors) if problem.calls_python else ()
     solver = _solver(problem, inputs, parameters, choice, model, backend, start, certify, exporting)
     method = solver.method

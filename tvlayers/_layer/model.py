@@ -170,6 +170,7 @@ def problem_for(
             terms.append(term if anisotropic else merged(term))
         elif axis_name(term.weight, 0) in names:
             terms += _per_axis(term, grid)
+    # Coefficients make fields of the image's channels. A transform's entries stay planes.
     by_channel = observation is Observation.COEFFICIENTS and not (coupled or model.has_transform)
     norm = (HuberNorm if options.huber else Norm)(anisotropic, coupled, share, by_channel)
     problem = Problem(grid, tuple(terms), norm, data, box, observation, **fields)

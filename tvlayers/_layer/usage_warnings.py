@@ -127,7 +127,9 @@ def start_without_data(guess: Tensor, f: Tensor, filled: Tensor, hole: Tensor) -
 
 def idle_weights(problem: Problem, numbers: Numbers) -> None:
     """Warn if f itself is the minimiser of an L¹ problem, as Kᵀp cannot reach one at any pixel."""
-    if not (isinstance(problem.data, Absolute) and problem.denoises) or problem.has_transform:
+    if not (isinstance(problem.data, Absolute) and problem.denoises):
+        return
+    if problem.has_transform:  # the sums of its columns are unknown
         return
     weights = [numbers[WEIGHT.at(place)] for place in range(len(problem.terms))]
     if any(w.requires_grad or not torch_private.is_readable(w) for w in weights):

@@ -145,5 +145,6 @@ def taken(start: Iterator[Tensor], count: int, like: Tensor) -> list[Tensor]:
 def misfit_start() -> ValueError:
     return ValueError(
         "init must be the Solution of the same model and solver, on an f of the same shape, "
-        "with the same use of mask, kernel and operator, and under ADMM of bounds"
+        "with the same use of mask, kernel and operator, and under ADMM of bounds. A transform "
+        "must give the same shape too"
     )

@@ -120,6 +120,12 @@ def known_of(given: Any) -> dict[Hashable, Any]:
         return {}
 
 
+def remember(known: dict[Hashable, Any], key: Hashable, findings: Any) -> None:
+    if len(known) >= KEPT_SHAPES:
+        known.clear()
+    known[key] = findings
+
+
 def examined(
     bound: BoundOperator,
     y: Tensor,
@@ -148,9 +154,7 @@ def examined(
         samples = len(u) if u.ndim > dims + 1 and y.shape[:1] == u.shape[:1] else 1
         examination = Examination(bound, u, y)
         samples = samples if examination.keeps_apart(samples) else 1
-        if len(known) >= KEPT_SHAPES:
-            known.clear()
-        found = known[key] = _Findings(layout, samples, examination.adjoint_gain())
+        remember(known, key, found := _Findings(layout, samples, examination.adjoint_gain()))
     bound.gain = found.gain
     return u, found.samples
 

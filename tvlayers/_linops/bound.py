@@ -25,6 +25,7 @@ class BoundOperator:
     Args:
         operator: The user's.
         stack: How the parts of its measurement are joined, if that has any.
+        noun: What errors call it.
         dtype: The type of its images, in place of the operator's own `dtype`.
         converts_tensors: Whether the modules' tensors are brought to the precision of that type.
     """
@@ -33,10 +34,11 @@ class BoundOperator:
         self,
         operator: Operator,
         stack: Stack | None = None,
+        noun: str = "operator",
         dtype: torch.dtype | None = None,
         converts_tensors: bool = False,
     ) -> None:
-        self.dtype = dtype or operator.dtype
+        self.noun, self.dtype = noun, dtype or operator.dtype
         self.operator, self.gain = operator, 1.0  # by which an approximate adjoint is too large
         self.reach: Tensor | None = None  # the pixels to which an approximate adjoint writes
         self._forward = Function(operator.forward, "forward", stack)

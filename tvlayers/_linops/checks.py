@@ -23,7 +23,7 @@ def applied(bound: BoundOperator, x: Tensor, adjoint: bool = False) -> Tensor:
     except (RuntimeError, ValueError, IndexError, AssertionError) as error:
         name, what = ("adjoint", "y") if adjoint else ("forward", "adjoint(y)")
         raise ValueError(
-            f"the operator's {name} does not take {what}, a {x.dtype} tensor of shape "
+            f"the {bound.noun}'s {name} does not take {what}, a {x.dtype} tensor of shape "
             f"{tuple(x.shape)}: {error}. If it is written for one image, give Operator its shape="
         ) from error
 
@@ -41,19 +41,19 @@ class Examination:
     """Raises an error for a faulty operator from images like u to measurements like y."""
 
     def __init__(self, bound: BoundOperator, u: Tensor, y: Tensor) -> None:
-        self.bound, self.u, self.y = bound, u, y
+        self.bound, self.u, self.y, self.name = bound, u, y, f"the {bound.noun}"
         self.tolerance = TOLERANCE + 30 * torch.finfo(y.dtype).eps
         self.latest: dict[bool, Tensor] = {}
         self.x = _noise(u, 1)
         self.seen = seen = self.apply(self.x)
         if seen.shape != y.shape or seen.is_complex() != y.is_complex():
             raise ValueError(
-                f"the operator gives {seen.dtype} measurements of shape {tuple(seen.shape)}, but "
+                f"{self.name} gives {seen.dtype} measurements of shape {tuple(seen.shape)}, but "
                 f"y is {y.dtype} of shape {tuple(y.shape)}"
             )
         if not seen.isfinite().all():
             raise ValueError(
-                "the operator gives NaN or infinity for an image with negative values: it is not "
+                f"{self.name} gives NaN or infinity for an image with negative values: it is not "
                 "linear, or holds such values"
             )
 
@@ -61,9 +61,9 @@ class Examination:
         x = x.to((self.y if adjoint else self.u).dtype)
         found = applied(self.bound, copy := x.clone(), adjoint)
         if not torch.equal(copy, x):
-            raise ValueError("the operator changes its input in place, which it must not")
+            raise ValueError(f"{self.name} changes its input in place, which it must not")
         if adjoint in self.latest and found.data_ptr() == self.latest[adjoint].data_ptr():
-            raise ValueError("the operator writes each result over its last: return a clone()")
+            raise ValueError(f"{self.name} writes each result over its last: return a clone()")
         self.latest[adjoint] = found
         return found
 
@@ -80,8 +80,8 @@ class Examination:
         apart = scales_by(-torch.linspace(1.5, 3, samples, device="cpu"))
         if not (apart or scales_by(torch.full((samples,), -1.5, device="cpu"))):
             raise ValueError(
-                "the operator is not linear: A(c u) differs from c A(u). Leave out any noise, "
-                "offset, modulus, clipping or exponential"
+                f"{self.name} is not linear: its result for c·u is not c times that for u. Leave "
+                "out any noise, offset, modulus, clipping or exponential"
             )
         return apart
 
@@ -105,11 +105,11 @@ class Examination:
             )
         else:
             raise ValueError(
-                "the operator's adjoint is wrong: ⟨u, Aᵀw⟩ is nowhere near ⟨Au, w⟩. It must be no "
+                f"{self.name}'s adjoint is wrong: ⟨u, Aᵀw⟩ is nowhere near ⟨Au, w⟩. It must be no "
                 "inverse or filtered back-projection, have the same mask and geometry, and "
                 "conjugate complex factors"
             )
-        raise ValueError(f"the operator's adjoint is wrong: {fault} Operator(..., exact=False)")
+        raise ValueError(f"{self.name}'s adjoint is wrong: {fault} Operator(..., exact=False)")
 
     def _gain(self, x: Tensor, seen: Tensor) -> float:
         square = _inner(seen, seen)

@@ -40,7 +40,10 @@ class Side:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """An operator on tensors of shape (samples, channels, *spatial), which it does not mix."""
+    """An operator on tensors of shape (samples, channels, *spatial), which it does not mix.
+
+    A regulariser's transform is one too. Its `data` side is then that of its sites.
+    """
 
     bound: BoundOperator
     tensors: Mapping[str, Tensor]  # those of the operator's that it depends on
@@ -136,7 +139,7 @@ class Measurement:
 
 
 @dataclass(frozen=True, eq=False)
-class Measurements:
+class LinearMaps:
     """The users' linear maps of one solve, each under the space that it leads to."""
 
     maps: Mapping[Space, Measurement]

@@ -15,7 +15,9 @@ from .measurement import Measurement
 
 STEPS = 10
 MARGIN = 1.03  # the estimate lies below the norm, by about 1% if the spectrum has no gap
-LEVELS = 16  # per factor of two, to which what is estimated of a transform is rounded
+# Estimates for a transform are rounded up to powers of 2^(1/LEVELS). Then the steps have no
+# derivative to its parameters, and are 4% short at most.
+LEVELS = 16
 LEAST_SHARE = 1e-9  # of the longest row: a filter of zeros needs a finite step too
 
 
@@ -50,18 +52,17 @@ def estimated_norm(operator: Measurement, factors: Tensor | None = None) -> Tens
 
 
 def scaling_of(transform: Measurement, grouped: bool) -> tuple[Tensor, Tensor | None]:
-    """Return the norm of a transform with its rows over their bounds, and those bounds, if any.
+    """Return ‖diag(1/b) K‖ for a transform K, and the divisors b of its rows, unless they are one.
 
-    Rows that are `grouped` under one pointwise norm share their bound. What is estimated here is
-    rounded, and so is constant near almost all of the transform's parameters.
+    Rows that are `grouped` under one pointwise norm share their divisor.
     """
     transform = replace(transform.one_sample or transform, tensors={})
-    factors = transform.preconditioner
-    if factors is None and transform.bound.operator.norm is not None:
+    steps, factors = transform.preconditioner, None
+    if steps is None and transform.bound.operator.norm is not None:
         return norm_of(transform), None
     with torch.no_grad(), torch_private.without_transforms():
-        if factors is not None:
-            factors = (factors.amin(1, keepdim=True) if grouped else factors).sqrt()
+        if steps is not None:
+            factors = (steps.amin(1, keepdim=True) if grouped else steps).sqrt()
         elif not grouped and transform.data.working_shape[1] > 1:
             factors = _equilibration(transform)
         norm = _rounded_up(estimated_norm(transform, factors))

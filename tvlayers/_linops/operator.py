@@ -14,7 +14,7 @@ from torch import Tensor
 from .._support.arrays import from_array
 from . import preconditioners
 from .derived import DerivedAdjoint
-from .graph import EdgeDifferences
+from .edges import EdgeDifferences
 from .matrices import Matrix, is_matrix
 
 
@@ -101,8 +101,8 @@ class Operator:
         With `Analysis` it gives total variation on the graph, for data of shape (..., C, nodes).
 
         Args:
-            edges: An integer tensor or array of shape (2, E), like PyG's `edge_index`. An edge that
-                is listed in both directions counts twice.
+            edges: An integer tensor or array of shape (2, E), like PyG's `edge_index`, with one
+                edge at least. An edge that is listed in both directions counts twice.
             nodes: The number of nodes.
 
         Example:
@@ -112,7 +112,9 @@ class Operator:
         """
         differences = EdgeDifferences(edges, nodes)
         factors = differences.step_factors()
-        return cls(differences, differences.adjoint, preconditioner=factors, shape=(nodes,))
+        return cls(
+            differences, differences.adjoint, preconditioner=factors, shape=(differences.nodes,)
+        )
 
 
 def functions_of(given: Any) -> tuple[Any, Any] | None:

@@ -1,13 +1,13 @@
-"""Takes the transform of a regulariser as a user gives it, and fits it to the images of a call.
+"""Takes the transform K of a regulariser as a user gives it, and fits it to the images of a call.
 
 An operator comes with its measurement, from which the images follow. A transform comes with its
-images. So this finds what it makes of them, and then treats it as the operator of that measurement.
+images. So this finds what it makes of them, and then treats it as the operator of that result.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -15,50 +15,65 @@ from torch import Tensor, nn
 
 from .._support import torch_private
 from .._support.checks import in_precision
-from .adapters import as_operator, examined, known_of, measurement_between
+from .adapters import as_operator, examined, known_of, measurement_between, remember
 from .bound import BoundOperator
 from .calling import Function
 from .layouts import Layout
 from .measurement import Measurement, Side
 from .modes import isolated
-from .modules import owners_of
+from .modules import UserFunction, owners_of
 from .operator import Operator, functions_of
 from .stacks import Stack
 
+Transform = nn.Module | Operator
 
-def checked_transform(given: Any, dims: int) -> nn.Module | Operator:
+_CONVOLUTIONS = (
+    *(nn.Conv1d, nn.Conv2d, nn.Conv3d),
+    *(nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d),
+)
+
+
+def checked_transform(given: Any, dims: int) -> Transform:
     """Return a module as it is, and anything else as an `Operator`."""
     if _is_plain_module(given):
-        for name, _ in given.named_parameters():  # a bias of zero would pass a trial
-            if name.rpartition(".")[2] == "bias":
+        for name, parameter in given.named_parameters():
+            if name.rpartition(".")[2] == "bias":  # one that is still zero would pass a trial
                 raise ValueError(
                     f"the transform is not linear, as it has the parameter {name!r}: use bias=False"
                 )
+            if nn.parameter.is_lazy(parameter):
+                raise ValueError(f"the transform's {name!r} has no shape yet: call it once first")
         return given
     try:
         operator = as_operator(given, dims)
     except TypeError as error:
-        message = str(error).replace("operator=", "").replace("operator must", "transform must")
-        raise TypeError(message.replace("give tvlayers", "give an nn.Module, tvlayers")) from None
+        raise TypeError(
+            "transform must be a linear nn.Module, tvlayers.Operator(function, shape=), "
+            "tvlayers.Operator.from_matrix(matrix, shape), or a linear operator of deepinv or "
+            f"mrpro, got {type(given).__name__}"
+        ) from error
     if not operator.exact:
         raise ValueError("exact=False does not apply to a transform, which needs its true adjoint")
     return given if isinstance(given, nn.Module) else operator
 
 
-def modules_of(transform: nn.Module | Operator) -> list[nn.Module]:
+def modules_of(given: Any) -> list[nn.Module]:
     """List the modules that hold a transform's tensors."""
-    if isinstance(transform, nn.Module):
-        return [transform]
-    return owners_of((transform.forward, transform.adjoint))
+    is_operator = isinstance(given, Operator)
+    return owners_of((given.forward, given.adjoint) if is_operator else [given])
 
 
-def dims_of(given: Any) -> int:
-    """Return the number of spatial axes that a transform shows it is for, or else 2."""
-    if isinstance(given, Operator):
-        return 1 if len(given.shape or ()) == 1 else 2
-    modules = given.modules() if isinstance(given, nn.Module) else ()
-    convolutions = (x for x in modules if isinstance(x, nn.Conv1d | nn.Conv2d | nn.Conv3d))
-    return next((len(x.kernel_size) for x in convolutions), 2)
+def takes_vectors(given: Any) -> bool:
+    """Tell whether a transform is an `Operator` for images with one axis, such as a graph's."""
+    return isinstance(given, Operator) and len(given.shape or ()) == 1
+
+
+def dims_of(given: Any) -> int | None:
+    """Return the number of spatial axes, if a transform shows it."""
+    if takes_vectors(given):
+        return 1
+    modules = (each for owner in modules_of(given) for each in owner.modules())
+    return next((len(x.kernel_size) for x in modules if isinstance(x, _CONVOLUTIONS)), None)
 
 
 def _is_plain_module(given: Any) -> bool:
@@ -75,21 +90,30 @@ class _Output(NamedTuple):
     by_parts: bool = False  # whether the transform takes only real images, and these are complex
 
 
-def transform_of(given: nn.Module | Operator, image: Side) -> Measurement:
+@dataclass
+class _Findings:
+    """What the first call with a transform and a shape has found, for later ones."""
+
+    output: _Output
+    examination: dict[Hashable, Any] = field(default_factory=dict)  # `examined` fills it
+    takes_one_sample: bool = True  # until a trial has failed
+
+
+def transform_of(given: Transform, image: Side) -> Measurement:
     """Check a transform, for images of the shape (batch, channels, *spatial).
 
-    In a solve its result has the shape (samples, entries, sites, 1, ...). A result with only two
-    axes counts as one entry at each of its sites.
+    In a solve its result has the shape (samples, entries, sites, 1, ...), with as many axes as the
+    image, since one program runs on both. A result of the shape (batch, n) has one entry at each
+    of n sites.
     """
     u, dims = image.blank().reshape(image.shape), len(image.shape) - 2
-    known, key = known_of(given), (image.shape, image.dtype)
-    with torch.no_grad(), torch_private.without_transforms(), _named_in_errors():
-        output = known["output", key] = known.get(("output", key)) or _output_of(given, u)
-    bound = _bound(given, u, output.stack, output.by_parts)
-    with torch.no_grad(), torch_private.without_transforms(), _named_in_errors():
+    findings = _findings_for(given, u)
+    output = findings.output
+    bound = _for_call(given, u, output.stack, output.by_parts)
+    with torch.no_grad(), torch_private.without_transforms():
         y = torch.zeros((), dtype=output.dtype, device=u.device).expand(output.shape)
         layout = Layout(u.shape, y.shape, u.shape, y.shape) if _is_plain_module(given) else None
-        u, samples = examined(bound, y, dims, known, key, layout)
+        u, samples = examined(bound, y, dims, findings.examination, None, layout)
     if u.shape != image.shape or y.ndim < 2 or not samples == len(y) == len(u):
         raise ValueError(
             "the transform must take each sample on its own, from (batch, channels, *spatial) to "
@@ -103,51 +127,55 @@ def transform_of(given: nn.Module | Operator, image: Side) -> Measurement:
     return measurement_between(bound, u, y, replace(image, dtype=u.dtype), data, output.stack)
 
 
-def with_one_sample(given: nn.Module | Operator, transform: Measurement) -> Measurement:
+def with_one_sample(given: Transform, transform: Measurement) -> Measurement:
     """Add the transform of a single sample, unless it takes only whole batches."""
-    image, known = transform.image, known_of(given)
-    if image.working_shape[0] == 1 or ("whole", image.shape) in known:
+    image = transform.image
+    findings = _findings_for(given, image.blank().reshape(image.shape))
+    if image.working_shape[0] == 1 or not findings.takes_one_sample:
         return transform
     shape = torch.Size([1, *image.shape[1:]])
     try:
         with torch.no_grad(), torch_private.without_transforms():
             one = transform_of(given, replace(image, shape=shape, working_shape=shape))
-    except ValueError:
-        known["whole", image.shape] = True
+    except ValueError:  # the batch has passed the same checks, so its size is the cause
+        findings.takes_one_sample = False
         return transform
     return replace(transform, one_sample=one)
 
 
-@contextmanager
-def _named_in_errors() -> Iterator[None]:
-    """Name the transform in the errors of the checks that it shares with operators."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(str(error).replace("the operator", "the transform")) from error
+def _findings_for(given: Transform, u: Tensor) -> _Findings:
+    """Look a transform up. A module whose layers, settings or mode have changed counts as new."""
+    modules = (each for owner in modules_of(given) for each in owner.modules())
+    settings = tuple((type(x), x.training, x.extra_repr()) for x in modules)
+    known, key = known_of(given), (u.shape, u.dtype, settings)
+    if key not in known:
+        with torch.no_grad(), torch_private.without_transforms():
+            remember(known, key, _Findings(_output_of(given, u)))
+    return known[key]
 
 
-def _bound(
-    given: nn.Module | Operator, u: Tensor, stack: Stack | None = None, by_parts: bool = False
+def _for_call(
+    given: Transform, u: Tensor, stack: Stack | None = None, by_parts: bool = False
 ) -> BoundOperator:
     """Bind a transform to one call. A plain module then holds its tensors in the precision of u."""
     if isinstance(given, nn.Module) and _is_plain_module(given):
         operator = Operator(_ByParts(given) if by_parts else given, shape=u.shape)
-        return BoundOperator(operator, stack, u.dtype, converts_tensors=True)
+        return BoundOperator(operator, stack, "transform", u.dtype, converts_tensors=True)
     operator = as_operator(given)
-    precision = (operator.dtype or u.dtype).to_real()
-    return BoundOperator(operator, stack, in_precision(u.new_empty(0), precision).dtype)
+    dtype = in_precision(u.new_empty(0), (operator.dtype or u.dtype).to_real()).dtype
+    return BoundOperator(operator, stack, "transform", dtype)
 
 
-def _output_of(given: nn.Module | Operator, u: Tensor) -> _Output:
+def _output_of(given: Transform, u: Tensor) -> _Output:
     """Try a transform on an image of zeros."""
-    bound = _bound(given, u)
+    bound = _for_call(given, u)
     shape = tuple(bound.operator.shape or u.shape)
     batch = u.shape[: max(u.ndim - len(shape), 0)]
     if (*batch, *shape) != u.shape:
+        cure = "put the channels first, as x.T does" if shape == u.shape[-2:-1] else "check dims"
         raise ValueError(
             f"the transform takes images of shape={shape}, but as (batch, channels, *spatial) "
-            f"these have the shape {tuple(u.shape)}: check the data and dims"
+            f"these have the shape {tuple(u.shape)}: {cure}"
         )
     if batch:  # its functions may be written for a batch of such images, or for one
         with suppress(ValueError):
@@ -158,30 +186,37 @@ def _output_of(given: nn.Module | Operator, u: Tensor) -> _Output:
     except ValueError:
         if not (u.is_complex() and _is_plain_module(given)):
             raise
-        found = _tried(_bound(given, u, by_parts=True), shape, u.device)._replace(by_parts=True)
+        found = _tried(_for_call(given, u, by_parts=True), shape, u.device)._replace(by_parts=True)
     return found._replace(shape=batch + found.shape)
 
 
 def _tried(bound: BoundOperator, shape: tuple[int, ...], device: torch.device) -> _Output:
-    forward, stacks = bound.holding({}, bound.operator.forward), list[Stack | None]([None])
-
-    def joined(x: Any) -> Any:
-        found = forward(x)
-        if not (Stack.is_one(found) and len(found) > 1):  # mrpro returns a tuple of one
-            return found
-        stacks.append(stack := Stack.of(found))
-        return stack.joined(found)
-
+    forward = _InOnePiece(bound.holding({}, bound.operator.forward))
     try:
         with isolated(device):
-            y = Function(joined, "forward")(torch.zeros(shape, dtype=bound.dtype, device=device))
+            y = Function(forward, "forward")(torch.zeros(shape, dtype=bound.dtype, device=device))
     except torch.OutOfMemoryError:
         raise
     except (RuntimeError, ValueError, IndexError, AssertionError) as error:
         raise ValueError(
             f"the transform does not take a {bound.dtype} tensor of shape {shape}: {error}"
         ) from error
-    return _Output(y.shape, y.dtype, stacks[-1])
+    return _Output(y.shape, y.dtype, forward.stack)
+
+
+@dataclass
+class _InOnePiece:
+    """Joins the parts of a function's result, if it has several, and notes how."""
+
+    function: UserFunction
+    stack: Stack | None = None
+
+    def __call__(self, x: Any) -> Any:
+        found = self.function(x)
+        if not (Stack.is_one(found) and len(found) > 1):  # mrpro returns a tuple of one
+            return found
+        self.stack = Stack.of(found)
+        return self.stack.joined(found)
 
 
 class _ByParts(nn.Module):

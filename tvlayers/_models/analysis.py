@@ -4,7 +4,7 @@ from torch import Tensor, nn
 
 from .._layer.call import TRANSFORM_ARGUMENT
 from .._layer.layer import Layer
-from .._layer.options import LayerKeywords
+from .._layer.options import NAMES, LayerKeywords, Options, parse
 from .._layer.weights import Weight
 from .._linops.transforms import checked_transform, dims_of, modules_of
 from .._problem.grid.terms import TRANSFORM, Grid, Term
@@ -26,7 +26,9 @@ class Analysis(Layer):
             the M entries at a site share a Euclidean norm.
         dims: The number of spatial axes. It defaults to that of a convolution in the transform, to
             1 for a graph, and otherwise to 2.
-        **options: The options that the layers share, such as `huber`, `tol` and `learnable`.
+        huber: Below this length, in the units of Ku, the pointwise norm turns quadratic.
+        solver: "auto", "adaptive" or "pdhg". Here they all mean PDHG with steps that adapt.
+        **options: The options that the layers share, such as `tol` and `learnable`.
 
     Example:
         >>> filters = torch.nn.Conv2d(1, 8, 3, padding=1, bias=False)
@@ -40,7 +42,7 @@ class Analysis(Layer):
     _refused = ("boundary", "spacing", "couple_channels", "direction")  # those belong in K
 
     def __init__(self, transform: Any, lam: Weight = 0.1, **options: Unpack[LayerKeywords]) -> None:
-        defaults = {"norm": "anisotropic", "dims": dims_of(transform)}
+        defaults = {"norm": "anisotropic", "dims": dims_of(transform) or Options.dims}
         super().__init__({"lam": lam}, **(defaults | options))
         self.transform = transform
 
@@ -65,12 +67,16 @@ class Analysis(Layer):
         return f, arguments | {TRANSFORM_ARGUMENT: self.transform}
 
     def replace(self, **changes: Any) -> Self:
-        """A new layer with copies of the transform, weight and keywords, but for `changes`."""
-        transform = changes.pop("transform", None)
-        new = super().replace(**changes)
-        if transform is not None:
-            new.transform = transform
+        """A new layer with the same weight and keywords, and a copy of K, but for `changes`."""
+        transform, own = changes.pop("transform", None), ("transform", "lam", "learnable")
+        parse({name: x for name, x in changes.items() if name not in (*NAMES, *own)}, own)
+        if transform is None:
+            return super().replace(**changes)
+        new = super().replace(**{"dims": dims_of(transform) or self.options.dims} | changes)
+        new.transform = transform
         return new
 
     def extra_repr(self) -> str:
-        return super().extra_repr() + ", norm='isotropic'" * (self.options.norm == "isotropic")
+        # The base leaves this value out, as it is the default of all other layers.
+        is_isotropic = self.options.norm == "isotropic"
+        return super().extra_repr() + (", norm='isotropic'" if is_isotropic else "")

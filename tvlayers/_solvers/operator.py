@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._ir.expr import REDUCTIONS, Expr, Graph, Name, postorder
 from .._ir.program import Block, Call, Extern, Statement, zeros
-from .._linops.measurement import Measurement, Measurements
+from .._linops.measurement import LinearMaps, Measurement
 from .._problem.fields import in_a_row, join_fields, split_fields
 from .._problem.keys import START, F, Key
 from .._problem.problem import Problem
@@ -169,7 +169,7 @@ class Apply(Extern):
     def reads(self) -> Collection[Name]:
         return [*self._arguments, *self._parameters]
 
-    def __call__(self, tensors: Tensors, context: Measurements) -> Tensors:
+    def __call__(self, tensors: Tensors, context: LinearMaps) -> Tensors:
         applied, linear = self.applied, context[self.applied.map.target]
         x = self._joined([tensors[name] for name in self._arguments], applied.source, linear)
         found = linear(x, applied.adjoint, self._held(tensors))
@@ -184,7 +184,7 @@ class Apply(Extern):
         tensors: Tensors,
         cotangents: Iterable[tuple[Name, Tensor]],
         wanted: Collection[Name],
-        context: Measurements,
+        context: LinearMaps,
     ) -> Tensors:
         applied, linear = self.applied, context[self.applied.map.target]
         learned, x = {each.name: each for each in self._parameters if each in wanted}, None

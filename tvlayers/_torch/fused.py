@@ -25,7 +25,7 @@ from .._support.tensors import needs_grad
 class FusedFunction:
     """Maps tensors to fields, or to the sums of fields over each plane.
 
-    The input of each number is the symbol of that name, and broadcasts to the first.
+    Input n is `symbol(n)`, and broadcasts to input 0.
     """
 
     inputs: tuple[Expr, ...]
@@ -45,7 +45,7 @@ class FusedFunction:
     def run(
         self, backend: str, spacing: tuple[float, ...], tensors: Sequence[Tensor]
     ) -> tuple[Tensor, ...]:
-        # Only plain torch is followed by autograd, which needs the guards.
+        # Only autograd needs the selections that keep NaN out of its gradients.
         program = _program(self, guarded=backend == "torch")
         return tuple(Executor(backend).run(program, dict(enumerate(tensors)), spacing).values())
 
@@ -66,7 +66,7 @@ def pulled_back(function: FusedFunction, wanted: tuple[int, ...]) -> FusedFuncti
     """Return the function from the inputs and the outputs' cotangents to some inputs' gradients."""
     graph = Graph({("result", n): x for n, x in enumerate(function.outputs)})
     given = tuple(map(Cotangent, graph.outputs))
-    cotangents = [symbol(n, x) for n, x in enumerate(function.summed, len(function.inputs))]
+    cotangents = [symbol(n, uniform=x) for n, x in enumerate(function.summed, len(function.inputs))]
     numbered = dict(zip(map(symbol, given), cotangents, strict=True))
     gradients = substituted(pullback(graph, given, tuple(map(Cotangent, wanted))), numbered)
     return FusedFunction(

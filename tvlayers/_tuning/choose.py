@@ -10,10 +10,11 @@ from torch import Tensor
 
 from .._layer.options import data_term_of, is_least_squares, listing
 from .._layer.shapes import shape_weight
+from .._linops.transforms import takes_vectors
 from .._public import Analysis, ConvergenceWarning, Layer
 from .._support.fill_values import fill_values
 from .._support.notices import warn
-from . import rules, transform
+from . import analysis, rules
 from .noise import Noise, TooLittleDataError, estimate_noise
 from .observation import ObservedData, observed
 from .pattern import pattern_of, scaled, spacing_factor, tensors_of
@@ -76,7 +77,7 @@ def tune(
         )
     data = observed(layer, f, mask=mask, kernel=kernel, operator=operator, background=background)
     if operator is None:
-        for name, weight in ({} if isinstance(layer, Analysis) else tensors_of(layer)).items():
+        for name, weight in _on_pixels(layer).items():
             shape_weight(name, weight, f.shape, layer.options)
         _warn_of_fill_values(data)
     if sigma is None:
@@ -97,14 +98,14 @@ def tune_for(layer: AnyLayer, data: ObservedData, noise: Noise | None, method: s
         shared = data.operator is None and (data.kernel is None or data.kernel.shape[:2] == (1, 1))
         budget, factor = _BUDGETS[method], 1.0
         if isinstance(layer, Analysis):  # its transform may take no other shape
-            budget, factor = data.f.numel(), transform.weight_factor(layer, data)
+            budget, factor = data.f.numel(), analysis.weight_factor(layer, data)
         elif alike and shared and not layer.options.couple_channels:
             # More and smaller tiles make a better sample.
             shape = data.f.shape
             data = data.each(lambda x: x.expand(shape).flatten(0, 1).unsqueeze(1))
             sigma = sigma.flatten(0, 1).unsqueeze(1)
         weights = _weights(layer, Trial(layer, data, sigma, noise, budget), noise, method, factor)
-        return layer.replace(**weights).to(next(iter(layer.state_dict().values())).dtype)
+        return layer.replace(**weights)
 
 
 def _warn_of_fill_values(data: ObservedData) -> None:
@@ -120,8 +121,9 @@ def _estimated(layer: Layer, data: ObservedData) -> Noise | None:
     graded = data.mask is not None and bool(((data.mask != 0) & (data.mask != 1)).any())
     if data.operator is not None or graded:
         return None
-    if isinstance(layer, Analysis) and transform.is_on_nodes(layer):
-        return Noise.white(transform.noise_level(layer, data), layer.options.dims)
+    if isinstance(layer, Analysis) and takes_vectors(layer.transform):
+        # A graph's nodes come in any order, so their neighbours along the axis tell nothing.
+        return Noise.white(analysis.noise_level(layer, data), layer.options.dims)
     denoising = data.is_direct and is_least_squares(layer.options)
     try:
         counts = not is_least_squares(layer.options)
@@ -204,12 +206,17 @@ def _check_layer(layer: Layer) -> None:
         raise ValueError('tune needs fidelity="l2" or "poisson": Gaussian noise, or counts')
     if layer.options.mode != "smooth":
         raise ValueError('tune needs mode="smooth": tune that, then use .replace(mode="sharpen")')
-    for name, weight in tensors_of(layer).items():
-        if weight.ndim > 1 and not isinstance(layer, Analysis):
+    for name, weight in _on_pixels(layer).items():
+        if weight.ndim > 1:
             raise ValueError(
                 f"tune cannot choose {name} per pixel or per sample, and the layer's has shape "
                 f"{tuple(weight.shape)}: give it a number, or one value per channel"
             )
+
+
+def _on_pixels(layer: Layer) -> dict[str, Tensor]:
+    """Return the weights that lie on the image. That of an `Analysis` lies on its own sites."""
+    return {} if isinstance(layer, Analysis) else tensors_of(layer)
 
 
 def _checked(sigma: float) -> float:

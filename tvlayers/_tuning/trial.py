@@ -64,7 +64,7 @@ class Trial:
 
         # An offset would cost digits, and makes no difference to most problems.
         shifts = data.kernel is None and not (term.nonnegative or layer.options.bounds)
-        shifts = shifts and not layer._model.has_transform
+        shifts = shifts and not layer._model.has_transform  # which may weigh a constant
         background = None if data.background is None else data.background / scale
         data = replace(data, f=(varying if shifts else data.f) / scale, background=background)
         if data.operator is None:

@@ -124,13 +124,13 @@ def _variation(
 
 
 def variation_gradient(u: Tensor, order: int, **keywords: Any) -> Tensor:
-    """Of `total_variation`, without autograd, so that it works where that is off or hooked."""
+    """Return the gradient of `total_variation`. It works where autograd is off or hooked."""
     options = parse(keywords)
     image = canonical(in_precision(u, working_dtype(u)), u.shape, options.dims)
     function, tensors = _as_function(image, order, options, [])
     fields = tuple(n for n, x in enumerate(function.inputs) if not x.uniform)
-    share = 1 / tensors[0].shape[1] if options.couple_channels else 1.0
-    cotangent = tensors[0].new_full([1] * image.ndim, share)
+    per_plane = 1 / tensors[0].shape[1] if options.couple_channels else 1.0
+    cotangent = tensors[0].new_full([1] * image.ndim, per_plane)
     found = pulled_back(function, fields)(options.grid.spacing, *tensors, cotangent)
     return join_fields(found, image.is_complex()).reshape(u.shape)
 
@@ -145,7 +145,8 @@ def _as_function(
     share = CHANNEL_SHARE if options.couple_channels and not together else 1.0
     tiny = torch.finfo(fields[0].dtype).tiny  # since the image may be in any units
     kind = HuberNorm if options.huber else Norm
-    norm = kind(options.norm == "anisotropic", options.couple_channels, share, least_square=tiny)
+    norm = kind(options.norm == "anisotropic", options.couple_channels, share, flat_below=tiny)
+    # A symbolic size is no int, and a comparison would pin it.
     uniform = tuple(all(type(n) is int and n == 1 for n in x.shape[2:]) for x in weights)
     grid = with_any_spacing(options.grid)
     function = _function(grid, order, norm, len(fields), uniform)
@@ -157,7 +158,7 @@ def _function(
     grid: Grid, order: int, norm: Norm, fields: int, uniform: tuple[bool, ...]
 ) -> FusedFunction:
     """Its inputs are the fields of the image, weights that may be `uniform`, and any threshold."""
-    inputs = [symbol(n, x) for n, x in enumerate([False] * fields + [*uniform])]
+    inputs = [symbol(n, uniform=x) for n, x in enumerate([False] * fields + [*uniform])]
     image = np.array(inputs[:fields], dtype=object)
     slopes = np.array([stencils.apply(grid, row, {IMAGE: image}) for row in _rows(grid, order)])
     weights = np.array(inputs[fields:] or [ONE], dtype=object)[:, None]

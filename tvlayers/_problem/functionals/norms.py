@@ -30,7 +30,7 @@ class Norm(Functional):
     share: KeyOrFields = 1.0
     by_channel: bool = False  # whether channels arrive together although it keeps them apart
     # A smaller square counts as zero. The default suits a solve, whose units are near one.
-    least_square: float = field(default=TINY, kw_only=True)
+    flat_below: float = field(default=TINY, kw_only=True)
 
     @property
     def reduces_channels(self) -> bool:
@@ -47,7 +47,7 @@ class Norm(Functional):
         square = self.inner(q, q)
         if square.size == q.size and not self.reduces_channels:
             return where(less(q, 0), -q, where(less(0, q), q, 0 * q))
-        flat = less(square, self.least_square)
+        flat = less(square, self.flat_below)
         return where(flat, 0, sqrt(where(flat, 1, square)))
 
     def value(self, q: Fields) -> Fields:

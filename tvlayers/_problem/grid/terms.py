@@ -51,7 +51,8 @@ class Link(NamedTuple):
 
 Chain = tuple[Link, ...]  # applied from left to right
 
-# A user's linear map, scaled to a norm of one. For the first steps it counts as of the first order.
+# Stands for a user's linear map, scaled to a norm of one. It may lead to another grid, so `Problem`
+# applies it, and not `stencils`. Its order is unknown, and the first step sizes assume one.
 TRANSFORM = Link("transform")
 
 

@@ -42,7 +42,8 @@ RESIDUAL = Key("residual")  # the gap over the energy, or without one the length
 EPSILON = Key("epsilon")  # of the floating-point type
 _MISFIT, _PRIOR, _MOVEMENT = Key("misfit"), Key("prior"), Key("movement")
 _FLOOR = Key("floor")  # times the epsilon, the energy that rounding u alone can cause
-_BOWL = 1e-5  # the data term's share of that: ½ (ε u)² is less than this times ε u²
+# Rounding u adds ½ (ε u)² to a squared data term. That is below ε u² times this, in both types.
+_MISFIT_SHARE = 1e-5
 _IMAGE_SIZE, _WEIGHT_SIZE = Key("image²"), Key("weights²")
 _INFEASIBILITY = Key("infeasibility")  # the factor by which the duals overstep their bounds
 
@@ -91,7 +92,7 @@ def _floor(problem: Problem) -> Expr:
     """Return _FLOOR. Weights on a grid of their own enter by the Cauchy-Schwarz inequality."""
     if not problem.has_transform:
         return number(_FLOOR)
-    return length(_IMAGE_SIZE) * length(_WEIGHT_SIZE) + _BOWL * number(_IMAGE_SIZE)
+    return length(_IMAGE_SIZE) * length(_WEIGHT_SIZE) + _MISFIT_SHARE * number(_IMAGE_SIZE)
 
 
 def has_gap(problem: Problem) -> bool:
@@ -128,7 +129,7 @@ def _densities(problem: Problem, step: Step) -> dict[Key, Expr]:
         weight = problem.weights[0] * problem.term_bound
         found |= {_IMAGE_SIZE: sum_entries(u * u), _WEIGHT_SIZE: sum_entries(weight * weight)}
     else:
-        found[_FLOOR] = sum_entries(maximum(u, -u) * sum(problem.weights) + _BOWL * u * u)
+        found[_FLOOR] = sum_entries(maximum(u, -u) * sum(problem.weights) + _MISFIT_SHARE * u * u)
     if has_residual(problem) and not problem.calls_python:
         found[_MOVEMENT] = sum_entries(step.movement)
     if not has_gap(problem):

@@ -9,8 +9,8 @@ The weights are powers of √2. So they are constant near almost every input, an
 gradient is exact although it does not follow them.
 
 The norm of a user's transform is only estimated, from below. If it is too small, the increments
-come to oscillate along the vectors that K amplifies most. So wherever ‖KΔu‖ / ‖Δu‖ exceeds the norm
-it replaces that, which is backtracking (Goldstein, Li and Yuan 2015).
+come to oscillate along the vectors that K amplifies most. So each check raises the estimate to
+‖KΔu‖ / ‖Δu‖ if that ratio is larger, which is backtracking (Goldstein, Li and Yuan 2015).
 """
 
 import math
@@ -49,7 +49,7 @@ CENTRE = Key("centre")  # per channel, the offset of the data
 REACH = Key("reach")  # the most that an auxiliary unknown's primal weight may be
 LOG_EXCESS = Key("log excess")  # to the base √2, of the norm of a transform over its estimate
 
-SHORTFALL = 1.001  # of the steps, as a periodic grid attains the bounds on the norms
+NORM_MARGIN = 1.001  # on the bounds on the norms, which a periodic grid attains
 RELAXATION = 1.9  # nearly twice as fast as 1, and short of 2, where the iterates no longer settle
 # In powers of √2. The steps may change by a factor of 4 while the first guess is being corrected.
 # After that they change slowly, as a longer step makes its own variable move further. A round is
@@ -187,8 +187,8 @@ class AdaptiveSteps:
             log_weights.append(clipped(clipped(new, old - most, old + most), low, WIDEST))
         log_excess = self.log_excess
         if self.problem.has_transform:
-            norm = increments.of_terms[0] / (SHORTFALL * image + rounding) + TINY
-            log_excess = maximum(log_excess, _rounded_log(norm, up=True))
+            excess = increments.of_terms[0] / (NORM_MARGIN * image + rounding) + TINY
+            log_excess = maximum(log_excess, _rounded_log(excess, up=True))
         return self._with_steps([self.log_weights[0], *log_weights[1:]], log_excess)
 
     @property
@@ -203,7 +203,7 @@ class AdaptiveSteps:
         if self.admm:
             columns = zip(*self.norms, strict=True)
             return [1 / dot([n * n for n in column], dual) for column in columns] + dual
-        margin = SHORTFALL * (_power(log_excess) if self.problem.has_transform else 1)
+        margin = NORM_MARGIN * (_power(log_excess) if self.problem.has_transform else 1)
         return [x / margin for x in self.variables.safe_steps(primal, dual)]
 
     def dual_residual(self, increments: Increments) -> Expr:

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from .._layer.sites import image_side
 from .._linops.adapters import measurement_of
-from .._linops.measurement import Measurement, Side
+from .._linops.measurement import Measurement
 from .._linops.transforms import transform_of
-from .._public import Analysis, Operator
+from .._public import Analysis
 from .._support.tensors import probe
 from .observation import ObservedData
 
@@ -20,11 +21,6 @@ def weight_factor(layer: Analysis, data: ObservedData) -> float:
     noise = probe(transform.image.blank(), seed=0)
     gain = float(transform(noise).norm() / noise.norm())
     return math.sqrt(2 * layer.options.dims) / gain if gain else 1.0
-
-
-def is_on_nodes(layer: Analysis) -> bool:
-    """Tell whether K is a graph or a matrix for vectors, whose entries may come in any order."""
-    return isinstance(layer.transform, Operator) and len(layer.transform.shape or ()) == 1
 
 
 @torch.no_grad()
@@ -47,9 +43,8 @@ def _median(x: Tensor) -> float:
 
 
 def _on_images(layer: Analysis, data: ObservedData) -> Measurement:
-    like, dims = data.f, layer.options.dims
+    like, shape, dims = data.f, data.f.shape, layer.options.dims
     if data.operator is not None:
         image = measurement_of(data.operator, data.f, dims).image
-        like = image.blank().reshape(-1, *(1, *image.shape)[-dims - 1 :])
-    side = Side(like.shape, like.dtype, like.shape, like.dtype, like.device)
-    return transform_of(layer.transform, side)
+        like, shape = image.blank(), image.shape
+    return transform_of(layer.transform, image_side(like, shape, dims))

@@ -18,9 +18,10 @@ class EdgeDifferences(nn.Module):
 
     def __init__(self, edges: Any, nodes: int) -> None:
         super().__init__()
-        if isinstance(nodes, bool) or not isinstance(nodes, Integral) or nodes < 1:
-            raise ValueError(f"nodes must be the number of nodes, 1 at least, got {nodes!r:.80}")
-        self.nodes = int(nodes)
+        count = nodes.item() if isinstance(nodes, Tensor) and nodes.numel() == 1 else nodes
+        if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
+            raise ValueError(f"nodes must be the whole number of nodes, got {nodes!r:.80}")
+        self.nodes = int(count)
         # Not in the state dict, so that a layer's weight can be loaded for another graph.
         self.register_buffer("edges", _checked(edges, self.nodes), persistent=False)
 
@@ -62,8 +63,10 @@ def _checked(given: Any, nodes: int) -> Tensor:
         edges = given if isinstance(given, Tensor) else from_array(np.asarray(given))
     except (TypeError, ValueError):
         raise TypeError(f"edges must be an array of shape (2, E), got {given!r:.80}") from None
-    if edges.ndim != 2 or len(edges) != 2 or not edges.numel() or edges.is_sparse:
-        cure = ": pass edges.T" if edges.shape[1:] == (2,) else ""
+    if edges.layout is not torch.strided:
+        raise TypeError("edges is a sparse matrix: pass its to_sparse_coo().coalesce().indices()")
+    if edges.ndim != 2 or len(edges) != 2 or not edges.numel():
+        cure = ": transpose it" if edges.shape[1:] == (2,) else ""
         raise ValueError(
             f"edges must have the shape (2, E), with the two nodes of one or more edges in its "
             f"columns, but has {tuple(edges.shape)}{cure}"
