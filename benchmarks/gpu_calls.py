@@ -3,7 +3,8 @@
     python -m benchmarks.gpu_calls
 
 Each call is counted the second time that it is made, when its tables are on the device. A captured
-call has to copy those from the host.
+call has to copy those from the host, and each copy counts as one operation. So do a read by the
+host and an FFT. Views and allocations are not counted.
 """
 
 from collections import Counter

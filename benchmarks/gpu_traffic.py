@@ -4,6 +4,9 @@
 
 An iteration is what a longer solve adds to a shorter one, so the work before and after the loop
 cancels. The planes are too large for one program.
+
+Bytes are per pixel. A launch moves each field that it reads or writes once, and a tile its halo
+too. A sweep's neighbours are taken to come from the cache. Launches include torch's operations.
 """
 
 from typing import Any

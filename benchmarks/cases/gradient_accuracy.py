@@ -1,4 +1,8 @@
-"""The time of the two gradients, and how far each is from the gradient of the minimiser."""
+"""The time of the two gradients, and how far each is from the gradient of the minimiser.
+
+The reference is the implicit gradient after a long solve in float64. A model's row "converged" is
+the unrolled gradient at that count: errors below it are beyond what the reference resolves.
+"""
 
 from collections.abc import Iterator
 from functools import partial

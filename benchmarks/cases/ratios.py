@@ -1,4 +1,7 @@
-"""What one call costs beside another, with the processor's widest vectors and with AVX2."""
+"""What one call costs beside another, with the processor's widest vectors and with AVX2.
+
+`ATEN_CPU_CAPABILITY=avx2` limits the vectors of our kernels as it does those of torch.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial

@@ -141,6 +141,8 @@ class Layer(WeightStore):
                 entry is no bound at its pixel, and low == high fixes a pixel.
             init: An image like the result to start from, into which the unrolled gradient flows.
                 Or an earlier `Solution`, whose whole state is taken up, without a gradient.
+                A call without a fixed count leaves out an image's NaN, and any value in a hole that
+                is over three times as far from f's mean as f's farthest pixel.
             **weights: Weights that replace the layer's own in this call, such as `lam=net(f)`.
         """
         given = {"mask": mask, "kernel": kernel, "operator": operator, "direction": direction}

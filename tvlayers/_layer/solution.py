@@ -46,8 +46,11 @@ class Solution:
             a background is taken off it.
         energy: The model's energy at the result.
         gap: The duality gap: the minimum is at least `energy - gap`. Infinite if there is none.
+            For InfConv and TGV the duals must first be made feasible, which loosens it. It is that
+            of TV-Stokes' second step, and with `bregman` it and the energy are the last round's.
         error_bound: A proven bound on the root-mean-square distance from `u` to the minimiser.
-            Infinite where there is no proof.
+            Infinite where there is no proof. It allows for rounding, and covers all of Bregman's
+            rounds. For TV-Stokes it includes the first step's error times `lam / eps`.
         error_estimate: The relative error ‖u - u*‖ / ‖f - u*‖, where u* is the minimiser. It is
             a proven bound if a default call has stopped on one, and otherwise an estimate. It is
             None in a solution that a release before 0.3 has stored.

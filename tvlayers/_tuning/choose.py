@@ -41,7 +41,8 @@ def tune(
     """Return a copy of the layer with weights chosen from the noisy data alone.
 
     One set of weights is chosen for all of f. The result is the same in every call, and scales
-    with f. A warning says if the data have no noise, or noise that fits no model.
+    with f. A warning says if the data have no noise, or noise that fits no model. No random
+    generator is touched.
 
     Args:
         layer: Any layer with the squared or the Poisson data term. It keeps its options, and the

@@ -1,3 +1,14 @@
+"""These tests need no GPU. Where there is one, the comparisons with plain torch also run on it.
+
+- Every model, dimension and option is compared with plain torch in Triton's interpreter.
+- The runner in `tests/ptx`, which needs gcc, compares the compiled code in both passes. It records
+  every access, and so finds races, faults of bounds or alignment, and divergent barriers. It cannot
+  show a fault of NVIDIA's assembler.
+- Fake CUDA tensors show that a call stays on one device, and reads nothing to the host.
+- The binaries for sm_80, sm_90 and gfx942 must not spill registers, and must fit 48 KiB of shared
+  memory. Only a few cases are compiled, unless TVLAYERS_ALL_KERNELS=1 is set for `test_compile.py`.
+"""
+
 from functools import cache
 
 import pytest

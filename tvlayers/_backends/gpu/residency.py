@@ -19,7 +19,8 @@ from .source import THREADS, most_alive
 LARGEST_PATCH = 16
 LARGEST_PORTABLE_PATCH = 4  # Triton's own accesses would take minutes to compile for more
 # Of a thread's 255 registers, so many are for a time step's values. The sequencer's loops need some
-# of those, and so do the conditions of a ragged patch. With these limits the assembler spills none.
+# of those, and so do the conditions of a ragged patch. With these limits the assembler spills none,
+# but for 8 bytes in the backward kernel of TVTV2 on a small volume, on sm_80.
 REGISTERS, FOR_SEQUENCER, FOR_RAGGED = 228, 44, 48
 MOST_STEPS = 64
 MOST_TAPED_STEPS = 8  # each has arguments of its own
