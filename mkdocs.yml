@@ -29,20 +29,16 @@ nav:
   - Tutorial: tutorial.md
   - Gallery:
       - gallery.md
-      - gallery/photograph.md
       - gallery/microscope-stack.md
       - gallery/signals.md
       - gallery/guided.md
       - gallery/graph.md
-      - training-results.md
       - published.md
       - gallery/bead.md
       - gallery/sparse-matrix.md
-      - gallery/tooth.md
-      - gallery/brain.md
+      - gallery/scans.md
       - gallery/wavelets.md
       - gallery/refiner.md
-      - depth-segmentation-flow.md
       - Notebooks:
           - notebooks/1-models-and-staircasing.md
           - notebooks/2-cartoon-and-texture.md
@@ -52,7 +48,6 @@ nav:
           - notebooks/6-mri-and-ct.md
           - notebooks/7-depth-segmentation-and-flow.md
   - Guides:
-      - guides.md
       - models.md
       - automatic-weights.md
       - pretrained.md
@@ -66,16 +61,14 @@ nav:
       - pytorch.md
       - gpu.md
       - moving-over.md
-      - ecosystem.md
       - own-regulariser.md
   - Reference:
-      - reference.md
-      - api.md
       - options.md
+      - api.md
       - files.md
       - speed.md
       - measured-accuracy.md
-      - gpu-kernels.md
+      - training-results.md
       - architecture.md
       - bibliography.md
       - changelog.md

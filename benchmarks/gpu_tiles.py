@@ -1,6 +1,13 @@
 """Lists the patch and the time steps of a launch that each model's iterations get on a GPU.
 
-Run it as `python -m benchmarks.gpu_tiles`.
+Run it as `python -m benchmarks.gpu_tiles`. A test keeps this copy of its table current:
+
+| model | 1-D forward | 1-D backward | 2-D forward | 2-D backward | 3-D forward | 3-D backward |
+| --- | --- | --- | --- | --- | --- | --- |
+| ROF | 16, 64 steps | 16, 8 steps | 4×4, 8 steps | 4×4, 7 steps | sweeps | sweeps |
+| TV2 | 16, 64 steps | 16, 8 steps | 4×4, 4 steps | 2×4, 2 steps | sweeps | sweeps |
+| TVTV2 | 16, 64 steps | 16, 8 steps | 4×4, 4 steps | 2×4, 2 steps | sweeps | sweeps |
+| TGV | 16, 64 steps | 16, 8 steps | 4×4, 8 steps | 2×4, 3 steps | sweeps | sweeps |
 """
 
 from unittest.mock import patch

@@ -98,7 +98,7 @@ def _picture(source: str) -> Image.Image:
 
 
 def main() -> None:
-    everything = [DOCS / "tutorial.md", *sorted(DOCS.glob("gallery/*.md"))]
+    everything = [DOCS / "tutorial.md", DOCS / "pretrained.md", *sorted(DOCS.glob("gallery/*.md"))]
     parser = argparse.ArgumentParser("python -m examples.gallery", description=__doc__)
     parser.add_argument("pages", nargs="*", type=Path, default=everything)
     for page in parser.parse_args().pages:

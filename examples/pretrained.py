@@ -1,4 +1,4 @@
-"""Prints the tables of docs/pretrained.md: the scores of a pretrained net, or its speed."""
+"""Prints the manual's tables of the pretrained nets: their scores, or their speed."""
 
 import argparse
 import time

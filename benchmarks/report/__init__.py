@@ -9,7 +9,17 @@ from .. import store
 from . import text
 from .tables import RACES, TABLES, beside_peers
 
-PAGES = ("speed.md", "measured-accuracy.md", "depth-segmentation-flow.md")
+PAGES = ("speed.md", "measured-accuracy.md")
+# These cases print and store their tables, but no page shows them.
+UNLISTED = (
+    "rof-colour",
+    "signals-strong",
+    "compile",
+    "ratios",
+    "flow",
+    "first-call",
+    "gradient-accuracy",
+)
 PLOT = "images/speed-error-against-time.png"
 WEIGHT_PLOT = "images/error-against-weight.png"
 _BLOCK = re.compile(
@@ -59,8 +69,9 @@ def _measured(case: str, results: Results) -> str:
 
 
 def _peers(results: Results) -> str:
-    parts = [beside_peers({case: results[case]["rows"] for case in RACES if case in results})]
-    if missing := [case for case in RACES if case not in results]:
+    races = [case for case in RACES if case not in UNLISTED]
+    parts = [beside_peers({case: results[case]["rows"] for case in races if case in results})]
+    if missing := [case for case in races if case not in results]:
         parts.append(_not_run(*missing))
     return "\n\n".join(parts)
 

@@ -20,7 +20,8 @@ def test_a_quick_run_of_every_case_fills_every_block(tmp_path, monkeypatch):
     for case in CASES:
         result = store.read_json(tmp_path / "benchmarks" / "results" / f"{case}.json")
         assert result["machine"]["versions"]["torch"].startswith(torch.__version__.split("+")[0])
-        assert report.TABLES[case](result["rows"]).splitlines()[-1] in pages
+        last_line = report.TABLES[case](result["rows"]).splitlines()[-1]
+        assert case in report.UNLISTED or last_line in pages
         for row in result["rows"]:
             if "to" in row and "missing" not in row:
                 assert row["error"] <= row["to"]

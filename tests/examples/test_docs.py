@@ -10,7 +10,7 @@ from examples import drawing, gallery
 from examples.pages import DOCS, ROOT, code_blocks, pictures
 
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
-PARTS = [DOCS / f"{name}.md" for name in ("tutorial", "gallery", "guides", "reference")]
+PARTS = [DOCS / f"{name}.md" for name in ("tutorial", "gallery", "index")]
 
 
 def closer(n, result, rival, truth="truth", share=0.5):
@@ -25,7 +25,7 @@ CLAIMS = {
         and n["psnr"](n["filled"]) > 26
         and [n["layer"].lam.item(), n["rof"].lam.item()] == pytest.approx([0.08] * 2, abs=0.01)
     ),
-    "photograph": lambda n: closer(n, "denoised", "noisy", "clean", 0.35),
+    "pretrained": lambda n: closer(n, "denoised", "noisy", "clean", 0.35),
     "microscope-stack": lambda n: closer(n, "denoised", "counts", share=0.3),
     "refiner": lambda n: (
         closer(n, "refined", "enlarged", share=0.9) and n["logits"].shape == (1, 5, 144, 144)
@@ -56,11 +56,11 @@ def links(page):
         yield (page.parent / target).resolve() if target else page, heading
 
 
-def test_the_readme_leads_to_four_parts_and_they_to_every_page():
+def test_the_readme_leads_to_three_parts_and_they_to_every_page():
     assert set(PARTS) <= {path for path, _ in links(ROOT / "README.md")}
     reached = {path for part in PARTS for path, _ in links(part)}
     wanted = {*PAGES[1:], *ROOT.glob("notebooks/*.ipynb"), *DOCS.glob("images/thumbnails/*")}
-    assert wanted - reached - set(PARTS) == {DOCS / "index.md"}
+    assert wanted - reached - set(PARTS) == set()
 
 
 def test_every_link_arrives():

@@ -17,13 +17,16 @@ SHAPES = {1: (2, 6), 2: (2, 5, 6)}
 
 
 def table(first_column):
-    """{(row, column): cell}"""
+    """{(row, column): cell}, where a line of the table may name several rows."""
     block = next(
         b for b in PAGE.read_text("utf-8").split("\n\n") if b.startswith(f"| | {first_column}")
     )
     head, _, *rows = ([c.strip(" `") for c in line.split("|")[1:-1]] for line in block.splitlines())
     return {
-        (row[0], name): cell for row in rows for name, cell in zip(head[1:], row[1:], strict=True)
+        (label, name): cell
+        for labels, *cells in rows
+        for label in labels.split("`, `")
+        for name, cell in zip(head[1:], cells, strict=True)
     }
 
 
@@ -62,7 +65,7 @@ def test_every_model_and_choice_is_listed():
     layers = {
         name for name in tvlayers.__all__ if getattr(getattr(tvlayers, name), "weight_names", ())
     }
-    assert set(MODELS) == layers
+    assert set(MODELS) == layers - {"Analysis"}  # its own page lists what it takes
     assert {"auto", *SOLVERS} == set(tvlayers._layer.options.CHOICES["solver"])
     assert {row for row, _ in BY_MODEL} == {*OPTIONS, *(f'solver="{s}"' for s in SOLVERS)}
 

@@ -109,11 +109,10 @@ def test_large_planes_stop_with_and_without_a_look(kernels, largest_tile, monkey
     assert (sum("tl.gather" in source for source in kernels) >= 42 // 2) == captured
 
 
-def test_the_manual_lists_the_tiles_that_the_rule_chooses():
-    from benchmarks.gpu_tiles import tiles_table
-    from examples.pages import ROOT
+def test_the_rule_chooses_the_tiles_that_are_listed():
+    from benchmarks import gpu_tiles
 
-    assert tiles_table() in (ROOT / "docs" / "gpu-kernels.md").read_text()
+    assert gpu_tiles.tiles_table() in gpu_tiles.__doc__
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
