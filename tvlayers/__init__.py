@@ -29,7 +29,7 @@ __all__ = [  # noqa: F405
     "project_ball",
     "tune",
 ]
-_SUBMODULES = ("deepinv", "functional", "nets", "transforms")
+_SUBMODULES = ("dask", "deepinv", "functional", "nets", "transforms")
 
 forks.watch()
 old_paths.install()

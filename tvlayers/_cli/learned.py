@@ -1,13 +1,13 @@
 """`denoise --model learned`: a pretrained net, run on one tile at a time."""
 
 import warnings
-from collections.abc import Iterator
 from itertools import product
 
 import torch
 from torch import Tensor
 
 from .._layer.shapes import canonical
+from .._support.tiles import Span, cover
 from ..nets import DenoisingNet, pretrained
 from . import automatic, report, results
 from .arguments import LEARNED
@@ -58,16 +58,13 @@ def _in_tiles(net: DenoisingNet, f: Tensor, sigma: float | Tensor, quiet: bool) 
     u = torch.empty_like(images)
     tiles = list(product(range(len(images)), *map(_spans, f.shape[-2:])))
     with report.bar("denoising", "tile", quiet, len(tiles), wait=True) as bar:
-        for index, (rows, inner_rows), (columns, inner_columns) in tiles:
-            tile, inner = (index, ..., rows, columns), (..., inner_rows, inner_columns)
+        for index, rows, columns in tiles:
+            tile, inner = (index, ..., *rows.parts, *columns.parts), (..., rows.core, columns.core)
             found = net(images[tile], sigma if levels is None else levels[tile])
             u[tile][inner] = found[inner]
             bar.update()
     return u.reshape(f.shape)
 
 
-def _spans(side: int) -> Iterator[tuple[slice, slice]]:
-    """Along one axis: each tile with its margins, and the part of that which is kept."""
-    for start in range(0, side, TILE):
-        before = min(start, _MARGIN)
-        yield slice(start - before, start + TILE + _MARGIN), slice(before, before + TILE)
+def _spans(side: int) -> list[Span]:
+    return cover([min(TILE, side - start) for start in range(0, side, TILE)], _MARGIN)

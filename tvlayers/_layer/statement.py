@@ -10,10 +10,11 @@ from .._linops.measurement import Measurement
 from .._problem.functionals.box import HIGH, LOW
 from .._problem.functionals.norms import CHANNEL_SHARE, MOST_SPLIT_CHANNELS, THRESHOLD
 from .._problem.functionals.squared import VARIANCE
-from .._problem.keys import COUNTS, DIRECTION, MASK, WEIGHT, F, Key, Numbers
+from .._problem.keys import COUNTS, DIRECTION, ERROR_GAIN, MASK, WEIGHT, F, Key, Numbers
 from .._problem.observation import Observation
 from .._problem.problem import Problem
 from .._solvers.choice import Choice
+from .._support.accuracy import error_share
 from .._support.checks import fitting
 from .bounds import Sides, box_of
 from .model import Model, choice_for, data_term_for, problem_for
@@ -120,6 +121,8 @@ def _numbers(problem: Problem, options: Options, data: Data, image: Tensor) -> N
         constants |= {key: x for key, x in zip((LOW, HIGH), sides, strict=True) if x is not None}
     if problem.norm.reduces_channels:
         constants[CHANNEL_SHARE] = 1 / image.shape[1]
+    if error_share() < 1 and not (options.iterations or options.tol):
+        constants[ERROR_GAIN] = 1 / error_share()
     made: dict[float, Tensor] = {}  # each costs a GPU a launch, and all terms have one threshold
     for key, value in constants.items():
         if not isinstance(value, Tensor) and value not in made:

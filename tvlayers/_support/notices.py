@@ -10,6 +10,8 @@ from .contexts import holding
 
 _NOT_THE_USER = ("tvlayers", "torch", "contextlib")
 _said: ContextVar[list[str]] = ContextVar("tvlayers_said")
+Notice = tuple[str, type[Warning]]
+_kept: ContextVar[list[Notice] | None] = ContextVar("tvlayers_kept", default=None)
 
 
 class ConvergenceWarning(UserWarning):
@@ -17,6 +19,9 @@ class ConvergenceWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    if (kept := _kept.get()) is not None:
+        kept.append((message, category))
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
         frame, level = frame.f_back, level + 1
@@ -33,3 +38,8 @@ def warn_once(message: str, category: type[Warning]) -> None:
 def one_call() -> AbstractContextManager[None]:
     """Mark a call that is made of several solves, so that they warn only once between them."""
     return holding(_said, _said.get([]))
+
+
+def kept_in(notices: list[Notice]) -> AbstractContextManager[None]:
+    """Append this thread's warnings to a list, and do not show them."""
+    return holding(_kept, notices)

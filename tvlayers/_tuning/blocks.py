@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from .windows import scattered
+from .._support.tiles import scattered
 
 FLAT_SHARE = 0.25  # of the blocks; only the flattest are measured
 _CLEAN_TIES = 0.6  # where more neighbours than this are equal, a block has no noise

@@ -7,8 +7,8 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
+from .._support.tiles import scattered
 from .observation import ObservedData
-from .windows import scattered
 
 # By the number of axes: a side, and the margin that is not scored.
 _TILES = {1: (4096, 128), 2: (64, 4), 3: (24, 2), 4: (12, 1)}

@@ -1,0 +1,63 @@
+"""Cuts large data into tiles: a cover in which each has a halo, or a scattered sample."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_PRIMES = (2, 3, 5, 7)  # multiples of their roots never line up, so no pattern is sampled in step
+
+
+class Span(NamedTuple):
+    """The extent of a tile along one axis."""
+
+    parts: tuple[slice, ...]  # of the axis; joined in this order, they are the tile with its halo
+    core: slice  # of the joined parts: the tile without its halo
+
+    @classmethod
+    def plain(cls, start: int, stop: int) -> "Span":
+        return cls((slice(start, stop),), slice(0, stop - start))
+
+    @property
+    def length(self) -> int:
+        return sum(part.stop - part.start for part in self.parts)
+
+
+def cover(sides: Sequence[int], halo: int, wraps: bool = False) -> list[Span]:
+    """Return the spans of tiles with these sides, which together make up an axis.
+
+    If the axis `wraps`, a halo that passes one end goes on at the other. The parts stay in the
+    order of the axis, so that its two ends are also the ends of the tile.
+    """
+    n, spans = sum(sides), []
+    for start, stop in pairwise(accumulate(sides, initial=0)):
+        low, high = start - halo, stop + halo
+        if wraps and high - low >= n:
+            low, high = 0, n
+        before = [slice(0, high - n)] if wraps and high > n else []
+        after = [slice(n + low, n)] if wraps and low < 0 else []
+        own = slice(max(low, 0), min(high, n))
+        shift = sum(part.stop for part in before) - own.start
+        spans.append(Span((*before, own, *after), slice(start + shift, stop + shift)))
+    return spans
+
+
+def scattered_places(places: Sequence[int], count: int) -> tuple[Tensor, ...]:
+    """Return the indices of `count` evenly scattered entries of the shape (batch, *spatial)."""
+    steps = torch.arange(count, dtype=torch.float64, device="cpu") + 0.5
+    shares = [steps / count, *(steps * math.sqrt(prime) % 1 for prime in _PRIMES)]
+    return tuple((share * n).long() for share, n in zip(shares, places, strict=False))
+
+
+def scattered(f: Tensor, sides: Sequence[int], most: int) -> Tensor:
+    """From (batch, channels, *spatial) to (tiles, channels, *sides), on the CPU in float64."""
+    for axis, side in enumerate(sides, 2):
+        f = f.unfold(axis, side, 1)
+    f = f.movedim(1, 1 + len(sides))
+    places = f.shape[: 1 + len(sides)]
+    if math.prod(places) <= most:
+        return f.flatten(0, len(sides)).cpu().double()
+    return f[tuple(index.to(f.device) for index in scattered_places(places, most))].cpu().double()

@@ -1,0 +1,99 @@
+"""Chooses the chunks of an array, and the tiles that are solved for a given halo."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.array.core import normalize_chunks
+
+from .._layer.options import Options
+from .._support.tiles import Span, cover
+
+Halo = tuple[int, ...]  # in voxels, along each spatial axis
+Chunks = tuple[tuple[int, ...], ...]
+
+CHUNK_VALUES = 2**21  # where the array gives no better size
+THIN = 16  # the ratio of two sides from which a chunk would be mostly halo
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """An array's chunks, of which the last `dims` axes have a halo."""
+
+    chunks: Chunks
+    dims: int
+    wraps: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(sum, self.chunks))
+
+    def spans(self, halo: Halo) -> list[list[Span]]:
+        """Return the spans of the tiles along each axis."""
+        depths = (0,) * (len(self.chunks) - self.dims) + halo
+        return [self.along(axis, depth) for axis, depth in enumerate(depths)]
+
+    def along(self, axis: int, depth: int) -> list[Span]:
+        """Join chunks that are thinner than their halo, or all if one halo holds all of them."""
+        sides = self.chunks[axis]
+        count = max(1, math.ceil(depth / max(sides)))
+        joined = [sum(sides[start : start + count]) for start in range(0, len(sides), count)]
+        spans = cover(joined, depth, self.wraps)
+        return cover([sum(sides)], 0) if any(x.length == sum(sides) for x in spans) else spans
+
+    def largest(self, halo: Halo) -> list[int]:
+        """Return the shape of the largest tile, with its halo."""
+        return [max(span.length for span in spans) for spans in self.spans(halo)]
+
+    def cuts(self, halo: Halo) -> list[bool]:
+        """Tell for each spatial axis whether it has several tiles."""
+        return [len(spans) > 1 for spans in self.spans(halo)[-self.dims :]]
+
+
+def chunks_of(array: Any, options: Options, wanted: Any) -> Chunks:
+    """Return the chunks that are wanted, or a Dask array's own, or else near cubes."""
+    shape, lead = tuple(array.shape), len(array.shape) - options.dims
+    if wanted is not None:
+        chunks = normalize_chunks(wanted, shape, dtype=array.dtype)
+    elif isinstance(array, da.Array) and not _is_thin(array.chunks[lead:]):
+        chunks = array.chunks
+    else:
+        chunks = _cubes(shape, lead, options.couple_channels)
+    whole = lead - 1 if options.couple_channels else -1
+    return tuple(
+        (sum(sides),) if axis == whole else tuple(n for n in sides if n)
+        for axis, sides in enumerate(chunks)
+    )
+
+
+def _is_thin(chunks: Chunks) -> bool:
+    longest = max(map(max, chunks))
+    return any(len(sides) > 1 and THIN * max(sides) <= longest for sides in chunks)
+
+
+def _cubes(shape: tuple[int, ...], lead: int, coupled: bool) -> Chunks:
+    """Fill the spatial axes, the shortest first, and then the channels and the batch."""
+    sides, left = list(shape), CHUNK_VALUES / (shape[lead - 1] if lead and coupled else 1)
+    spatial = sorted(range(lead, len(shape)), key=shape.__getitem__)
+    for done, axis in enumerate([*spatial, *reversed(range(lead - coupled))]):
+        side = round(left ** (1 / max(1, len(spatial) - done)))
+        sides[axis] = max(1, min(shape[axis], side))
+        left /= sides[axis]
+    return normalize_chunks(tuple(sides), shape)
+
+
+def per_axis(name: str, halo: Any, dims: int) -> Halo:
+    """Check a halo that is given as one number, or as one for each spatial axis."""
+    depths = tuple(halo) if isinstance(halo, list | tuple | np.ndarray) else (halo,) * dims
+    if not all(isinstance(n, Integral) and not isinstance(n, bool) for n in depths):
+        raise TypeError(f"{name} must be a whole number of voxels, or one per axis, got {halo!r}")
+    if len(depths) != dims:
+        raise ValueError(
+            f"{name} needs one value for each of the dims={dims} spatial axes, got {halo!r}"
+        )
+    if min(depths) < 0:
+        raise ValueError(f"{name} must not be negative, got {halo!r}")
+    return tuple(map(int, depths))
