@@ -66,16 +66,15 @@ def apply(
     depths = None if halo is None else per_axis("halo", halo, tiling.dims)
     if not math.prod(tiling.shape):
         return da.empty(tiling.shape, dtype=solver.dtype)
-    verdict = delayed(Verdict(0.0, []), traverse=False)
     if depths is None:
-        depths, survey = chosen(solver, sources, tiling, _bound(max_halo, tiling))
-        if survey:
-            found = judged(tiling, depths, survey)
-            for notice in found.notices:
-                warn(*notice)
-            verdict = delayed(found, traverse=False)
+        depths, found = chosen(solver, sources, tiling, _bound(max_halo, tiling))
+        for notice in found.notices:
+            warn(*notice)
+        verdict = delayed(found, traverse=False)
     elif any(tiling.cuts(depths)):
         verdict = delayed(partial(_told, tiling, depths))(surveyed(solver, sources, tiling, depths))
+    else:
+        verdict = delayed(Verdict(0.0, []), traverse=False)
     return stitched(solver, sources, tiling, depths, verdict).rechunk(tiling.chunks)
 
 
@@ -97,7 +96,9 @@ def _planned(
 ) -> tuple[TileSolver, list[Source], Tiling]:
     solver, sources = checked(layer, array, arguments)
     chunks = chunks_of(sources[0].array, layer.options, chunks)
-    return solver, sources, Tiling(chunks, layer.options.dims, solver.wraps)
+    spacing, kernel = layer.options.grid.spacing, solver.arguments.get("kernel")
+    sides = sources[kernel.place].array.shape[-len(spacing) :] if kernel else [1] * len(spacing)
+    return solver, sources, Tiling(chunks, spacing, tuple(n // 2 for n in sides), solver.wraps)
 
 
 def _bound(max_halo: Any, tiling: Tiling) -> Halo | None:

@@ -12,15 +12,10 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
-from .._solvers.stopping.change import PROMISE
-from ._halo import TARGET, Verdict, too_narrow, widened
+from ._halo import Verdict, seam_notices
 from ._solve import TileSolver, squared, tell
 from ._sources import Source, Tasks, Tile, reading, unique
 from ._tiling import Halo, Tiling
-
-# The largest root mean square of the step across a seam, as a share of the typical |u - f|. One
-# seam may exceed the promise, which holds for the mean over all voxels.
-LARGEST_STEP = 5 * PROMISE
 
 
 def stitched(
@@ -73,7 +68,6 @@ def _finish(
     core, change = solved[0], max(solved[1], verdict.typical_change)
     pairs = zip(behind, faces, strict=True)
     step = max((math.sqrt(squared(core.take(0, axis) - x).mean()) for axis, x in pairs), default=0)
-    if step > LARGEST_STEP * change and not verdict.notices:
-        needed = widened(tiling, max(halo), step / change / 2 / TARGET if change else math.inf)
-        tell([too_narrow(halo, "neighbouring chunks disagree at a seam", needed)])
+    if not verdict.notices:
+        tell(seam_notices(tiling, halo, step, change))
     return core

@@ -1,110 +1,111 @@
 """Chooses a halo from surveys, and judges one that was given."""
 
 import math
-from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import compress, product
 
 from .._solvers.stopping.change import PROMISE
 from .._support.notices import ConvergenceWarning, Notice
 from ._solve import SHARE, TileSolver
 from ._sources import Source
-from ._survey import Survey, round_halos, surveyed
+from ._survey import Survey, surveyed
 from ._tiling import CHUNK_VALUES, Halo, Tiling
 
-TARGET = SHARE * PROMISE
-SEAM_TARGET = 2 * TARGET
+# The relative errors that a chosen halo leaves: on all voxels, and on those at a seam.
+TARGET, SEAM_TARGET = SHARE * PROMISE, 2 * SHARE * PROMISE
+# The step across any one seam from which it is reported, as a share of the typical |u - f|.
+LARGEST_STEP = 6 * PROMISE
+WIDER_SEARCH = 8  # times the usual sample, if that was blank
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
     """What a survey says of a halo."""
 
-    typical_change: float
+    typical_change: float  # the root mean square of u - f
     notices: Sequence[Notice]
 
 
 def chosen(
     solver: TileSolver, sources: Sequence[Source], tiling: Tiling, most: Halo | None
-) -> tuple[Halo, Survey | None]:
-    """Return the cheapest halo that a survey finds wide enough, or else the widest allowed.
+) -> tuple[Halo, Verdict]:
+    """Return the narrowest halo that a survey finds wide enough, or else the widest allowed.
 
-    The survey's windows grow until they show such a halo. There is none if nothing is cut.
+    The survey's windows grow until they show such a halo.
     """
     trials = list(_trials(tiling, most))
-    for trial in trials:
-        if not any(tiling.cuts(trial)):
-            return trial, None
-        survey = surveyed(solver, sources, tiling, trial).compute()
-        allowed = [x for x in _enough(survey, tiling, trial) if all(map(int.__le__, x, trials[-1]))]
-        if allowed:
-            return allowed[0], survey
-    return trials[-1], survey
+    for halo in trials:
+        if not any(tiling.cuts(halo)):
+            return halo, Verdict(0.0, [])
+        survey = surveyed(solver, sources, tiling, halo).compute()
+        if not survey.error.any():
+            survey = surveyed(solver, sources, tiling, halo, WIDER_SEARCH).compute()
+        if allowed := [x for x in _enough(survey) if all(map(int.__le__, x, trials[-1]))]:
+            halo = allowed[0]
+            break
+    return halo, judged(tiling, halo, survey)
 
 
 def _trials(tiling: Tiling, most: Halo | None) -> Iterator[Halo]:
     """Yield halos that double from an eighth of a chunk, up to `most` or the default's memory."""
-    halo = tuple(math.ceil(max(sides) / 8) for sides in tiling.chunks[-tiling.dims :])
-    values = max(2**tiling.dims * math.prod(map(max, tiling.chunks)), 2 * CHUNK_VALUES)
+    chunk = list(map(max, tiling.chunks))
+    values = max(2**tiling.dims * math.prod(chunk), 2 * CHUNK_VALUES)
+    width, last = math.ceil(max(chunk[-tiling.dims :]) / 8), None
     while True:
-        yield (halo := tuple(map(min, halo, most or halo)))
-        wider = tuple(2 * n if cut else n for n, cut in zip(halo, tiling.cuts(halo), strict=True))
-        if most is None and math.prod(tiling.largest(wider)) > values:
+        halo = tiling.halo_of(width)
+        halo = tuple(map(min, halo, most or halo))
+        if last and most is None and math.prod(tiling.largest(halo)) > values:
             return
-        if tuple(map(min, wider, most or wider)) == halo:
+        yield halo
+        if halo == most or not any(tiling.cuts(halo)):
             return
-        halo = wider
+        width, last = 2 * width, halo
 
 
-def _enough(survey: Survey, tiling: Tiling, halo: Halo) -> list[Halo]:
-    """Return the halos that meet the target, those first that leave the fewest voxels to solve.
+def _enough(survey: Survey) -> list[Halo]:
+    """Return the halos that meet both targets, from the narrowest."""
+    return sorted((halo for halo in survey.halos if _excess(survey, halo) <= 1), key=sum)
 
-    The survey has not cut the axes that are whole under `halo`, so they must stay whole.
-    """
-    uncut = [
-        1 if cut else n if len(sides) > 1 else 0
-        for n, cut, sides in zip(
-            halo, tiling.cuts(halo), tiling.chunks[-tiling.dims :], strict=True
-        )
-    ]
-    lengths = [
-        {max(n, least): sum(x.length for x in tiling.along(axis, max(n, least))) for n in tried}
-        for axis, tried, least in zip(range(-tiling.dims, 0), survey.halos, uncut, strict=True)
-    ]
-    good = (survey.errors <= TARGET) & (survey.seam_errors <= SEAM_TARGET)
-    found = (tuple(map(max, x, uncut)) for x in compress(product(*survey.halos), good.flat))
-    return sorted(found, key=lambda each: math.prod(map(dict.__getitem__, lengths, each)))
+
+def _excess(survey: Survey, halo: Halo) -> float:
+    error, seam_error = survey.relative(halo)
+    return max(error / TARGET, seam_error / SEAM_TARGET)
 
 
 def judged(tiling: Tiling, halo: Halo, survey: Survey) -> Verdict:
-    """Warn if the survey expects more than the promised error of this halo."""
-    index = tuple(bisect_right(tried, n) - 1 for tried, n in zip(survey.halos, halo, strict=True))
-    error = survey.errors[index]
-    if error <= PROMISE:
-        return Verdict(survey.typical_change, [])
-    if enough := _enough(survey, tiling, halo):
-        needed = min(map(max, enough))
+    """Warn if the survey expects this halo to break the promise, or to leave visible seams."""
+    error, seam_error = survey.relative(halo)
+    change = math.sqrt(survey.change[survey.halos.index(halo)])
+    if error > PROMISE:
+        finding = f"a sample is about {100 * float(f'{error:.1g}'):g}% from its minimiser"
+    elif math.sqrt(2) * seam_error > LARGEST_STEP:  # the errors on its two sides are independent
+        finding = "a sample shows seams"
     else:
-        widest = max(tried[-1] for tried in survey.halos)
-        needed = widened(tiling, max(widest, *halo), survey.errors.flat[-1] / TARGET)
-    finding = f"a sample of the chunks is about {100 * float(f'{error:.1g}'):g}% from the minimiser"
-    return Verdict(survey.typical_change, [too_narrow(halo, finding, needed)])
+        return Verdict(change, [])
+    if wider := [x for x in _enough(survey) if sum(x) > sum(halo)]:
+        needed = wider[0]
+    else:  # where flat regions are wider than the halo h, the error falls only like 1/√h
+        widest = max(survey.halos, key=sum)
+        needed = _widened(tiling, widest, _excess(survey, widest) ** 2)
+    return Verdict(change, [_too_narrow(halo, finding, needed)])
 
 
-def widened(tiling: Tiling, halo: int, excess: float) -> int:
-    """Return the halo that takes the factor `excess` off an error, or else leaves nothing cut.
-
-    Where flat regions are wider than the halo h, the error falls only like 1/√h.
-    """
-    return next(
-        n
-        for n in round_halos()
-        if n > halo and (n >= max(halo, 1) * excess**2 or not any(tiling.cuts((n,) * tiling.dims)))
-    )
+def seam_notices(tiling: Tiling, halo: Halo, step: float, change: float) -> list[Notice]:
+    """Judge one seam from the root mean squares of its step, and of u - f."""
+    if step <= LARGEST_STEP * change:
+        return []
+    # A cut removes a bounded force, so its effect at a distance h is at most a multiple of 1/h.
+    needed = _widened(tiling, halo, step / (SEAM_TARGET * change) if change else math.inf)
+    return [_too_narrow(halo, "neighbouring chunks disagree at their seam", needed)]
 
 
-def too_narrow(halo: Halo, finding: str, needed: int) -> Notice:
-    shown = halo[0] if len(set(halo)) == 1 else halo
-    message = f"with a halo of {shown}, {finding}: pass halo={needed}, which takes more memory"
+def _widened(tiling: Tiling, halo: Halo, factor: float) -> Halo:
+    """Return the first usual halo that is so many times as wide, or that leaves nothing cut."""
+    least = factor * max(sum(halo), 1)
+    return next(x for x in tiling.usual_halos() if sum(x) >= least or not any(tiling.cuts(x)))
+
+
+def _too_narrow(halo: Halo, finding: str, needed: Halo) -> Notice:
+    used, cure = (x[0] if len(set(x)) == 1 else x for x in (halo, needed))
+    message = f"with a halo of {used}, {finding}: pass halo={cure}, which takes more memory"
     return message, ConvergenceWarning

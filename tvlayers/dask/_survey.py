@@ -6,10 +6,10 @@ are at least h from every cut estimates the error that a halo of h leaves, for e
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import count, product, takewhile
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -22,72 +22,66 @@ from ._sources import Source, Tasks, Tile, reading, unique
 from ._tiling import Halo, Tiling
 
 CUT = 0.38  # of a window's side; a cut through the middle of a symmetric object changes nothing
+REACH = 3 / 4  # of the greatest distance from a cut; a wider halo would keep too few voxels
 SAMPLED_SHARE, LEAST_SAMPLED, MOST_WINDOWS = 1 / 16, 2**19, 8
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Sums over the voxels that each combination of halos keeps, with one axis per spatial axis."""
+    """For each halo that was tried, mean squares over the voxels that it keeps."""
 
-    halos: Sequence[Sequence[int]]  # those that were tried along each axis
-    squared_error: np.ndarray
-    squared_change: np.ndarray
-    voxels: np.ndarray
+    halos: Sequence[Halo]
+    error: np.ndarray
+    seam_error: np.ndarray  # on those next to the halo, with a column for each spatial axis
+    change: np.ndarray  # of u - f
 
-    @property
-    def errors(self) -> np.ndarray:
-        """The relative errors."""
-        return _root_of_ratio(self.squared_error, self.squared_change)
-
-    @property
-    def typical_change(self) -> float:
-        """The root mean square of u - f, away from the cuts."""
-        return math.sqrt(self.squared_change.flat[-1] / self.voxels.flat[-1])
-
-    @property
-    def seam_errors(self) -> np.ndarray:
-        """The relative errors on the kept voxels that are nearest to a cut, on the worst axis."""
-        worst = np.zeros_like(self.voxels)
-        for axis, tried in enumerate(self.halos):
-            error, voxels = (
-                -np.diff(x, 1, axis, append=0) for x in (self.squared_error, self.voxels)
-            )
-            worst = np.maximum(worst, error / voxels * (len(tried) > 1))
-        return _root_of_ratio(worst, self.squared_change / self.voxels)
+    def relative(self, halo: Halo) -> tuple[float, float]:
+        """Return the relative error of a halo, and the one at its worst seam."""
+        place = self.halos.index(halo)
+        change = max(self.change[place], np.finfo(float).tiny) ** 0.5
+        return self.error[place] ** 0.5 / change, self.seam_error[place].max() ** 0.5 / change
 
 
-def _root_of_ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.sqrt(top) / np.maximum(np.sqrt(bottom), np.finfo(np.float32).tiny)
+def surveyed(
+    solver: TileSolver,
+    sources: Sequence[Source],
+    tiling: Tiling,
+    halo: Halo,
+    multiple: int = 1,
+) -> Delayed:
+    """Return a lazy `Survey` of this halo and the usual ones, on a `multiple` of the usual sample.
 
+    The windows have the size of this halo's tiles, and so take no more memory.
+    """
+    sides, is_cut = tiling.largest(halo), tiling.cuts(halo)
+    spatial = list(zip(sides[-tiling.dims :], is_cut, strict=True))
+    cuts = [max(1, round(CUT * n)) if cut and n > 1 else 0 for n, cut in spatial]
+    distances = [_distances(n, at, tiling.wraps) for (n, _), at in zip(spatial, cuts, strict=True)]
+    reach = [REACH * each.max() for each in distances]
+    halos = [halo]
+    for usual in tiling.usual_halos():
+        # An axis that is whole in the windows must stay so, as they say nothing about it.
+        usual = tuple(n if cut else own for n, own, cut in zip(usual, halo, is_cut, strict=True))
+        if any(n > most for n, most, cut in zip(usual, reach, is_cut, strict=True) if cut):
+            break
+        halos.append(usual)
 
-def round_halos() -> Iterator[int]:
-    """Yield 0, 1, 2, 3, 4, 6, 8, 12, and so on."""
-    yield from (0, 1)
-    yield from (factor << power for power in count() for factor in (2, 3))
-
-
-def surveyed(solver: TileSolver, sources: Sequence[Source], tiling: Tiling, halo: Halo) -> Delayed:
-    """Return a lazy `Survey` with windows like the tiles of this halo."""
     tasks: Tasks = {(shared := unique("layer")): solver}
-    sides, name = tiling.largest(halo), unique("window")
-    cuts = [
-        round(CUT * n) * cut
-        for n, cut in zip(sides[-tiling.dims :], tiling.cuts(halo), strict=True)
-    ]
-    measure = partial(_measure, cuts, [source.axes for source in sources])
-    reads, arrays = reading(sources, _windows(tiling, sides), tasks)
+    reads, arrays = reading(sources, _windows(tiling, sides, multiple), tasks)
+    measure = partial(_measure, halos, cuts, [source.axes for source in sources])
+    name, key = unique("window"), unique("survey")
     windows = {(name, place): (measure, shared, read) for place, read in enumerate(reads)}
-    tasks |= {**windows, (key := unique("survey")): (_summed, list(windows))}
+    tasks |= {**windows, key: (_mean, list(windows))}
     return Delayed(key, HighLevelGraph.from_collections(key, tasks, arrays))
 
 
-def _windows(tiling: Tiling, sides: Sequence[int]) -> list[Tile]:
+def _windows(tiling: Tiling, sides: Sequence[int], multiple: int) -> list[Tile]:
     shape, lead = tiling.shape, len(sides) - tiling.dims
-    values = math.prod(shape)
-    wanted = max(SAMPLED_SHARE * values, min(LEAST_SAMPLED, values)) / math.prod(sides)
+    values, size = math.prod(shape), math.prod(sides)
+    usual = min(math.ceil(max(SAMPLED_SHARE * values, LEAST_SAMPLED) / size), MOST_WINDOWS)
     places = [n - side + 1 for n, side in zip(shape, sides, strict=True)]
     flat = math.prod(places[:lead]), *places[lead:]
-    batch, *spatial = scattered_places(flat, min(math.ceil(wanted), MOST_WINDOWS))
+    batch, *spatial = scattered_places(flat, min(multiple * usual, math.ceil(values / size)))
     starts = np.array([*(np.unravel_index(batch.numpy(), places[:lead]) if lead else ()), *spatial])
     return [
         tuple(Span.plain(start, start + side) for start, side in zip(corner, sides, strict=True))
@@ -95,44 +89,52 @@ def _windows(tiling: Tiling, sides: Sequence[int]) -> list[Tile]:
     ]
 
 
-def _measure(
-    cuts: Sequence[int], axes: Sequence[Any], solver: TileSolver, arrays: Sequence[np.ndarray]
-) -> Survey:
-    """Survey one window. `cuts` has the index at which each spatial axis is cut, or zero."""
-    whole, _ = solver.solve(arrays)  # the tiles will give the layer's warnings
-    shape, lead = whole.shape, whole.ndim - len(cuts)
-    sources = list(map(Source, arrays, axes))
-    difference = whole.copy()
-    halves = (
-        [cut, n - cut] if cut else [n] for n, cut in zip(shape, [0] * lead + [*cuts], strict=True)
-    )
-    for piece in product(*(cover(sides, 0) for sides in halves)):
-        u, _ = solver.solve([source.read(piece) for source in sources])
-        difference[tuple(span.parts[0] for span in piece)] -= u
-
-    halos, kept = zip(*map(partial(_kept, solver.wraps), shape[lead:], cuts), strict=True)
-
-    def sums(x: np.ndarray) -> np.ndarray:
-        x = x.sum(tuple(range(lead)))
-        for each in kept:
-            x = np.einsum("i...,hi->...h", x, each)
-        return x
-
-    densities = squared(difference), solver.squared_change(arrays, whole), np.ones(shape, float)
-    return Survey(halos, *map(sums, densities))
-
-
-def _kept(wraps: bool, side: int, cut: int) -> tuple[list[int], np.ndarray]:
-    """Return the halos that can be tried along an axis, and for each the indices that it keeps."""
+def _distances(side: int, cut: int, wraps: bool) -> np.ndarray:
+    """Return for each index how many others lie between it and the cut, or zeros without a cut."""
     index = np.arange(side)
     distance = np.where(index < cut, cut - 1 - index, index - cut)
     if wraps:  # the two ends of the window were neighbours too
         distance = np.minimum(distance, np.minimum(index, side - 1 - index))
-    widest = 3 / 4 * distance.max() if cut else 0
-    halos = list(takewhile(lambda halo: halo <= widest, round_halos()))
-    return halos, distance >= np.array(halos)[:, None]
+    return distance if cut else 0 * distance
 
 
-def _summed(surveys: Sequence[Survey]) -> Survey:
-    sums = ((x.squared_error, x.squared_change, x.voxels) for x in surveys)
-    return Survey(surveys[0].halos, *map(sum, zip(*sums, strict=True)))
+def _measure(
+    halos: Sequence[Halo],
+    cuts: Sequence[int],
+    axes: Sequence[Any],
+    solver: TileSolver,
+    arrays: Sequence[np.ndarray],
+) -> Survey:
+    """Survey one window. `cuts` has the index at which each spatial axis is cut, or zero."""
+    whole, _ = solver.solve(arrays)  # the tiles will give the layer's warnings
+    shape, lead = whole.shape, whole.ndim - len(cuts)
+    sources, difference = list(map(Source, arrays, axes)), whole.copy()
+    places = zip(shape, [*[0] * lead, *cuts], strict=True)
+    for piece in product(*(cover([at, n - at] if at else [n], 0) for n, at in places)):
+        u, _ = solver.solve([source.read(piece) for source in sources])
+        difference[tuple(span.parts[0] for span in piece)] -= u
+
+    error, change = squared(difference), solver.squared_change(arrays, whole)
+    distances = [_distances(n, at, solver.wraps) for n, at in zip(shape[lead:], cuts, strict=True)]
+    rows = []
+    for halo in halos:
+        depths = [min(n, int(REACH * each.max())) for n, each in zip(halo, distances, strict=True)]
+        kept = [each >= n for each, n in zip(distances, depths, strict=True)]
+        seams = [
+            _mean_on(error, [*kept[:axis], each == n, *kept[axis + 1 :]]) if cuts[axis] else 0.0
+            for axis, (each, n) in enumerate(zip(distances, depths, strict=True))
+        ]
+        rows.append((_mean_on(error, kept), seams, _mean_on(change, kept)))
+    return Survey(halos, *map(np.array, zip(*rows, strict=True)))
+
+
+def _mean_on(x: np.ndarray, chosen: Sequence[np.ndarray]) -> float:
+    """Return the mean of x on the indices that are chosen along each of its last axes."""
+    for each in reversed(chosen):
+        x = np.einsum("...i,i", x, each / each.sum())
+    return float(x.mean())
+
+
+def _mean(surveys: Sequence[Survey]) -> Survey:
+    columns = zip(*((x.error, x.seam_error, x.change) for x in surveys), strict=True)
+    return Survey(surveys[0].halos, *(np.mean(column, 0) for column in columns))

@@ -1,8 +1,11 @@
 """Chooses the chunks of an array, and the tiles that are solved for a given halo."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, count
 from numbers import Integral
+from operator import add
 from typing import Any
 
 import dask.array as da
@@ -21,26 +24,44 @@ THIN = 16  # the ratio of two sides from which a chunk would be mostly halo
 
 @dataclass(frozen=True)
 class Tiling:
-    """An array's chunks, of which the last `dims` axes have a halo."""
+    """An array's chunks, of which the spatial axes have a halo."""
 
     chunks: Chunks
-    dims: int
+    spacing: tuple[float, ...]
+    blur: Halo  # how far the kernel reaches
     wraps: bool
+
+    @property
+    def dims(self) -> int:
+        return len(self.spacing)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(sum, self.chunks))
 
+    def halo_of(self, width: int) -> Halo:
+        """Return the halo that reaches equally far past the kernel along each axis.
+
+        `width` counts the voxels of the finest spacing.
+        """
+        depths = (math.ceil(width * (min(self.spacing) / step)) for step in self.spacing)
+        return tuple(map(add, depths, self.blur))
+
+    def usual_halos(self) -> Iterator[Halo]:
+        """Yield the halos of the widths 1, 2, 3, 4, 6, 8, 12, and so on."""
+        widths = (factor << power for power in count() for factor in (2, 3))
+        return map(self.halo_of, chain([1], widths))
+
     def spans(self, halo: Halo) -> list[list[Span]]:
         """Return the spans of the tiles along each axis."""
         depths = (0,) * (len(self.chunks) - self.dims) + halo
-        return [self.along(axis, depth) for axis, depth in enumerate(depths)]
+        return [self._along(axis, depth) for axis, depth in enumerate(depths)]
 
-    def along(self, axis: int, depth: int) -> list[Span]:
+    def _along(self, axis: int, depth: int) -> list[Span]:
         """Join chunks that are thinner than their halo, or all if one halo holds all of them."""
         sides = self.chunks[axis]
-        count = max(1, math.ceil(depth / max(sides)))
-        joined = [sum(sides[start : start + count]) for start in range(0, len(sides), count)]
+        group = max(1, math.ceil(depth / max(sides)))
+        joined = [sum(sides[start : start + group]) for start in range(0, len(sides), group)]
         spans = cover(joined, depth, self.wraps)
         return cover([sum(sides)], 0) if any(x.length == sum(sides) for x in spans) else spans
 
