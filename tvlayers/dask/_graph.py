@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from operator import getitem
-from typing import Any
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -13,9 +13,14 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from ._halo import Verdict, seam_notices
-from ._solve import TileSolver, squared, tell
+from ._solve import SHARE, TileSolver, squared, tell
 from ._sources import Source, Tasks, Tile, reading, unique
 from ._tiling import Halo, Tiling
+
+
+class _Part(NamedTuple):
+    values: np.ndarray
+    change: float  # the root mean square of u - f in the tile that they come from
 
 
 def stitched(
@@ -33,7 +38,7 @@ def stitched(
         ahead = [axis for axis in seams if index[axis] + 1 < len(spans[axis])]
         tasks[solved, *index] = (partial(_solve, tile, ahead), shared, read)
         # Tasks of their own, so that a whole tile does not stay in memory for its neighbours.
-        for place, axis in enumerate(ahead, 2):
+        for place, axis in enumerate(ahead, 1):
             later = (*index[:axis], index[axis] + 1, *index[axis + 1 :])
             tasks[face, axis, *later] = (getitem, (solved, *index), place)
         behind = [axis for axis in seams if index[axis]]
@@ -46,28 +51,30 @@ def stitched(
 
 def _solve(
     tile: Tile, ahead: Sequence[int], solver: TileSolver, arrays: Sequence[np.ndarray]
-) -> tuple[Any, ...]:
-    """Return the tile's core, its typical |u - f|, and its version of the next tiles' faces."""
-    u, notices = solver.solve(arrays)
-    tell(notices)
+) -> list[_Part]:
+    """Return the tile's core, and its version of the first face of each tile that is `ahead`."""
     core = tuple(span.core for span in tile)
-    change = math.sqrt(solver.squared_change(arrays, u)[core].mean())
-    faces = (u[*core[:axis], core[axis].stop, *core[axis + 1 :]].copy() for axis in ahead)
-    return np.ascontiguousarray(u[core]), change, *faces
+    with solver.permit():
+        u, notices = solver.solve(arrays, SHARE)
+        change = math.sqrt(solver.squared_change(arrays, u)[core].mean())
+    tell(notices)
+    faces = ((*core[:axis], core[axis].stop, *core[axis + 1 :]) for axis in ahead)
+    return [_Part(u[index].copy(), change) for index in (core, *faces)]
 
 
 def _finish(
     tiling: Tiling,
     halo: Halo,
     behind: Sequence[int],
-    solved: tuple[Any, ...],
-    faces: Sequence[np.ndarray],
+    solved: Sequence[_Part],
+    faces: Sequence[_Part],
     verdict: Verdict,
 ) -> np.ndarray:
-    """Return a tile's core, and warn if its neighbours disagree where the survey saw no fault."""
-    core, change = solved[0], max(solved[1], verdict.typical_change)
-    pairs = zip(behind, faces, strict=True)
-    step = max((math.sqrt(squared(core.take(0, axis) - x).mean()) for axis, x in pairs), default=0)
-    if not verdict.notices:
-        tell(seam_notices(tiling, halo, step, change))
-    return core
+    """Return a tile's core, and warn if a neighbour disagrees where the survey saw no fault."""
+    core = solved[0]
+    for axis, face in zip(behind, faces, strict=True):
+        step = math.sqrt(np.mean(squared(core.values.take(0, axis) - face.values)))
+        change = max(core.change, face.change, verdict.typical_change)
+        if not verdict.notices:
+            tell(seam_notices(tiling, halo, step, change))
+    return core.values

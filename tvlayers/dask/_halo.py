@@ -31,16 +31,16 @@ def chosen(
 ) -> tuple[Halo, Verdict]:
     """Return the narrowest halo that a survey finds wide enough, or else the widest allowed.
 
-    The survey's windows grow until they show such a halo.
+    A survey misses what reaches past its windows. So those grow until they are at least as large
+    as the tiles of a halo that they find wide enough.
     """
-    trials = list(_trials(tiling, most))
-    for halo in trials:
+    for halo in _trials(tiling, most):
         if not any(tiling.cuts(halo)):
             return halo, Verdict(0.0, [])
         survey = surveyed(solver, sources, tiling, halo).compute()
         if not survey.error.any():
             survey = surveyed(solver, sources, tiling, halo, WIDER_SEARCH).compute()
-        if allowed := [x for x in _enough(survey) if all(map(int.__le__, x, trials[-1]))]:
+        if allowed := [x for x in _enough(survey) if all(map(int.__le__, x, halo))]:
             halo = allowed[0]
             break
     return halo, judged(tiling, halo, survey)
@@ -83,7 +83,7 @@ def judged(tiling: Tiling, halo: Halo, survey: Survey) -> Verdict:
     else:
         return Verdict(change, [])
     if wider := [x for x in _enough(survey) if sum(x) > sum(halo)]:
-        needed = wider[0]
+        needed = _widened(tiling, wider[0], 1.25)  # the next call will sample other windows
     else:  # where flat regions are wider than the halo h, the error falls only like 1/√h
         widest = max(survey.halos, key=sum)
         needed = _widened(tiling, widest, _excess(survey, widest) ** 2)

@@ -46,12 +46,21 @@ class TileSolver:
         circular = "kernel" in self.arguments and options.kernel_boundary == "periodic"
         return circular or options.boundary == "periodic"
 
-    def solve(self, arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, list[Notice]]:
-        """Return the result, and the warnings of the layer."""
-        device = next(iter(self.layer.state_dict().values())).device
+    @property
+    def device(self) -> torch.device:
+        return next(iter(self.layer.state_dict().values())).device
+
+    def permit(self) -> threading.Semaphore:
+        """Return what limits the tiles that a process works on. Each takes all torch's threads."""
+        device = self.device
+        count = max(1, CPU_COUNT // torch.get_num_threads()) if device.type == "cpu" else 1
+        return _permits.setdefault((os.getpid(), device, count), threading.Semaphore(count))
+
+    def solve(self, arrays: Sequence[np.ndarray], share: float) -> tuple[np.ndarray, list[Notice]]:
+        """Return the result to within a share of the promised error, and the layer's warnings."""
 
         def tensor(x: np.ndarray, dtype: np.dtype) -> torch.Tensor:
-            return from_array(x.astype(dtype, copy=False)).to(device)
+            return from_array(x.astype(dtype, copy=False)).to(self.device)
 
         def filled(x: Any) -> Any:
             if isinstance(x, Slot):
@@ -64,7 +73,7 @@ class TileSolver:
 
         said: list[Notice] = []
         of_shape: list[Notice] = []  # a thin tile can look like colours on the last axis
-        with _permit(device), torch.no_grad(), within_share(SHARE), kept_in(said):
+        with torch.no_grad(), within_share(share), kept_in(said):
             f = tensor(arrays[0], self.dtype)
             u = self.layer(f, **{name: filled(x) for name, x in self.arguments.items()})
             with kept_in(of_shape):
@@ -79,18 +88,12 @@ class TileSolver:
             return default if x is None else arrays[x.place] if isinstance(x, Slot) else x
 
         change = np.where(given("mask", 1) != 0, arrays[0] - (u + given("background", 0)), 0)
-        return np.maximum(squared(change), squared(LEAST_CHANGE * np.finfo(u.dtype).eps * u))
+        return squared(np.maximum(abs(change), LEAST_CHANGE * np.finfo(u.dtype).eps * abs(u)))
 
 
 def squared(x: np.ndarray) -> np.ndarray:
     """Return |x|² in double precision. NaN counts as zero, since the layer has warned of it."""
-    return np.nan_to_num(np.square(np.abs(x), dtype=float), copy=False, posinf=0)
-
-
-def _permit(device: torch.device) -> threading.Semaphore:
-    """Return what limits the solves that a process runs at once. Each uses all torch's threads."""
-    count = max(1, CPU_COUNT // torch.get_num_threads()) if device.type == "cpu" else 1
-    return _permits.setdefault((os.getpid(), device, count), threading.Semaphore(count))
+    return np.nan_to_num(np.square(np.atleast_1d(abs(x)), dtype=float), copy=False, posinf=0)
 
 
 def tell(notices: Iterable[Notice]) -> None:

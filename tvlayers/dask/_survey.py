@@ -17,13 +17,14 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from .._support.tiles import Span, cover, scattered_places
-from ._solve import TileSolver, squared
+from ._solve import SHARE, TileSolver, squared
 from ._sources import Source, Tasks, Tile, reading, unique
 from ._tiling import Halo, Tiling
 
 CUT = 0.38  # of a window's side; a cut through the middle of a symmetric object changes nothing
 REACH = 3 / 4  # of the greatest distance from a cut; a wider halo would keep too few voxels
 SAMPLED_SHARE, LEAST_SAMPLED, MOST_WINDOWS = 1 / 16, 2**19, 8
+SURVEY_SHARE = SHARE / 2  # two solves are compared, and their own errors must not pass for a cut's
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,15 +107,16 @@ def _measure(
     arrays: Sequence[np.ndarray],
 ) -> Survey:
     """Survey one window. `cuts` has the index at which each spatial axis is cut, or zero."""
-    whole, _ = solver.solve(arrays)  # the tiles will give the layer's warnings
-    shape, lead = whole.shape, whole.ndim - len(cuts)
-    sources, difference = list(map(Source, arrays, axes)), whole.copy()
-    places = zip(shape, [*[0] * lead, *cuts], strict=True)
-    for piece in product(*(cover([at, n - at] if at else [n], 0) for n, at in places)):
-        u, _ = solver.solve([source.read(piece) for source in sources])
-        difference[tuple(span.parts[0] for span in piece)] -= u
+    shape, lead = arrays[0].shape, arrays[0].ndim - len(cuts)
+    sources, places = list(map(Source, arrays, axes)), zip(shape, [*[0] * lead, *cuts], strict=True)
+    with solver.permit():
+        u, _ = solver.solve(arrays, SURVEY_SHARE)  # the tiles will give the layer's warnings
+        difference = u.copy()
+        for piece in product(*(cover([at, n - at] if at else [n], 0) for n, at in places)):
+            part, _ = solver.solve([source.read(piece) for source in sources], SURVEY_SHARE)
+            difference[tuple(span.parts[0] for span in piece)] -= part
+        error, change = squared(difference), solver.squared_change(arrays, u)
 
-    error, change = squared(difference), solver.squared_change(arrays, whole)
     distances = [_distances(n, at, solver.wraps) for n, at in zip(shape[lead:], cuts, strict=True)]
     rows = []
     for halo in halos:
