@@ -1,11 +1,16 @@
-"""The tasks that solve the tiles, compare neighbours at their seams, and cut off the halos."""
+"""The tasks that solve the tiles, compare neighbours at their seams, and cut off the halos.
+
+The tiles are coloured like a chessboard. The even ones hand their version of each seam to the odd
+ones, which compare it with their own. So no solved tile waits in memory for another, and a part of
+the result needs only its own tiles and their neighbours.
+"""
 
 import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from operator import getitem
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -17,10 +22,16 @@ from ._solve import SHARE, TileSolver, squared, tell
 from ._sources import Source, Tasks, Tile, reading, unique
 from ._tiling import Halo, Tiling
 
+SEAM_VALUES = 1024  # of each seam are compared, so that those which wait take next to no memory
 
-class _Part(NamedTuple):
+Side = tuple[int, int]  # an axis, and -1 or 1 for the direction of a neighbour
+
+
+class _Seam(NamedTuple):
+    """One tile's version of the first layer of voxels past a seam."""
+
     values: np.ndarray
-    change: float  # the root mean square of u - f in the tile that they come from
+    change: float  # the root mean square of u - f in that tile
 
 
 def stitched(
@@ -31,50 +42,69 @@ def stitched(
     indices, tiles = list(np.ndindex(*map(len, spans))), list(product(*spans))
     tasks: Tasks = {(shared := unique("layer")): solver}
     reads, arrays = reading(sources, tiles, tasks)
-    name, solved, face = unique("apply"), unique("solve"), unique("face")
-    finish = partial(_finish, tiling, halo)
+    name, solved, seam = unique("apply"), unique("solve"), unique("seam")
     for index, tile, read in zip(indices, tiles, reads, strict=True):
-        seams = [axis for axis, depth in enumerate(halo, lead) if depth]
-        ahead = [axis for axis in seams if index[axis] + 1 < len(spans[axis])]
-        tasks[solved, *index] = (partial(_solve, tile, ahead), shared, read)
-        # Tasks of their own, so that a whole tile does not stay in memory for its neighbours.
-        for place, axis in enumerate(ahead, 1):
-            later = (*index[:axis], index[axis] + 1, *index[axis + 1 :])
-            tasks[face, axis, *later] = (getitem, (solved, *index), place)
-        behind = [axis for axis in seams if index[axis]]
-        faces = [(face, axis, *index) for axis in behind]
-        tasks[name, *index] = (partial(finish, behind), (solved, *index), faces, verdict.key)
+        sides = [
+            (axis, step)
+            for axis, depth in enumerate(halo, lead)
+            for step in (-1, 1)
+            if depth and 0 <= index[axis] + step < len(spans[axis])
+        ]
+        seams = [
+            (seam, axis, *index[:axis], index[axis] + (step > 0), *index[axis + 1 :])
+            for axis, step in sides
+        ]
+        solving = partial(_solve, tile, sides)
+        if sum(index) % 2:
+            checking = partial(_checked, solving, tiling, halo)
+            tasks[name, *index] = (checking, shared, read, seams, verdict.key)
+        else:
+            tasks[solved, *index] = (solving, shared, read)
+            tasks[name, *index] = (_core, (solved, *index), verdict.key)
+            tasks |= {key: (getitem, (solved, *index), n) for n, key in enumerate(seams, 1)}
     chunks = [tuple(x.core.stop - x.core.start for x in along) for along in spans]
     graph = HighLevelGraph.from_collections(name, tasks, [*arrays, verdict])
     return da.Array(graph, name, chunks, meta=np.empty([0] * len(spans), solver.dtype))
 
 
 def _solve(
-    tile: Tile, ahead: Sequence[int], solver: TileSolver, arrays: Sequence[np.ndarray]
-) -> list[_Part]:
-    """Return the tile's core, and its version of the first face of each tile that is `ahead`."""
+    tile: Tile, sides: Sequence[Side], solver: TileSolver, arrays: Sequence[np.ndarray]
+) -> list[Any]:
+    """Return the tile's core, and then its `_Seam` on each of the sides."""
     core = tuple(span.core for span in tile)
     with solver.permit():
         u, notices = solver.solve(arrays, SHARE)
         change = math.sqrt(solver.squared_change(arrays, u)[core].mean())
     tell(notices)
-    faces = ((*core[:axis], core[axis].stop, *core[axis + 1 :]) for axis in ahead)
-    return [_Part(u[index].copy(), change) for index in (core, *faces)]
+    seams = []
+    for axis, step in sides:
+        layer = u[
+            *core[:axis], core[axis].stop if step > 0 else core[axis].start, *core[axis + 1 :]
+        ]
+        chosen = np.linspace(0, layer.size - 1, min(layer.size, SEAM_VALUES), dtype=int)
+        seams.append(_Seam(layer.flat[chosen], change))
+    return [u[core].copy(), *seams]
 
 
-def _finish(
+def _core(solved: Sequence[Any], verdict: Verdict) -> np.ndarray:
+    """Take the verdict, so that its warning comes whichever part of the result is computed."""
+    return solved[0]
+
+
+def _checked(
+    solving: Any,
     tiling: Tiling,
     halo: Halo,
-    behind: Sequence[int],
-    solved: Sequence[_Part],
-    faces: Sequence[_Part],
+    solver: TileSolver,
+    arrays: Sequence[np.ndarray],
+    neighbours: Sequence[_Seam],
     verdict: Verdict,
 ) -> np.ndarray:
     """Return a tile's core, and warn if a neighbour disagrees where the survey saw no fault."""
-    core = solved[0]
-    for axis, face in zip(behind, faces, strict=True):
-        step = math.sqrt(np.mean(squared(core.values.take(0, axis) - face.values)))
-        change = max(core.change, face.change, verdict.typical_change)
+    core, *seams = solving(solver, arrays)
+    for own, other in zip(seams, neighbours, strict=True):
+        step = math.sqrt(squared(own.values - other.values).mean())
+        change = max(own.change, other.change, verdict.typical_change)
         if not verdict.notices:
             tell(seam_notices(tiling, halo, step, change))
-    return core.values
+    return core

@@ -50,9 +50,12 @@ def _trials(tiling: Tiling, most: Halo | None) -> Iterator[Halo]:
     """Yield halos that double from an eighth of a chunk, up to `most` or the default's memory."""
     chunk = list(map(max, tiling.chunks))
     values = max(2**tiling.dims * math.prod(chunk), 2 * CHUNK_VALUES)
-    width, last = math.ceil(max(chunk[-tiling.dims :]) / 8), None
+    spatial, whole = chunk[-tiling.dims :], [*chunk[: -tiling.dims], *tiling.shape[-tiling.dims :]]
+    width, last = math.ceil(max(spatial) / 8), None
     while True:
         halo = tiling.halo_of(width)
+        if most is None and 2 * width >= max(spatial) and math.prod(whole) <= values:
+            halo = tuple(whole[-tiling.dims :])  # exact, and less work than such halos
         halo = tuple(map(min, halo, most or halo))
         if last and most is None and math.prod(tiling.largest(halo)) > values:
             return

@@ -93,7 +93,7 @@ class TileSolver:
 
 def squared(x: np.ndarray) -> np.ndarray:
     """Return |x|² in double precision. NaN counts as zero, since the layer has warned of it."""
-    return np.nan_to_num(np.square(np.atleast_1d(abs(x)), dtype=float), copy=False, posinf=0)
+    return np.nan_to_num(np.square(abs(x), dtype=float), copy=False, posinf=0)
 
 
 def tell(notices: Iterable[Notice]) -> None:

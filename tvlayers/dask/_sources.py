@@ -109,10 +109,10 @@ class Source:
         """Return a task that reads each tile, and the Dask arrays that those tasks refer to.
 
         A stored array is read with its halo in one task, so that nothing waits in memory for its
-        neighbours. A Dask array is cut wherever a tile starts or ends.
+        neighbours. A computed one is cut wherever a tile starts or ends.
         """
-        if not isinstance(self.array, da.Array):
-            tasks[key := unique("source")] = self
+        if (stored := _stored(self.array)) is not None:
+            tasks[key := unique("source")] = Source(stored, self.axes)
             return [(partial(Source.read, tile=tile), key) for tile in tiles], []
         wanted = [self.parts(tile) for tile in tiles]
         cuts = [set(accumulate(sides, initial=0)) for sides in self.array.chunks]
@@ -139,6 +139,19 @@ def reading(
     """Do what `Source.reading` does, with a list of one task per source for each tile."""
     reads, arrays = zip(*(source.reading(tiles, tasks) for source in sources), strict=True)
     return list(map(list, zip(*reads, strict=True))), [x for each in arrays for x in each]
+
+
+def _stored(array: Any) -> Any:
+    """Return an array from which any part can be read at once, or None for one that is computed.
+
+    That is the array itself, or the Zarr array that a Dask array only reads and rechunks.
+    """
+    if not isinstance(array, da.Array):
+        return array
+    layers = array.dask.layers
+    others = [name for name in layers if not name.startswith(("from-zarr-", "rechunk-"))]
+    is_read = len(others) == 1 and others[0].startswith("original-from-zarr-")
+    return layers[others[0]][others[0]] if is_read else None
 
 
 def _nested(choices: Sequence[Sequence[Any]], entry: Any, index: tuple[Any, ...] = ()) -> Any:

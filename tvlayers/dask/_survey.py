@@ -69,10 +69,13 @@ def surveyed(
 
     tasks: Tasks = {(shared := unique("layer")): solver}
     reads, arrays = reading(sources, _windows(tiling, sides, multiple), tasks)
-    measure = partial(_measure, halos, cuts, [source.axes for source in sources])
+    measure = partial(_measure, halos, [source.axes for source in sources])
     name, key = unique("window"), unique("survey")
-    windows = {(name, place): (measure, shared, read) for place, read in enumerate(reads)}
-    tasks |= {**windows, key: (_mean, list(windows))}
+    windows = {
+        (name, place): (partial(measure, _mirrored(cuts, sides[-len(cuts) :], place)), shared, read)
+        for place, read in enumerate(reads)
+    }
+    tasks |= {**windows, key: (_pooled, list(windows))}
     return Delayed(key, HighLevelGraph.from_collections(key, tasks, arrays))
 
 
@@ -82,11 +85,19 @@ def _windows(tiling: Tiling, sides: Sequence[int], multiple: int) -> list[Tile]:
     usual = min(math.ceil(max(SAMPLED_SHARE * values, LEAST_SAMPLED) / size), MOST_WINDOWS)
     places = [n - side + 1 for n, side in zip(shape, sides, strict=True)]
     flat = math.prod(places[:lead]), *places[lead:]
-    batch, *spatial = scattered_places(flat, min(multiple * usual, math.ceil(values / size)))
+    batch, *spatial = scattered_places(flat, min(multiple * usual, math.ceil(2 * values / size)))
     starts = np.array([*(np.unravel_index(batch.numpy(), places[:lead]) if lead else ()), *spatial])
     return [
         tuple(Span.plain(start, start + side) for start, side in zip(corner, sides, strict=True))
         for corner in starts.T.tolist()
+    ]
+
+
+def _mirrored(cuts: Sequence[int], sides: Sequence[int], place: int) -> list[int]:
+    """Vary the corner of a window that is farthest from its cuts, as wide halos keep only that."""
+    return [
+        n - at if at and (place + (place >> axis if axis else 0)) % 2 else at
+        for axis, (at, n) in enumerate(zip(cuts, sides, strict=True))
     ]
 
 
@@ -101,8 +112,8 @@ def _distances(side: int, cut: int, wraps: bool) -> np.ndarray:
 
 def _measure(
     halos: Sequence[Halo],
-    cuts: Sequence[int],
     axes: Sequence[Any],
+    cuts: Sequence[int],
     solver: TileSolver,
     arrays: Sequence[np.ndarray],
 ) -> Survey:
@@ -137,6 +148,11 @@ def _mean_on(x: np.ndarray, chosen: Sequence[np.ndarray]) -> float:
     return float(x.mean())
 
 
-def _mean(surveys: Sequence[Survey]) -> Survey:
-    columns = zip(*((x.error, x.seam_error, x.change) for x in surveys), strict=True)
-    return Survey(surveys[0].halos, *(np.mean(column, 0) for column in columns))
+def _pooled(surveys: Sequence[Survey]) -> Survey:
+    """Average the windows, and add to each error the standard error of its mean."""
+
+    def upper(each: Sequence[np.ndarray]) -> np.ndarray:
+        return np.mean(each, 0) + np.std(each, 0) / math.sqrt(max(len(each) - 1, 1))
+
+    error, seam_error = upper([x.error for x in surveys]), upper([x.seam_error for x in surveys])
+    return Survey(surveys[0].halos, error, seam_error, np.mean([x.change for x in surveys], 0))
