@@ -32,4 +32,4 @@ def test_editors_see_a_type_for_every_option():
 def test_tab_completion_offers_public_names_alone(module):
     others = set(dir(module)) - set(module.__all__)
     assert set(module.__all__) <= set(dir(module))
-    assert others <= {"__version__", "nets", "transforms", "deepinv"}
+    assert others <= {"__version__", "nets", "transforms", "deepinv", "dask"}

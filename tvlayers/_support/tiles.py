@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_PRIMES = (2, 3, 5, 7)  # multiples of their roots never line up, so no pattern is sampled in step
+_PRIMES = (2, 3, 5, 7, 11)  # multiples of their roots never line up with a pattern
 
 
 class Span(NamedTuple):

@@ -10,12 +10,14 @@ import torch
 from .._layer import shapes
 from .._layer.bounds import as_pair
 from .._layer.options import listing
+from .._layer.weights import as_tensor
 from .._public import Layer, PerAxis
 from .._support.checks import check_axes
 from ._solve import Slot, TileSolver
 from ._sources import Source, as_array
 
-_MAPS = ("mask", "kernel", "background", "direction", "bounds")
+_ARRAYS = ("mask", "kernel", "direction")
+_MAPS = (*_ARRAYS, "background", "bounds")
 _REFUSED = {
     "operator": "an operator may tie every voxel to every other; pass a small blur as kernel=",
     "coefficients": "the result has other channels than the data",
@@ -43,7 +45,9 @@ def checked(layer: Any, array: Any, given: Mapping[str, Any]) -> tuple[TileSolve
     def slotted(name: str, x: Any) -> Any:
         if isinstance(x, PerAxis):
             return PerAxis(*(slotted(name, each) for each in x))
-        if x is None or isinstance(x, Number | np.generic):
+        if x is None or (isinstance(x, Number | np.generic) and name not in _ARRAYS):
+            if x is not None and name in layer.weight_names:
+                as_tensor(name, x, torch.float64, torch.device("cpu"))  # which checks its range
             return x
         sources.append(_source(layer, name, as_array(name, x), shape))
         return Slot(len(sources) - 1)

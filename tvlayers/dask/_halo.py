@@ -86,10 +86,10 @@ def judged(tiling: Tiling, halo: Halo, survey: Survey) -> Verdict:
     else:
         return Verdict(change, [])
     if wider := [x for x in _enough(survey) if sum(x) > sum(halo)]:
-        needed = _widened(tiling, wider[0], 1.25)  # the next call will sample other windows
-    else:  # where flat regions are wider than the halo h, the error falls only like 1/√h
+        needed = _widened(tiling, wider[0], 1.1)  # the next one, as other windows will judge it
+    else:
         widest = max(survey.halos, key=sum)
-        needed = _widened(tiling, widest, _excess(survey, widest) ** 2)
+        needed = _widened(tiling, widest, _excess(survey, widest))
     return Verdict(change, [_too_narrow(halo, finding, needed)])
 
 
@@ -97,14 +97,16 @@ def seam_notices(tiling: Tiling, halo: Halo, step: float, change: float) -> list
     """Judge one seam from the root mean squares of its step, and of u - f."""
     if step <= LARGEST_STEP * change:
         return []
-    # A cut removes a bounded force, so its effect at a distance h is at most a multiple of 1/h.
-    needed = _widened(tiling, halo, step / (SEAM_TARGET * change) if change else math.inf)
+    needed = _widened(tiling, halo, 2 * step / (LARGEST_STEP * change) if change else math.inf)
     return [_too_narrow(halo, "neighbouring chunks disagree at their seam", needed)]
 
 
-def _widened(tiling: Tiling, halo: Halo, factor: float) -> Halo:
-    """Return the first usual halo that is so many times as wide, or that leaves nothing cut."""
-    least = factor * max(sum(halo), 1)
+def _widened(tiling: Tiling, halo: Halo, excess: float) -> Halo:
+    """Return the first usual halo that divides the error by `excess`, or that leaves nothing cut.
+
+    Where flat regions are wider than the halo h, the error falls only like 1/√h.
+    """
+    least = excess * excess * max(sum(halo), 1)
     return next(x for x in tiling.usual_halos() if sum(x) >= least or not any(tiling.cuts(x)))
 
 

@@ -32,8 +32,6 @@ def as_array(name: str, x: Any) -> Any:
         x = (x.float() if x.is_floating_point() and x.itemsize < 4 else x).numpy(force=True)
     elif isinstance(x, list | tuple):
         x = np.array(x)
-    elif hasattr(x, "dims") and isinstance(x.data, da.Array):  # of xarray
-        x = x.data
     if not all(hasattr(x, each) for each in ("shape", "dtype", "__getitem__")):
         raise TypeError(f"{name} must be a Dask, Zarr or NumPy array, got {type(x).__name__}")
     if np.dtype(x.dtype).kind not in "biufc":

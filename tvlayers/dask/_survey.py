@@ -54,10 +54,10 @@ def surveyed(
 
     The windows have the size of this halo's tiles, and so take no more memory.
     """
-    sides, is_cut = tiling.largest(halo), tiling.cuts(halo)
-    spatial = list(zip(sides[-tiling.dims :], is_cut, strict=True))
-    cuts = [max(1, round(CUT * n)) if cut and n > 1 else 0 for n, cut in spatial]
-    distances = [_distances(n, at, tiling.wraps) for (n, _), at in zip(spatial, cuts, strict=True)]
+    sides, is_cut, lead = tiling.largest(halo), tiling.cuts(halo), -tiling.dims
+    spatial = [max(n, 1 + cut) for n, cut in zip(sides[lead:], is_cut, strict=True)]
+    cuts = [round(CUT * n) * cut for n, cut in zip(spatial, is_cut, strict=True)]
+    distances = [_distances(n, at, tiling.wraps) for n, at in zip(spatial, cuts, strict=True)]
     reach = [REACH * each.max() for each in distances]
     halos = [halo]
     for usual in tiling.usual_halos():
@@ -68,11 +68,11 @@ def surveyed(
         halos.append(usual)
 
     tasks: Tasks = {(shared := unique("layer")): solver}
-    reads, arrays = reading(sources, _windows(tiling, sides, multiple), tasks)
+    reads, arrays = reading(sources, _windows(tiling, sides[:lead] + spatial, multiple), tasks)
     measure = partial(_measure, halos, [source.axes for source in sources])
     name, key = unique("window"), unique("survey")
     windows = {
-        (name, place): (partial(measure, _mirrored(cuts, sides[-len(cuts) :], place)), shared, read)
+        (name, place): (partial(measure, _mirrored(cuts, spatial, place)), shared, read)
         for place, read in enumerate(reads)
     }
     tasks |= {**windows, key: (_pooled, list(windows))}
@@ -84,9 +84,10 @@ def _windows(tiling: Tiling, sides: Sequence[int], multiple: int) -> list[Tile]:
     values, size = math.prod(shape), math.prod(sides)
     usual = min(math.ceil(max(SAMPLED_SHARE * values, LEAST_SAMPLED) / size), MOST_WINDOWS)
     places = [n - side + 1 for n, side in zip(shape, sides, strict=True)]
-    flat = math.prod(places[:lead]), *places[lead:]
-    batch, *spatial = scattered_places(flat, min(multiple * usual, math.ceil(2 * values / size)))
-    starts = np.array([*(np.unravel_index(batch.numpy(), places[:lead]) if lead else ()), *spatial])
+    batch = places[: max(0, lead - 1)]
+    count = min(multiple * usual, math.ceil(2 * values / size))
+    samples, *others = scattered_places([math.prod(batch), *places[len(batch) :]], count)
+    starts = np.array([*(np.unravel_index(samples.numpy(), batch) if batch else ()), *others])
     return [
         tuple(Span.plain(start, start + side) for start, side in zip(corner, sides, strict=True))
         for corner in starts.T.tolist()
@@ -149,10 +150,8 @@ def _mean_on(x: np.ndarray, chosen: Sequence[np.ndarray]) -> float:
 
 
 def _pooled(surveys: Sequence[Survey]) -> Survey:
-    """Average the windows, and add to each error the standard error of its mean."""
-
-    def upper(each: Sequence[np.ndarray]) -> np.ndarray:
-        return np.mean(each, 0) + np.std(each, 0) / math.sqrt(max(len(each) - 1, 1))
-
-    error, seam_error = upper([x.error for x in surveys]), upper([x.seam_error for x in surveys])
+    """Take the mean error plus its standard error, and the worst of the seams."""
+    errors = np.array([x.error for x in surveys])
+    error = errors.mean(0) + errors.std(0) / math.sqrt(max(len(errors) - 1, 1))
+    seam_error = np.max([x.seam_error for x in surveys], 0)
     return Survey(surveys[0].halos, error, seam_error, np.mean([x.change for x in surveys], 0))
