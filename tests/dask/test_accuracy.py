@@ -91,6 +91,7 @@ def test_a_step_loses_the_contrast_of_the_closed_form():
     np.testing.assert_allclose(u, np.repeat([3 / 150, 1 - 3 / 250], [150, 250]), atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_no_seam_stands_out():
     layer, f = ROF(0.05), noisy(photograph(256))
     u, _ = in_chunks(layer, f, chunks=128)
@@ -99,6 +100,7 @@ def test_no_seam_stands_out():
     assert steps.std() < 0.04 * (f - exact).std()
 
 
+@pytest.mark.thorough
 def test_the_halo_follows_the_weight_and_the_spacing():
     weak, strong = (halo_for(ROF(lam), NOISY, chunks=64, max_halo=32) for lam in (0.02, 0.1))
     assert 2 * max(weak) < min(strong) <= 16
@@ -106,6 +108,7 @@ def test_the_halo_follows_the_weight_and_the_spacing():
     assert 3 * coarse <= fine
 
 
+@pytest.mark.usual(1)
 @pytest.mark.parametrize("narrow", [{"halo": 0}, {"halo": 2}, {"max_halo": 2}], ids=str)
 def test_a_narrow_halo_gets_one_warning_that_names_a_sufficient_one(narrow):
     layer = ROF(0.1)
@@ -138,6 +141,7 @@ def with_blank_ground(start, stop):
     return f
 
 
+@pytest.mark.thorough
 def test_a_blank_sample_is_enlarged():
     f = with_blank_ground(1500, 5000)
     layer = ROF(0.1, dims=1)
@@ -162,6 +166,7 @@ def test_what_does_not_change_gets_no_warning(lam, f):
     np.testing.assert_allclose(u, f, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_the_solves_leave_room_for_the_halo():
     estimates = []
 

@@ -27,7 +27,7 @@ def solved(f, **call):
 
 
 def in_zarr(x, path):
-    return zarr.create_array(path.with_suffix(".zarr"), data=x, chunks=(10, 20))
+    return zarr.create_array(path.with_suffix(".zarr"), data=x, chunks=(40, 30))
 
 
 def mapped(x, path, mode="r"):
@@ -55,6 +55,7 @@ KINDS = {
 }
 
 
+@pytest.mark.usual(3)
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_array_gives_the_same(kind, tmp_path):
     f, mask = F.copy(), MASK.copy()
@@ -70,6 +71,7 @@ def test_a_computed_array_wraps_round_like_a_stored_one():
     np.testing.assert_array_equal(computed, stored)
 
 
+@pytest.mark.usual(2)
 @pytest.mark.parametrize(
     ("stored", "result"),
     [

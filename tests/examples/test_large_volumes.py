@@ -1,4 +1,6 @@
-"""The manual's recipe, as it is printed, with its two worker processes."""
+"""The manual's examples and its earlier recipe, each with its two worker processes."""
+
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -8,6 +10,18 @@ import zarr
 
 import tvlayers
 from examples.pages import ROOT, code_blocks
+from tests.chunked import minimiser, relative_error
+
+
+@pytest.mark.thorough
+def test_the_examples_give_the_minimiser(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for example in code_blocks(ROOT / "docs/large-volumes.md"):
+        exec(example, names)
+    clean, f = zarr.open_array("clean.zarr")[...], names["values"]
+    assert relative_error(clean, minimiser(names["layer"], f), f) < 0.01
+    np.testing.assert_allclose(zarr.open_array("from-cluster.zarr")[...], clean, atol=1e-3)
 
 
 @pytest.mark.thorough
@@ -18,8 +32,7 @@ def test_the_recipe_gives_the_whole_solve(tmp_path, monkeypatch):
     zarr.save_array("noisy.zarr", noisy)
     whole = tvlayers.ROF(0.1, dims=3)(torch.from_numpy(noisy).float()).numpy()
     recipe = {"__name__": "__main__"}
-    for example in code_blocks(ROOT / "docs/large-volumes.md"):
-        exec(example, recipe)
+    exec(Path(__file__).with_name("overlap_recipe.py").read_text(encoding="utf-8"), recipe)
 
     clean = zarr.open_array("clean.zarr", mode="r")[...]
     np.testing.assert_allclose(clean, whole, atol=2e-3, strict=True)

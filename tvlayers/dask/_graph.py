@@ -41,7 +41,7 @@ def stitched(
     spans, lead = tiling.spans(halo), len(tiling.chunks) - tiling.dims
     indices, tiles = list(np.ndindex(*map(len, spans))), list(product(*spans))
     tasks: Tasks = {(shared := unique("layer")): solver}
-    reads, arrays = reading(sources, tiles, tasks)
+    reads, needed = reading(sources, tiles, tasks)
     name, solved, seam = unique("apply"), unique("solve"), unique("seam")
     for index, tile, read in zip(indices, tiles, reads, strict=True):
         sides = [
@@ -63,7 +63,8 @@ def stitched(
             tasks[name, *index] = (_core, (solved, *index), verdict.key)
             tasks |= {key: (getitem, (solved, *index), n) for n, key in enumerate(seams, 1)}
     chunks = [tuple(x.core.stop - x.core.start for x in along) for along in spans]
-    graph = HighLevelGraph.from_collections(name, tasks, [*arrays, verdict])
+    needed.append(verdict)
+    graph = HighLevelGraph.from_collections(name, tasks, needed)
     return da.Array(graph, name, chunks, meta=np.empty([0] * len(spans), solver.dtype))
 
 

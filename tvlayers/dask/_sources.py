@@ -3,7 +3,7 @@
 import math
 import mmap
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
@@ -17,7 +17,7 @@ from torch import Tensor
 from .._support.tiles import Span
 
 Tile = tuple[Span, ...]  # one span for each axis of the data
-Tasks = dict[Hashable, Any]
+Tasks = dict[Any, Any]
 
 
 def unique(name: str) -> str:
@@ -133,7 +133,7 @@ class Source:
 
 def reading(
     sources: Sequence[Source], tiles: Sequence[Tile], tasks: Tasks
-) -> tuple[list[list[Any]], list[da.Array]]:
+) -> tuple[list[list[Any]], list[Any]]:
     """Do what `Source.reading` does, with a list of one task per source for each tile."""
     reads, arrays = zip(*(source.reading(tiles, tasks) for source in sources), strict=True)
     return list(map(list, zip(*reads, strict=True))), [x for each in arrays for x in each]

@@ -71,7 +71,7 @@ def surveyed(
     reads, arrays = reading(sources, _windows(tiling, sides[:lead] + spatial, multiple), tasks)
     measure = partial(_measure, halos, [source.axes for source in sources])
     name, key = unique("window"), unique("survey")
-    windows = {
+    windows: Tasks = {
         (name, place): (partial(measure, _mirrored(cuts, spatial, place)), shared, read)
         for place, read in enumerate(reads)
     }
