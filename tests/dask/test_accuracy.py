@@ -10,6 +10,8 @@ from tests.chunked import disc, in_chunks, minimiser, noisy, photograph, relativ
 from tvlayers import ROF, TGV, TV2, TVTV2, InfConv, PerAxis
 from tvlayers._support.accuracy import within_share
 from tvlayers.dask._apply import halo_for
+from tvlayers.dask._halo import _enough
+from tvlayers.dask._survey import Survey
 
 CLEAN = photograph()
 NOISY = noisy(CLEAN)
@@ -133,6 +135,26 @@ def test_chunks_that_agree_on_a_wrong_result_get_a_warning():
     assert abs(u[31] - u[32]).mean() < 0.05 * (f - exact).std()
     assert relative_error(u, exact, f) > 0.01
     assert relative_error(in_chunks(layer, f, chunks=32, halo=halo)[0], exact, f) < 0.01
+
+
+@pytest.mark.thorough
+def test_windows_that_differ_much_count_for_more_than_their_mean():
+    layer, f = InfConv(0.08, 0.12), noisy(photograph(256))
+    u, named = in_chunks(layer, f, chunks=32, max_halo=16)
+    with within_share(0.2):
+        exact = layer(torch.from_numpy(f)).numpy()
+    assert named or relative_error(u, exact, f) < 0.01
+
+
+@pytest.mark.thorough
+def test_the_windows_are_judged_on_all_their_corners():
+    assert not in_chunks(ROF(0.1), CLEAN[::-1, ::-1], chunks=32, max_halo=32)[1]
+
+
+def test_a_chosen_halo_leaves_room_for_the_solves():
+    errors = np.array([0.009, 0.006]) ** 2  # as large far from a seam as on it
+    survey = Survey([(4,), (8,)], errors, errors[:, None], np.ones(2))
+    assert _enough(survey) == [(8,)]
 
 
 def with_blank_ground(start, stop):

@@ -86,7 +86,7 @@ def judged(tiling: Tiling, halo: Halo, survey: Survey) -> Verdict:
     else:
         return Verdict(change, [])
     if wider := [x for x in _enough(survey) if sum(x) > sum(halo)]:
-        needed = _widened(tiling, wider[0], 1.1)  # the next one, as other windows will judge it
+        needed = wider[0]
     else:
         widest = max(survey.halos, key=sum)
         needed = _widened(tiling, widest, _excess(survey, widest))

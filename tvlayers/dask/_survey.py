@@ -22,7 +22,7 @@ from ._sources import Source, Tasks, Tile, reading, unique
 from ._tiling import Halo, Tiling
 
 CUT = 0.38  # of a window's side; a cut through the middle of a symmetric object changes nothing
-REACH = 3 / 4  # of the greatest distance from a cut; a wider halo would keep too few voxels
+# The sample is this share of the values and at least so many, within a limit on its windows.
 SAMPLED_SHARE, LEAST_SAMPLED, MOST_WINDOWS = 1 / 16, 2**19, 8
 SURVEY_SHARE = SHARE / 2  # two solves are compared, and their own errors must not pass for a cut's
 
@@ -57,8 +57,7 @@ def surveyed(
     sides, is_cut, lead = tiling.largest(halo), tiling.cuts(halo), -tiling.dims
     spatial = [max(n, 1 + cut) for n, cut in zip(sides[lead:], is_cut, strict=True)]
     cuts = [round(CUT * n) * cut for n, cut in zip(spatial, is_cut, strict=True)]
-    distances = [_distances(n, at, tiling.wraps) for n, at in zip(spatial, cuts, strict=True)]
-    reach = [REACH * each.max() for each in distances]
+    reach = [_distances(n, at, tiling.wraps).max() for n, at in zip(spatial, cuts, strict=True)]
     halos = [halo]
     for usual in tiling.usual_halos():
         # An axis that is whole in the windows must stay so, as they say nothing about it.
@@ -85,6 +84,7 @@ def _windows(tiling: Tiling, sides: Sequence[int], multiple: int) -> list[Tile]:
     usual = min(math.ceil(max(SAMPLED_SHARE * values, LEAST_SAMPLED) / size), MOST_WINDOWS)
     places = [n - side + 1 for n, side in zip(shape, sides, strict=True)]
     batch = places[: max(0, lead - 1)]
+    # Windows of a small array overlap, but each has other cuts.
     count = min(multiple * usual, math.ceil(2 * values / size))
     samples, *others = scattered_places([math.prod(batch), *places[len(batch) :]], count)
     starts = np.array([*(np.unravel_index(samples.numpy(), batch) if batch else ()), *others])
@@ -132,7 +132,7 @@ def _measure(
     distances = [_distances(n, at, solver.wraps) for n, at in zip(shape[lead:], cuts, strict=True)]
     rows = []
     for halo in halos:
-        depths = [min(n, int(REACH * each.max())) for n, each in zip(halo, distances, strict=True)]
+        depths = [min(n, each.max()) for n, each in zip(halo, distances, strict=True)]
         kept = [each >= n for each, n in zip(distances, depths, strict=True)]
         seams = [
             _mean_on(error, [*kept[:axis], each == n, *kept[axis + 1 :]]) if cuts[axis] else 0.0
