@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from .._solvers.stopping.change import LEAST_CHANGE
 from .._support.accuracy import within_share
 from .._support.arrays import from_array
 from .._support.checks import check_axes
-from .._support.notices import Notice, kept_in
+from .._support.notices import Notice, kept_in, warn
 
 # Of the promised relative error, for the solves and again for the halo. The squares of
 # independent errors add.
@@ -98,7 +99,6 @@ def squared(x: np.ndarray) -> np.ndarray:
 
 def tell(notices: Iterable[Notice]) -> None:
     """Warn from within a task. On a worker of a cluster, that warns in the client too."""
-    for message, category in notices:
-        from distributed import warn  # slow to import, and seldom needed
-
-        warn(message, category)
+    distributed = sys.modules.get("distributed")  # every worker has imported it
+    for notice in notices:
+        (distributed.warn if distributed else warn)(*notice)
