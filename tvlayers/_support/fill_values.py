@@ -5,6 +5,7 @@ import numpy as np
 USUAL = (-999, -9999, -99999, -999999, -32767, -32768)
 # Beside a value that is this many spans away, float32 keeps only three digits of the others.
 FAR = 1e4
+_MOST_FILLS = 32  # at each end; they lie FAR apart, and float32 spans only 76 decades
 
 
 def fill_values(values: np.ndarray) -> list[float]:
@@ -25,6 +26,14 @@ def fill_values(values: np.ndarray) -> list[float]:
         if rest.size and all(_is_apart(end, float(rest.min()), float(rest.max())) for end in ends):
             return ends + fill_values(rest)
     return []
+
+
+def telling_values(values: np.ndarray) -> np.ndarray:
+    """Return the few of some finite values that `fill_values` looks at, to sum up large data."""
+    distinct = np.unique(values)
+    kept = np.isin(distinct, USUAL)
+    kept[:_MOST_FILLS] = kept[-_MOST_FILLS:] = True
+    return distinct[kept]
 
 
 def _is_apart(value: float, low: float, high: float) -> bool:

@@ -52,12 +52,19 @@ def scattered_places(places: Sequence[int], count: int) -> tuple[Tensor, ...]:
     return tuple((share * n).long() for share, n in zip(shares, places, strict=False))
 
 
-def scattered(f: Tensor, sides: Sequence[int], most: int) -> Tensor:
-    """From (batch, channels, *spatial) to (tiles, channels, *sides), on the CPU in float64."""
+def scattered(
+    f: Tensor, sides: Sequence[int], most: int, which: Tensor | slice = slice(None)
+) -> Tensor:
+    """From (batch, channels, *spatial) to (tiles, channels, *sides), on the CPU in float64.
+
+    `which` picks some of those tiles.
+    """
     for axis, side in enumerate(sides, 2):
         f = f.unfold(axis, side, 1)
     f = f.movedim(1, 1 + len(sides))
     places = f.shape[: 1 + len(sides)]
     if math.prod(places) <= most:
-        return f.flatten(0, len(sides)).cpu().double()
-    return f[tuple(index.to(f.device) for index in scattered_places(places, most))].cpu().double()
+        indices = torch.ones(places, dtype=torch.bool, device="cpu").nonzero(as_tuple=True)
+    else:
+        indices = scattered_places(places, most)
+    return f[tuple(index[which].to(f.device) for index in indices)].cpu().double()

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from . import rules
 from .noise import Noise, TooLittleDataError, estimate_noise
 from .observation import ObservedData, observed
 from .pattern import pattern_of, scaled, spacing_factor, tensors_of
+from .tiles import values_in_sample
 from .trial import Trial
 
 AnyLayer = TypeVar("AnyLayer", bound=Layer)
@@ -101,6 +103,11 @@ def tune_for(layer: AnyLayer, data: ObservedData, noise: Noise | None, method: s
             sigma = sigma.flatten(0, 1).unsqueeze(1)
         weights = _weights(layer, Trial(layer, data, sigma, noise, _BUDGETS[method]), noise, method)
         return layer.replace(**weights).to(next(iter(layer.state_dict().values())).dtype)
+
+
+def most_tried(shape: Sequence[int], kernel: Sequence[int] | None, method: str) -> int:
+    """Return on how many values of (batch, channels, *spatial) `tune_for` solves at the most."""
+    return values_in_sample(shape, kernel, _BUDGETS[method])
 
 
 def _warn_of_fill_values(data: ObservedData) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -76,6 +76,16 @@ class Noise:
                 "or an uneven gain, so it is measured around each pixel"
             )
         return None
+
+    def of_channels(self, channels: slice) -> "Noise":
+        """Return the model of some of the channels."""
+        return replace(self, levels=self.levels[channels]) if len(self.levels) > 1 else self
+
+    def reach(self, dims: int) -> int:
+        """Return how far from a pixel the values lie on which its σ depends."""
+        if any(level.uneven for level in self.levels):
+            return _NOISE_SIDES[dims] // 2 + 1
+        return 0 if self.is_additive else _BRIGHTNESS_SIDES[dims] // 2
 
     def sigma_map(self, f: Tensor) -> Tensor:
         """Return the standard deviation at each pixel of f. A NaN in f is left out."""

@@ -1,6 +1,7 @@
 """The part of the data on which weights are tried: all of it, or scattered tiles."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -37,14 +38,11 @@ def sample(
 
     shape, kernel = data.f.shape, data.kernel
     spatial = shape[2:]
-    side, margin = _TILES[min(max(1, sum(n > 1 for n in spatial)), len(_TILES))]
-    reach = [0] * len(spatial) if kernel is None else [n // 2 for n in kernel.shape[2:]]
-    wanted = [side + 4 * far for far in reach]
-    sides = [each if n > 2 * each else n for each, n in zip(wanted, spatial, strict=False)]
+    blur = None if kernel is None else kernel.shape[2:]
+    sides, count, margin, reach = _layout(shape, blur, budget)
     size = math.prod([*shape[1:2], *sides])
-    count = max(budget // size, _LEAST_TILES)
     divisible = data.operator is None and (kernel is None or len(kernel) == 1)
-    if not divisible or shape.numel() <= max(budget, count * size):
+    if not divisible or shape.numel() == values_in_sample(shape, blur, budget):
         part = data.each(whole)
         return part, whole(sigma), scored(part)
 
@@ -55,19 +53,43 @@ def sample(
         ones[tuple(box)] = 1
         return ones
 
-    def cut(x: Tensor, drawn: int) -> Tensor:
-        return scattered(x.expand(shape[0], x.shape[1], *spatial), sides, drawn)
+    def cut(x: Tensor, drawn: int, which: Tensor) -> Tensor:
+        return scattered(x.expand(shape[0], x.shape[1], *spatial), sides, drawn, which)
 
-    for drawn in (count, max(count, _MOST_SEARCHED // size)):
-        part = data.each(partial(cut, drawn=drawn))
-        counted = scored(part) * inside([far + margin for far in reach])
-        (useful,) = counted.flatten(1).any(1).nonzero(as_tuple=True)
-        if 2 * len(useful) >= len(counted):
+    def tiles(drawn: int, which: Tensor) -> tuple[ObservedData, Tensor]:
+        part = data.each(partial(cut, drawn=drawn, which=which))
+        return part, scored(part) * inside([far + margin for far in reach])
+
+    places = shape[0] * math.prod(n - side + 1 for n, side in zip(spatial, sides, strict=True))
+    for most in (count, max(count, _MOST_SEARCHED // size)):
+        drawn = min(most, places)
+        batches = torch.arange(drawn, device="cpu").split(count)  # which bounds the memory
+        useful = torch.cat([x[tiles(drawn, x)[1].flatten(1).any(1)] for x in batches])
+        if 2 * len(useful) >= drawn:
             break
+    kept = useful[:: math.ceil(len(useful) / count)] if len(useful) else batches[0][:1]
+    part, counted = tiles(drawn, kept)
     if kernel is not None:  # near a cut edge the data have seen what lies outside the tile
         part = replace(part, mask=part.trust * inside(reach))
-    kept = useful[:: math.ceil(len(useful) / count)] if len(useful) else slice(1)
-    return part.each(lambda x: x[kept]), cut(sigma, drawn)[kept], counted[kept]
+    return part, cut(sigma, drawn, kept), counted
+
+
+def values_in_sample(shape: Sequence[int], blur: Sequence[int] | None, budget: int) -> int:
+    """Return the most values that `sample` takes from data that can be cut into tiles."""
+    sides, count, _, _ = _layout(shape, blur, budget)
+    return min(math.prod(shape), max(budget, count * math.prod([*shape[1:2], *sides])))
+
+
+def _layout(
+    shape: Sequence[int], blur: Sequence[int] | None, budget: int
+) -> tuple[list[int], int, int, list[int]]:
+    """Return the tiles' sides, their count, the margin that is not scored, and the blur's reach."""
+    spatial = shape[2:]
+    side, margin = _TILES[min(max(1, sum(n > 1 for n in spatial)), len(_TILES))]
+    reach = [0] * len(spatial) if blur is None else [n // 2 for n in blur]
+    wanted = [side + 4 * far for far in reach]
+    sides = [each if n > 2 * each else n for each, n in zip(wanted, spatial, strict=False)]
+    return sides, max(budget // math.prod([*shape[1:2], *sides]), _LEAST_TILES), margin, reach
 
 
 def _varies(f: Tensor) -> Tensor:
