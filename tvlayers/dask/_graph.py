@@ -77,9 +77,9 @@ def _solve(
         u, notices = solver.solve(arrays, SHARE)
         change = math.sqrt(solver.squared_change(arrays, u)[core].mean())
     tell(notices)
-    seams = []
+    seams, compared = [], solver.outside_gaps(arrays, u)
     for axis, step in sides:
-        layer = u[
+        layer = compared[
             *core[:axis], core[axis].stop if step > 0 else core[axis].start, *core[axis + 1 :]
         ]
         chosen = np.linspace(0, layer.size - 1, min(layer.size, SEAM_VALUES), dtype=int)

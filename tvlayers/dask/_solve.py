@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,6 +81,14 @@ class TileSolver:
             with kept_in(of_shape):
                 check_axes(f, self.layer.options.dims)
             return u.numpy(force=True), [each for each in said if each not in of_shape]
+
+    def outside_gaps(self, arrays: Sequence[np.ndarray], x: np.ndarray) -> np.ndarray:
+        """Return x, with zeros where the mask and every weight are zero. u means nothing there."""
+        maps = [self.arguments.get(name) for name in ("mask", *self.layer.weight_names)]
+        slots = [each for each in maps if isinstance(each, Slot)]
+        if len(slots) < len(maps):
+            return x
+        return np.where(reduce(np.logical_or, (arrays[each.place] for each in slots)), x, 0)
 
     def squared_change(self, arrays: Sequence[np.ndarray], u: np.ndarray) -> np.ndarray:
         """Return |u - f|² where f is known, with the floor that a layer puts on it for rounding."""

@@ -127,7 +127,8 @@ def _measure(
         for piece in product(*(cover([at, n - at] if at else [n], 0) for n, at in places)):
             part, _ = solver.solve([source.read(piece) for source in sources], SURVEY_SHARE)
             difference[tuple(span.parts[0] for span in piece)] -= part
-        error, change = squared(difference), solver.squared_change(arrays, u)
+        error = squared(solver.outside_gaps(arrays, difference))
+        change = solver.squared_change(arrays, u)
 
     distances = [_distances(n, at, solver.wraps) for n, at in zip(shape[lead:], cuts, strict=True)]
     rows = []
