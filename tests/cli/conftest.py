@@ -6,6 +6,7 @@ from PIL import Image
 from skimage import data
 
 from tvlayers._cli import main
+from tvlayers._cli.files import lazy, raw
 
 
 class Outcome(NamedTuple):
@@ -41,6 +42,17 @@ def failure(command):
         return message
 
     return run
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Once it is called, even tiny arrays are lazy, and lie in temporary files."""
+
+    def shrink(block=97, buffer=256):
+        monkeypatch.setattr(lazy, "BLOCK", block)
+        monkeypatch.setattr(raw, "BUFFER", buffer)
+
+    return shrink
 
 
 @pytest.fixture(scope="session")

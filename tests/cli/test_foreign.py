@@ -6,7 +6,6 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-import zarr
 
 from tvlayers._cli.files import looks_like_image
 
@@ -24,7 +23,6 @@ WRITERS = {
     "a.mat": lambda path: scipy.io.savemat(path, {"scan": ARRAY}),
     "a.npz": lambda path: np.savez(path, scan=ARRAY),
     "a.csv": lambda path: np.savetxt(path, ARRAY, delimiter=","),
-    "a.zarr": lambda path: zarr.save_array(path, ARRAY),
 }
 
 
@@ -32,7 +30,7 @@ WRITERS = {
 def test_the_advice_converts_the_file(command, failure, name):
     WRITERS[name](name)
     (code,) = re.findall("`(.*)` in Python", failure("denoise", name, "out"))
-    modules = {"numpy": np, "scipy": scipy, "h5py": h5py, "zarr": zarr}
+    modules = {"numpy": np, "scipy": scipy, "h5py": h5py}
     exec(code, modules | {"IN": name, "NAME": "scan"})
     command("denoise new.npy out.npy --lam 0")
     np.testing.assert_array_equal(np.load("out.npy"), ARRAY)
@@ -44,9 +42,8 @@ def test_none_is_passed_over_in_a_folder(command):
     Path("in/IM0001").write_bytes(bytes(128) + b"DICM")
     Path("in/cell.CZI").write_bytes(b"ZISRAWFILE")
     Path("in/tomogram.map").write_bytes(bytes(208) + b"MAP ")
-    WRITERS["a.zarr"]("in/volume.zarr")
     errors = command("denoise in out --lam 0 -q", status=1).err.splitlines()
-    for line, tool in zip(errors, ["dcm2niix", "bfconvert", "mrcfile", "zarr.open"], strict=True):
+    for line, tool in zip(errors, ["dcm2niix", "bfconvert", "mrcfile"], strict=True):
         assert line.startswith("tvlayers: error: ")
         assert tool in line
     assert os.listdir("out") == ["good.npy"]

@@ -11,7 +11,8 @@ from typing import Any
 from .. import __version__
 from .._catalogue import DATA_TERMS, MODELS
 from . import values
-from .files import FORMATS, MAX_PIXELS, format_named, split_name
+from .files import FORMATS, MAX_PIXELS, format_for, format_named, is_collection, split_name
+from .files.memory import DEFAULT_SHARE
 
 LEARNED = "learned"  # the pretrained nets, which have no weights to give and only denoise
 
@@ -27,6 +28,7 @@ examples:
   tvlayers denoise noisy.png clean.png
   tvlayers denoise noisy.png clean.png --model learned
   tvlayers denoise photos/ clean/ --model rof --lam 0.1
+  tvlayers denoise in.zarr out.zarr --dims 3 --memory 2G
   tvlayers deblur soft.jpg sharp.jpg --gaussian 2
   tvlayers deblur cells.tif sharp.tif --dims 3 --gaussian 3,1,1 --fidelity poisson \\
       --background 100 --bounds 0,inf --dtype float32
@@ -45,7 +47,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     parser = ArgumentParser(
         prog="tvlayers",
         description="Restore and split images with total-variation models.\n"
-        "Reads and writes PNG, JPEG, BMP, WebP, TIFF, NIfTI and .npy.",
+        "Reads and writes PNG, JPEG, BMP, WebP, TIFF, NIfTI, Zarr and .npy.",
         epilog=f"{_EXAMPLES}\n\n{_UNITS}",
         formatter_class=RawDescriptionHelpFormatter,
     )
@@ -315,20 +317,28 @@ def _add_file_options(group: Any) -> None:
         type=values.channel_axis,
         default="auto",
         metavar="AXIS",
-        help="of a .npy input, or 'none' (default: the last, if it is spare and at most 4 long)",
+        help="of a .npy or plain Zarr input, or 'none' (default: the last, if it is spare "
+        "and at most 4 long)",
     )
     group.add_argument(
         "--max-pixels",
         type=values.count,
-        default=MAX_PIXELS,
         metavar="N",
-        help=f"refuse larger inputs, all slices counted (default: {MAX_PIXELS})",
+        help=f"refuse larger inputs, all slices counted (default: {MAX_PIXELS}, and no limit "
+        "for TIFF, Zarr and .npy)",
     )
 
 
 def _add_solver_options(group: Any) -> None:
     group.add_argument(
         "--device", type=values.device, default="cpu", help="cpu (default), cuda, cuda:1, mps, ..."
+    )
+    group.add_argument(
+        "--memory",
+        type=values.size,
+        metavar="SIZE",
+        help="most working memory, such as 500M or 2G; a volume that needs more is solved in "
+        f"chunks (default: {100 * DEFAULT_SHARE:g}%% of what is free)",
     )
     group.add_argument(
         "--iterations",
@@ -342,12 +352,11 @@ def _add_solver_options(group: Any) -> None:
 
 def writes_folder(arguments: Namespace) -> bool:
     output = arguments.output
-    return (
-        os.path.isdir(arguments.input)
-        or os.path.isdir(output)
-        or output.endswith(("/", os.sep))
-        or not Path(output).suffix
-    )
+    if is_collection(arguments.input):
+        return True
+    if (kind := format_for(Path(output))) and kind.is_folder:
+        return False
+    return os.path.isdir(output) or output.endswith(("/", os.sep)) or not Path(output).suffix
 
 
 def _clash(arguments: Namespace) -> str | None:
@@ -411,12 +420,12 @@ def _file_clash(arguments: Namespace) -> str | None:
         return "OUT is empty"
     suffix = split_name(Path(arguments.output))[1]
     if writes_folder(arguments):
-        if format_named(suffix) and not os.path.isdir(arguments.output):
+        if format_for(Path(arguments.output)) and not is_collection(Path(arguments.output)):
             return f"OUT must be a folder here, and {arguments.output} names an image"
         target = format_named(f".{arguments.format}")
     elif arguments.format:
         return "--format is for output into a folder; the extension of OUT picks its format"
-    elif not (target := format_named(suffix)):
+    elif not (target := format_for(Path(arguments.output))):
         known = ", ".join(known.suffixes[0] for known in FORMATS)
         return f"{arguments.output}: cannot write {suffix} files; choose from {known}"
     if arguments.quality and target and not target.has_quality:

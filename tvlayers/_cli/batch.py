@@ -2,23 +2,33 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from .._support.contexts import holding
 from . import files, report
 from .arguments import writes_folder
 from .blur import read_kernel
-from .files import FileError, Format, Picture, ReadOptions
+from .files import FileError, Format, Picture, ReadOptions, Refusal, memory, raw
 from .job import Aids, CommandError, Job, make_job
 from .overlays import read_background, read_mask
 
 
 def run(arguments: Namespace) -> int:
+    output = Path(os.path.realpath(arguments.output))
+    folders = (output, *output.parents) if writes_folder(arguments) else output.parents
+    nearest = next(filter(os.path.isdir, folders), None)
+    with holding(memory.given, arguments.memory), holding(raw.scratch_folder, nearest):
+        return _run(arguments)
+
+
+def _run(arguments: Namespace) -> int:
     try:
         batch = _Batch(arguments)
-        if not os.path.isdir(arguments.input) or files.needs_converting(arguments.input):
+        if not files.is_collection(arguments.input):
             batch.process(arguments.input)
             return 0
         sources = _images_in(arguments.input)
@@ -57,6 +67,8 @@ def _is_input(path: Path) -> bool:
     """Formats that are not read count too: passing them over would look like success."""
     if files.needs_converting(path):
         return True
+    if path.is_dir():
+        return not files.is_collection(path)
     return (path.is_file() or not path.exists()) and files.looks_like_image(path)
 
 
@@ -64,8 +76,18 @@ def _aid(read: Callable[[Path, ReadOptions], Any], path: object, how: ReadOption
     """What the file holds, if the option names one."""
     if not isinstance(path, Path):
         return None
-    with report.warnings_about(path):
+    with _working_on(path):
         return read(path, how)
+
+
+@contextmanager
+def _working_on(path: Path) -> Iterator[None]:
+    """Name the file in the warnings and the refusals of a block."""
+    try:
+        with report.warnings_about(path):
+            yield
+    except Refusal as refusal:
+        raise FileError(path, str(refusal)) from None
 
 
 class _Batch:
@@ -82,24 +104,38 @@ class _Batch:
 
     def process(self, source: Path) -> None:
         arguments = self.arguments
-        with report.warnings_about(source):
-            picture = files.read(source, self.how)
-            target, kind = self._target(source, picture)
-            job = make_job(source, picture, arguments, kind, self.aids)
-            targets = self._checked(job, target, kind)
+        with _working_on(source):
+            memory.require(memory.FOR_KERNELS, "for any solve")
+            self._check_early(source)
+            with report.progress("reading", arguments.quiet, unit="block"):
+                picture = files.read(source, self.how)
+                target, kind = self._target(source, picture)
+                job = make_job(source, picture, arguments, kind, self.aids)
+                targets = self._checked(job, target, kind)
 
             from .commands import carry_out  # imports torch
 
             results, summary = carry_out(job)
-            self._write(results, targets, kind)
+            with report.progress("writing", arguments.quiet, unit="block"):
+                self._write(results, targets, kind)
         self.written |= dict.fromkeys(targets, source)
         if not arguments.quiet:
             report.say(f"{source} -> {', '.join(map(str, targets))}: {summary}")
 
+    def _check_early(self, source: Path) -> None:
+        """Refuse a target whose name is known already, since a large input takes long to read."""
+        target = Path(self.arguments.output)
+        if os.path.exists(source) and not (
+            self.into_folder or self.arguments.command == "decompose"
+        ):
+            files.check_apart(source, target)
+            as_store = files.format_for(target) is files.ZARR
+            files.check_target(target, self.arguments.overwrite, as_store)
+
     def _target(self, source: Path, picture: Picture) -> tuple[Path, Format]:
         target = Path(self.arguments.output)
         if not self.into_folder:
-            kind = files.format_named(files.split_name(target)[1])
+            kind = files.format_for(target)
         elif self.arguments.format:
             target /= f"{files.split_name(source)[0]}.{self.arguments.format}"
             kind = files.format_named(f".{self.arguments.format}")
@@ -112,9 +148,10 @@ class _Batch:
     def _checked(self, job: Job, target: Path, kind: Format) -> list[Path]:
         """The path of each result. Whatever would stop the writing is found before the solve."""
         arguments = self.arguments
-        if arguments.quality and not kind.has_quality and not os.path.isdir(arguments.input):
+        if arguments.quality and not kind.has_quality and not files.is_collection(arguments.input):
             raise FileError(target, f"--quality applies to JPEG and WebP, not to {kind.name}")
         files.check_fits(job.output, target, kind)
+        files.check_memory(job.output, target, kind)
         if self.into_folder:
             self.make_folder()
         targets = [target]
@@ -124,7 +161,8 @@ class _Batch:
         for path in targets:
             if path in self.written:
                 raise FileError(job.source, f"{path} is already the result of {self.written[path]}")
-            files.check_target(path, arguments.overwrite)
+            files.check_apart(job.source, path, job.picture)
+            files.check_target(path, arguments.overwrite, kind.is_folder)
         return targets
 
     def make_folder(self) -> None:

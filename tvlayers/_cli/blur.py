@@ -2,19 +2,23 @@
 
 import math
 from argparse import Namespace
+from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
-from .files import FileError, ReadOptions, read
+from .files import MAX_PIXELS, FileError, ReadOptions, memory, read
+from .files.picture import BYTES_IF_WHOLE
 
 _GAUSSIAN_REACH = 4  # in standard deviations
 _SAMPLES_PER_PIXEL = 32
 
 
 def read_kernel(path: Path, how: ReadOptions) -> np.ndarray:
-    picture = read(path, how)
+    picture = read(path, replace(how, max_pixels=how.max_pixels or MAX_PIXELS))
+    memory.require(picture.pixels.size * BYTES_IF_WHOLE, "to be read whole")
+    picture = picture.each(np.asarray)
     channels = picture.pixels.astype(np.float64)
     if not np.isfinite(channels).all():
         raise FileError(path, "has NaN or infinite values, and a kernel must not")
@@ -35,7 +39,8 @@ def kernel_for(
         """A blur may be deeper than a thin stack, but one that is larger all round is a slip."""
         larger = [size > side for size, side in zip(shape, sides, strict=True)]
         padded = math.prod(size + side for size, side in zip(shape, sides, strict=True))
-        if (all(larger) and from_file is None) or (any(larger) and padded > arguments.max_pixels):
+        is_vast = padded > (arguments.max_pixels or MAX_PIXELS)
+        if (all(larger) and from_file is None) or (any(larger) and is_vast):
             raise FileError(source, f"has shape {sides}, smaller than the blur's {shape}")
 
     dims = len(sides)

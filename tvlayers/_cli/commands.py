@@ -6,27 +6,31 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
-from torch.nn.functional import pad
 
 from .._problem.convolution import is_symmetric
 from . import automatic, layers, learned, results
 from .arguments import LEARNED
 from .automatic import AutomaticWeight
-from .files import FileError, Picture
+from .files import FileError, Picture, memory
+from .files.lazy import Array, blocks, deferred, embedded, part, reported
 from .gaps import FILLING_WEIGHT, solve_around_gaps
 from .job import Job
-from .pieces import solve_in_pieces
-from .scaled import Scaled, scale
+from .pieces import check_fits, solve_in_pieces
+from .scaled import Scaled, scale, with_margin
 
 Result = tuple[list[Picture], str]
 
 _CONTEXT = 8  # pixels
+_AMPLE = 4096  # bytes per value; with so many, even freed memory need not be given back
 _USUAL_WEIGHTS = 2e-4, 10.0  # for denoising; beyond these the units were probably mistaken
 
 
 def carry_out(job: Job) -> Result:
     command = {"denoise": denoise, "deblur": deblur, "inpaint": inpaint, "decompose": decompose}
+    if job.picture.pixels.size * _AMPLE > memory.left(memory.FOR_KERNELS):
+        memory.return_freed_arrays()
     try:
         with torch.no_grad():
             pictures, summary = command[job.arguments.command](job)
@@ -36,7 +40,7 @@ def carry_out(job: Job) -> Result:
         raise FileError(job.source, f"cannot be solved: {error}") from error
     if job.gaps.any():
         summary += f"; {100 * job.gaps.mean():.3g}% is no-data and stays as it is"
-    return pictures, summary
+    return pictures, "; ".join([summary, *job.notes[-1:]])
 
 
 def denoise(job: Job) -> Result:
@@ -56,21 +60,14 @@ def denoise(job: Job) -> Result:
 def deblur(job: Job) -> Result:
     assert job.kernel is not None
     data = scale(job)
-
-    # The border pixels have seen light from outside the frame. A masked margin stands for that
-    # scene: a mirror alone would get it wrong, and ring.
-    margins = [size // 2 for size in job.kernel.shape]
-    sides = zip(margins, data.f.shape[-job.dims :], strict=True)
-    frame: Any = (..., *(slice(margin, margin + side) for margin, side in sides))
-    widths = [margin for margin in reversed(margins) for _ in range(2)]
-    known = torch.ones_like(data.f) if data.known is None else data.known
-    padded = replace(data, known=known, region=None).each(lambda x: pad(x, widths))
-    kernel = torch.from_numpy(job.kernel).to(data.f)
+    padded, frame = with_margin(data, job.kernel.shape)
+    kernel = data.tensor(job.kernel)
     boundary = "reflect" if _mirrors(job, kernel) else "periodic"
-    choose = partial(automatic.for_deblurring, job=job, data=data, padded=padded, kernel=kernel)
-    layer, how, _ = _weighted(job, data, choose, kernel_boundary=boundary)
+    choose = partial(automatic.for_deblurring, job=job, data=data, kernel=kernel)
+    layer, how, _ = _weighted(job, padded, choose, kernel_boundary=boundary)
     (u,) = solve_in_pieces(job, layer, padded, kernel=kernel)
-    return [results.stored(job, data.values(u[frame]))], layers.describe(layer, job, data) + how
+    summary = layers.describe(layer, job, data) + how
+    return [results.stored(job, data.values(u[..., *frame]))], summary
 
 
 def _mirrors(job: Job, kernel: torch.Tensor) -> bool:
@@ -97,20 +94,27 @@ def inpaint(job: Job) -> Result:
         (u,) = solve_in_pieces(job, layer, data)
         options = layers.describe(layer, job, data)
         return [results.stored(job, data.values(u))], f"{options} ({summary})"
-    u = data.f.clone()
+    u = data.f
     if job.holes.any():
-        box = _around(data.like_f(job.holes), job.dims)
+        box = _around(job.holes, job.dims)
         layer = layers.with_strength(default, FILLING_WEIGHT)
-        (u[box],) = solve_in_pieces(job, layer, data.each(lambda x: x[box]))
+        (filled,) = solve_in_pieces(job, layer, data.each(lambda x: deferred(x[..., *box])))
+        u = embedded(filled, box, u.shape[-job.dims :])
     options = f"--model {job.arguments.model}{layers.stated_spacing(job)}"
     return [results.patched(job, data.values(u))], f"{options} ({summary})"
 
 
-def _around(holes: torch.Tensor, dims: int) -> Any:
+def _around(holes: Array, dims: int) -> list[slice]:
     """The box that holds every hole. Pixels that stay as they are have no effect from afar."""
-    places = holes.nonzero()[:, -dims:]
-    ends = zip(places.amin(0).tolist(), places.amax(0).tolist(), strict=True)
-    return (..., *(slice(max(low - _CONTEXT, 0), high + 1 + _CONTEXT) for low, high in ends))
+    space = slice(-dims - 1, -1)
+    sides = np.array(holes.shape[space])
+    low, high = sides, 0 * sides
+    for box in reported(blocks(holes.shape)):
+        places = np.argwhere(part(holes, box))[:, space] + [run.start for run in box[space]]
+        if len(places):
+            low, high = np.minimum(low, places.min(0)), np.maximum(high, places.max(0) + 1)
+    low, high = np.maximum(low - _CONTEXT, 0), np.minimum(high + _CONTEXT, sides)
+    return list(map(slice, low.tolist(), high.tolist()))
 
 
 def decompose(job: Job) -> Result:
@@ -118,15 +122,20 @@ def decompose(job: Job) -> Result:
     layer = _weighted(job, data, partial(_with_usual_weights, job=job, data=data)).layer
     names = job.part_names
     # One part carries the brightness, and the others swing around zero.
-    bright, fields = names[-2], names if layer._summands else ("u", "residual")
-    parts = dict(zip(names, solve_around_gaps(job, layer, data, fields), strict=True))
+    bright = names[-2]
+    if layer._summands:
+        parts = dict(zip(names, solve_around_gaps(job, layer, data, names), strict=True))
+    else:
+        (u,) = solve_around_gaps(job, layer, data)
+        signal = data.f if data.background is None else data.f - data.background
+        parts = {bright: u, "residual": signal - u}
     if data.known is not None:
-        parts["residual"] *= data.known
+        parts["residual"] = parts["residual"] * data.known
     pictures = [
-        results.part(job, name, data.values(part), signed=False)
+        results.part(job, name, data.values(values), signed=False)
         if name == bright
-        else results.part(job, name, data.differences(part), signed=True)
-        for name, part in parts.items()
+        else results.part(job, name, data.differences(values), signed=True)
+        for name, values in parts.items()
     ]
     return pictures, layers.describe(layer, job, data)
 
@@ -136,8 +145,10 @@ def _weighted(
 ) -> AutomaticWeight:
     """The layer with the user's weights, or else with chosen ones."""
     layer = layers.with_data(layers.default_layer(job), job, data).replace(**options)
-    given = layers.with_given_weights(layer, job, data)
-    return choose(layer) if given is None else AutomaticWeight(given)
+    if (given := layers.with_given_weights(layer, job, data)) is not None:
+        return AutomaticWeight(given)
+    check_fits(job, layer, data)  # before the weights have taken their time
+    return choose(layer)
 
 
 def _with_usual_weights(layer: Any, job: Job, data: Scaled) -> AutomaticWeight:
@@ -145,7 +156,7 @@ def _with_usual_weights(layer: Any, job: Job, data: Scaled) -> AutomaticWeight:
     counts = data.f if data.known is None else data.f * data.known
     if not (job.holds_counts and counts.any()):
         return AutomaticWeight(layer)
-    level = float(counts.square().sum() / counts.sum())  # the mean that a photon sees
+    level = float((counts * counts).sum() / counts.sum())  # the mean that a photon sees
     return AutomaticWeight(
         layer.replace(**{n: w / level for n, w in layers.weights_of(layer).items()})
     )

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from .._public import ROF, ConvergenceWarning
+from .files.lazy import Array
 from .job import Job
 from .pieces import solve_in_pieces
 from .scaled import Scaled
@@ -19,7 +19,7 @@ FILLING_WEIGHT = 1e-3
 
 def solve_around_gaps(
     job: Job, layer: Any, data: Scaled, parts: Sequence[str] = ("u",)
-) -> list[Tensor]:
+) -> list[Array]:
     """These parts of the solution. What they hold in the gaps means nothing."""
     if "mask" not in layer._refused:
         return solve_in_pieces(job, layer, data, parts)
@@ -27,11 +27,11 @@ def solve_around_gaps(
     return solve_in_pieces(job, layer, whole, parts)
 
 
-def bridged(job: Job, data: Scaled, lam: float) -> Tensor:
+def bridged(job: Job, data: Scaled, lam: float) -> Array:
     """f with its gaps and holes filled from their surroundings, for what takes no mask."""
     if data.known is None:
         return data.f
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # deep in a gap
         plain = replace(data, region=None, background=None, profile=None)
         (u,) = solve_in_pieces(job, ROF(lam, dims=job.dims), plain)
-    return torch.where(data.known > 0, data.f, u)
+    return np.where(data.known > 0, data.f, u)

@@ -2,7 +2,7 @@
 
 import warnings
 from argparse import Namespace
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from .._catalogue import DATA_TERMS, MODELS
 from . import suspicions
 from .blur import kernel_for
 from .files import FileError, Format, Picture, Refusal
+from .files.lazy import Array, blocks, broadcast, part, reported
 from .overlays import Overlay, laid_over
 
 
@@ -38,9 +39,10 @@ class Job:
     spacing: tuple[float, ...] | None
     kernel: np.ndarray | None  # `dims` axes, sum 1
     # These have the shape of the pixels.
-    gaps: np.ndarray  # True where they hold no data and stay as they are
-    holes: np.ndarray | None  # True where they are bad and are to be filled
-    background: np.ndarray | None
+    gaps: Array  # True where they hold no data and stay as they are
+    holes: Array | None  # True where they are bad and are to be filled
+    background: Array | None
+    notes: list[str] = field(default_factory=list)  # on how it was solved, for its line
 
     @property
     def part_names(self) -> tuple[str, ...]:
@@ -54,6 +56,12 @@ class Job:
     @property
     def has_fixed_count(self) -> bool:
         return bool(self.arguments.iterations and not self.arguments.tol)
+
+    def check_finite(self, result: np.ndarray) -> None:
+        if not np.isfinite(result).all():
+            raise FileError(
+                self.source, "cannot be solved: its values or the weights are too extreme"
+            )
 
 
 def make_job(
@@ -70,17 +78,18 @@ def make_job(
     picture = suspicions.with_fill_values(picture, holes, arguments)
     gaps = picture.gaps
     if holes is not None:
-        space = tuple(range(-dims - 1, -1))
-        if (holes.any(axis=space) & (holes | gaps).all(axis=space)).any():
+        if (_by_plane(holes, dims) & ~_by_plane(~(holes | gaps), dims)).any():
             raise FileError(source, "has a slice or channel that is all hole: nothing to fill from")
         gaps = gaps & ~holes
+    if not gaps.any():  # then nothing need be read to know them
+        gaps = broadcast(False, gaps.shape)
     _check_values(source, picture.pixels, arguments, gaps, holes)
 
     background = kernel = None
     if aids.background is not None:
         background = laid_over(source, picture, aids.background)
     elif arguments.background:
-        background = np.broadcast_to(arguments.background, picture.pixels.shape)
+        background = broadcast(arguments.background, picture.pixels.shape)
     if arguments.command == "deblur":
         kernel = kernel_for(source, picture.pixels.shape[-dims - 1 : -1], arguments, aids.kernel)
     spacing = arguments.spacing or _spacing_of(picture, dims)
@@ -88,6 +97,14 @@ def make_job(
     return Job(
         source, picture, output, target, arguments, dims, spacing, kernel, gaps, holes, background
     )
+
+
+def _by_plane(marks: Array, dims: int) -> np.ndarray:
+    """Tell for each slice and channel whether it has a mark."""
+    found = np.zeros((*marks.shape[: -dims - 1], marks.shape[-1]), bool)
+    for box in reported(blocks(marks.shape)):
+        found[*box[: -dims - 1], box[-1]] |= part(marks, box).any(axis=tuple(range(-dims - 1, -1)))
+    return found
 
 
 def _check_classes(source: Path, picture: Picture) -> None:
@@ -115,20 +132,20 @@ def _dims_of(source: Path, picture: Picture, arguments: Namespace) -> int:
         raise FileError(source, f"is {what}, which has too few axes for --dims {dims}")
     if arguments.spacing and len(arguments.spacing) != dims:
         raise FileError(source, f"is solved along {dims} axes, so --spacing needs {dims} numbers")
-    if arguments.channel_axis != "auto" and picture.format != "NumPy":
-        raise FileError(source, "names its own channels; --channel-axis is for .npy files")
+    if arguments.channel_axis != "auto" and not picture.is_bare:
+        raise FileError(source, "names its own channels; --channel-axis is for .npy and plain Zarr")
     return dims
 
 
 def _check_values(
     source: Path,
-    pixels: np.ndarray,
+    pixels: Array,
     arguments: Namespace,
-    gaps: np.ndarray,
-    holes: np.ndarray | None,
+    gaps: Array,
+    holes: Array | None,
 ) -> None:
     known, where = (~gaps, "") if holes is None else (~gaps & ~holes, " outside the mask")
-    if count := int((np.isinf(pixels) & known).sum()):
+    if pixels.dtype.kind == "f" and (count := int((np.isinf(pixels) & known).sum())):
         raise FileError(
             source, f"has {count:,} infinite value(s){where}; `tvlayers inpaint --nan` fills them"
         )
@@ -141,7 +158,7 @@ def _check_values(
 
 
 def _output_for(
-    source: Path, picture: Picture, arguments: Namespace, target: Format, holes: np.ndarray | None
+    source: Path, picture: Picture, arguments: Namespace, target: Format, holes: Array | None
 ) -> Picture:
     dtype = arguments.dtype
     if not dtype and arguments.command == "decompose" and target.holds_floats:  # parts are signed

@@ -1,8 +1,13 @@
 """From the options to a layer, and from its weights back to the user's units."""
 
+from functools import partial, reduce
+from operator import mul
 from typing import Any
 
+import numpy as np
+
 from .._catalogue import MODELS
+from .files.lazy import Array
 from .job import Job
 from .scaled import Scaled
 
@@ -29,6 +34,21 @@ def with_data(layer: Any, job: Job, data: Scaled) -> Any:
 
 def weights_of(layer: Any) -> dict[str, float]:
     return {name: float(getattr(layer, name)) for name in layer.weight_names}
+
+
+def call_for(layer: Any, data: Scaled) -> dict[str, Array]:
+    """The layer's arguments that have a value per pixel.
+
+    The regulariser counts only in the data's `region`, so that nothing acts across a gap.
+    """
+    given = {"mask": data.known, "background": data.background}
+    call = {name: x for name, x in given.items() if x is not None}
+    maps = [x for x in (data.region, data.profile) if x is not None]
+    if layer.options.couple_channels:
+        maps = [data.over_channels(partial(np.max, axis=-1, keepdims=True), x) for x in maps]
+    if maps:
+        call |= {name: weight * reduce(mul, maps) for name, weight in weights_of(layer).items()}
+    return call
 
 
 def is_identity(layer: Any) -> bool:

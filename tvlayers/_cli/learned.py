@@ -1,23 +1,26 @@
 """`denoise --model learned`: a pretrained net, run on one tile at a time."""
 
+import math
 import warnings
 from itertools import product
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from .._layer.shapes import canonical
 from .._support.tiles import Span, cover
 from ..nets import DenoisingNet, pretrained
 from . import automatic, report, results
 from .arguments import LEARNED
-from .files import FileError, Picture
+from .files import FileError, Picture, memory, raw
+from .files.lazy import Array, blocks, deferred, part, within
 from .gaps import bridged
 from .job import Job
-from .scaled import scale
+from .sample import sampled
+from .scaled import Scaled, scale
 
 # Multiples of 4, so that every tile has the CNN's coarse cells where the whole picture has them.
 TILE, _MARGIN = 640, 56
+_LEAST_TILE = 64
+_FIELDS = 220  # the numbers per pixel that a net holds at once, in its features and its solve
 
 
 def denoise(job: Job) -> tuple[list[Picture], str]:
@@ -25,7 +28,8 @@ def denoise(job: Job) -> tuple[list[Picture], str]:
         cure = "--dims 2 takes it slice by slice" if job.dims > 2 else "choose another model"
         raise FileError(job.source, f"is {job.dims}-D, but --model {LEARNED} is for images; {cure}")
     data = scale(job)
-    noise = automatic.noise_in(job, data, cure="--sigma")
+    sample = sampled(data)
+    noise = automatic.noise_in(job, sample, cure="--sigma")
     if not noise.correlation.is_white:
         warnings.warn(
             f"its noise is coarse, and --model {LEARNED} removes only fine noise; try tvtv2",
@@ -34,37 +38,50 @@ def denoise(job: Job) -> tuple[list[Picture], str]:
     if noise.is_absent:
         return [results.unsmoothed(job, data)], f"--model {LEARNED} (no noise found)"
 
-    net = pretrained(3 if job.picture.colour == "RGB" else 1).to(data.f.device)
+    net = pretrained(3 if job.picture.colour == "RGB" else 1).to(data.device)
     arguments = job.arguments
     if arguments.iterations or arguments.tol:
         net.layer = net.layer.replace(iterations=arguments.iterations, tol=arguments.tol)
     sigma = automatic.sigma_map(data, noise)
-    typical = automatic.root_mean_square(data, sigma)
+    typical = automatic.typical_sigma(sample, noise)
     filled = bridged(job, data, typical)
-    u = _in_tiles(net, filled, typical if noise.is_uniform else sigma, arguments.quiet)
+    u = _in_tiles(net, filled, typical if noise.is_uniform else sigma, job, data)
     if noise.follows_signal:  # a σ that is too small costs the net far more than one too large
-        raised = noise.raised(*(canonical(x, u.shape, data.dims) for x in (sigma, u)))
-        u = _in_tiles(net, filled, raised.reshape(u.shape), arguments.quiet)
-    if not u.isfinite().all():
-        raise FileError(job.source, "cannot be solved: its values are too extreme for its noise")
+        u = _in_tiles(net, filled, automatic.raised(data, noise, sigma, u), job, data)
     summary = f"--model {LEARNED} (for {automatic.described(job, data, noise)})"
     return [results.stored(job, data.values(u))], summary
 
 
-def _in_tiles(net: DenoisingNet, f: Tensor, sigma: float | Tensor, quiet: bool) -> Tensor:
+def _in_tiles(net: DenoisingNet, f: Array, sigma: float | Array, job: Job, data: Scaled) -> Array:
     """The maps of a whole photograph would take gigabytes."""
-    images = f.reshape(-1, net.channels, *f.shape[-2:])
-    levels = sigma.reshape(images.shape) if isinstance(sigma, Tensor) else None
-    u = torch.empty_like(images)
-    tiles = list(product(range(len(images)), *map(_spans, f.shape[-2:])))
-    with report.bar("denoising", "tile", quiet, len(tiles), wait=True) as bar:
-        for index, rows, columns in tiles:
-            tile, inner = (index, ..., *rows.parts, *columns.parts), (..., rows.core, columns.core)
-            found = net(images[tile], sigma if levels is None else levels[tile])
-            u[tile][inner] = found[inner]
-            bar.update()
-    return u.reshape(f.shape)
+    u, side = raw.scratch(f.shape, f.dtype), _tile_side(data)
+    images = blocks(f.shape[:-2], 1, [*[1] * (f.ndim - 3), net.channels])
+    tiles = list(product(images, *(_spans(n, side) for n in data.space)))
+    with report.progress("denoising", job.arguments.quiet, False, len(tiles)) as meter:
+        for image, rows, columns in tiles:
+            tile, core = (*image, *rows.parts, *columns.parts), (rows.core, columns.core)
+            level = sigma if isinstance(sigma, float) else data.tensor(part(sigma, tile))
+            found = net(data.tensor(part(f, tile)), level)[..., *core].cpu().numpy()
+            if not np.isfinite(found).all():
+                raise FileError(
+                    job.source, "cannot be solved: its values are too extreme for its noise"
+                )
+            u[*image, *within(tile[-2:], core)] = found
+            meter.finish_part()
+    return deferred(u)
 
 
-def _spans(side: int) -> list[Span]:
-    return cover([min(TILE, side - start) for start in range(0, side, TILE)], _MARGIN)
+def _tile_side(data: Scaled) -> int:
+    """Return the usual side, or else the largest multiple of 4 that fits in memory."""
+
+    def size(side: int) -> int:
+        pixels = math.prod(min(n, side + 2 * _MARGIN) for n in data.space)
+        return memory.FOR_KERNELS + pixels * _FIELDS * data.f.itemsize
+
+    memory.require(size(_LEAST_TILE), f"for --model {LEARNED}")
+    room = memory.left()
+    return next((n for n in range(TILE, _LEAST_TILE, -4) if size(n) <= room), _LEAST_TILE)
+
+
+def _spans(n: int, side: int) -> list[Span]:
+    return cover([min(side, n - start) for start in range(0, n, side)], _MARGIN)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .files import FileError, Picture, ReadOptions, read
+from .files import FileError, Picture, ReadOptions, raw, read
+from .files.lazy import Array, broadcast, deferred, pixelwise
+from .files.picture import in_all_channels
 
 # Of the brightest level. The soft edge of a stroke is damaged too, but JPEG's ringing is not.
 _LEAST_MARK, _LEAST_MARK_IF_LOSSY = 0.02, 0.25
@@ -15,7 +17,7 @@ _MOST_SHIFT = 0.25  # in pixels, between two grids that count as the same
 
 class Overlay(NamedTuple):
     name: str
-    values: np.ndarray  # (*stack, height, width, channels)
+    values: Array  # (*stack, height, width, channels)
     affine: np.ndarray | None
 
 
@@ -24,12 +26,12 @@ def read_mask(path: Path, how: ReadOptions) -> Overlay:
     picture = read(path, how)
     if picture.colour == "CMYK":
         raise FileError(path, "is CMYK; save the mask as grey or RGB")
-    level = picture.pixels.max(axis=-1).astype(np.float32)
+    level = pixelwise(lambda x: x.max(axis=-1, keepdims=True).astype(np.float32), picture.pixels)
     if picture.alpha is not None:
-        level = level * picture.alpha[..., 0]  # strokes on a transparent layer
+        level = level * picture.alpha  # strokes on a transparent layer
     if not np.isfinite(level).all():
         raise FileError(path, "has NaN or infinite values, and a mask must not")
-    level[picture.gaps.all(axis=-1)] = 0
+    level = np.where(in_all_channels(picture.gaps), 0, level)
     marked = level > level.max() * (_LEAST_MARK_IF_LOSSY if picture.lossy else _LEAST_MARK)
     if marked.all() or not marked.any():
         raise FileError(
@@ -37,7 +39,7 @@ def read_mask(path: Path, how: ReadOptions) -> Overlay:
             f"marks {'every' if marked.all() else 'no'} pixel; "
             "a mask is white where the image is to be filled and black elsewhere",
         )
-    return Overlay("the mask", marked[..., None], picture.affine)
+    return Overlay("the mask", deferred(raw.copied(marked)), picture.affine)
 
 
 def read_background(path: Path, how: ReadOptions) -> Overlay:
@@ -47,7 +49,7 @@ def read_background(path: Path, how: ReadOptions) -> Overlay:
     return Overlay("the background", picture.pixels.astype(np.float64), picture.affine)
 
 
-def laid_over(source: Path, picture: Picture, overlay: Overlay) -> np.ndarray:
+def laid_over(source: Path, picture: Picture, overlay: Overlay) -> Array:
     """Its values for each pixel. A single image serves every slice, and a grey one each channel."""
     values, shape = _turned_like(picture, overlay), picture.pixels.shape
     *sides, channels = values.shape
@@ -57,10 +59,10 @@ def laid_over(source: Path, picture: Picture, overlay: Overlay) -> np.ndarray:
         )
     if channels not in (1, shape[-1]):
         raise FileError(source, f"has {shape[-1]} channel(s), but {overlay.name} has {channels}")
-    return np.broadcast_to(values, shape)
+    return broadcast(values, shape)
 
 
-def _turned_like(picture: Picture, overlay: Overlay) -> np.ndarray:
+def _turned_like(picture: Picture, overlay: Overlay) -> Array:
     """Its values in the picture's order and direction of axes, if both say where they lie."""
     ours, theirs, values = picture.affine, overlay.affine, overlay.values
     if ours is None or theirs is None or ours.shape != theirs.shape:

@@ -1,56 +1,54 @@
 """Runs a layer on a few slices or channels at a time."""
 
+import math
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._support.progress import reporting
-from . import report
-from .files import FileError
+from . import chunks, footprint, report
+from .files import memory, raw
+from .files.lazy import Array, Box, blocks, deferred, part, sizes
 from .job import Job
-from .layers import weights_of
+from .layers import call_for
 from .scaled import Scaled
 
-VALUES_AT_ONCE = 2**22  # a solve needs many times the memory of its data
+VALUES_AT_ONCE = 2**22  # more would take more memory, and no less time
+
+
+def check_fits(job: Job, layer: Any, data: Scaled) -> None:
+    """Refuse now what `solve_in_pieces` would refuse for want of memory."""
+    if footprint.bytes_if_whole(job, layer, data) > memory.left():
+        chunks.check_possible(job, layer, data)
 
 
 def solve_in_pieces(
     job: Job, layer: Any, data: Scaled, parts: Sequence[str] = ("u",), kernel: Tensor | None = None
-) -> list[Tensor]:
-    """These parts of the solution.
+) -> list[Array]:
+    """These parts of the solution."""
+    f, sample = data.f, (data.channels_together(layer), *data.space)
+    if math.prod(sample) > (most := footprint.most_values(job, layer, data)):
+        return [chunks.solve(job, layer, data, kernel)]
+    maps, results = call_for(layer, data), [raw.scratch(f.shape, f.dtype) for _ in parts]
+    boxes = blocks(f.shape, min(most, VALUES_AT_ONCE), [1] * (f.ndim - len(sample)) + [*sample])
 
-    The regulariser counts only in the data's `region`, so that nothing acts across a gap.
-    """
-    arguments, f = job.arguments, data.f
-    sample = (f.shape[-job.dims - 1] if arguments.couple_channels else 1, *f.shape[-job.dims :])
+    def solve(box: Box) -> None:
+        def loaded(array: Array) -> Tensor:
+            values = data.tensor(part(array, box))
+            return values.reshape(-1, min(sample[0], array.shape[-data.dims - 1]), *data.space)
 
-    def pieces_of(tensor: Tensor) -> Sequence[Tensor]:
-        samples = tensor.expand(f.shape).reshape(-1, *sample)
-        return samples.split(max(1, VALUES_AT_ONCE // samples[0].numel()))
+        piece, call = loaded(f), {name: loaded(x) for name, x in maps.items()}
+        if parts == ("u",):  # which spares the certificate
+            found = [layer(piece, kernel=kernel, **call)]
+        else:
+            solution = layer.solve(piece, kernel=kernel, **call)
+            found = [getattr(solution, name) for name in parts]
+        for result, tensor in zip(results, found, strict=True):
+            job.check_finite(values := tensor.cpu().numpy())
+            result[box] = values.reshape(sizes(box))
 
-    results = [torch.empty(f.shape, dtype=f.dtype, device=f.device) for _ in parts]
-    pieces = pieces_of(f)
-    given = {"mask": data.known, "background": data.background}
-    per_piece = {name: pieces_of(x) for name, x in given.items() if x is not None}
-    regions = None if data.region is None else pieces_of(data.region)
-    profiles = None if data.profile is None else pieces_of(data.profile)
-    with report.progress(arguments.quiet, job.has_fixed_count) as meter, reporting(meter.advance):
-        for index, piece in enumerate(pieces):
-            meter.begin("solving" if len(pieces) == 1 else f"solving {index + 1}/{len(pieces)}")
-            call = {"kernel": kernel} | {name: x[index] for name, x in per_piece.items()}
-            if maps := [x[index].amax(1, keepdim=True) for x in (regions, profiles) if x]:
-                factor = reduce(torch.mul, maps)
-                call |= {name: w * factor for name, w in weights_of(layer).items()}
-            if parts == ("u",):  # which spares the certificate
-                pieces_of(results[0])[index].copy_(layer(piece, **call))
-                continue
-            solution = layer.solve(piece, **call)
-            for result, name in zip(results, parts, strict=True):
-                pieces_of(result)[index].copy_(getattr(solution, name))
-            del solution
-    if not all(result.isfinite().all() for result in results):
-        raise FileError(job.source, "cannot be solved: its values or the weights are too extreme")
-    return results
+    with report.progress("solving", job.arguments.quiet, job.has_fixed_count, len(boxes)) as meter:
+        for box in boxes:
+            solve(box)
+            meter.finish_part()
+    return list(map(deferred, results))

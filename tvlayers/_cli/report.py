@@ -10,6 +10,8 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
+from .._support.progress import reporting
+
 SECONDS_BEFORE_BAR = 1.0
 SECONDS_BETWEEN_REDRAWS = 0.1
 SECONDS_BETWEEN_LOG_LINES = 5.0
@@ -67,24 +69,40 @@ def bar(label: str, unit: str, quiet: bool, total: int | None = None, wait: bool
 
 
 class Meter:
-    """Shows the iterations of one solve after another."""
+    """Shows one piece of work that has some `parts`, each of which reports its own steps."""
 
-    def __init__(self, shown: tqdm, counted: bool) -> None:
-        self._bar, self._counted, self._done = shown, counted, 0
-
-    def begin(self, label: str) -> None:
-        self._bar.set_description_str(label, refresh=False)
+    def __init__(self, shown: tqdm, counted: bool, parts: int) -> None:
+        self._bar, self._counted, self._parts = shown, counted, parts
+        self._finished, self._done = 0, 0
 
     def advance(self, done: int, total: int) -> None:
-        restarted = done <= self._done
         if self._counted:
-            self._bar.total = total
-        self._bar.update(done if restarted and not self._counted else done - self._done)
+            self._bar.total = self._parts * total
+            self._bar.update(self._finished * total + done - self._bar.n)
+        elif self._parts > 1:
+            self._bar.update(0)  # which keeps its clock going
+        else:
+            self._bar.update(done if done <= self._done else done - self._done)
         self._done = done
+
+    def finish_part(self) -> None:
+        self._finished += 1
+        if self._parts > 1 and not self._counted:
+            self._bar.update()
 
 
 @contextmanager
-def progress(quiet: bool, counted: bool) -> Iterator[Meter]:
-    """Unless `counted`, the number of iterations to come is unknown and the count just rises."""
-    with bar("", "it", quiet, wait=True) as shown:
-        yield Meter(shown, counted)
+def progress(
+    label: str, quiet: bool, counted: bool = True, parts: int = 1, unit: str = "it"
+) -> Iterator[Meter]:
+    """Show the steps that a block reports.
+
+    Unless they are `counted`, their number is unknown. The bar then counts the parts, or just
+    rises if there is only one.
+    """
+    by_parts = parts > 1 and not counted
+    total, unit = (parts, "part") if by_parts else (None, unit)
+    with bar(label, unit, quiet, total, wait=True) as shown:
+        meter = Meter(shown, counted, parts)
+        with reporting(meter.advance):
+            yield meter

@@ -1,12 +1,15 @@
 """From the values of a solve to a picture in the output's number type. No clipping is silent."""
 
+import math
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._catalogue import MODELS
+from . import report
 from .files import Picture
+from .files.lazy import Array, in_blocks
 from .gaps import FILLING_WEIGHT, bridged
 from .job import Job
 from .scaled import Scaled
@@ -14,17 +17,17 @@ from .scaled import Scaled
 _FEW_LEVELS = 16
 
 
-def stored(job: Job, values: np.ndarray) -> Picture:
+def stored(job: Job, values: Array) -> Picture:
     """The result of a command that has only one."""
     return _fitted(job, job.output, _bounded(job, values))
 
 
-def patched(job: Job, values: np.ndarray) -> Picture:
+def patched(job: Job, values: Array) -> Picture:
     """The input with these values in its holes. The rest keeps every bit that its type holds."""
     assert job.holes is not None
     values = np.where(job.holes, _bounded(job, values), job.picture.pixels)
     result = _fitted(job, job.output, values)
-    kept = np.where(job.holes, result.pixels, job.output.pixels)
+    kept: Array = np.where(job.holes, result.pixels, job.output.pixels)
     return replace(result, pixels=kept.astype(result.pixels.dtype))
 
 
@@ -35,7 +38,7 @@ def unsmoothed(job: Job, data: Scaled) -> Picture:
         return job.picture
     values = job.picture.pixels.astype(np.float64)
     if job.background is not None:
-        values -= job.background
+        values = values - job.background
     if job.holes is not None:
         filling = bridged(job, data, FILLING_WEIGHT)
         if data.background is not None:
@@ -44,7 +47,7 @@ def unsmoothed(job: Job, data: Scaled) -> Picture:
     return stored(job, values)
 
 
-def part(job: Job, name: str, values: np.ndarray, signed: bool) -> Picture:
+def part(job: Job, name: str, values: Array, signed: bool) -> Picture:
     """A part of a decomposition. In whole numbers a signed one lies around the middle."""
     picture = replace(job.output, part="signed" if signed else "bright")
     if picture.pixels.dtype == bool:  # the parts of a 1-bit picture are grey
@@ -54,31 +57,31 @@ def part(job: Job, name: str, values: np.ndarray, signed: bool) -> Picture:
     return _fitted(job, picture, values, name)
 
 
-def _bounded(job: Job, values: np.ndarray) -> np.ndarray:
+def _bounded(job: Job, values: Array) -> Array:
     """A solve keeps the bounds, but the way back from its units rounds."""
-    return values.clip(*job.arguments.bounds) if job.arguments.bounds else values
+    return np.clip(values, *job.arguments.bounds) if job.arguments.bounds else values
 
 
-def _fitted(job: Job, picture: Picture, values: np.ndarray, part_name: str = "") -> Picture:
+def _fitted(job: Job, picture: Picture, values: Array, part_name: str = "") -> Picture:
     """`picture` with these values, and a warning if its number type does them harm."""
-    dtype, counted = picture.pixels.dtype, ~job.gaps
-    values = np.where(counted, values, 0.0)  # a gap may hold NaN
-    change = picture.clipped(values) - values
-    clipped = np.abs(change) > (0 if dtype.kind == "f" else 0.5)  # more than rounding
-    if count := int(clipped.sum()):
+    dtype = picture.pixels.dtype
+    values = np.where(job.gaps, 0.0, values)  # a gap may hold NaN
+    with report.progress("checking", job.arguments.quiet, unit="block"):
+        tally = _tally(picture, values, job.gaps)
+    if count := tally.clipped:
         low, high = picture.limits
-        amount = f"by up to {np.abs(change[clipped]).max():,.5g}"
-        if picture.part != "signed" and (total := values.sum()) > 0:
-            amount += f", which changes the sum by {100 * change[clipped].sum() / total:+.3g}%"
+        amount = f"by up to {tally.largest_change:,.5g}"
+        if picture.part != "signed" and tally.total > 0:
+            amount += f", which changes the sum by {100 * tally.change / tally.total:+.3g}%"
         warnings.warn(
             f"{count:,} value(s){f' of the {part_name} part' if part_name else ''}, "
-            f"{100 * count / counted.sum():.3g}% of all, are clipped to the range {low:g} to "
+            f"{100 * count / tally.count:.3g}% of all, are clipped to the range {low:g} to "
             f"{high:g}{' or to their alpha' * picture.premultiplied} {amount}; "
             f"{_cure(job, picture)}",
             stacklevel=1,
         )
-    if dtype.kind != "f" and job.picture.pixels.dtype.kind == "f" and counted.any():
-        span = np.ptp(values[counted])
+    if dtype.kind != "f" and job.picture.pixels.dtype.kind == "f" and tally.count:
+        span = tally.greatest - tally.least
         if 0 < span < _FEW_LEVELS:
             warnings.warn(
                 f"the result spans only {span:.3g}, so little is left of it in whole numbers: "
@@ -86,6 +89,34 @@ def _fitted(job: Job, picture: Picture, values: np.ndarray, part_name: str = "")
                 stacklevel=1,
             )
     return picture.with_values(values, filled=job.holes)
+
+
+@dataclass
+class _Tally:
+    """Of the values outside the gaps, and of what clipping does to them."""
+
+    count: int = 0
+    total: float = 0.0
+    least: float = math.inf
+    greatest: float = -math.inf
+    clipped: int = 0
+    change: float = 0.0
+    largest_change: float = 0.0
+
+
+def _tally(picture: Picture, values: Array, gaps: Array) -> _Tally:
+    tally, rounding = _Tally(), 0 if picture.pixels.dtype.kind == "f" else 0.5
+    for block, held, left_out in in_blocks(values, picture.clipped(values), gaps):
+        known, change = block[~left_out], held - block
+        change = change[np.abs(change) > rounding]
+        tally.count += known.size
+        tally.total += known.sum()
+        tally.least = known.min(initial=tally.least)
+        tally.greatest = known.max(initial=tally.greatest)
+        tally.clipped += change.size
+        tally.change += change.sum()
+        tally.largest_change = np.abs(change).max(initial=tally.largest_change)
+    return tally
 
 
 def _cure(job: Job, picture: Picture) -> str:

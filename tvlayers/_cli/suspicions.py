@@ -6,20 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._support.fill_values import fill_values
+from .._support.fill_values import fill_values, telling_values
 from .files import Picture
+from .files.lazy import BLOCK, Array, in_blocks
 from .files.picture import MAX_COLOUR_CHANNELS
 
 _LEAST_ROWS = 16  # of a table; fewer may be in order by chance
 _LARGEST_OUTLIER = 1e18  # that L¹ can remove: a sum of a few hundred such squares overflows float32
 
 
-def with_fill_values(picture: Picture, holes: np.ndarray | None, arguments: Namespace) -> Picture:
+def with_fill_values(picture: Picture, holes: Array | None, arguments: Namespace) -> Picture:
     """Return the picture with gaps where it holds a fill value that its file does not declare."""
     if picture.has_white and picture.pixels.dtype.kind != "i":  # those extremes are saturation
         return picture
-    known = ~picture.gaps & np.isfinite(picture.pixels)
-    fills = fill_values(picture.pixels[known if holes is None else known & ~holes])
+    missing = picture.gaps if holes is None else picture.gaps | holes
+    values = np.empty(0, picture.pixels.dtype)
+    for pixels, left_out in in_blocks(picture.pixels, missing):
+        values = telling_values(np.append(values, pixels[~left_out & np.isfinite(pixels)]))
+    fills = fill_values(values)
     if arguments.fidelity == "l1":  # which is there to remove outliers
         fills = [fill for fill in fills if abs(fill) > _LARGEST_OUTLIER]
     for fill in fills:
@@ -34,14 +38,15 @@ def with_fill_values(picture: Picture, holes: np.ndarray | None, arguments: Name
 
 def warn_if_table(picture: Picture, arguments: Namespace) -> None:
     """Warn of a bare array that would be smoothed as a picture, but holds signals side by side."""
-    if picture.format != "NumPy" or arguments.dims or picture.pixels.shape[2:] != (1,):
+    if not picture.is_bare or arguments.dims or picture.pixels.shape[2:] != (1,):
         return
     array = picture.pixels[..., 0]
-    for axis, table, name in ((1, array, "column"), (0, array.T, "row")):
+    for axis, table, name in ((1, array, "column"), (0, array.transpose((1, 0)), "row")):
         rows, columns = table.shape
         if rows < _LEAST_ROWS or not 1 < columns < rows:
             continue
-        has_axis = _is_in_order(table[:, 0]) and not all(map(_is_in_order, table.T))
+        in_order = (_is_in_order(np.asarray(table[:BLOCK, n])) for n in range(columns))
+        has_axis = next(in_order) and not all(in_order)
         if has_axis or columns <= MAX_COLOUR_CHANNELS:
             warnings.warn(
                 f"its shape {array.shape} looks like a table with a signal in each {name}, but it "

@@ -6,6 +6,8 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable
 from pathlib import Path
 
+from .files.memory import UNITS
+
 
 def _number(kind: type, fits: Callable[[float], bool], expected: str) -> Callable[[str], float]:
     def parse(text: str) -> float:
@@ -70,6 +72,14 @@ def number_or_path(text: str) -> float | Path:
 def motion(text: str) -> tuple[float, float]:
     length, _, angle = text.partition(",")
     return positive(length), finite(angle or "0")
+
+
+def size(text: str) -> int:
+    """In bytes. A number needs its unit, since `--memory 2` would more likely mean 2G."""
+    found = re.fullmatch(r"(\d{1,15}\.?\d*|\.\d+) ?(?:([KMGT])(?:I?B)?|B)", text.strip().upper())
+    if not found or not (count := int(float(found[1]) * UNITS.get(found[2], 1))):
+        raise ArgumentTypeError(f"expected a size with its unit, such as 500M or 2G, not {text!r}")
+    return count
 
 
 def device(text: str) -> str:

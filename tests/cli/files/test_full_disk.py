@@ -1,11 +1,13 @@
 """A full disk never costs the file that was there. A limit on files' size stands for it."""
 
+import os
 import signal
 from contextlib import contextmanager, suppress
 
+import numpy as np
 import pytest
 
-from tvlayers._cli.files import FORMATS, FileError, Picture, write
+from tvlayers._cli.files import FORMATS, FileError, Picture, format_named, write
 from tvlayers._cli.files.atomic import replacing
 
 resource = pytest.importorskip("resource", reason="Windows has no limit on the size of files")
@@ -24,7 +26,9 @@ def room_for(size):
 
 
 @pytest.mark.parametrize("side", [40, 400], ids=["within one buffer", "many blocks"])
-@pytest.mark.parametrize("kind", FORMATS, ids=lambda kind: kind.name)
+@pytest.mark.parametrize(
+    "kind", [kind for kind in FORMATS if not kind.is_folder], ids=lambda kind: kind.name
+)
 def test_every_format_wherever_the_room_ends(tmp_path, noise, kind, side):
     picture, path = Picture(noise((side, side, 1)), "grey"), tmp_path / f"a{kind.suffixes[0]}"
     write(picture, path, kind)
@@ -37,6 +41,29 @@ def test_every_format_wherever_the_room_ends(tmp_path, noise, kind, side):
     with room_for(len(whole)):
         write(picture, path, kind, overwrite=True)
     assert path.stat().st_size == len(whole)
+
+
+def test_a_store_wherever_the_room_ends(tmp_path, noise):
+    zarr = pytest.importorskip("zarr")
+    old, path, kind = noise((9, 9, 1)), tmp_path / "a.zarr", format_named(".zarr")
+    write(Picture(old, "grey"), path, kind)
+    for room in (0, 5000):  # for the metadata, and for a chunk
+        with pytest.raises(FileError, match="File too large"), room_for(room):
+            write(Picture(noise((99, 99, 1)), "grey"), path, kind, overwrite=True)
+        assert os.listdir(tmp_path) == ["a.zarr"]
+        np.testing.assert_array_equal(zarr.open(path, mode="r"), old[..., 0])
+
+
+def test_no_room_for_a_temporary_file(command, failure, noise, as_if_large):
+    np.save("in.npy", array := noise((9, 20, 20)))
+    # This imports all first, since the limit would also cut a module's .pyc file short.
+    command("denoise in.npy in.npy --lam 0 --overwrite")
+    as_if_large()
+    with room_for(5000):
+        message = failure("denoise in.npy in.npy --lam 0.1 --overwrite")
+    assert f"temporary file of 14K in {os.getcwd()}, which cannot be written" in message
+    assert os.listdir() == ["in.npy"]
+    np.testing.assert_array_equal(np.load("in.npy"), array)
 
 
 def test_a_writer_that_hides_the_failure(tmp_path):

@@ -1,4 +1,4 @@
-"""Write a file whole or not at all."""
+"""Write a file or a Zarr store whole or not at all."""
 
 import io
 import os
@@ -6,12 +6,13 @@ import secrets
 import shutil
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from .picture import FileError
+from .errors import FileError
+from .zarr_groups import is_level, is_store
 
 _EXISTS = "already exists; pass --overwrite to replace it"
 _ENDING_SIGNALS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
@@ -36,9 +37,9 @@ class _Draft(io.FileIO):
             raise
 
 
-def check_target(path: Path, overwrite: bool) -> None:
+def check_target(path: Path, overwrite: bool, as_store: bool = False) -> None:
     """Raise now what `replacing` would raise after a long solve."""
-    with _draft(path, overwrite):
+    with _draft(path, overwrite, as_store):
         pass
 
 
@@ -68,36 +69,68 @@ def replacing(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def _draft(path: Path, overwrite: bool) -> Iterator[tuple[Path, Path]]:
-    """An empty hidden file beside the target, and the target with its links followed."""
+def replacing_store(path: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield a folder whose content appears at `path` only if the block succeeds."""
+    with _draft(path, overwrite, as_store=True) as (draft, target):
+        new, old = draft / "new", draft / "old"
+        new.mkdir()
+        yield new
+        _check_free(path, target, overwrite, as_store=True)  # it may have appeared since
+        if target.exists():
+            shutil.copymode(target, new)
+            target.rename(old)  # no system swaps two folders in one step
+        new.rename(target)
+
+
+def _check_free(path: Path, target: Path, overwrite: bool, as_store: bool) -> None:
+    if as_store and is_level(target):
+        raise FileError(
+            path, "is one resolution of an OME-Zarr image, and the others would no longer match it"
+        )
+    if target.exists():
+        if not (is_store(target) if as_store else target.is_file()):
+            what = "a Zarr store" if as_store else "a regular file"
+            raise FileError(path, f"cannot be written: it is not {what}")
+        if not overwrite:
+            raise FileError(path, _EXISTS)
+        if not os.access(target, os.W_OK):
+            raise FileError(path, "cannot be written: it is read-only")
+    if not target.parent.is_dir():
+        raise FileError(path, f"cannot be written: there is no folder {path.parent}")
+
+
+@contextmanager
+def _draft(path: Path, overwrite: bool, as_store: bool = False) -> Iterator[tuple[Path, Path]]:
+    """An empty hidden file or folder beside the target, and the target with its links followed."""
+
+    def clean_up() -> None:
+        if not as_store:
+            draft.unlink(missing_ok=True)
+            return
+        if (draft / "old").exists() and (draft / "new").exists():  # between the two renames
+            (draft / "old").rename(target)
+        shutil.rmtree(draft, ignore_errors=True)
+
     try:
         target = Path(os.path.realpath(path))
-        if target.exists():
-            if not target.is_file():
-                raise FileError(path, "cannot be written: it is not a regular file")
-            if not overwrite:
-                raise FileError(path, _EXISTS)
-            if not os.access(target, os.W_OK):
-                raise FileError(path, "cannot be written: it is read-only")
-        if not target.parent.is_dir():
-            raise FileError(path, f"cannot be written: there is no folder {path.parent}")
+        _check_free(path, target, overwrite, as_store)
         draft = target.with_name(f".tvlayers-{secrets.token_hex(6)}.part")
-        with _removed_if_killed(draft):
-            draft.touch(exist_ok=False)
+        with _if_killed(clean_up):
+            (draft.mkdir if as_store else draft.touch)(exist_ok=False)
             try:
                 yield draft, target
             finally:
-                draft.unlink(missing_ok=True)
+                clean_up()
     except OSError as error:
         raise FileError(path, f"cannot be written: {error.strerror or error}") from error
 
 
 @contextmanager
-def _removed_if_killed(draft: Path) -> Iterator[None]:
+def _if_killed(clean_up: Callable[[], None]) -> Iterator[None]:
     """Left to their default, these signals end Python without running any `finally`."""
 
     def remove_and_end(number: int, frame: object) -> None:
-        draft.unlink(missing_ok=True)
+        clean_up()
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)
 

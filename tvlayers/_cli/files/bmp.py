@@ -10,7 +10,8 @@ from PIL import Image
 from PIL.BmpImagePlugin import BmpImageFile
 
 from . import pillow
-from .picture import Picture, ReadOptions, Refusal, checked_dpi, split_alpha
+from .errors import Refusal
+from .picture import Picture, ReadOptions, checked_dpi, split_alpha
 
 HEADER_SIZES = (12, 40, 52, 56, 64, 108, 124)
 _FILE_HEADER, _PLAIN_HEADER, _V5_HEADER = 14, 40, 124

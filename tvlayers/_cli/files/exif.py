@@ -7,7 +7,9 @@ import numpy as np
 from PIL import Image
 from PIL.ExifTags import Base as Tag
 
-from .picture import FileWarning, Picture, checked_dpi
+from .errors import FileWarning
+from .lazy import Array
+from .picture import Picture, checked_dpi
 
 PREFIX = b"Exif\0\0"
 _INCH, _CENTIMETRE = 2, 3
@@ -31,8 +33,8 @@ def turned(picture: Picture, orientation: int) -> Picture:
         return picture
     swap, reverse = _TURNS[orientation]
 
-    def turn(array: np.ndarray) -> np.ndarray:
-        return np.flip(array.swapaxes(_ROWS, _COLUMNS) if swap else array, reverse)
+    def turn(array: Array) -> Array:
+        return np.flip(np.moveaxis(array, _ROWS, _COLUMNS) if swap else array, reverse)
 
     return replace(
         picture,

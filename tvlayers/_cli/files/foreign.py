@@ -10,7 +10,6 @@ class Foreign:
     suffixes: str
     remedy: str
     signature: bytes | None = None  # a pattern for the first bytes
-    is_folder: bool = False
 
     @property
     def advice(self) -> str:
@@ -41,7 +40,6 @@ _KINDS = (
     Foreign("a NumPy archive", ".npz", _in_python("numpy.load(IN)[NAME]")),
     Foreign("a table", ".csv", _in_python('numpy.loadtxt(IN, delimiter=",")')),
     Foreign("a table", ".tsv", _in_python("numpy.loadtxt(IN)")),
-    Foreign("Zarr", ".zarr", _in_python("zarr.open(IN)[...]"), is_folder=True),
     Foreign("a FreeSurfer or MINC volume", ".mgz .mgh .mnc", "`nib-convert IN new.nii`"),
     Foreign(
         "half of an Analyze or ENVI pair",
@@ -66,9 +64,8 @@ _KINDS = (
 )
 
 
-def kind_of(suffix: str, start: bytes, is_folder: bool = False) -> Foreign | None:
+def kind_of(suffix: str, start: bytes) -> Foreign | None:
     """By the first bytes, or else by the extension."""
-    kinds = [kind for kind in _KINDS if kind.is_folder == is_folder]
-    by_content = [k for k in kinds if k.signature and re.match(k.signature, start, re.DOTALL)]
-    by_name = [kind for kind in kinds if suffix.lower() in kind.suffixes.split()]
+    by_content = [k for k in _KINDS if k.signature and re.match(k.signature, start, re.DOTALL)]
+    by_name = [kind for kind in _KINDS if suffix.lower() in kind.suffixes.split()]
     return next(iter(by_content + by_name), None)

@@ -2,6 +2,7 @@
 
 import gzip
 import logging
+import os
 import re
 import warnings
 import zlib
@@ -10,13 +11,31 @@ from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
-from . import bmp, exif, foreign, jpeg, nifti, npy, png, sidecars, tiff, webp
-from .atomic import replacing
-from .picture import FileError, FileWarning, Picture, ReadOptions, Refusal, warn_of_loss
+from . import (
+    bare,
+    bmp,
+    exif,
+    foreign,
+    jpeg,
+    memory,
+    nifti,
+    npy,
+    png,
+    raw,
+    sidecars,
+    tiff,
+    webp,
+    zarr_store,
+)
+from .atomic import replacing, replacing_store
+from .errors import FileError, FileWarning, Refusal
+from .lazy import deferred
+from .picture import BYTES_IF_WHOLE, Picture, ReadOptions, in_all_channels, warn_of_loss
+from .zarr_groups import is_store
 
 _START = 4096  # bytes, enough for any signature even when gzipped
 _CODEC_LOGS = ("imagecodecs", "nibabel.global")
@@ -27,9 +46,9 @@ _GZIP = b"\x1f\x8b"
 class Format:
     name: str
     suffixes: tuple[str, ...]
-    signature: bytes  # a pattern for the first bytes
-    read: Callable[[BinaryIO, ReadOptions], Picture]
-    write: Callable[[Picture, BinaryIO, int | None], None]
+    signature: bytes | None  # a pattern for the first bytes; a Zarr store is a folder, and has none
+    read: Callable[[Any, ReadOptions], Picture]  # from a stream, or from a folder's path
+    write: Callable[[Picture, Any, int | None], None]
     dtypes: tuple[str, ...] | None = ("bool", "uint8")  # None: any, and any channels
     axes: range = range(2, 3)  # beside the channels
     colours: tuple[str, ...] = ("grey", "RGB")
@@ -41,6 +60,11 @@ class Format:
     has_no_data: bool = False
     gzipped: bool = False
     needs: str | None = None  # a package that is not always installed
+    least_memory: Callable[[Picture], int] | None = None  # bytes, if it is written in parts
+
+    @property
+    def is_folder(self) -> bool:
+        return self.signature is None
 
     @property
     def holds_floats(self) -> bool:
@@ -81,6 +105,19 @@ _NIFTI = Format(
     needs="nibabel",
 )
 
+ZARR = Format(
+    "Zarr",
+    (".zarr",),
+    None,
+    zarr_store.read,
+    zarr_store.write,
+    dtypes=None,
+    axes=range(1, 65),
+    has_resolution=False,
+    needs="zarr",
+    least_memory=zarr_store.least_memory,
+)
+
 FORMATS = (
     Format("PNG", (".png",), png.SIGNATURE, png.read, png.write, ("bool", "uint8", "uint16")),
     Format(
@@ -115,6 +152,7 @@ FORMATS = (
         axes=range(2, 64),
         has_mask=True,
         has_no_data=True,
+        least_memory=tiff.least_memory,
     ),
     Format(
         "NumPy",
@@ -125,7 +163,9 @@ FORMATS = (
         dtypes=None,
         axes=range(1, 65),
         has_resolution=False,
+        least_memory=lambda picture: 0,
     ),
+    ZARR,
     _NIFTI,
     replace(_NIFTI, name="gzipped NIfTI", suffixes=(".nii.gz",), gzipped=True),
 )
@@ -143,6 +183,16 @@ def format_named(name: str) -> Format | None:
     return next((f for f in FORMATS if name in (f.name.lower(), *f.suffixes)), None)
 
 
+def format_for(target: Path) -> Format | None:
+    """The format that an output's extension picks. A Zarr store may have any name."""
+    return ZARR if is_store(target) else format_named(split_name(target)[1])
+
+
+def is_collection(path: Path) -> bool:
+    """Whether this is a folder of images, and not one image in a Zarr store."""
+    return os.path.isdir(path) and format_for(path) is not ZARR
+
+
 def looks_like_image(path: Path) -> bool:
     """Whether the name or the first bytes are those of a format here, or of a photograph."""
     suffix, start = split_name(path)[1], _start_of(path)
@@ -153,14 +203,16 @@ def looks_like_image(path: Path) -> bool:
 
 
 def needs_converting(path: Path) -> str | None:
-    """For a file or a folder in a known format that is not read here: what to do with it."""
-    other = foreign.kind_of(split_name(path)[1], _start_of(path), path.is_dir())
+    """For a file in a known format that is not read here: what to do with it."""
+    other = None if path.is_dir() else foreign.kind_of(split_name(path)[1], _start_of(path))
     return None if other is None else other.advice
 
 
 def read(path: Path, how: ReadOptions | None = None) -> Picture:
     """Read an image as its content says, whatever its extension. Raises `FileError`."""
     try:
+        if path.is_dir() and format_for(path) is ZARR:
+            return _read_store(path, how or ReadOptions())
         if path.exists() and not path.is_file():
             raise FileError(path, needs_converting(path) or "is not a regular file")
         with path.open("rb") as file:
@@ -177,6 +229,9 @@ def read(path: Path, how: ReadOptions | None = None) -> Picture:
             how = replace(how or ReadOptions(), no_data=sidecars.no_data(path))
             with _naming(path, damaged), _content(file, found, "rb") as stream:
                 picture = found.read(stream, how)
+                if not found.least_memory:  # it was decoded whole, and would stay in memory
+                    picture = picture.each(raw.copied)
+        picture = picture.each(deferred)
         if not found.has_no_data:
             picture = picture.with_no_data(how.no_data)
         picture = sidecars.applied(picture, path)
@@ -185,11 +240,38 @@ def read(path: Path, how: ReadOptions | None = None) -> Picture:
     return exif.turned(replace(picture, format=found.name), picture.orientation)
 
 
+def _read_store(path: Path, how: ReadOptions) -> Picture:
+    if not is_store(path):
+        raise FileError(path, "is not a Zarr store: it has no valid zarr.json, .zarray or .zgroup")
+    _check_installed(path, ZARR)
+    with _naming(path, "is a damaged Zarr store, or one that zarr cannot read"):
+        return replace(ZARR.read(path, how).each(deferred), format=ZARR.name)
+
+
+def check_apart(source: Path, path: Path, picture: Picture | None = None) -> None:
+    """Refuse a result that would change more of the input's store than its `picture`."""
+    ours, theirs = Path(os.path.realpath(source)), Path(os.path.realpath(path))
+    if ours in theirs.parents and ours.is_dir():
+        raise FileError(path, f"lies inside the input {source}; write it beside that")
+    if theirs in ours.parents and is_store(theirs):
+        raise FileError(path, f"holds the input {source}, which replacing it would delete")
+    if picture and ours == theirs and (others := getattr(picture.storage, "others", None)):
+        raise FileError(path, f"is the input, and replacing it would delete its {others[0]!r}")
+
+
 def check_fits(picture: Picture, path: Path, target: Format) -> None:
     _check_installed(path, target)
     if lacking := target.lacks(picture):
         others = " or ".join(f.suffixes[0] for f in FORMATS if not (f.lacks(picture) or f.gzipped))
         raise FileError(path, f"{target.name} cannot hold {lacking}; write {others}")
+
+
+def check_memory(picture: Picture, path: Path, target: Format) -> None:
+    """Refuse a result that could not be written beside what its solve leaves in memory."""
+    whole = picture.pixels.size // picture.channels * BYTES_IF_WHOLE
+    size = memory.FOR_KERNELS + (target.least_memory(picture) if target.least_memory else whole)
+    with _naming(path, "cannot be written"):
+        memory.require(size, f"to be written as {target.name}", "write .npy")
 
 
 def write(
@@ -207,24 +289,26 @@ def write(
         picture = exif.turned_back(picture)
     else:
         lost += picture.own
-        picture = replace(picture, orientation=1, storage=None)
+        old = picture.storage  # from one bare array to another, the channels stay where they are
+        kept = bare.Storage(old.channel_axis) if isinstance(old, bare.Storage) else None
+        picture = replace(picture, orientation=1, storage=kept)
     if picture.dpi and not target.has_resolution:
         lost += ("the resolution",)
     if picture.no_data is not None and not target.has_no_data:
         lost += ("the no-data value",)
     if picture.valid is not None:
-        valid = np.all(picture.valid, axis=-1, keepdims=True)
+        valid = in_all_channels(picture.valid)
         if not target.has_mask and not _shown_by_alpha(picture):
             lost += ("the mask",)
         elif (valid != picture.valid).any():
             lost += ("the bands' own masks, for one that hides the gaps of all",)
         picture = replace(picture, valid=valid)
     with (
-        replacing(path, overwrite) as file,
+        (replacing_store if target.is_folder else replacing)(path, overwrite) as file,
         _naming(path, "cannot be written"),
         _content(file, target, "wb") as stream,
     ):
-        target.write(picture, stream, quality)
+        target.write(picture if target.least_memory else picture.each(np.asarray), stream, quality)
     warn_of_loss(lost)
 
 
@@ -244,17 +328,18 @@ def _format_of(start: bytes) -> Format | None:
     if gzipped := start.startswith(_GZIP):
         with suppress(zlib.error):
             start = zlib.decompressobj(wbits=31).decompress(start, _START)
-    candidates = (f for f in FORMATS if f.gzipped == gzipped)
-    return next((f for f in candidates if re.match(f.signature, start, re.DOTALL)), None)
+    patterns = ((f, f.signature) for f in FORMATS if f.signature and f.gzipped == gzipped)
+    return next((f for f, pattern in patterns if re.match(pattern, start, re.DOTALL)), None)
 
 
-def _content(file: BinaryIO, kind: Format, mode: str) -> Any:
+def _content(file: Any, kind: Format, mode: str) -> Any:
     return gzip.GzipFile("", mode, 6, file, mtime=0) if kind.gzipped else nullcontext(file)
 
 
 def _check_installed(path: Path, kind: Format) -> None:
     if kind.needs and not find_spec(kind.needs):
-        raise FileError(path, f"{kind.name} needs another package: pip install {kind.needs}")
+        wanted = '"tvlayers[volumes]"' if kind is ZARR else kind.needs
+        raise FileError(path, f"{kind.name} needs another package: pip install {wanted}")
 
 
 @contextmanager

@@ -4,9 +4,9 @@ import math
 import re
 from dataclasses import replace
 
-import numpy as np
-
-from .picture import Picture, Refusal
+from .errors import Refusal
+from .lazy import deferred
+from .picture import Picture, in_all_channels
 
 _BAND = re.compile(r'<PAMRasterBand\b[^>]*?\bband="(\d+)"[^>]*(?<!/)>(.*?)</PAMRasterBand>', re.S)
 _NO_DATA = re.compile(r"<NoDataValue\b[^>]*>([^<]+)")
@@ -38,9 +38,9 @@ def applied(picture: Picture, xml: str) -> Picture:
     colour = _NO_DATA_COLOUR.search(xml)
     if colour and len(words := colour[1].split()) == count:  # a gap only where all bands agree
         bands = Picture(samples, "multichannel").with_no_data(dict(enumerate(map(number, words))))
-        picture = picture.with_mask(~np.all(bands.gaps, axis=-1, keepdims=True))
+        picture = picture.with_mask(~in_all_channels(bands.gaps))
     if count > 1 and "<ColorInterp>Alpha<" in _bands(xml).get(count - 1, ""):
-        picture = picture.with_mask(samples[..., -1:] != 0)
+        picture = picture.with_mask(deferred(samples[..., -1:]) != 0)
     has_classes = picture.indices is None and _CLASSES.search(xml)
     return replace(picture, labels=True) if has_classes else picture
 

@@ -7,7 +7,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .picture import FileWarning, Picture, ReadOptions, Refusal
+from .errors import FileWarning, Refusal
+from .picture import Picture, ReadOptions
 
 SIGNATURE = rb".{344}n\+1\0|.{4}n\+2\0"
 DTYPES = (

@@ -1,59 +1,41 @@
-"""NumPy's .npy: a bare array, whose channel axis has to be told or inferred."""
+"""NumPy's .npy."""
 
 import io
 import math
-from dataclasses import dataclass
 from typing import BinaryIO
 
-import numpy as np
 from numpy.lib import format as npy_format
 
-from .picture import MAX_COLOUR_CHANNELS, Picture, ReadOptions, Refusal, colour_of
+from . import bare, raw
+from .errors import Refusal
+from .lazy import in_blocks
+from .picture import Picture, ReadOptions
 
-
-@dataclass(frozen=True)
-class Storage:
-    channel_axis: int | None
+_RUN = 64  # values along the first axis that are read together from an array in Fortran's order
 
 
 def read(stream: BinaryIO, how: ReadOptions) -> Picture:
     if npy_format.read_magic(stream) == (1, 0):
-        shape, _, dtype = npy_format.read_array_header_1_0(stream)
+        shape, is_fortran, dtype = npy_format.read_array_header_1_0(stream)
     else:
-        shape, _, dtype = npy_format.read_array_header_2_0(stream)
+        shape, is_fortran, dtype = npy_format.read_array_header_2_0(stream)
     if dtype.hasobject:
         raise Refusal("holds pickled Python objects, which are never loaded; save plain numbers")
-    if dtype.kind not in "biuf" or dtype.itemsize > 8:
-        raise Refusal(f"holds {dtype} values; only real numbers of up to 64 bits are supported")
-    if not shape:
-        raise Refusal("holds a single number, not a signal or an image")
-    axis = _channel_axis(shape, how)
-    channels = 1 if axis is None else shape[axis]
-    how.check_size(math.prod(shape) // max(channels, 1), channels)
-    if stream.tell() + math.prod(shape) * dtype.itemsize > stream.seek(0, io.SEEK_END):
+    storage = bare.storage_for(shape, dtype, how)
+    start = stream.tell()
+    if start + math.prod(shape) * dtype.itemsize > stream.seek(0, io.SEEK_END):
         raise Refusal("is a truncated .npy file")
-    stream.seek(0)
-    array = npy_format.read_array(stream, allow_pickle=False)
-    pixels = array[..., None] if axis is None else np.moveaxis(array, axis, -1)
-    return Picture(pixels, colour_of(channels), storage=Storage(axis))
+    if not is_fortran:
+        return storage.picture(raw.in_file(stream.name, start, shape, dtype))
+    # Each slice is spread over the whole file, so reading slices from it would be slow.
+    array = raw.in_file(stream.name, start, shape[::-1], dtype).transpose(range(len(shape))[::-1])
+    return storage.picture(raw.copied(array, [_RUN] + [1] * (len(shape) - 1)))
 
 
 def write(picture: Picture, stream: BinaryIO, quality: int | None) -> None:
-    samples = picture.samples().astype(picture.pixels.dtype, copy=False)
-    if isinstance(picture.storage, Storage):
-        axis = picture.storage.channel_axis
-    else:
-        axis = None if samples.shape[-1] == 1 else -1
-    array = samples[..., 0] if axis is None else np.moveaxis(samples, -1, axis)
-    npy_format.write_array(stream, np.ascontiguousarray(array), allow_pickle=False)
-
-
-def _channel_axis(shape: tuple[int, ...], how: ReadOptions) -> int | None:
-    if how.channel_axis == "none":
-        return None
-    if how.channel_axis == "auto":
-        spare_axis = len(shape) > (how.dims or 2)
-        return -1 if spare_axis and shape[-1] <= MAX_COLOUR_CHANNELS else None
-    if len(shape) < 2 or not -len(shape) <= how.channel_axis < len(shape):
-        raise Refusal(f"has shape {shape}, in which axis {how.channel_axis} cannot be channels")
-    return how.channel_axis
+    array = bare.array_of(picture)
+    descr, shape = npy_format.dtype_to_descr(array.dtype), tuple(map(int, array.shape))
+    header = {"descr": descr, "fortran_order": False, "shape": shape}
+    npy_format.write_array_header_1_0(stream, header)
+    for (block,) in in_blocks(array):
+        stream.write(block.astype(array.dtype, copy=False).tobytes())

@@ -6,7 +6,8 @@ from typing import BinaryIO, TypeVar
 import numpy as np
 from PIL import Image, ImageFile
 
-from .picture import Picture, ReadOptions, Refusal, checked_dpi, colour_of, split_alpha
+from .errors import Refusal
+from .picture import Picture, ReadOptions, checked_dpi, colour_of, split_alpha
 
 Opened = TypeVar("Opened", bound=ImageFile.ImageFile)
 

@@ -13,7 +13,8 @@ from PIL import Image
 from PIL.PngImagePlugin import PngImageFile, putchunk
 
 from . import exif, pillow
-from .picture import Picture, ReadOptions, Refusal, checked_dpi, colour_of, split_alpha
+from .errors import Refusal
+from .picture import Picture, ReadOptions, checked_dpi, colour_of, split_alpha
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER_END = len(SIGNATURE) + 25

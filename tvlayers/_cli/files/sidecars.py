@@ -9,8 +9,10 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from . import gdal
-from .picture import FileError, Picture, Refusal
+from . import gdal, tiff_segments
+from .errors import FileError, Refusal
+from .lazy import Array, deferred
+from .picture import Picture
 
 TIFFS = (".msk", ".ovr")  # a mask and reduced copies, which are no images of their own
 
@@ -48,7 +50,7 @@ def _xml_beside(path: Path) -> Iterator[str]:
         raise FileError(path, f"{refusal}, in {beside.name}") from None
 
 
-def _read_mask(path: Path, picture: Picture) -> np.ndarray:
+def _read_mask(path: Path, picture: Picture) -> Array:
     """It is a TIFF with one band, or with one for each of the raster's."""
     sides, bands = picture.pixels.shape[-3:-1], picture.channels + (picture.alpha is not None)
     try:
@@ -56,8 +58,12 @@ def _read_mask(path: Path, picture: Picture) -> np.ndarray:
             page = file.pages.first
             fits = (page.imagelength, page.imagewidth) == sides
             if fits and page.samplesperpixel in (1, bands):
-                planes = np.moveaxis(page.asarray(squeeze=False), 0, -1)
-                return planes.reshape(*sides, -1)[..., : picture.channels] != 0
+                samples = tiff_segments.decoded(file, [page], {})
+                if page.shaped[0] == 1:
+                    bands_last = samples.reshape((*sides, page.samplesperpixel))
+                else:
+                    bands_last = np.moveaxis(samples.reshape((page.samplesperpixel, *sides)), 0, -1)
+                return deferred(bands_last[..., : picture.channels]) != 0
     except Exception as error:  # the codecs share no base class
         raise FileError(path, f"is a truncated or damaged mask ({error})") from error
     raise FileError(path, f"is not a mask for the {sides} pixels of its raster")

@@ -2,17 +2,19 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
-from tifffile import EXTRASAMPLE, FILETYPE, PHOTOMETRIC, TiffFile, TiffPage, TiffWriter
+from tifffile import COMPRESSION, EXTRASAMPLE, FILETYPE, PHOTOMETRIC, TiffFile, TiffPage, TiffWriter
 
-from . import gdal, tiff_tags
-from .picture import Colour, Picture, ReadOptions, Refusal, split_alpha, warn_of_loss
+from . import gdal, raw, tiff_segments, tiff_tags
+from .errors import Refusal
+from .lazy import Array, blocks, deferred, part, pixelwise, reported
+from .picture import Colour, Picture, ReadOptions, split_alpha, warn_of_loss
 from .tiff_pages import Pages, pages_of
 
 _COLOURS: dict[int, tuple[Colour, int]] = {
@@ -48,12 +50,12 @@ def read(stream: BinaryIO, how: ReadOptions) -> Picture:
         page, shape, axes = pages.series[0].keyframe, pages.shape, pages.axes
         order = _picture_order(axes)
         channels = shape[order[-1]] if axes[order[-1]] != "X" else 1
-        how.check_size(math.prod(shape) // max(channels, 1), channels)
+        how.check_size(math.prod(shape) // max(channels, 1), channels, in_parts=True)
         if page.dtype is None or page.dtype.kind not in "biuf":
             raise Refusal(f"holds {page.dtype or 'unknown'} samples, not real numbers")
         photometric = _photometric(file, page)
         no_data = tiff_tags.no_data(page) | dict(how.no_data)
-        samples = pages.samples(no_data).transpose(order)
+        samples = deferred(pages.samples(file, no_data).transpose(order))
         if axes[order[-1]] == "X":
             samples = samples[..., None]
         indexed = photometric == PHOTOMETRIC.PALETTE
@@ -84,7 +86,7 @@ def read(stream: BinaryIO, how: ReadOptions) -> Picture:
             byteorder=file.byteorder,
         )
         picture = replace(picture, storage=storage, own=tiff_tags.names(tags, pages), lost=lost)
-        return tiff_tags.with_metadata(_with_mask(picture, pages), page)
+        return tiff_tags.with_metadata(_with_mask(picture, file, pages), page)
 
 
 def write(picture: Picture, stream: BinaryIO, quality: int | None) -> None:
@@ -96,16 +98,15 @@ def write(picture: Picture, stream: BinaryIO, quality: int | None) -> None:
             layout = {**layout, "photometric": PHOTOMETRIC.MINISBLACK}
     elif layout["photometric"] == PHOTOMETRIC.MINISWHITE:
         picture = _inverted(picture)
-    samples = picture.samples().reshape([storage.shape[axis] for axis in storage.order])
+    samples = picture.samples()
+    samples = samples if samples.ndim == len(storage.order) else samples[..., 0]
     samples = samples.transpose(np.argsort(storage.order))
-    if storage.places:
-        by_page = samples.reshape(len(storage.places), -1)
-        samples = by_page[np.argsort(storage.places)].reshape(storage.shape)
     tags, lost = tiff_tags.arguments(picture, storage.tags)
     bigtiff = samples.nbytes > _CLASSIC_TIFF_BYTES
     with TiffWriter(stream, bigtiff=bigtiff, byteorder=storage.byteorder, ome=False) as writer:
         try:
-            writer.write(samples, **layout | storage.packing | encoding, **tags)
+            options = layout | storage.packing | encoding | tags
+            _write_pages(writer, samples, storage.places, options)
         except NotImplementedError as error:
             raise Refusal(
                 f"needs what this imagecodecs cannot write ({error}): update it, or write a PNG"
@@ -116,28 +117,85 @@ def write(picture: Picture, stream: BinaryIO, quality: int | None) -> None:
     warn_of_loss(lost)
 
 
-def _with_mask(picture: Picture, pages: Pages) -> Picture:
+def least_memory(picture: Picture) -> int:
+    """Return the bytes that writing takes. tifffile encodes strips only from whole pages."""
+    storage = picture.storage
+    if not isinstance(storage, Storage):
+        return 0
+    options = storage.packing | ({} if picture.retyped else storage.encoding)
+    if options["tile"] or (_is_plain(options, picture.pixels.dtype) and picture.valid is None):
+        return 0
+    axes = _page_axes(storage.shape, storage.layout | {"metadata": storage.tags.shaped})
+    return 2 * math.prod(storage.shape[-axes:]) * picture.pixels.itemsize
+
+
+def _page_axes(shape: Sequence[int], options: dict[str, Any]) -> int:
+    """Count the last axes of an array that tifffile puts in one page."""
+    if "planarconfig" in options:
+        return 3
+    axes = 2
+    # With its own description of the shape, it leaves out the last axes of length one.
+    while options["metadata"] is not None and axes < len(shape) and shape[1 - axes] == 1:
+        axes += 1
+    return axes
+
+
+def _is_plain(options: dict[str, Any], dtype: np.dtype) -> bool:
+    """Tell whether the file holds the samples' bytes as they are, one after the other."""
+    is_compressed = options.get("compression") not in (None, COMPRESSION.NONE)
+    is_packed = "bitspersample" in options or dtype.kind == "b"
+    return not (is_compressed or is_packed or options.get("tile"))
+
+
+def _write_pages(
+    writer: TiffWriter, samples: Array, places: list[int], options: dict[str, Any]
+) -> None:
+    """Write the pages one by one, in the order of `places` if there are any."""
+    axes = _page_axes(samples.shape, options)
+    dtype, tile = samples.dtype.newbyteorder(writer.tiff.byteorder), options.get("tile") or ()
+    indices = list(np.ndindex(samples.shape[:-axes]))
+    indices = [indices[n] for n in np.argsort(places)] if places else indices
+
+    def tiles(plane: Array) -> Iterator[np.ndarray]:
+        plane = plane[..., None]  # with two axes, tifffile would guess which they are
+        plane = plane[:, :, :, *[0] * (plane.ndim - 3)]
+        grain = (*tile, plane.shape[2])
+        for box in blocks(plane.shape, grain=grain):
+            block = part(plane, box)
+            yield from (block[inner] for inner in blocks(block.shape, 1, grain))
+
+    def pieces() -> Iterator[Any]:
+        for index in reported(indices):
+            page = samples[index]
+            if _is_plain(options, dtype):
+                yield from (part(page, box).astype(dtype).tobytes() for box in blocks(page.shape))
+            elif not tile:
+                yield np.ascontiguousarray(page, dtype)
+            elif options.get("planarconfig") == "separate":
+                yield from (each for n in range(page.shape[0]) for each in tiles(page[n]))
+            else:
+                yield from tiles(page)
+
+    writer.write(pieces(), shape=samples.shape, dtype=dtype, buffersize=raw.BUFFER, **options)
+
+
+def _with_mask(picture: Picture, file: TiffFile, pages: Pages) -> Picture:
     if not pages.masks:
         return picture
     shape, page = picture.pixels.shape, pages.masks[0].keyframe
-    count = sum(part.size for part in pages.masks) // page.size
+    count = sum(each.size for each in pages.masks) // page.size
     fits = (page.imagelength, page.imagewidth, page.samplesperpixel) == (*shape[-3:-1], 1)
     # With several stack axes, nothing says which mask goes with which slice.
     if not fits or (count > 1 and shape[:-3] != (count,)):
         raise Refusal("has mask pages that do not match its image; give it a no-data value instead")
-    valid = np.concatenate([part.asarray().reshape(-1, *shape[-3:-1], 1) for part in pages.masks])
-    return picture.with_mask((valid if count > 1 else valid[0]) != 0)
+    stored = tiff_segments.decoded(file, [x for each in pages.masks for x in each.pages], {})
+    return picture.with_mask(deferred(stored.reshape((*shape[-3 - (count > 1) : -1], 1))) != 0)
 
 
-def _write_mask(writer: TiffWriter, valid: np.ndarray, tile: Any, shaped: bool) -> None:
-    writer.write(
-        valid[..., 0],
-        photometric=PHOTOMETRIC.MASK,
-        subfiletype=FILETYPE.MASK,
-        compression="zlib",
-        tile=tile,
-        metadata={} if shaped else None,
-    )
+def _write_mask(writer: TiffWriter, valid: Array, tile: Any, shaped: bool) -> None:
+    layout: dict[str, Any] = {"photometric": PHOTOMETRIC.MASK, "subfiletype": FILETYPE.MASK}
+    layout |= {"compression": "zlib", "tile": tile, "metadata": {} if shaped else None}
+    _write_pages(writer, valid[..., 0], [], layout)
 
 
 def _picture_order(axes: str) -> tuple[int, ...]:
@@ -176,7 +234,7 @@ def _extra_samples(page: TiffPage) -> list[int]:
     return [meanings.get(extra, EXTRASAMPLE.UNSPECIFIED) for extra in page.extrasamples]
 
 
-def _interpreted(samples: np.ndarray, page: TiffPage, photometric: int) -> Picture:
+def _interpreted(samples: Array, page: TiffPage, photometric: int) -> Picture:
     extra = _extra_samples(page)[-1] if page.extrasamples else None
     pixels, alpha = split_alpha(samples, extra in _ALPHAS)
     colour, channels = _COLOURS[photometric]
@@ -206,7 +264,7 @@ def _inverted(picture: Picture) -> Picture:
     )
 
 
-def _through_palette(samples: np.ndarray, page: TiffPage) -> Picture:
+def _through_palette(samples: Array, page: TiffPage) -> Picture:
     indices, alpha = split_alpha(samples, _extra_samples(page)[-1:] == [EXTRASAMPLE.UNASSALPHA])
     if page.colormap is None or indices.shape[-1] != 1:
         raise Refusal("has a palette that is missing or comes with more channels; save it as RGB")
@@ -219,7 +277,7 @@ def _through_palette(samples: np.ndarray, page: TiffPage) -> Picture:
     if alpha is not None:
         stretch = np.iinfo(colours.dtype).max / (2**page.bitspersample - 1)
         alpha = np.rint(alpha * stretch).astype(colours.dtype)
-    pixels = colours[indices[..., 0].astype(np.intp)]
+    pixels = pixelwise(lambda block: colours[block[..., 0].astype(np.intp)], indices)
     by_gdal = page.photometric != PHOTOMETRIC.PALETTE
     return Picture(pixels, "RGB", alpha, indices=indices, is_map=by_gdal)
 

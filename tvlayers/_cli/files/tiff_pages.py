@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
 from tifffile import TiffFile, TiffPageSeries
 
 from . import tiff_segments
-from .picture import Refusal
+from .errors import Refusal
+from .lazy import Array
 
 
 @dataclass(frozen=True)
@@ -18,9 +18,9 @@ class Pages:
     masks: list[TiffPageSeries]
     has_previews: bool
 
-    def samples(self, no_data: Mapping[int, float]) -> np.ndarray:
-        parts = [tiff_segments.decoded(part, no_data) for part in self.series]
-        return np.stack(parts).reshape(self.shape)
+    def samples(self, file: TiffFile, no_data: Mapping[int, float]) -> Array:
+        samples = tiff_segments.samples_of(file, self.series, no_data).reshape(self.shape)
+        return samples.astype(samples.dtype.newbyteorder("="), copy=False)
 
     def places(self) -> list[int]:
         """For each page of the image, its number in the file. OME allows any order."""

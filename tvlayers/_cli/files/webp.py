@@ -10,8 +10,9 @@ from PIL import Image
 from PIL.WebPImagePlugin import WebPImageFile
 
 from . import exif, pillow
+from .errors import FileWarning, Refusal
 from .jpeg import DEFAULT_QUALITY
-from .picture import FileWarning, Picture, ReadOptions, Refusal
+from .picture import Picture, ReadOptions
 
 
 def read(stream: BinaryIO, how: ReadOptions) -> Picture:
