@@ -9,7 +9,7 @@ from .. import store
 from . import text
 from .tables import RACES, TABLES, beside_peers
 
-PAGES = ("speed.md", "measured-accuracy.md", "depth-segmentation-flow.md")
+PAGES = ("speed.md", "measured-accuracy.md", "depth-segmentation-flow.md", "large-volumes.md")
 PLOT = "images/speed-error-against-time.png"
 WEIGHT_PLOT = "images/error-against-weight.png"
 _BLOCK = re.compile(

@@ -1,5 +1,6 @@
 """The table of each case."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from statistics import fmean
 
@@ -136,6 +137,23 @@ def inference_memory(rows: list[Row]) -> str:
     return table(["model", "input", "iterations", "peak over the input's size"], map(line, rows))
 
 
+def large_volume(rows: list[Row]) -> str:
+    """The first row is that of a volume which is solved whole."""
+
+    def per_voxel(row: Row) -> float:
+        return row["seconds"] / math.prod(row["shape"])
+
+    def line(r: Row) -> list[object]:
+        cut = f"{r['chunks']}, with a halo of {r['halo']}" if r["chunks"] > 1 else "whole"
+        cut += ", and a warning" * bool(r["warnings"])
+        costs = [f"{r['peak'] / 2**20:,.0f}M", duration(r["seconds"]), duration(per_voxel(r))]
+        ratio = times(per_voxel(r) / per_voxel(rows[0]))
+        return [r["model"], shape(r["shape"]), r["memory"] or "", cut, *costs, ratio]
+
+    header = ["model", "volume", "--memory", "chunks", "peak", "time", "per voxel", "over whole"]
+    return table(header, map(line, rows))
+
+
 def gradient_memory(rows: list[Row]) -> str:
     kinds = ("unrolled", "implicit", "deepinv")
     peaks: dict[tuple[str, int], dict[str, str]] = {}
@@ -199,6 +217,8 @@ TABLES: dict[str, Callable[[list[Row]], str]] = {
     "ratios": ratios,
     "first-call": first_call,
     "inference-memory": inference_memory,
+    "large-rof": large_volume,
+    "large-tgv": large_volume,
     "gradient-cost": gradient_cost,
     "gradient-memory": gradient_memory,
     "gradient-accuracy": gradient_accuracy,

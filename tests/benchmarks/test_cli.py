@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from benchmarks import probe, report, store
-from benchmarks.cases import CASES, Case, fresh_process, ratios
+from benchmarks.cases import CASES, Case, fresh_process, large_volume, ratios
 from benchmarks.cli import ROOT, main
 
 
@@ -11,7 +11,7 @@ def test_a_quick_run_of_every_case_fills_every_block(tmp_path, monkeypatch):
     def in_this_process(what, environment=None, **job):  # `test_probe` starts a real one
         return probe.function_named(what)(**job)
 
-    for case in (fresh_process, ratios):
+    for case in (fresh_process, large_volume, ratios):
         monkeypatch.setattr(case, "measure", in_this_process)
     assert main(["--quick", "--threads", "1", "--out", str(tmp_path)]) == 0
     pages = "".join((tmp_path / "docs" / page).read_text("utf-8") for page in report.PAGES)
