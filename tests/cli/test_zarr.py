@@ -1,5 +1,7 @@
 import json
 import os
+import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -202,3 +204,29 @@ def test_an_interrupt_leaves_the_old_store(command, monkeypatch, step):
     monkeypatch.setattr(owner, name, interrupted)
     command(f"denoise in.zarr in.zarr --overwrite {OPTIONS}", status=130)
     assert (files_in("."), os.listdir()) == (before, ["in.zarr"])
+
+
+KILLED_WHILE_WRITING = """
+import os, signal, time, zarr
+from tvlayers._cli.files import ZARR, read, write
+from pathlib import Path
+
+def late(*arguments, original=zarr.Array.__setitem__):
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(0.2)
+    original(*arguments)
+    print("written", flush=True)
+
+zarr.Array.__setitem__ = late
+write(read(Path("in.zarr")), Path("out.zarr"), ZARR)
+"""
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(os.name != "posix", reason="Windows ends a process without a signal")
+def test_a_killed_process_waits_for_its_chunk_and_leaves_nothing(tmp_path):
+    zarr.create_array(tmp_path / "in.zarr", data=VALUES[0, 0], chunks=(1, 12, 14))
+    words = [sys.executable, "-c", KILLED_WHILE_WRITING]
+    done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (-signal.SIGTERM, "written\n")
+    assert os.listdir(tmp_path) == ["in.zarr"]

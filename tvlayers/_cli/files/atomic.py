@@ -127,19 +127,27 @@ def _draft(path: Path, overwrite: bool, as_store: bool = False) -> Iterator[tupl
 
 @contextmanager
 def _if_killed(clean_up: Callable[[], None]) -> Iterator[None]:
-    """Left to their default, these signals end Python without running any `finally`."""
+    """Left to their default, these signals end Python without running any `finally`.
 
-    def remove_and_end(number: int, frame: object) -> None:
-        clean_up()
-        signal.signal(number, signal.SIG_DFL)
-        signal.raise_signal(number)
+    The block is unwound first, since a writer's threads could make the draft anew.
+    """
+    received: list[int] = []
+
+    def unwind(number: int, frame: object) -> None:
+        received.append(number)
+        if len(received) == 1:
+            raise SystemExit
 
     may_handle = threading.current_thread() is threading.main_thread()
     taken = [n for n in _ENDING_SIGNALS if may_handle and signal.getsignal(n) == signal.SIG_DFL]
     for number in taken:
-        signal.signal(number, remove_and_end)
+        signal.signal(number, unwind)
     try:
         yield
     finally:
+        if received:
+            clean_up()
         for number in taken:
             signal.signal(number, signal.SIG_DFL)
+        if received:
+            signal.raise_signal(received[0])

@@ -94,6 +94,7 @@ def write(picture: Picture, folder: Path, quality: int | None) -> None:
     # zarr writes in the background. One chunk at a time, on a thread that an interrupt has to wait
     # for, leaves no write running once an unfinished store is removed.
     with ThreadPoolExecutor(1) as thread:
+        thread.submit(int).result()  # the executor waits only for a thread that has fully started
         for box in reported(blocks(values.shape, 1, array.shards or array.chunks)):
             thread.submit(array.__setitem__, box, part(values, box)).result()
     warn_of_loss(lost)
