@@ -9,7 +9,7 @@ from .. import store
 from . import text
 from .tables import RACES, TABLES, beside_peers
 
-PAGES = ("speed.md", "measured-accuracy.md")
+PAGES = ("speed.md", "measured-accuracy.md", "large-volumes.md")
 # These cases print and store their tables, but no page shows them.
 UNLISTED = (
     "rof-colour",

@@ -150,6 +150,8 @@ def guarded(name: str, value: Tensor) -> Tensor:
     if torch_private.is_readable(value):
         check_values(name, value)
         return value
+    if value.is_meta and not torch_private.is_tracing():  # any operation would import the compiler
+        return value
     if torch_private.has_values([value]):  # in two launches, which not every exporter knows
         if is_unchecked():
             return value
