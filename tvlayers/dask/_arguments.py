@@ -92,12 +92,6 @@ def _source(layer: Layer, name: str, x: Any, shape: tuple[int, ...]) -> Source:
     """Check the shape of an argument as a layer does, and say along which axes it is cut."""
     options, blank = layer.options, _blank(tuple(x.shape))
     dims, axes = options.dims, tuple(range(len(shape)))
-    lead = len(shape) - dims - 1
-    shared = options.couple_channels and name in layer.weight_names and lead >= 0
-    if name not in ("kernel", "direction") and tuple(x.shape) == (
-        (*shape[:lead], 1, *shape[-dims:]) if shared else shape
-    ):
-        return Source(x, axes)  # to check a blank tensor, torch would import its compiler
     if name in layer.weight_names:
         fitted = shapes.shape_weight(name, blank, shape, options)
         if blank.ndim == 1 and fitted.shape[1] > 1:  # one value per channel
