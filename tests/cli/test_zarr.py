@@ -146,7 +146,7 @@ def test_to_and_from_other_formats_and_in_a_folder(command):
         ("in.zarr in.zarr --overwrite", "would delete its 'labels'"),
         ("in.zarr/s0 in.zarr --overwrite", "holds the input"),
         ("in.zarr in.zarr/new.zarr", "lies inside the input"),
-        ("old.zarr in.zarr/s0 --overwrite", "the others would no longer match"),
+        ("old.zarr in.zarr/s0 --overwrite", "lies inside the Zarr store"),
         ("in.zarr out.zarr --channel-axis 0", "names its own channels"),
         ("notes.zarr out.zarr", "is not a Zarr store"),
         ("in.zarr/labels out.zarr", "holds no array"),
@@ -230,3 +230,51 @@ def test_a_killed_process_waits_for_its_chunk_and_leaves_nothing(tmp_path):
     done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (-signal.SIGTERM, "written\n")
     assert os.listdir(tmp_path) == ["in.zarr"]
+
+
+def test_nothing_is_written_inside_a_store_or_over_a_mask(failure):
+    group = zarr.create_group("project.zarr", zarr_format=2)
+    group.create_array("mask", data=np.eye(12, 14, dtype="u1"))
+    np.save("in.npy", VALUES[0, 0, 0])
+    before = files_in("project.zarr")
+    for output in ("project.zarr/mask", "project.zarr/new.zarr", "project.zarr/folder/"):
+        assert "lies inside the Zarr store" in failure(f"denoise in.npy {output} --overwrite")
+    assert "would delete" in failure(
+        "inpaint in.npy project.zarr --mask project.zarr/mask --overwrite"
+    )
+    assert files_in("project.zarr") == before
+    assert not Path("project.zarr/folder").exists()
+
+
+def test_one_resolution_of_a_label_image_holds_classes_too(failure):
+    save_ome("in.zarr", "0.4").attrs["image-label"] = {}
+    assert "image-label" in failure("denoise in.zarr/s0 out.zarr --lam 1")
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        {"zarr_format": 2, "fill_value": -1, "attributes": {"_ARRAY_DIMENSIONS": ["y", "x"]}},
+        {"attributes": {"_FillValue": -1}},
+    ],
+    ids=["format 2", "format 3"],
+)
+@pytest.mark.parametrize("dtype", ["", "--dtype float32"])
+def test_what_xarray_marks_as_missing_stays_so(command, layout, dtype):
+    values = VALUES[0, 0, 0].astype("i2")
+    values[3:5, 4:9] = -1
+    zarr.create_array("in.zarr", data=values, **layout)
+    for line in (f"in.zarr once.zarr {dtype}", "once.zarr twice.zarr"):
+        outcome = command(f"denoise {line} {OPTIONS}")
+        assert "is no-data" in outcome.out
+        assert not outcome.err
+    np.testing.assert_array_equal(zarr.open("twice.zarr", mode="r")[:] == -1, values == -1)
+
+
+@pytest.mark.thorough
+def test_a_corrupt_chunk_among_many_gives_one_line(tmp_path):
+    zarr.create_array(tmp_path / "in.zarr", data=np.ones((40, 72, 72)), chunks=(4, 8, 8))
+    (tmp_path / "in.zarr/c/0/0/1").write_bytes(b"xx")
+    words = [sys.executable, "-m", "tvlayers", "denoise", "in.zarr", "out.zarr", "-q"]
+    done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert len(done.stderr.splitlines()) == 1

@@ -161,6 +161,8 @@ def test_the_layers_warnings_come_through_but_none_about_the_shape_of_a_tile():
         (LAYER, F, {"operator": np.eye(2)}, ValueError, "operator= does not apply"),
         (LAYER, F, {"coefficients": F}, ValueError, "coefficients= does not apply"),
         (LAYER, F, {"init": F}, ValueError, "init= does not apply"),
+        (LAYER, F, {"chunks": 0}, ValueError, "chunks must be a positive size"),
+        (LAYER, F, {"bounds": (1, 0), "halo": 2}, ValueError, "leave no value"),
         (LAYER, F, {"mu": 1}, TypeError, "not 'mu'"),
         (torch.nn.ReLU(), F, {}, TypeError, "must be a tvlayers layer"),
         (LAYER, "in.zarr", {}, TypeError, "must be a Dask, Zarr or NumPy array, got str"),

@@ -208,9 +208,13 @@ def _command(
         formatter_class=RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("input", type=Path, metavar="IN", help="an image, or a folder of images")
     parser.add_argument(
-        "output", metavar="OUT", help="a file, whose extension picks the format, or a folder"
+        "input", type=Path, metavar="IN", help="an image, a Zarr store, or a folder of those"
+    )
+    parser.add_argument(
+        "output",
+        metavar="OUT",
+        help="a file or a .zarr store, whose extension picks the format, or a folder",
     )
     own = parser.add_argument_group(name)
     _add_model_options(parser.add_argument_group("model"), model, models)

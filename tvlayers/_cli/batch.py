@@ -13,6 +13,7 @@ from . import files, report
 from .arguments import writes_folder
 from .blur import read_kernel
 from .files import FileError, Format, Picture, ReadOptions, Refusal, memory, raw
+from .files.atomic import check_outside_stores
 from .job import Aids, CommandError, Job, make_job
 from .overlays import read_background, read_mask
 
@@ -162,11 +163,15 @@ class _Batch:
             if path in self.written:
                 raise FileError(job.source, f"{path} is already the result of {self.written[path]}")
             files.check_apart(job.source, path, job.picture)
+            for aid in (arguments.kernel, arguments.mask, arguments.background):
+                if isinstance(aid, Path):
+                    files.check_apart(aid, path)
             files.check_target(path, arguments.overwrite, kind.is_folder)
         return targets
 
     def make_folder(self) -> None:
         folder = Path(self.arguments.output)
+        check_outside_stores(folder)
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:

@@ -1,7 +1,6 @@
 """Solves a plane that does not fit in memory, in overlapping chunks by `tvlayers.dask`."""
 
 import math
-import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,10 +20,9 @@ from .sample import cube
 from .scaled import Scaled
 
 _HALOS_PER_TILE = 4  # so that a tile is at most half halo along each axis
-_LEAST_HALO = 8
+_LEAST_HALO = 8  # what ordinary weights need on noisy volumes; with less room a job is refused
 _FOR_DASK = 32 * 2**20  # its modules
-_FOR_SHAPES = 32  # bytes per voxel: the kernels keep one for each of the last 32 shapes
-_CURE = re.compile(r"pass halo=([\d(), ]+).*")
+_FOR_SHAPES = 32  # bytes per voxel: the CPU kernels keep a border mask for each of 32 shapes
 
 
 def check_possible(job: Job, layer: Any, data: Scaled) -> None:
@@ -56,8 +54,8 @@ def solve(job: Job, layer: Any, data: Scaled, kernel: Tensor | None) -> Array:
 
     def chunks_for(halo: Sequence[int]) -> tuple[int, ...]:
         """Cut each axis evenly, into as few chunks as fit with this halo."""
-        cuts = zip(data.space, sides, halo, strict=True)
-        counts = [math.ceil(n / (side - 2 * depth)) if side < n else 1 for n, side, depth in cuts]
+        axes = zip(data.space, sides, halo, strict=True)
+        counts = [math.ceil(n / (side - 2 * depth)) if side < n else 1 for n, side, depth in axes]
         space = (math.ceil(n / count) for n, count in zip(data.space, counts, strict=True))
         return (*[1] * (data.f.ndim - job.dims - 1), data.channels_together(layer), *space)
 
@@ -69,7 +67,7 @@ def solve(job: Job, layer: Any, data: Scaled, kernel: Tensor | None) -> Array:
             halo = [*halo_for(layer, data.f, max_halo=widest, chunks=chunks_for(widest), **call)]
 
         def store(box: Box, values: np.ndarray) -> None:
-            if halo != widest and _asked(caught):
+            if halo != widest and _widest_asked(caught):
                 raise _TooNarrow
             job.check_finite(values)
             u[box] = values
@@ -83,9 +81,9 @@ def solve(job: Job, layer: Any, data: Scaled, kernel: Tensor | None) -> Array:
                     lazy.store(_Sink(store), lock=False)
                 break
             except _TooNarrow:  # the sample has missed something, and there is room to start anew
-                halo = [min(max(_asked(caught), 2 * max(halo)), most) for most in widest]
+                halo = [min(max(_widest_asked(caught), 2 * max(halo)), most) for most in widest]
 
-    _pass_on(job, layer, data, caught, max(widest))
+    _repeat_warnings(job, layer, data, caught, max(widest))
     job.notes.append(f"in {lazy.npartitions} chunks with a halo of {max(halo)}")
     return deferred(u)
 
@@ -104,24 +102,28 @@ class _Sink:
         self.store(box, values)
 
 
-def _asked(caught: Sequence[warnings.WarningMessage]) -> int:
+def _widest_asked(caught: Sequence[warnings.WarningMessage]) -> int:
     """Return the widest halo that a warning asks for, or zero."""
-    wanted = " ".join(text for each in caught for text in _CURE.findall(str(each.message)))
-    return max(map(int, re.findall(r"\d+", wanted)), default=0)
+    from ..dask._halo import read_notice
+
+    return max((read_notice(str(each.message))[1] for each in caught), default=0)
 
 
-def _pass_on(
+def _repeat_warnings(
     job: Job, layer: Any, data: Scaled, caught: Sequence[warnings.WarningMessage], widest: int
 ) -> None:
     """Repeat the warnings. Of those that ask for a wider halo, one asks for its memory instead."""
+    from ..dask._halo import read_notice
+
     for each in caught:
-        if not _asked([each]):
+        if not _widest_asked([each]):
             warnings.warn(each.message, stacklevel=1)
-    if halo := _asked(caught):
-        size = memory.FOR_BLOCKS + _needed(job, layer, data, max(halo, widest + 1))
-        first = next(str(each.message) for each in caught if _asked([each]))
-        cure = f"pass --memory {memory.size_text(size, upwards=True)}"
-        warnings.warn(_CURE.sub(cure, first), ConvergenceWarning, stacklevel=1)
+    if halo := _widest_asked(caught):
+        whole = footprint.bytes_if_whole(job, layer, data)
+        size = memory.FOR_BLOCKS + min(whole, _needed(job, layer, data, max(halo, widest + 1)))
+        finding, _ = read_notice(next(str(x.message) for x in caught if _widest_asked([x])))
+        message = f"{finding}: pass --memory {memory.size_text(size, upwards=True)}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=1)
 
 
 def _needed(job: Job, layer: Any, data: Scaled, halo: int) -> int:

@@ -17,13 +17,15 @@ from .files import FileError, Picture, memory
 from .files.lazy import Array, blocks, deferred, embedded, part, reported
 from .gaps import FILLING_WEIGHT, solve_around_gaps
 from .job import Job
-from .pieces import check_fits, solve_in_pieces
+from .pieces import check_solvable, solve_in_pieces
 from .scaled import Scaled, scale, with_margin
 
 Result = tuple[list[Picture], str]
 
 _CONTEXT = 8  # pixels
-_AMPLE = 4096  # bytes per value; with so many, even freed memory need not be given back
+# Giving freed memory back costs page faults. Solves take far fewer than this many bytes per value,
+# so where that many are allowed, it can be kept.
+_AMPLE = 4096
 _USUAL_WEIGHTS = 2e-4, 10.0  # for denoising; beyond these the units were probably mistaken
 
 
@@ -147,7 +149,7 @@ def _weighted(
     layer = layers.with_data(layers.default_layer(job), job, data).replace(**options)
     if (given := layers.with_given_weights(layer, job, data)) is not None:
         return AutomaticWeight(given)
-    check_fits(job, layer, data)  # before the weights have taken their time
+    check_solvable(job, layer, data)  # before the weights have taken their time
     return choose(layer)
 
 

@@ -111,8 +111,9 @@ def _check_classes(source: Path, picture: Picture) -> None:
     if picture.labels:
         raise FileError(
             source,
-            "holds classes, as its header or the colour table or categories in its .aux.xml file "
-            "say, and they cannot be averaged; if they are measurements, remove that entry",
+            "holds classes, as its header, its OME attribute image-label, or the colour table or "
+            "categories in its .aux.xml file say, and they cannot be averaged; if they are "
+            "measurements, remove that entry",
         )
     if picture.is_map and picture.indices is not None:
         warnings.warn(

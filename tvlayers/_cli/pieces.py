@@ -16,7 +16,7 @@ from .scaled import Scaled
 VALUES_AT_ONCE = 2**22  # more would take more memory, and no less time
 
 
-def check_fits(job: Job, layer: Any, data: Scaled) -> None:
+def check_solvable(job: Job, layer: Any, data: Scaled) -> None:
     """Refuse now what `solve_in_pieces` would refuse for want of memory."""
     if footprint.bytes_if_whole(job, layer, data) > memory.left():
         chunks.check_possible(job, layer, data)
@@ -25,7 +25,7 @@ def check_fits(job: Job, layer: Any, data: Scaled) -> None:
 def solve_in_pieces(
     job: Job, layer: Any, data: Scaled, parts: Sequence[str] = ("u",), kernel: Tensor | None = None
 ) -> list[Array]:
-    """These parts of the solution."""
+    """Return these parts of the solution. Chunks give only u, and refuse a model with others."""
     f, sample = data.f, (data.channels_together(layer), *data.space)
     if math.prod(sample) > (most := footprint.most_values(job, layer, data)):
         return [chunks.solve(job, layer, data, kernel)]

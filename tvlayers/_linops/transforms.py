@@ -147,7 +147,8 @@ def _findings_for(given: Transform, u: Tensor) -> _Findings:
     """Look a transform up. A module whose layers, settings or mode have changed counts as new."""
     modules = (each for owner in modules_of(given) for each in owner.modules())
     settings = tuple((type(x), x.training, x.extra_repr()) for x in modules)
-    known, key = known_of(given), (u.shape, u.dtype, settings)
+    known = known_of(given)
+    key: Any = u.shape, u.dtype, settings
     if key not in known:
         with torch.no_grad(), torch_private.without_transforms():
             remember(known, key, _Findings(_output_of(given, u)))

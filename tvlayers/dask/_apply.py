@@ -33,20 +33,22 @@ def apply(
     Each chunk is solved with a halo of its neighbours' voxels, which is then cut off. The result is
     within 1% of the whole array's minimiser, as far as a sample and the seams can show. Otherwise a
     `ConvergenceWarning` names the halo that would do. Dask runs the work: on threads, or on the
-    cluster of your `distributed.Client`.
+    cluster of your `distributed.Client`. The input is read while the result is computed, so never
+    write the result over it.
 
     Args:
         layer: ROF, TV2, TVTV2, InfConv, TGV, or a layer with your own `terms`. The chunks are
             solved on its device, without gradients. Its weights are in the units of the stored
             numbers.
-        array: A Dask, Zarr or NumPy array or a memory map, of shape (..., C, *spatial).
+        array: A Dask, Zarr, HDF5 or NumPy array or a memory map, of shape (..., C, *spatial).
         halo: Its width in voxels, as one number or as one per spatial axis. By default it is
             measured, for which this call solves a sample of the data. With a halo, the call reads
             nothing.
         max_halo: A bound on the measured halo, and so on the memory. By default a chunk with its
             halo has at most 2^dims times the chunk's values, or four million if that is more.
-        chunks: The chunks to solve, in any form that Dask takes. By default they are those of a
-            Dask array, unless they are thin slices, and else near cubes of two million values.
+        chunks: The chunks to solve along all axes, in any form that Dask takes. By default they
+            are those of a Dask array, unless they are thin slices, and else near cubes of two
+            million values.
         **arguments: The layer's `mask`, `kernel`, `background`, `direction` and `bounds`, and
             weights that replace its own. Each map may be any kind of array that `array` may be.
 
@@ -72,7 +74,9 @@ def apply(
             warn(*notice)
         verdict = delayed(found, traverse=False)
     elif any(tiling.cuts(depths)):
-        verdict = delayed(partial(_told, tiling, depths))(surveyed(solver, sources, tiling, depths))
+        verdict = delayed(partial(_judge_and_warn, tiling, depths))(
+            surveyed(solver, sources, tiling, depths)
+        )
     else:
         verdict = delayed(Verdict(0.0, []), traverse=False)
     return stitched(solver, sources, tiling, depths, verdict).rechunk(tiling.chunks)
@@ -105,7 +109,7 @@ def _bound(max_halo: Any, tiling: Tiling) -> Halo | None:
     return None if max_halo is None else per_axis("max_halo", max_halo, tiling.dims)
 
 
-def _told(tiling: Tiling, halo: Halo, survey: Survey) -> Verdict:
+def _judge_and_warn(tiling: Tiling, halo: Halo, survey: Survey) -> Verdict:
     verdict = judged(tiling, halo, survey)
     tell(verdict.notices)
     return verdict

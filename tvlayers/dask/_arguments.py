@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from .._layer import shapes
-from .._layer.bounds import as_pair
+from .._layer.bounds import as_pair, as_tensors
 from .._layer.options import listing
 from .._layer.weights import as_tensor
 from .._public import Layer, PerAxis
@@ -59,6 +59,8 @@ def checked(layer: Any, array: Any, given: Mapping[str, Any]) -> tuple[TileSolve
     arguments = {}
     for name, x in (maps | given).items():
         if name == "bounds" and isinstance(pair := as_pair(x), list | tuple):
+            if all(isinstance(x, Number | None) for x in pair):
+                as_tensors(pair, torch.float64, torch.device("cpu"))  # which checks their order
             arguments[name] = tuple(slotted(name, side) for side in pair)
         else:
             arguments[name] = slotted(name, x)
@@ -68,7 +70,9 @@ def checked(layer: Any, array: Any, given: Mapping[str, Any]) -> tuple[TileSolve
 
 def _check_local(layer: Any) -> None:
     if not isinstance(layer, Layer):
-        raise TypeError(f"layer must be a tvlayers layer, such as ROF(0.1), got {layer!r}")
+        raise TypeError(
+            f"layer must be a tvlayers layer, such as ROF(0.1), got {type(layer).__name__}"
+        )
     has_transform = layer._model.has_transform
     if layer._sobolev or has_transform:
         raise ValueError(
@@ -81,7 +85,8 @@ def _check_local(layer: Any) -> None:
 def _solved_type(stored: Any) -> np.dtype:
     """Return the narrowest type that a layer solves in and that holds the stored values."""
     dtype = np.promote_types(stored, np.float32)
-    return np.dtype({"g": "d", "G": "D"}.get(dtype.char, dtype.char))
+    as_double: dict[Any, Any] = {np.longdouble: np.float64, np.clongdouble: np.complex128}
+    return np.dtype(as_double.get(dtype.type, dtype.type))
 
 
 def _blank(shape: tuple[int, ...]) -> torch.Tensor:

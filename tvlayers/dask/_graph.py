@@ -28,7 +28,7 @@ Side = tuple[int, int]  # an axis, and -1 or 1 for the direction of a neighbour
 
 
 class _Seam(NamedTuple):
-    """One tile's version of the first layer of voxels past a seam."""
+    """One tile's version of the first slice of voxels past a seam."""
 
     values: np.ndarray
     change: float  # the root mean square of u - f in that tile
@@ -56,7 +56,7 @@ def stitched(
         ]
         solving = partial(_solve, tile, sides)
         if sum(index) % 2:
-            checking = partial(_checked, solving, tiling, halo)
+            checking = partial(_solve_and_compare, solving, tiling, halo)
             tasks[name, *index] = (checking, shared, read, seams, verdict.key)
         else:
             tasks[solved, *index] = (solving, shared, read)
@@ -79,11 +79,11 @@ def _solve(
     tell(notices)
     seams, compared = [], solver.outside_gaps(arrays, u)
     for axis, step in sides:
-        layer = compared[
+        past = compared[
             *core[:axis], core[axis].stop if step > 0 else core[axis].start, *core[axis + 1 :]
         ]
-        chosen = np.linspace(0, layer.size - 1, min(layer.size, SEAM_VALUES), dtype=int)
-        seams.append(_Seam(layer.flat[chosen], change))
+        sample = np.linspace(0, past.size - 1, min(past.size, SEAM_VALUES), dtype=int)
+        seams.append(_Seam(past.flat[sample], change))
     return [u[core].copy(), *seams]
 
 
@@ -92,7 +92,7 @@ def _core(solved: Sequence[Any], verdict: Verdict) -> np.ndarray:
     return solved[0]
 
 
-def _checked(
+def _solve_and_compare(
     solving: Any,
     tiling: Tiling,
     halo: Halo,
@@ -104,8 +104,8 @@ def _checked(
     """Return a tile's core, and warn if a neighbour disagrees where the survey saw no fault."""
     core, *seams = solving(solver, arrays)
     for own, other in zip(seams, neighbours, strict=True):
-        step = math.sqrt(squared(own.values - other.values).mean())
+        jump = math.sqrt(squared(own.values - other.values).mean())
         change = max(own.change, other.change, verdict.typical_change)
         if not verdict.notices:
-            tell(seam_notices(tiling, halo, step, change))
+            tell(seam_notices(tiling, halo, jump, change))
     return core

@@ -1,6 +1,7 @@
 """Chooses a halo from surveys, and judges one that was given."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -11,9 +12,11 @@ from ._sources import Source
 from ._survey import Survey, surveyed
 from ._tiling import CHUNK_VALUES, Halo, Tiling
 
-# The relative errors that a chosen halo leaves: on all voxels, and on those at a seam.
+# The relative errors that a chosen halo leaves: on all voxels, and on those at a seam, where the
+# error peaks and so is allowed twice as much.
 TARGET, SEAM_TARGET = SHARE * PROMISE, 2 * SHARE * PROMISE
-# The step across any one seam from which it is reported, as a share of the typical |u - f|.
+# The step across any one seam from which it is reported, as a share of the typical |u - f|. Two
+# sides at SEAM_TARGET differ by 2%, and the worst of many seams by about three times that.
 LARGEST_STEP = 6 * PROMISE
 WIDER_SEARCH = 8  # times the usual sample, if that was blank
 
@@ -51,18 +54,19 @@ def _trials(tiling: Tiling, most: Halo | None) -> Iterator[Halo]:
     chunk = list(map(max, tiling.chunks))
     values = max(2**tiling.dims * math.prod(chunk), 2 * CHUNK_VALUES)
     spatial, whole = chunk[-tiling.dims :], [*chunk[: -tiling.dims], *tiling.shape[-tiling.dims :]]
-    width, last = math.ceil(max(spatial) / 8), None
+    width, is_first = math.ceil(max(spatial) / 8), True
     while True:
         halo = tiling.halo_of(width)
         if most is None and 2 * width >= max(spatial) and math.prod(whole) <= values:
-            halo = tuple(whole[-tiling.dims :])  # exact, and less work than such halos
+            # The whole array fits, and takes less work than tiles that are half halo.
+            halo = tuple(whole[-tiling.dims :])
         halo = tuple(map(min, halo, most or halo))
-        if last and most is None and math.prod(tiling.largest(halo)) > values:
+        if not is_first and most is None and math.prod(tiling.largest(halo)) > values:
             return
         yield halo
         if halo == most or not any(tiling.cuts(halo)):
             return
-        width, last = 2 * width, halo
+        width, is_first = 2 * width, False
 
 
 def _enough(survey: Survey) -> list[Halo]:
@@ -104,7 +108,7 @@ def seam_notices(tiling: Tiling, halo: Halo, step: float, change: float) -> list
 def _widened(tiling: Tiling, halo: Halo, excess: float) -> Halo:
     """Return the first usual halo that divides the error by `excess`, or that leaves nothing cut.
 
-    Where flat regions are wider than the halo h, the error falls only like 1/√h.
+    In a flat signal u is the mean of f over a tile, whose noise falls only like 1/√h for a halo h.
     """
     least = excess * excess * max(sum(halo), 1)
     return next(x for x in tiling.usual_halos() if sum(x) >= least or not any(tiling.cuts(x)))
@@ -112,5 +116,14 @@ def _widened(tiling: Tiling, halo: Halo, excess: float) -> Halo:
 
 def _too_narrow(halo: Halo, finding: str, needed: Halo) -> Notice:
     used, cure = (x[0] if len(set(x)) == 1 else x for x in (halo, needed))
-    message = f"with a halo of {used}, {finding}: pass halo={cure}, which takes more memory"
+    message = f"with a halo of {used}, {finding}: pass halo={cure}, without any max_halo"
     return message, ConvergenceWarning
+
+
+def read_notice(message: str) -> tuple[str, int]:
+    """Return what `_too_narrow` has found, and the widest side of the halo that it asks for.
+
+    For any other warning that is zero. From a worker, only a warning's text arrives.
+    """
+    finding, _, cure = message.partition(": pass halo=")
+    return finding, max(map(int, re.findall(r"\d+", cure)), default=0)

@@ -86,7 +86,7 @@ class TileSolver:
         """Return x, with zeros where the mask and every weight are zero. u means nothing there."""
         maps = [self.arguments.get(name) for name in ("mask", *self.layer.weight_names)]
         slots = [each for each in maps if isinstance(each, Slot)]
-        if len(slots) < len(maps):
+        if len(slots) < len(maps):  # only maps can leave gaps
             return x
         return np.where(reduce(np.logical_or, (arrays[each.place] for each in slots)), x, 0)
 
@@ -94,6 +94,7 @@ class TileSolver:
         """Return |u - f|² where f is known, with the floor that a layer puts on it for rounding."""
 
         def given(name: str, default: float) -> Any:
+            # A user's own term may have a weight that is called "background".
             x = None if name in self.layer.weight_names else self.arguments.get(name)
             return default if x is None else arrays[x.place] if isinstance(x, Slot) else x
 

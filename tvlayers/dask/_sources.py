@@ -142,7 +142,9 @@ def reading(
 def _stored(array: Any) -> Any:
     """Return an array from which any part can be read at once, or None for one that is computed.
 
-    That is the array itself, or the Zarr array that a Dask array only reads and rechunks.
+    That is the array itself, or the Zarr array that a Dask array only reads and rechunks. Dask
+    shows the latter only in the names of its tasks. Under other names the array counts as computed,
+    which gives the same result in more memory, and which a test would notice.
     """
     if not isinstance(array, da.Array):
         return array

@@ -22,8 +22,8 @@ from ._sources import Source, Tasks, Tile, reading, unique
 from ._tiling import Halo, Tiling
 
 CUT = 0.38  # of a window's side; a cut through the middle of a symmetric object changes nothing
-# The sample is this share of the values and at least so many, within a limit on its windows.
-SAMPLED_SHARE, LEAST_SAMPLED, MOST_WINDOWS = 1 / 16, 2**19, 8
+# The sample is this fraction of the values and at least so many, within a limit on its windows.
+SAMPLED_FRACTION, LEAST_SAMPLED, MOST_WINDOWS = 1 / 16, 2**19, 8
 SURVEY_SHARE = SHARE / 2  # two solves are compared, and their own errors must not pass for a cut's
 
 
@@ -55,6 +55,7 @@ def surveyed(
     The windows have the size of this halo's tiles, and so take no more memory.
     """
     sides, is_cut, lead = tiling.largest(halo), tiling.cuts(halo), -tiling.dims
+    # An axis that is to be cut needs two voxels.
     spatial = [max(n, 1 + cut) for n, cut in zip(sides[lead:], is_cut, strict=True)]
     cuts = [round(CUT * n) * cut for n, cut in zip(spatial, is_cut, strict=True)]
     reach = [_distances(n, at, tiling.wraps).max() for n, at in zip(spatial, cuts, strict=True)]
@@ -81,7 +82,7 @@ def surveyed(
 def _windows(tiling: Tiling, sides: Sequence[int], multiple: int) -> list[Tile]:
     shape, lead = tiling.shape, len(sides) - tiling.dims
     values, size = math.prod(shape), math.prod(sides)
-    usual = min(math.ceil(max(SAMPLED_SHARE * values, LEAST_SAMPLED) / size), MOST_WINDOWS)
+    usual = min(math.ceil(max(SAMPLED_FRACTION * values, LEAST_SAMPLED) / size), MOST_WINDOWS)
     places = [n - side + 1 for n, side in zip(shape, sides, strict=True)]
     batch = places[: max(0, lead - 1)]
     # Windows of a small array overlap, but each has other cuts.
@@ -95,7 +96,10 @@ def _windows(tiling: Tiling, sides: Sequence[int], multiple: int) -> list[Tile]:
 
 
 def _mirrored(cuts: Sequence[int], sides: Sequence[int], place: int) -> list[int]:
-    """Vary the corner of a window that is farthest from its cuts, as wide halos keep only that."""
+    """Vary the corner of a window that is farthest from its cuts, as wide halos keep only that.
+
+    In 2-D the places 0 to 3 mirror no cut, both, the second, and the first.
+    """
     return [
         n - at if at and (place + (place >> axis if axis else 0)) % 2 else at
         for axis, (at, n) in enumerate(zip(cuts, sides, strict=True))
@@ -143,9 +147,9 @@ def _measure(
     return Survey(halos, *map(np.array, zip(*rows, strict=True)))
 
 
-def _mean_on(x: np.ndarray, chosen: Sequence[np.ndarray]) -> float:
-    """Return the mean of x on the indices that are chosen along each of its last axes."""
-    for each in reversed(chosen):
+def _mean_on(x: np.ndarray, kept: Sequence[np.ndarray]) -> float:
+    """Return the mean of x on the indices that are kept along each of its last axes."""
+    for each in reversed(kept):
         x = np.einsum("...i,i", x, each / each.sum())
     return float(x.mean())
 

@@ -58,7 +58,7 @@ class Tiling:
         return [self._along(axis, depth) for axis, depth in enumerate(depths)]
 
     def _along(self, axis: int, depth: int) -> list[Span]:
-        """Join chunks that are thinner than their halo, or all if one halo holds all of them."""
+        """Join chunks that are thinner than their halo, and all if one tile spans the axis."""
         sides = self.chunks[axis]
         group = max(1, math.ceil(depth / max(sides)))
         joined = [sum(sides[start : start + group]) for start in range(0, len(sides), group)]
@@ -78,14 +78,20 @@ def chunks_of(array: Any, options: Options, wanted: Any) -> Chunks:
     """Return the chunks that are wanted, or a Dask array's own, or else near cubes."""
     shape, lead = tuple(array.shape), len(array.shape) - options.dims
     if wanted is not None:
-        chunks = normalize_chunks(wanted, shape, dtype=array.dtype)
+        try:
+            chunks = normalize_chunks(wanted, shape, dtype=array.dtype)
+        except (ValueError, TypeError, ZeroDivisionError) as error:
+            raise ValueError(
+                f"chunks must be a positive size, or one for each of the {len(shape)} axes of the "
+                f"array, got {wanted!r:.80}"
+            ) from error
     elif isinstance(array, da.Array) and not _is_thin(array.chunks[lead:]):
         chunks = array.chunks
     else:
         chunks = _cubes(shape, lead, options.couple_channels)
-    whole = lead - 1 if options.couple_channels else -1
+    coupled_axis = lead - 1 if options.couple_channels else None
     return tuple(
-        (sum(sides),) if axis == whole else tuple(n for n in sides if n)
+        (sum(sides),) if axis == coupled_axis else tuple(n for n in sides if n)
         for axis, sides in enumerate(chunks)
     )
 
@@ -99,7 +105,8 @@ def _cubes(shape: tuple[int, ...], lead: int, coupled: bool) -> Chunks:
     """Fill the spatial axes, the shortest first, and then the channels and the batch."""
     sides, left = list(shape), CHUNK_VALUES / (shape[lead - 1] if lead and coupled else 1)
     spatial = sorted(range(lead, len(shape)), key=shape.__getitem__)
-    for done, axis in enumerate([*spatial, *reversed(range(lead - coupled))]):
+    others = range(lead - 1 if coupled else lead)  # coupled channels stay whole
+    for done, axis in enumerate([*spatial, *reversed(others)]):
         side = round(left ** (1 / max(1, len(spatial) - done)))
         sides[axis] = max(1, min(shape[axis], side))
         left /= sides[axis]

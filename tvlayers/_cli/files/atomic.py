@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from .errors import FileError
-from .zarr_groups import is_level, is_store
+from .zarr_groups import is_store, store_around
 
 _EXISTS = "already exists; pass --overwrite to replace it"
 _ENDING_SIGNALS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
@@ -82,15 +82,19 @@ def replacing_store(path: Path, overwrite: bool) -> Iterator[Path]:
         new.rename(target)
 
 
+def check_outside_stores(path: Path) -> None:
+    """Refuse a path within a store, whose metadata and lower resolutions would no longer match."""
+    if store := store_around(Path(os.path.realpath(path))):
+        raise FileError(path, f"lies inside the Zarr store {store}; write it beside that")
+
+
 def _check_free(path: Path, target: Path, overwrite: bool, as_store: bool) -> None:
-    if as_store and is_level(target):
-        raise FileError(
-            path, "is one resolution of an OME-Zarr image, and the others would no longer match it"
-        )
+    if as_store:
+        check_outside_stores(path)
     if target.exists():
         if not (is_store(target) if as_store else target.is_file()):
             what = "a Zarr store" if as_store else "a regular file"
-            raise FileError(path, f"cannot be written: it is not {what}")
+            raise FileError(path, f"cannot be written: it is not {what}; remove it first")
         if not overwrite:
             raise FileError(path, _EXISTS)
         if not os.access(target, os.W_OK):

@@ -114,6 +114,7 @@ ZARR = Format(
     dtypes=None,
     axes=range(1, 65),
     has_resolution=False,
+    has_no_data=True,
     needs="zarr",
     least_memory=zarr_store.least_memory,
 )

@@ -28,6 +28,8 @@ _CGROUP_FILES = {
     ),
 }
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # the numbers of two options of glibc's `mallopt`
+
 given: ContextVar[int | None] = ContextVar("tvlayers_memory", default=None)  # by --memory
 
 
@@ -63,9 +65,9 @@ def return_freed_arrays() -> None:
     It would keep those of up to 32 MB for reuse, and the gaps between them would count as used.
     """
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
-        mallopt(mmap_threshold, 2**20)
-        mallopt(trim_threshold, 2**23)
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, UNITS["M"])  # from this size an array has pages of its own
+        mallopt(_M_TRIM_THRESHOLD, 8 * UNITS["M"])  # the most that is kept of the smaller ones
 
 
 def size_text(size: int, upwards: bool = False) -> str:

@@ -35,22 +35,22 @@ def is_store(path: Path) -> bool:
     return any("zarr_format" in _json(path / name) for name in _METADATA_FILES)
 
 
-def is_level(path: Path) -> bool:
-    """Tell whether a group above lists this path as one of several resolutions of its image."""
-    for group in path.parents:
-        attributes = _json(group / "zarr.json").get("attributes") or _json(group / ".zattrs")
-        with suppress(AttributeError, KeyError, TypeError):
-            for image in _ome(attributes)["multiscales"]:
-                levels = [group / level["path"] for level in image["datasets"]]
-                if path in levels and len(levels) > 1:
-                    return True
-    return False
+def store_around(path: Path) -> Path | None:
+    """Return the outermost Zarr store that a path lies in, if any."""
+    return next(filter(is_store, reversed(path.parents)), None)
+
+
+def is_level_of_labels(path: Path) -> bool:
+    """Tell whether an array is one resolution of an OME-Zarr label image."""
+    group = path.resolve().parent
+    attributes = _json(group / "zarr.json").get("attributes") or _json(group / ".zattrs")
+    return "image-label" in _ome(attributes)
 
 
 def image_in(node: Any, root: Path) -> Image:
     """Return the image at or below a node of the store at `root`."""
     if not hasattr(node, "members"):
-        return Image(node)
+        return Image(node, labels=is_level_of_labels(root / node.path))
     attributes = deepcopy(dict(node.attrs))
     ome, members = _ome(attributes), _members(node, root)
     if "multiscales" in ome:

@@ -1,6 +1,9 @@
 """Zarr's formats 2 and 3, by zarr. Only folders on this machine are opened."""
 
+import asyncio
+import base64
 import math
+import struct
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,6 +18,7 @@ from .zarr_groups import OME_XML, Image, image_in
 _COPIES = 4  # of a chunk or a shard: its values, and what each codec makes of them
 _NEW_CHUNK = 2**19  # values
 _CHANNEL_NAMES = ("c", "channel", "channels", "band", "bands")
+_AXES, _FILL_VALUE = "_ARRAY_DIMENSIONS", "_FillValue"  # attributes that xarray writes
 _LOSSLESS = ("blosc", "bz2", "crc32c", "gzip", "lz4", "lzma", "zlib", "zstd")
 
 
@@ -31,6 +35,8 @@ def read(path: Path, how: ReadOptions) -> Picture:
 
     if not hasattr(zarr, "create_array"):
         raise Refusal('needs a newer zarr: pip install "zarr>=3.1"')
+    from zarr.core.sync import sync
+
     store = zarr.storage.LocalStore(path, read_only=True)
     try:  # a consolidated copy of the metadata may be out of date
         top: Any = zarr.open_group(store, mode="r", use_consolidated=False)
@@ -49,7 +55,10 @@ def read(path: Path, how: ReadOptions) -> Picture:
     storage = Storage(axis, _layout(array), image.groups, xml, image.others)
     # Each chunk is decoded once, however the parts of the solve will cut across it.
     chunks = LazyArray(array.shape, array.dtype, array.__getitem__)
-    picture = storage.picture(raw.copied(chunks, array.chunks))
+    try:
+        picture = storage.picture(raw.copied(chunks, array.chunks))
+    finally:
+        sync(_other_tasks())
     is_ome = image.is_channel is not None
     own = {
         "the OME metadata": is_ome,
@@ -62,9 +71,16 @@ def read(path: Path, how: ReadOptions) -> Picture:
         colour="multichannel" if is_ome and picture.channels > 1 else picture.colour,
         is_bare=not is_ome,
         labels=image.labels,
+        no_data=_no_data(array),
         own=tuple(filter(own.get, own)),
         lost=tuple(lost),
     )
+
+
+async def _other_tasks() -> None:
+    """Wait for the reads that an error or an interrupt has left, as asyncio would list them."""
+    while others := asyncio.all_tasks() - {asyncio.current_task()}:
+        await asyncio.gather(*others, return_exceptions=True)
 
 
 def write(picture: Picture, folder: Path, quality: int | None) -> None:
@@ -79,6 +95,8 @@ def write(picture: Picture, folder: Path, quality: int | None) -> None:
         lost.append("the shards, since one would not fit in --memory")
     if picture.retyped and (fill := layout.get("fill_value")) is not None:
         layout["fill_value"] = fill.item() if holds(values.dtype, fill.item()) else 0
+    if picture.retyped or not isinstance(picture.storage, Storage):
+        layout = _declaring(layout, picture.no_data, values.dtype)
 
     store = zarr.storage.LocalStore(folder)
     for name, entries in storage.groups.items():
@@ -107,6 +125,33 @@ def least_memory(picture: Picture) -> int:
     return 0
 
 
+def _no_data(array: Any) -> float | None:
+    """Return the value that marks missing data, by xarray's conventions.
+
+    In format 2 that is the `fill_value` of an array whose axes xarray has named. Other writers name
+    them too, and leave zero there, which marks nothing.
+    """
+    value = array.attrs.get(_FILL_VALUE)
+    if value is None and _AXES in array.attrs:
+        value = array.fill_value or None
+    if isinstance(value, str):
+        (value,) = struct.unpack("<d", base64.standard_b64decode(value))
+    return None if value is None or math.isnan(value) else float(value)
+
+
+def _declaring(layout: dict[str, Any], no_data: float | None, dtype: Any) -> dict[str, Any]:
+    """Return a layout from which `_no_data` reads this value."""
+    attributes = {
+        name: x for name, x in layout.get("attributes", {}).items() if name != _FILL_VALUE
+    }
+    if no_data is None:
+        return layout | {"attributes": attributes}
+    if _AXES not in attributes or no_data == 0:
+        as_double = base64.standard_b64encode(struct.pack("<d", no_data)).decode()
+        attributes[_FILL_VALUE] = as_double if dtype.kind == "f" else int(no_data)
+    return layout | {"attributes": attributes, "fill_value": dtype.type(no_data)}
+
+
 def _new_chunks(shape: tuple[int, ...]) -> list[int]:
     """Halve the longest side until a chunk is small. zarr's own choice grows with the array."""
     sides = list(shape)
@@ -121,7 +166,7 @@ def _with_channels(how: ReadOptions, image: Image) -> ReadOptions:
         axis = image.is_channel.index(True) if any(image.is_channel) else None
         return replace(how, channel_axis="none" if axis is None else axis)
     array = image.array
-    given = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    given = getattr(array.metadata, "dimension_names", None) or array.attrs.get(_AXES)
     names = [str(name).lower() for name in given or ()]
     if how.channel_axis != "auto" or len(names) != array.ndim or array.ndim < 2:
         return how
