@@ -17,7 +17,6 @@ import scipy.linalg
 import scipy.sparse
 from numpy.lib.stride_tricks import sliding_window_view
 
-_SOLVERS = cp.installed_solvers()
 SOLVED = cp.OPTIMAL, cp.OPTIMAL_INACCURATE
 
 
@@ -104,8 +103,7 @@ def penalty(components, weight, norm="isotropic", couple_channels=False, huber=N
 
 
 def optimum(energy, u, constraints=()):
-    if cp.CLARABEL not in _SOLVERS:
-        pytest.skip("the interior-point solver cannot be loaded, as under Wine")
+    pytest.importorskip("clarabel", exc_type=ImportError)  # it cannot be loaded under Wine
     problem = cp.Problem(cp.Minimize(energy), list(constraints))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # it says so when it stops just short of 1e-12
