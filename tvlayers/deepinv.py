@@ -1,5 +1,6 @@
 """A layer as deepinv's `Denoiser` and `Prior`."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,9 +13,11 @@ from ._layer.call import call
 from ._layer.model import Model, model_for
 from ._layer.options import is_least_squares
 from ._layer.shapes import shape_weight
+from ._layer.sites import image_side, with_all_axes
 from ._layer.weights import as_tensor, guarded
-from ._public import ROF, TV2, TVTV2, Layer, PerAxis
-from ._support.checks import working_dtype
+from ._linops.transforms import transform_of
+from ._public import ROF, TV2, TVTV2, Analysis, Layer, PerAxis
+from ._support.checks import in_precision, working_dtype
 from .functional._variation import variation_gradient
 
 try:
@@ -74,6 +77,8 @@ class Denoiser(deepinv.models.Denoiser):
         layer = self.layer
         model, dtype = self._model_for(x), working_dtype(x)
         level = _level(ths if sigma is None else sigma, x, dtype)
+        if isinstance(layer, Analysis):
+            return layer(x, lam=_on_sites(layer, x, level))
 
         def fitted(name: str, weight: Any) -> Any:
             if isinstance(weight, PerAxis):
@@ -95,6 +100,20 @@ class Denoiser(deepinv.models.Denoiser):
         if self._any_dims:
             usage_warnings.real_view(x)
         return model_for(type(self.layer), self.layer._model.keywords | {"dims": dims})
+
+
+def _on_sites(layer: Analysis, x: Tensor, level: Tensor) -> Tensor:
+    """Return the weight times the level, with the axes of the transform's result."""
+    with torch.no_grad():
+        images = image_side(in_precision(x, level.dtype), x.shape, layer.options.dims)
+        count, *per_image = transform_of(layer.transform, images).data.shape
+    if math.prod(level.shape[1:]) == 1:  # else it is a map, for sites that are pixels
+        level = level.reshape(-1, *[1] * len(per_image))
+    weight, level = (
+        with_all_axes(name, each, [count], per_image)
+        for name, each in (("lam", layer.lam.to(level)), ("sigma", level))
+    )
+    return weight * level
 
 
 class Prior(deepinv.optim.Prior):

@@ -44,7 +44,9 @@ class Denoise(v2.Transform):
         if not isinstance(layer, Layer | None):
             raise TypeError(f"layer must be a tvlayers layer, such as ROF(0.1), got {layer!r}")
         # A result that carried gradients could not leave a DataLoader's worker.
-        self.layer = ROF() if layer is None else layer.replace(learnable=False)
+        self.layer = (
+            ROF() if layer is None else layer.replace(learnable=False).requires_grad_(False)
+        )
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         picture = isinstance(inpt, PIL.Image.Image | tv_tensors.Image)

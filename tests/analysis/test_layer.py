@@ -272,3 +272,16 @@ def test_tune_is_near_the_best_weight_for_an_orthogonal_transform():
 
     found = tvlayers.tune(Analysis(Operator.from_matrix(30 * basis, (200,))), f).lam
     assert error(30 * found) < 1.1 * min(map(error, torch.linspace(0.02, 0.3, 15)))
+
+
+@pytest.mark.thorough
+def test_the_adapters_for_deepinv_and_torchvision_take_it():
+    from tvlayers.deepinv import Denoiser
+    from tvlayers.transforms import Denoise
+
+    layer, f = Analysis(filters(), [0.5, 1.0, 2.0, 4.0]), blocks(2, 1, 6, 7)
+    found = Denoiser(layer)(f, torch.tensor([0.02, 0.1]))
+    for u, each, level in zip(found, f, (0.02, 0.1), strict=True):
+        torch.testing.assert_close(u, layer(each, lam=level * layer.lam), rtol=0, atol=1e-3)
+    torch.testing.assert_close(Denoiser(layer)(f, 0.1)[1], found[1], rtol=0, atol=1e-3)
+    assert not Denoise(layer)(f).requires_grad

@@ -67,7 +67,7 @@ def _on_sites(
     """Give a weight the working shape of the sites, with ones where it does not vary."""
     images, *per_image = sites.shape
     whole = *batch, *per_image
-    weight = shapes.shape_like(name, _per_entry(name, weight, per_image), whole, _WHOSE)
+    weight = with_all_axes(name, weight, batch, per_image)
     weight = shapes.canonical(weight, whole, len(per_image) - 1)
     if len(per_image) == 1:
         weight, per_image = weight.unsqueeze(1), [1, *per_image]
@@ -85,14 +85,19 @@ def _on_sites(
     return weight
 
 
-def _per_entry(name: str, weight: Tensor, per_image: list[int]) -> Tensor:
-    """Shape a vector that has one value for each entry, as other layers do one per channel."""
+def with_all_axes(
+    name: str, weight: Tensor, batch: Sequence[int], per_image: Sequence[int]
+) -> Tensor:
+    """Give a weight the axes of the transform's result, (*batch, *per_image).
+
+    A vector may have one value for each entry, as that of another layer has one per channel.
+    """
     entries, *places = per_image
-    if weight.shape != (entries,) or entries == 1 or not places:
-        return weight
-    if places == [entries]:
-        raise ValueError(
-            f"{name} has {entries} values, and {_WHOSE} as many entries and as many sites: give "
-            f"it the shape ({entries}, 1) for the first, or (1, {entries}) for the second"
-        )
-    return weight.reshape(-1, *[1] * len(places))
+    if weight.shape == (entries,) and entries > 1 and places:
+        if places == [entries]:
+            raise ValueError(
+                f"{name} has {entries} values, and {_WHOSE} as many entries and as many sites: "
+                f"give it the shape ({entries}, 1) for the first, or (1, {entries}) for the second"
+            )
+        weight = weight.reshape(-1, *[1] * len(places))
+    return shapes.shape_like(name, weight, (*batch, *per_image), _WHOSE)
