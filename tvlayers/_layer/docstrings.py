@@ -18,10 +18,12 @@ WIDTH = 96
 def complete_layer(kind: type[Layer]) -> None:
     """List the options and the arguments of the call, less those that the model refuses.
 
-    An option that it describes among its own arguments is left out too.
+    An option that it describes itself is left out too.
     """
     options = _entries(LayerKeywords, "Attributes") | _options()
-    sections = _section("Options", options, [*kind._refused, *_entries(kind, "Args")])
+    sections = _section(
+        "Options", options, [*kind._refused, *_entries(kind, "Options that differ")]
+    )
     sections += _section("Arguments of the call", _entries(Layer.forward, "Args"), kind._refused)
     _insert(kind, sections)
 

@@ -22,13 +22,15 @@ class Analysis(Layer):
             become the layer's, and get gradients whatever `learnable` is.
         lam: The weight, in the units of f over those of K. It broadcasts to K's result, or has one
             value for each of the M entries.
+        **options: The options that the layers share, such as `tol` and `learnable`.
+
+    Options that differ:
         norm: "anisotropic", the default, gives each entry its own absolute value. With "isotropic"
             the M entries at a site share a Euclidean norm.
         dims: The number of spatial axes. It defaults to that of a convolution in the transform, to
             1 for a graph, and otherwise to 2.
         huber: Below this length, in the units of Ku, the pointwise norm turns quadratic.
         solver: "auto", "adaptive" or "pdhg". Here they all mean PDHG with steps that adapt.
-        **options: The options that the layers share, such as `tol` and `learnable`.
 
     Example:
         >>> filters = torch.nn.Conv2d(1, 8, 3, padding=1, bias=False)
