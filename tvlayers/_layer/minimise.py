@@ -86,13 +86,12 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
     backend = "torch" if exporting else choose(options.backend, f.device)
     start = Start.ZERO if data.start is None and data.guess is None else Start.STATE
     operator = operator and _watched(operator, data, units)
-    given = {Space.MEASUREMENTS: operator, Space.SITES: data.transform}
-    maps = LinearMaps({space: each for space, each in given.items() if each})
-    parameters = tuple(maps.tensors) if problem.calls_python else ()
+    maps = _linear_maps(operator, data.transform) if problem.calls_python else None
+    parameters = tuple(maps.tensors) if maps else ()
     solver = _solver(problem, inputs, parameters, choice, model, backend, start, certify, exporting)
     method = solver.method
     tensors: Tensors = dict(zip(method.problem.keys, fields, strict=True))
-    if problem.calls_python:
+    if maps:
         solver = replace(solver, executor=Executor(backend, maps))
         tensors = {key: x.contiguous() for key, x in tensors.items()} | maps.tensors
         tensors[SAMPLE] = per_sample(fields[0].new_zeros(len(f)), f)
@@ -164,6 +163,11 @@ def _solver(
         keep_state=certify or adjoint is not None,
         nested=options.solver == "multigrid",
     )
+
+
+def _linear_maps(operator: Measurement | None, transform: Measurement | None) -> LinearMaps:
+    given = {Space.MEASUREMENTS: operator, Space.SITES: transform}
+    return LinearMaps({space: each for space, each in given.items() if each})
 
 
 def _watched(operator: Measurement, data: Data, units: Units) -> Measurement:

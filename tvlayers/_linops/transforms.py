@@ -63,6 +63,10 @@ def modules_of(given: Any) -> list[nn.Module]:
     return owners_of((given.forward, given.adjoint) if is_operator else [given])
 
 
+def _submodules(given: Any) -> list[nn.Module]:
+    return [each for owner in modules_of(given) for each in owner.modules()]
+
+
 def takes_vectors(given: Any) -> bool:
     """Tell whether a transform is an `Operator` for images with one axis, such as a graph's."""
     return isinstance(given, Operator) and len(given.shape or ()) == 1
@@ -72,8 +76,9 @@ def dims_of(given: Any) -> int | None:
     """Return the number of spatial axes, if a transform shows it."""
     if takes_vectors(given):
         return 1
-    modules = (each for owner in modules_of(given) for each in owner.modules())
-    return next((len(x.kernel_size) for x in modules if isinstance(x, _CONVOLUTIONS)), None)
+    return next(
+        (len(x.kernel_size) for x in _submodules(given) if isinstance(x, _CONVOLUTIONS)), None
+    )
 
 
 def _is_plain_module(given: Any) -> bool:
@@ -130,8 +135,10 @@ def transform_of(given: Transform, image: Side) -> Measurement:
 def with_one_sample(given: Transform, transform: Measurement) -> Measurement:
     """Add the transform of a single sample, unless it takes only whole batches."""
     image = transform.image
+    if image.working_shape[0] == 1:
+        return transform
     findings = _findings_for(given, image.blank().reshape(image.shape))
-    if image.working_shape[0] == 1 or not findings.takes_one_sample:
+    if not findings.takes_one_sample:
         return transform
     shape = torch.Size([1, *image.shape[1:]])
     try:
@@ -145,8 +152,7 @@ def with_one_sample(given: Transform, transform: Measurement) -> Measurement:
 
 def _findings_for(given: Transform, u: Tensor) -> _Findings:
     """Look a transform up. A module whose layers, settings or mode have changed counts as new."""
-    modules = (each for owner in modules_of(given) for each in owner.modules())
-    settings = tuple((type(x), x.training, x.extra_repr()) for x in modules)
+    settings = tuple((type(x), x.training, x.extra_repr()) for x in _submodules(given))
     known = known_of(given)
     key: Any = u.shape, u.dtype, settings
     if key not in known:
