@@ -19,7 +19,8 @@ test-gpu:
 	$(PYTHON) -m pytest -q tests/cuda --needs-gpu
 	$(PYTHON) -m benchmarks.gpu_times
 
-test-lowest:
+# Its environment lies inside .venv, and two jobs must not make that folder at once.
+test-lowest: | $(BIN)/python
 	PYTHON=$(PYTHON) .ci/lowest
 
 test-arm: | $(BIN)/python
