@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from ._public import *  # noqa: F403
     from ._tuning import tune as tune
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [  # noqa: F405
     "ROF",
     "TGV",

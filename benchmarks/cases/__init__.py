@@ -42,6 +42,7 @@ CASES = {
     "signals": _race(partial(to_error.signals, name="signals", lam=1.0)),
     "signals-strong": _race(partial(to_error.signals, name="signals-strong", lam=20.0)),
     "default-accuracy": Case(default_call.accuracy),
+    "default-peers": Case(default_call.beside_peers, cpu_only=True),
     "default-cost": Case(default_call.cost),
     "training": Case(fixed_count.training),
     "compile": Case(fixed_count.against_compile, fixed_count.fill_compiler_cache),

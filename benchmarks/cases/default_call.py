@@ -9,7 +9,7 @@ from torch import Tensor
 import tvlayers
 from tvlayers import Layer, Solution
 
-from .. import inputs, references
+from .. import contenders, inputs, references
 from ..bench import Bench, Row
 from .to_error import MODELS
 
@@ -60,6 +60,27 @@ def cost(bench: Bench) -> Iterator[Row]:
         row = {"layer": repr(layer), "input": name, "iterations": int(solution.iterations.max())}
         count = fixed and fixed.options.iterations
         yield row | {"default": default, "fewest": count, "ratio": count and default / fewest}
+
+
+@torch.no_grad()
+def beside_peers(bench: Bench) -> Iterator[Row]:
+    """Time each library's ROF with its own stopping test, and measure how far that goes."""
+    from deepinv.models import TVDenoiser
+    from skimage.restoration import denoise_tv_chambolle
+
+    f, lam = inputs.noisy(inputs.camera(bench.pick(512, 8))), 0.1
+    layer = tvlayers.ROF(lam)
+    name, minimiser = contenders.energy_of(layer)
+    exact = references.cached(bench.references, name, f, partial(minimiser, f)).to(f)
+    calls = {
+        contenders.OURS: lambda: layer(f),
+        # A new one each time, since it starts a call from the end of its last.
+        "deepinv": lambda: TVDenoiser()(f, lam),
+        contenders.CHAMBOLLE: lambda: torch.from_numpy(denoise_tv_chambolle(f[0, 0].numpy(), lam)),
+    }
+    for solver, call in calls.items():
+        error = _relative_error(call(), exact, f)
+        yield {"solver": solver, "seconds": bench.seconds(call, 1.5), "relative error": error}
 
 
 def _longer(layer: Layer, solution: Solution) -> Layer:

@@ -208,6 +208,11 @@ def default_accuracy(rows: list[Row]) -> str:
     return table(header, map(cells, dict.fromkeys(row["model"] for row in rows)))
 
 
+def default_peers(rows: list[Row]) -> str:
+    lines = ([r["solver"], duration(r["seconds"]), percent(r["relative error"])] for r in rows)
+    return table(["default call of", "time", "relative error"], lines)
+
+
 def default_cost(rows: list[Row]) -> str:
     def line(r: Row) -> list[object]:
         against = [r["fewest"], times(r["ratio"])] if r["fewest"] else ["over 1536", ""]
@@ -221,6 +226,7 @@ RACES = ("rof", "rof-strong", "rof-colour", "rof-volume", "tgv", "mri", "signals
 TABLES: dict[str, Callable[[list[Row]], str]] = {
     **dict.fromkeys(RACES, race),
     "default-accuracy": default_accuracy,
+    "default-peers": default_peers,
     "default-cost": default_cost,
     "training": training,
     "compile": durations({"fused": "fused", "compiled": "torch.compile", "eager": "eager torch"}),
