@@ -18,7 +18,7 @@ POINTS = [(0.7, 0.3, 0.5), (-1.2, -0.6, 0.1), (0.05, 0.55, 2.0)]  # r, y and the
 
 @pytest.fixture(params=list(DATA_TERMS))
 def term(request):
-    return DATA_TERMS[request.param].kind(MASK).bound(SYMBOLS)
+    return DATA_TERMS[request.param].kind(MASK).with_symbols(SYMBOLS)
 
 
 def evaluated(field, r, y=0.0, step=0.0):

@@ -15,8 +15,8 @@ from .._backends.planes import by_groups
 from .._ir.derivative import tangent_name
 from .._ir.expr import Name
 from .._problem.fields import as_fields
-from .._problem.grid.spectra import eigenvalues
-from .._problem.keys import EIGENVALUES, F
+from .._problem.grid.spectra import keyed_eigenvalues
+from .._problem.keys import F
 from .._solvers.algorithms.primal_dual import ADMM
 from .._solvers.choice import DEFAULT_ADJOINT
 from .._solvers.goals import AGE, STOP, Goal
@@ -37,9 +37,8 @@ def derivative(solver: Solver, tensors: Tensors, order: int, wanted: tuple[Name,
     `order` is n. `tensors` holds x, what the solve has kept, each t as `Tangent`s, and g. A result
     that is zero may be left out.
     """
-    solver = (
-        replace(solver, executor=replace(solver.executor, directions=order)) if order else solver
-    )
+    if order:
+        solver = replace(solver, executor=replace(solver.executor, directions=order))
     problem, resting = solver.method.problem, tensors.get(AT_REST)
 
     def of_planes(at_rest: int, given: Tensors) -> Tensors:
@@ -74,8 +73,7 @@ def _solved_again(solver: Solver, tensors: Tensors) -> tuple[Solver, Tensors]:
     """
     method, problem = solver.method, solver.method.problem
     if not (problem.calls_python or problem.eigenvalues):
-        tables = eigenvalues(problem.grid, tensors[problem.origin_key])
-        numbers = {EIGENVALUES.at(axis): table for axis, table in enumerate(tables)}
+        numbers = keyed_eigenvalues(problem.grid, tensors[problem.origin_key])
         inputs, _ = as_fields({F: tensors[F]} | numbers, coupled=False)
         problem, tensors = replace(problem, inputs=problem.inputs + inputs[1:]), tensors | numbers
     algorithm = method.algorithm if problem.calls_python else ADMM(problem, None)
@@ -84,6 +82,6 @@ def _solved_again(solver: Solver, tensors: Tensors) -> tuple[Solver, Tensors]:
     # Here u = f is exact, so the second is worth taking to the promised error.
     adjoint = DEFAULT_ADJOINT._replace(tol=PROMISE * LAST_SHARE)
     adjoint = solver.adjoint if solver.adjoint and not solver.adjoint.is_default else adjoint
-    again = Solver(method, executor, solver.budget, adjoint, True)
+    again = Solver(method, executor, solver.budget, adjoint, keep_state=True)
     age = torch.full_like(found[STOP], math.inf)  # so the whole plane may be flat
     return again, tensors | found | {AGE: age}

@@ -24,7 +24,7 @@ from .._solvers.goals import AGE, STOP, Budget, Goal, Start
 from .._solvers.graphs import graph_of, scalar_graph
 from .._solvers.method import Method, method_for
 from .._solvers.operator import calls
-from .._solvers.program import iterating, program_of, settings
+from .._solvers.program import as_run_by, iterating, program_of, settings
 from .._solvers.quality import warn_if_short
 from .._solvers.solver import Solver
 from .._solvers.state import PRIMAL, RESULT, State
@@ -63,10 +63,9 @@ def derivative(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Te
         # A short count leaves no time to adapt the steps, and the schedule suits this problem too.
         second = method_for(Linearised(problem, schedule_for(problem, kind.name), kind, varied))
     else:
-        second = method_for(Linearised(problem, None, kind, varied), Goal.COUNT)
-    if tol:
-        limit = executor.limit(limit, f)
-        second = second.variant(goal=Goal.TOL, masks_updates=executor.masks_updates)
+        goal = Goal.TOL if tol else Goal.COUNT
+        second = method_for(Linearised(problem, None, kind, varied), goal)
+    second, limit = as_run_by(executor, second, limit, f)
 
     count = tensors[STOP] if first.monitor else f.new_full([1] * f.ndim, solver.budget.limit)
     given = tensors | settings(f, limit, tol) | {AGE: count + tensors.get(AGE, 0.0)}
@@ -83,8 +82,7 @@ def derivative(solver: Solver, tensors: Tensors, wanted: tuple[Name, ...]) -> Te
 
 @lru_cache(maxsize=256)
 def _program(first: Method, second: Method, limit: int, wanted: tuple[Name, ...]) -> Program:
-    iterations = iterating(second, limit)
-    program = _backward(wanted, second, iterations) if wanted else _forward(second, iterations)
+    program = _backward(second, limit, wanted) if wanted else _forward(second, limit)
     body = _to_the_point(first) + program.body
     control = (CRITERION, STOP) if second.goal is Goal.TOL else ()
     return replace(program, body=body, outputs=(*program.outputs, *control))
@@ -109,11 +107,11 @@ def _to_the_point(method: Method) -> Block:
     return steps + calls(problem, [graph]) + skip(-steps_in(steps))
 
 
-def _forward(method: Method, iterations: Block) -> Program:
-    """Add to the second solve what gives the unknowns' tangents."""
+def _forward(method: Method, limit: int) -> Program:
+    """Return the second solve, whose result is the unknowns' tangents."""
     problem, algorithm = method.problem, method.algorithm
     assert isinstance(algorithm, Linearised)
-    body = iterations + calls(problem, [method.finish])
+    body = iterating(method, limit) + calls(problem, [method.finish])
     if not set(algorithm.varied).isdisjoint(problem.parameters):
         body = _of_parameters(problem, algorithm.kind, algorithm.varied).body + body
     return program_of(method, body, tuple(method.finish.outputs))
@@ -128,19 +126,14 @@ def _of_parameters(problem: Problem, kind: type[PrimalDual], varied: tuple[Name,
     return jvp(program, frozenset(varied).intersection(problem.parameters))
 
 
-def _backward(wanted: tuple[Name, ...], method: Method, iterations: Block) -> Program:
-    """Add to the second solve what gives the gradients: a `vjp` of the optimality conditions.
+def _backward(method: Method, limit: int, wanted: tuple[Name, ...]) -> Program:
+    """Return the second solve, and a `vjp` of the optimality conditions that gives the gradients.
 
     For its solution (v, q), the cotangents of the residuals M Δx and -Δp / σ are v and q, and
     those of the increments Δx and Δp are g - Kᵀq and -Kv.
     """
     problem, algorithm, linear = method.problem, method.algorithm, method.traced
     assert isinstance(algorithm, Linearised)
-    if method.schedule and problem.denoises and isinstance(problem.loss, Squared):
-        # A schedule expects to start where the data term alone has its minimum.
-        g = np.array([symbol(Cotangent(key)) for key in RESULT.channels(len(problem.f))])
-        start = graph_of({PRIMAL: algorithm.from_pixels(problem.loss.conjugate_gradient(g))})
-        iterations = (*iterations[:-1], *calls(problem, [start]), iterations[-1])
     arguments = linear.arguments.mapped(lambda x: -x)
     arguments = arguments._replace(x={j: algorithm.from_pixels(x) for j, x in arguments.x.items()})
     state = algorithm.state()._replace(anchor=None)
@@ -155,11 +148,19 @@ def _backward(wanted: tuple[Name, ...], method: Method, iterations: Block) -> Pr
         Call(substituted(x.graph, pins), x.like) if isinstance(x, Call) else x for x in back.body
     )
     seeded = calls(problem, [cotangents]) + copies({Cotangent(name): name for name in names})
-    return replace(back, body=iterations + seeded + _at_the_point(method) + pinned)
+    at_the_point = copies({key: prefixed(POINT, key) for key in method.lasting_keys})
+    iterations = iterating(method, limit, _adjoint_start(method))
+    return replace(back, body=iterations + seeded + at_the_point + pinned)
 
 
-def _at_the_point(method: Method) -> Block:
-    return copies({key: prefixed(POINT, key) for key in method.lasting_keys})
+def _adjoint_start(method: Method) -> Block:
+    """Return the start that a schedule expects: the minimum of the data term alone, less ⟨g, v⟩."""
+    problem = method.problem
+    if not (method.schedule and problem.denoises and isinstance(problem.loss, Squared)):
+        return ()
+    g = np.array([symbol(Cotangent(key)) for key in RESULT.channels(len(problem.f))])
+    v = method.algorithm.from_pixels(problem.loss.conjugate_gradient(g))
+    return calls(problem, [graph_of({PRIMAL: v})])
 
 
 def _graph(problem: Problem, states: Mapping[str, State]) -> Graph:

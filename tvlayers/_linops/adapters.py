@@ -104,10 +104,8 @@ def measurement_between(
 
 
 def reflected_blur(kernel: Tensor, f: Tensor) -> Measurement:
-    blur, side = (
-        ReflectedBlur(kernel, f.shape[2:]),
-        Side(f.shape, f.dtype, f.shape, f.dtype, f.device),
-    )
+    blur = ReflectedBlur(kernel, f.shape[2:])
+    side = Side(f.shape, f.dtype, f.shape, f.dtype, f.device)
     bound = BoundOperator(Operator(blur, blur.adjoint))
     return Measurement(bound, bound.tensors, side, side)
 

@@ -1,1 +1,1 @@
-"""The seven models. Each file holds a formula, its docstring and its default weights."""
+"""The models. Each file holds a formula, its docstring and its default weights."""

@@ -245,15 +245,18 @@ class Problem:
 
     @cached_property
     def norms(self) -> list[Norm]:
-        return [self.norm.bound(self.symbols, place) for place in range(len(self.terms))]
+        """The `norm` with the symbols of each term."""
+        return [self.norm.with_symbols(self.symbols, place) for place in range(len(self.terms))]
 
     @cached_property
     def loss(self) -> DataTerm:
-        return self.data.bound(self.symbols)
+        """The `data` term with its symbols."""
+        return self.data.with_symbols(self.symbols)
 
     @cached_property
     def box(self) -> Box | None:
-        return self.bounds and self.bounds.bound(self.symbols)
+        """The `bounds` with their symbols."""
+        return self.bounds and self.bounds.with_symbols(self.symbols)
 
     @cached_property
     def blur(self) -> Convolution | None:
@@ -261,11 +264,9 @@ class Problem:
 
     @cached_property
     def mixing(self) -> Mixing | None:
-        return (
-            Mixing(self.symbols[COEFFICIENTS].reshape(len(self.f), -1))
-            if self.mixes_channels
-            else None
-        )
+        if not self.mixes_channels:
+            return None
+        return Mixing(self.symbols[COEFFICIENTS].reshape(len(self.f), -1))
 
     @cached_property
     def row_bound(self) -> Fields | float:

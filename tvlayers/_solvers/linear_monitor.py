@@ -84,10 +84,8 @@ class LinearMonitor(Monitor):
     @cached_property
     def check(self) -> list[Graph]:
         problem, v, residual = self.problem, self.step.displacement, self.step.residuals.x[IMAGE]
-        force, drift = (
-            problem.adjoint(dual_variables(problem))[IMAGE],
-            v - symbols(SNAPSHOT, len(v)),
-        )
+        force = problem.adjoint(dual_variables(problem))[IMAGE]
+        drift = v - symbols(SNAPSHOT, len(v))
         sums = {_SIZE: v * v, DRIFT: drift * drift, _FORCE: force * force}
         return [self._with_increments(sums | {_RESIDUAL: residual * residual}, {}), self._decision]
 

@@ -57,9 +57,8 @@ PIECE = 256  # the length of a longer round is a multiple of this, so that routi
 # If the estimate k ‖Δu‖ exceeds FAR ‖u - f‖ at k = PROBE, a plane restarts from coarser grids. ADMM
 # converges faster on large structures, so its threshold is FAR / 2.
 PROBE, FAR = 18, 0.15
-COARSE_SHARE = (
-    1 / 2
-)  # of PROMISE, as a coarse grid's error is smooth and decays slowly when refined
+# A coarse grid stops at this share of PROMISE, as its error is smooth and slow to decay later.
+COARSE_SHARE = 1 / 2
 
 
 def round_lengths(problem: Problem, limit: int) -> Iterator[int]:

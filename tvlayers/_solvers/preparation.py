@@ -13,11 +13,10 @@ from .._problem import convolution, mixing
 from .._problem.fields import in_a_row
 from .._problem.functionals.box import HIGH, LOW
 from .._problem.functionals.squared import CURVATURE
-from .._problem.grid.spectra import eigenvalues
+from .._problem.grid.spectra import keyed_eigenvalues
 from .._problem.keys import (
     CONVEXITY,
     COUNTS,
-    EIGENVALUES,
     INVERSE_NORM,
     MASK,
     ROW_BOUND,
@@ -87,8 +86,7 @@ def prepared(
     numbers |= {key: x.detach() for key, x in guides.items()} if implicit else guides
 
     if choice.algorithm == "admm" or problem.has_auxiliary_image:
-        tables = eigenvalues(problem.grid, numbers[problem.origin_key])
-        numbers |= {EIGENVALUES.at(axis): table for axis, table in enumerate(tables)}
+        numbers |= keyed_eigenvalues(problem.grid, numbers[problem.origin_key])
     return problem, numbers, units
 
 

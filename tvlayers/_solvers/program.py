@@ -13,6 +13,7 @@ from torch import Tensor
 from .._backends.executor import Executor
 from .._ir.expr import Name
 from .._ir.program import Block, Program, Round, Until
+from .._problem.keys import Key
 from .._support.tensors import Tensors
 from .certificate.gap import EPSILON, check_cost
 from .goals import Budget, Goal, Start
@@ -26,14 +27,20 @@ def solve_on_grid(
     executor: Executor, method: Method, inputs: Tensors, budget: Budget, keep_state: bool = False
 ) -> Tensors:
     """Run a solve on one grid. Return the unknowns, the last control, and the state if asked."""
-    origin, limit = inputs[method.problem.origin_key], budget.limit
-    if method.goal in (Goal.DEFAULT, Goal.TOL):
-        limit = executor.limit(limit, origin)
-        method = method.variant(masks_updates=True) if executor.masks_updates else method
+    origin = inputs[method.problem.origin_key]
+    method, limit = as_run_by(executor, method, budget.limit, origin)
     if method.monitor:
         inputs = inputs | settings(origin, limit, budget.tol)
     program = solving(method.generic, limit, keep_state)
     return executor.run(program, inputs, method.problem.grid.spacing, reports=True)
+
+
+def as_run_by(executor: Executor, method: Method, limit: int, like: Tensor) -> tuple[Method, int]:
+    """Adapt a solve that may stop early to how an executor stops the planes of `like`."""
+    if method.goal not in (Goal.DEFAULT, Goal.TOL):
+        return method, limit
+    method = method.variant(masks_updates=True) if executor.masks_updates else method
+    return method, executor.limit(limit, like)
 
 
 def settings(like: Tensor, limit: int | Tensor, tol: float | None = None) -> Tensors:
@@ -47,12 +54,16 @@ def settings(like: Tensor, limit: int | Tensor, tol: float | None = None) -> Ten
 @lru_cache(maxsize=512)
 def solving(method: Method, limit: int, keep_state: bool = False) -> Program:
     """Return the program of a solve with at most `limit` iterations."""
-    control = method.monitor.keys if method.monitor else []
-    if method.problem.has_operator and not method.monitor:
-        control = _rule(method).control
     body = iterating(method, limit) + calls(method.problem, [method.finish])
     state = method.state_keys if keep_state else ()
-    return program_of(method, body, (*method.finish.outputs, *control, *state))
+    return program_of(method, body, (*method.finish.outputs, *control_keys(method), *state))
+
+
+def control_keys(method: Method) -> list[Key]:
+    """List the numbers per plane that a solve keeps from one round to the next."""
+    if method.monitor:
+        return method.monitor.keys
+    return _rule(method).control if method.problem.has_operator else []
 
 
 def replaying(method: Method, count: int) -> Program:
@@ -66,10 +77,10 @@ def replaying(method: Method, count: int) -> Program:
     return program_of(method, body, tuple(method.finish.outputs))
 
 
-def iterating(method: Method, limit: int) -> Block:
-    """Return the statements of a solve up to its last state."""
+def iterating(method: Method, limit: int, start: Block = ()) -> Block:
+    """Return the statements of a solve up to its last state. `start` may change the first."""
     prelude, loop = _loop(method, limit)
-    return *_first_state(method), *prelude, loop
+    return *_first_state(method), *start, *prelude, loop
 
 
 def _loop(method: Method, limit: int) -> tuple[Block, Until]:

@@ -13,7 +13,7 @@ from .._backends import gather_of
 from .._backends.executor import Executor
 from .._backends.planes import Planes
 from .._ir.expr import Name
-from .._problem.keys import F, Key
+from .._problem.keys import F
 from .._support import constants, progress, torch_private
 from .._support.tensors import Tensors
 from . import quality
@@ -23,7 +23,7 @@ from .method import Method
 from .monitor import AT_REST, ERROR, RESTART
 from .multilevel.levels import COARSEST, SMALL, Level, climb, levels_for
 from .operator import SAMPLE, SITES
-from .program import solve_on_grid, solving
+from .program import control_keys, solve_on_grid
 from .steps.adaptive import CENTRE, LOG_EXCESS
 from .steps.frozen.primal_weights import GUESSED_WEIGHTS, PRIMAL_WEIGHTS
 from .steps.sizes import STEP
@@ -85,9 +85,8 @@ class Solver:
     @cached_property
     def scalar_keys(self) -> list[Name]:
         """What the gradient and the certificate need of each plane's control."""
-        control = solving(self.method.generic, 1).outputs[len(self.method.finish.outputs) :]
         kept = _CERTIFYING if self.keep_state else (STOP, AT_REST)
-        found = [key for key in control if isinstance(key, Key) and key.family in kept]
+        found = [key for key in control_keys(self.method.generic) if key.family in kept]
         return [*found, RESTART] if self.method.monitor else [*found]
 
     def has_levels(self, like: Tensor) -> bool:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._ir.expr import Fields, transform
 from ..._ir.transforms import ADJOINT, along
+from ..keys import EIGENVALUES, Numbers
 from .stencils import norm_bound
 from .terms import Chain, Grid, Taps, Term, Unknown
 
@@ -34,6 +35,11 @@ def eigenvalues(grid: Grid, like: Tensor) -> list[Tensor]:
         table = (torch.sin(index.to(dtype) * (math.pi / 2) / n) * (2 / step)).square()
         tables.append(along(table, axis)[(None,) * (like.ndim + axis)])
     return tables
+
+
+def keyed_eigenvalues(grid: Grid, like: Tensor) -> Numbers:
+    """Return the `eigenvalues` as numbers of a problem."""
+    return {EIGENVALUES.at(axis): table for axis, table in enumerate(eigenvalues(grid, like))}
 
 
 def laplacian(grid: Grid, like: Tensor) -> Tensor:

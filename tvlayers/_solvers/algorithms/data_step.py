@@ -62,11 +62,8 @@ def _blurred_least_squares(problem: Problem) -> Diagonal | None:
 def diagonal_loss(problem: Problem) -> Diagonal | None:
     """Return the data term as a function of u - f, if that is diagonal in the grid's basis."""
     if problem.blur:
-        return (
-            _blurred_least_squares(problem)
-            if problem.blur.basis == basis_of(problem.grid)
-            else None
-        )
+        is_diagonal = problem.blur.basis == basis_of(problem.grid)
+        return _blurred_least_squares(problem) if is_diagonal else None
     if isinstance(problem.loss, Squared) and not problem.indirect:
         return problem.loss.diagonal(basis_of(problem.grid))
     return None

@@ -12,10 +12,10 @@ from ..._ir.derivative import Cotangent, tangent_name, without_tangents
 from ..._ir.expr import Name
 from ..._ir.jets import Jet, jets_in, tensors_in
 from ..._ir.transforms import ADJOINT, TRANSFORMS
-from ..._problem.grid.spectra import eigenvalues
+from ..._problem.grid.spectra import keyed_eigenvalues
 from ..._problem.grid.stencils import border_of
 from ..._problem.grid.terms import IMAGE, Form, Grid, Unknown, order_of
-from ..._problem.keys import EIGENVALUES, MASK, F, Key, Sampling, Unit
+from ..._problem.keys import MASK, F, Key, Sampling, Unit
 from ..._problem.problem import Problem
 from ..._support.tensors import Tensors, summed_to
 from ..method import Method
@@ -127,8 +127,9 @@ class Transfer:
             else:
                 found[key] = fine[key].mapped(down)
         coarse = tensors_in(found)
-        tables = eigenvalues(self.problem.grid, coarse[F]) if self.problem.eigenvalues else []
-        return coarse | {EIGENVALUES.at(axis): table for axis, table in enumerate(tables)}
+        if self.problem.eigenvalues:
+            coarse |= keyed_eigenvalues(self.problem.grid, coarse[F])
+        return coarse
 
     def restricted_adjoint(
         self, cotangents: Tensors, fine: Tensors, coarse: Tensors

@@ -128,12 +128,9 @@ class Scales:
     def lengths(self) -> Lengths:
         problem, share = self.problem, self.problem.scalar_or_one(CHANNEL_SHARE)
         roughness, weights = self.roughness + self.noise, self._weights
-        means: Fields = np.array([number(_SUM.at(n)) for n in range(self._channels)]) / number(
-            _PIXELS
-        )
-        spread = sqrt(
-            maximum(number(_SIZE) - sum_entries(means * means) * number(_PIXELS) * share, 0)
-        )
+        pixels = number(_PIXELS)
+        means: Fields = np.array([number(_SUM.at(n)) for n in range(self._channels)]) / pixels
+        spread = sqrt(maximum(number(_SIZE) - sum_entries(means * means) * pixels * share, 0))
         if problem.quadratic and problem.observes_pixels:
             # |u - f| = |Kᵀp| is bounded by the weights, so an outlier adds little to the change.
             roughness, spread = minimum(roughness, self._most), minimum(spread, self._most)
@@ -141,7 +138,7 @@ class Scales:
         if problem.denoises:  # ‖u - f‖ is about min(roughness, Σ weight ‖K‖ / 2)
             norms = [spectral_norm(problem.norm_bounds(term)[:, 0]) for term in problem.terms]
             far = clipped(dot(weights, norms) / 2, roughness / 4096, roughness)
-        return Lengths(roughness, spread, weights, far, number(_PIXELS))
+        return Lengths(roughness, spread, weights, far, pixels)
 
 
 def squared_slope(problem: Problem, u: Fields) -> Fields:

@@ -41,9 +41,8 @@ class Schedule:
         if problem.has_operator:  # `primal_weights` finds them
             return given_steps(problem, split, box, self.relaxation)
         k = minimum(k, self.limit)
-        size = (self.start + k * (self.growth + self.bend * k)) * problem.symbols.get(
-            STEP_RATIO, 1.0
-        )
+        ratio = problem.symbols.get(STEP_RATIO, 1.0)
+        size = (self.start + k * (self.growth + self.bend * k)) * ratio
         dual = size if admm else size / _squared_norm(problem, share)
         units = unit_steps(problem, problem.symbols.get(AUXILIARY_RATIO, 1.0))
         return Steps(
