@@ -6,6 +6,8 @@ import tvlayers
 from tvlayers.nets import WeightMapNet
 from tvlayers.nets._cells import cells_to_channels, channels_to_cells
 
+FILTERS = torch.nn.Conv2d(1, 3, 3, padding=1, bias=False)
+
 
 @pytest.fixture(autouse=True)
 def _seed():
@@ -25,6 +27,11 @@ def perturbed(layer, **size):
         ("ROF", {"lam": [0.05, 0.1, 0.2]}, (3, 3, 3)),
         ("ROF", {"norm": "anisotropic"}, (2, 3, 1, 1, 7)),
         ("ROF", {"norm": "anisotropic", "dims": 3}, (1, 2, 3, 4, 5)),
+        ("ROF", {"lam": tvlayers.PerAxis(0.02, [0.1, 0.3]), "norm": "anisotropic"}, (2, 6, 7)),
+        ("TGV", {"lam": tvlayers.PerAxis(0.02, 0.2), "norm": "anisotropic"}, (2, 1, 6, 7)),
+        ("ROF", {"lam": torch.linspace(0, 0.3, 15), "dims": 1}, (2, 3, 15)),
+        ("ROF", {"lam": [0.05, 0.1, 0.2], "dims": 1}, (2, 3, 3)),
+        ("Analysis", {"transform": FILTERS, "lam": [0.05, 0.1, 0.2]}, (2, 1, 6, 7)),
         ("TVTV2", {"dims": 1}, (2, 1, 15)),
         ("TGV", {"couple_channels": True}, (1, 3, 8, 7)),
         ("TGV", {}, (0, 1, 8, 7)),
@@ -95,5 +102,7 @@ def test_bad_input_is_named():
         net(torch.zeros(1, 1, 8, 8, dtype=torch.uint8))
     with pytest.raises(TypeError, match="layer must be"):
         WeightMapNet(tvlayers.ROF)
+    with pytest.raises(ValueError, match="dims=1, 2 or 3"):
+        WeightMapNet(tvlayers.ROF(dims=4))
     with pytest.raises(ValueError, match="width"):
         WeightMapNet(tvlayers.ROF(), width=0)

@@ -1,4 +1,4 @@
-"""Checks the type and the axes of an image that a user gives."""
+"""Checks what a user gives: the type and the axes of an image, and plain numbers."""
 
 import math
 from collections.abc import Mapping
@@ -58,6 +58,12 @@ def fitting(name: str, value: float, dtype: torch.dtype) -> float:
     if torch.finfo(dtype).max < abs(value) < math.inf:
         raise ValueError(f"{name} is {value:g}, which is too large for {dtype}")
     return value
+
+
+def check_counts(**counts: object) -> None:
+    for name, value in counts.items():
+        if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+            raise ValueError(f"{name} must be a positive integer, got {value!r}")
 
 
 def in_precision(f: Tensor, dtype: torch.dtype) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from .._layer.options import positive
 from .._public import ROF, PerAxis
+from .._support.checks import check_counts
 from ._evidence import Evidence, feature_count, gather
 from ._unet import UNet
 
@@ -47,10 +48,8 @@ class Refiner(nn.Module):
         iterations: int = 20,
     ):
         super().__init__()
-        counts = {"channels": channels, "guide_channels": guide_channels}
-        for name, value in (counts | {"width": width, "iterations": iterations}).items():
-            if isinstance(value, bool) or not isinstance(value, int) or value < 1:
-                raise ValueError(f"{name} must be a positive integer, got {value!r}")
+        check_counts(channels=channels, guide_channels=guide_channels)
+        check_counts(width=width, iterations=iterations)
         self.channels, self.guide_channels = channels, guide_channels
         self.layer = ROF(positive("lam", lam), norm="anisotropic", iterations=iterations)
         self.cnn = UNet(feature_count(channels, guide_channels), 3, width, blocks=1)

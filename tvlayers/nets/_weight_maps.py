@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._public import ROF, Layer, PerAxis
-from .._support.checks import not_traceable
+from .._support.checks import check_counts, not_traceable
 from ._cells import cells_to_channels, channels_to_cells, cropped
 
 _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
@@ -26,8 +26,9 @@ class WeightMapNet(nn.Module):
     still that of a known energy. The CNN works at half resolution, on values of about [0, 1].
 
     Args:
-        layer: Any tvlayers layer. Each of its weights gets a map, which all channels share;
-            anisotropic ROF gets one map per axis.
+        layer: A layer of up to three spatial axes. Each of its weights gets a map, which all
+            channels share; anisotropic ROF gets one map per axis. An `Analysis` needs a
+            transform that keeps the size of the image.
         channels: Channels of the input.
         width: Feature channels of the CNN.
         blocks: Residual blocks, of two convolutions each.
@@ -44,9 +45,9 @@ class WeightMapNet(nn.Module):
         super().__init__()
         if not isinstance(layer, Layer):
             raise TypeError(f"layer must be a layer such as tvlayers.ROF(), got {layer!r}")
-        for name, value in {"channels": channels, "width": width, "blocks": blocks}.items():
-            if isinstance(value, bool) or not isinstance(value, int) or value < 1:
-                raise ValueError(f"{name} must be a positive integer, got {value!r}")
+        if layer.options.dims not in _CONVOLUTIONS:
+            raise ValueError("layer must have dims=1, 2 or 3, as torch's convolutions do")
+        check_counts(channels=channels, width=width, blocks=blocks)
         self.layer = layer
         self.channels = channels
         self.dims: int = self.layer.options.dims
@@ -70,25 +71,36 @@ class WeightMapNet(nn.Module):
         self, f: Tensor, *, mask: Tensor | None = None, kernel: Tensor | None = None
     ) -> Tensor:
         """Restore ``f``; ``mask`` and ``kernel`` go to the layer."""
-        maps: dict[str, Any] = self.maps(f, mask=mask)
+        maps = self.maps(f, mask=mask)
         if self.per_axis:
             maps = {"lam": PerAxis(*maps.values())}
         return self.layer(f, mask=mask, kernel=kernel, **maps)
 
-    def maps(self, f: Tensor, *, mask: Tensor | None = None) -> dict[str, Tensor]:
-        """The weights for ``f``, by name: ``lam`` and ``mu``, or ``lam_0``, ... per axis."""
+    def maps(self, f: Tensor, *, mask: Tensor | None = None) -> dict[str, Any]:
+        """The weights for ``f``, by name: ``lam`` and ``mu``, or ``lam_0``, ... per axis.
+
+        Each is a tensor, but for a `PerAxis` of a model other than ROF, which stays one.
+        """
         self._check(f)
         if mask is not None:
             f = torch.where(mask > 0, f, 0.0)  # f may be NaN where it was not measured
         gains = self._gains(f).split(1, dim=-self.dims - 1)
+        weights = {name: getattr(self.layer, name) for name in self.layer.weight_names}
         if self.per_axis:
-            weights = {f"lam_{axis}": self.layer.lam for axis in range(self.dims)}
-        else:
-            weights = {name: getattr(self.layer, name) for name in self.layer.weight_names}
-        return {
-            name: gain * (weight.view(-1, *[1] * self.dims) if weight.ndim == 1 else weight)
-            for (name, weight), gain in zip(weights.items(), gains, strict=True)
-        }
+            lam = weights["lam"]
+            along = lam if isinstance(lam, PerAxis) else [lam] * self.dims
+            weights = {f"lam_{axis}": each for axis, each in enumerate(along)}
+        pairs = zip(weights.items(), gains, strict=True)
+        return {name: self._times(gain, weight) for (name, weight), gain in pairs}
+
+    def _times(self, gain: Tensor, weight: Any) -> Tensor | PerAxis:
+        if isinstance(weight, PerAxis):
+            return PerAxis(*(self._times(gain, each) for each in weight))  # type: ignore[arg-type]
+        # As in a layer, a vector that fits both the channels and a signal goes by channel.
+        by_channel = weight.ndim == 1 and (
+            len(weight) == self.channels or weight.shape != gain.shape[-self.dims :]
+        )
+        return gain * (weight.view(-1, *[1] * self.dims) if by_channel else weight)
 
     def _gains(self, f: Tensor) -> Tensor:
         batch, space = f.shape[: -self.dims - 1], f.shape[-self.dims :]
