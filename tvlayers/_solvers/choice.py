@@ -88,7 +88,7 @@ def choose(
     preconditioned: bool,
     resumed: bool,
 ) -> Choice:
-    # No frozen steps were ever made for coefficients, a transform or a preconditioner.
+    # No schedule suits coefficients, a transform or a preconditioner.
     adaptive = problem.mixes_channels or problem.has_transform or preconditioned
     adaptive = adaptive or is_adaptive(name, iterations, tol, problem.has_operator)
     goal = Goal.TOL if tol else Goal.DEFAULT if not iterations else Goal.COUNT if adaptive else None

@@ -11,6 +11,9 @@ gradient is exact although it does not follow them.
 The norm of a user's transform is only estimated, from below. If it is too small, the increments
 come to oscillate along the vectors that K amplifies most. So each check raises the estimate to
 ‖KΔu‖ / ‖Δu‖ if that ratio is larger, which is backtracking (Goldstein, Li and Yuan 2015).
+
+A fixed count takes these steps too if it has coefficients, a preconditioner or a transform. Such
+calls must keep their iterates, which `tests/stored` checks.
 """
 
 import math
