@@ -33,8 +33,6 @@ def inference_memory(bench: Bench) -> Iterator[Row]:
         for count in bench.pick((None, 80), (None,)):
             job: Row = {"model": "ROF", "shape": shape, "dims": len(shape) - 2, "iterations": count}
             yield job | measure("memory", gradient=None, device=bench.device, **job)
-    job = {"model": "ROF", "shape": (1, 1, *[bench.pick(2048, 64)] * 2), "gradient": "unrolled"}
-    yield job | {"iterations": None} | measure("memory", device=bench.device, **job)
 
 
 def gradient_memory(bench: Bench) -> Iterator[Row]:

@@ -144,8 +144,8 @@ def first_call(rows: list[Row]) -> str:
 
 def inference_memory(rows: list[Row]) -> str:
     def line(r: Row) -> list[object]:
-        what = r["model"] + (", forward and backward" if r.get("gradient") else "")
-        return [what, shape(r["shape"]), r["iterations"] or "default", times(r["times_input"])]
+        count = r["iterations"] or "default"
+        return [r["model"], shape(r["shape"]), count, times(r["times_input"])]
 
     return table(["model", "input", "iterations", "peak over the input's size"], map(line, rows))
 
