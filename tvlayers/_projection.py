@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._backends.ball import project
-from ._layer.weights import as_tensor, guarded
+from ._layer.weights import as_tensor, checked_nonnegative
 from ._support.checks import real_working_dtype
 from ._torch.ops import define_composite
 
@@ -56,7 +56,7 @@ def _project(p: Tensor, radius: Tensor, axes: Sequence[int]) -> Tensor:
     # Scaled out, so that squares cannot overflow.
     peak = p.detach().abs().amax(tuple(axes), keepdim=True)
     peak = peak.masked_fill(peak == 0, 1.0)
-    return peak * project(p / peak, guarded("radius", radius) / peak, tuple(axes))
+    return peak * project(p / peak, checked_nonnegative("radius", radius) / peak, tuple(axes))
 
 
 define_composite("project(Tensor p, Tensor radius, int[] axes) -> Tensor", _project)

@@ -14,7 +14,7 @@ from ._layer.model import Model, model_for
 from ._layer.options import is_least_squares
 from ._layer.shapes import shape_weight
 from ._layer.sites import image_side, with_all_axes
-from ._layer.weights import as_tensor, guarded
+from ._layer.weights import as_tensor, checked_nonnegative
 from ._linops.transforms import transform_of
 from ._public import ROF, TV2, TVTV2, Analysis, Layer, PerAxis
 from ._support.checks import in_precision, working_dtype
@@ -106,7 +106,7 @@ def _on_sites(layer: Analysis, x: Tensor, level: Tensor) -> Tensor:
     """Return the weight times the level, with the axes of the transform's result."""
     with torch.no_grad():
         images = image_side(in_precision(x, level.dtype), x.shape, layer.options.dims)
-        count, *per_image = transform_of(layer.transform, images).data.shape
+        count, *per_image = transform_of(layer.transform, images).codomain.shape
     if math.prod(level.shape[1:]) == 1:  # else it is a map, for sites that are pixels
         level = level.reshape(-1, *[1] * len(per_image))
     weight, level = (
@@ -184,7 +184,7 @@ def _level(sigma: Any, x: Tensor, dtype: torch.dtype) -> Tensor:
     """With as many axes as x. As in deepinv, a row of values is one per sample."""
     level = as_tensor("sigma", sigma, dtype, x.device)
     # A trained level can dip below zero. It then acts as zero, with a gradient to come back by.
-    level = guarded("sigma", level - level.detach().clamp(max=0))
+    level = checked_nonnegative("sigma", level - level.detach().clamp(max=0))
     if level.ndim == x.ndim and all(n in (1, m) for n, m in zip(level.shape, x.shape, strict=True)):
         return level
     if level.squeeze().shape not in ((), x.shape[:1]):

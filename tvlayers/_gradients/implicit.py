@@ -20,10 +20,10 @@ from .._problem.keys import F
 from .._problem.problem import Problem
 from .._solvers.algorithms.linearised import POINT, SUBGRADIENT, Linearised, point_of, prefixed
 from .._solvers.algorithms.primal_dual import PDHG, PrimalDual
+from .._solvers.calls import calls
 from .._solvers.goals import AGE, STOP, Budget, Goal, Start
 from .._solvers.graphs import graph_of, scalar_graph
 from .._solvers.method import Method, method_for
-from .._solvers.operator import calls
 from .._solvers.program import as_run_by, iterating, program_of, settings
 from .._solvers.quality import warn_if_short
 from .._solvers.solver import Solver

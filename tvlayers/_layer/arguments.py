@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._linops.adapters import measurement_of, reflected_blur
-from .._linops.measurement import Measurement
+from .._linops.linear_map import LinearMap
 from .._problem.convolution import is_symmetric
 from .._problem.keys import COUNTS
 from .._solvers.choice import is_adaptive
@@ -16,10 +16,10 @@ from .._support.checks import check_axes, in_precision, working_dtype
 from .._support.notices import warn
 from .._support.tensors import Tensors
 from . import shapes, usage_warnings
-from .bounds import UNBOUNDED, guarded_sides
+from .bounds import UNBOUNDED, checked_sides
 from .options import Options, data_term_of, has_fixed_count
 from .statement import Data
-from .weights import SIDES, guarded
+from .weights import SIDES, checked_counts
 
 
 def on_pixels(
@@ -101,11 +101,11 @@ def measured(
 ) -> tuple[Tensor, Data]:
     """Do the same for a measurement."""
     measurement = measurement_of(operator, y, options.dims)
-    side, dtype = measurement.image, measurement.image.working_dtype.to_real()
+    side, dtype = measurement.domain, measurement.domain.working_dtype.to_real()
     image = torch.empty(side.shape, dtype=side.dtype, device="meta")
 
     def like_y(x: Tensor) -> Tensor:
-        return in_precision(x, dtype).expand(y.shape).reshape(measurement.data.working_shape)
+        return in_precision(x, dtype).expand(y.shape).reshape(measurement.codomain.working_shape)
 
     def folded(x: Tensor) -> Tensor:
         return shapes.folded(in_precision(x, dtype), side.shape, side.working_shape, options)
@@ -126,7 +126,7 @@ def measured(
     )
 
 
-def _without_stray_counts(data: Data, measurement: Measurement) -> Data:
+def _without_stray_counts(data: Data, measurement: LinearMap) -> Data:
     """Mask counts that no image can explain. They make every energy infinite, so no solve ends."""
     if data.f.is_complex() or not data.f.numel() or not torch_private.can_look(data.f):
         return data
@@ -178,7 +178,7 @@ def as_known(data: Data, options: Options) -> Data:
     elif f.is_complex():
         raise ValueError(f"fidelity={options.fidelity!r} needs real counts, but f is complex")
     else:
-        f = guarded(f"with fidelity={options.fidelity!r}, f", _with_holes_filled(f, mask))
+        f = checked_counts(_with_holes_filled(f, mask), options)
         if background is not None:
             data, f = data._replace(numbers={COUNTS: f}), _with_holes_filled(f - background, mask)
             usage_warnings.not_finite(f, "f - background")
@@ -187,7 +187,7 @@ def as_known(data: Data, options: Options) -> Data:
     if data.coefficients is not None:
         data = data._replace(coefficients=_known_coefficients(data.coefficients, mask))
     if data.bounds is not None:
-        data = data._replace(bounds=guarded_sides(data.bounds, options))
+        data = data._replace(bounds=checked_sides(data.bounds, options))
     if data.guess is not None and has_fixed_count(options):  # else see `at_image`
         data = data._replace(guess=_known_guess(data, f))
     return data._replace(f=f, mask=mask, background=None)

@@ -83,7 +83,7 @@ def _no_value(low: float, high: float, where: str = "") -> ValueError:
     )
 
 
-def guarded_sides(sides: Sides, options: Options) -> Sides:
+def checked_sides(sides: Sides, options: Options) -> Sides:
     """Refuse bounds that leave no value. If they cannot be read, as on a GPU, make them NaN."""
     low, high = sides
     given = [side for side in sides if side is not None]

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._backends import choose, onnx
 from .._backends.executor import Executor
 from .._linops.adapters import reflected_blur
-from .._linops.measurement import LinearMaps, Measurement
+from .._linops.linear_map import LinearMap, LinearMaps
 from .._linops.stability import Watch
 from .._problem.convolution import convolve
 from .._problem.fields import Input, as_fields, join_fields
@@ -20,11 +20,11 @@ from .._problem.problem import Problem
 from .._problem.spaces import Parameter, Space
 from .._problem.units import Units
 from .._solvers.algorithms import ALGORITHMS
+from .._solvers.calls import SAMPLE, SITES
 from .._solvers.certificate.gap import ENERGY
 from .._solvers.choice import Choice, adjoint_budget, algorithm_for
 from .._solvers.goals import STOP, Start
 from .._solvers.method import method_for
-from .._solvers.operator import SAMPLE, SITES
 from .._solvers.preparation import prepared
 from .._solvers.quality import error_bound, is_promised
 from .._solvers.solver import Solver
@@ -99,7 +99,7 @@ def minimise(model: Model, data: Data, certify: bool) -> Minimiser:
         guessed = guessed_weights(method.variables, numbers)
         tensors |= {PRIMAL_WEIGHTS: guessed, GUESSED_WEIGHTS: guessed}
     if data.transform is not None:
-        tensors[SITES] = data.transform.data.blank().real
+        tensors[SITES] = data.transform.codomain.blank().real
     if data.start is not None:
         tensors |= warm.restored(method, tensors, data.start, data.same, units)
     elif data.guess is not None:
@@ -165,14 +165,14 @@ def _solver(
     )
 
 
-def _linear_maps(operator: Measurement | None, transform: Measurement | None) -> LinearMaps:
+def _linear_maps(operator: LinearMap | None, transform: LinearMap | None) -> LinearMaps:
     given = {Space.MEASUREMENTS: operator, Space.SITES: transform}
     return LinearMaps({space: each for space, each in given.items() if each})
 
 
-def _watched(operator: Measurement, data: Data, units: Units) -> Measurement:
+def _watched(operator: LinearMap, data: Data, units: Units) -> LinearMap:
     """Have a solve with an approximate adjoint watched, as it may be unstable."""
-    if operator.bound.operator.exact:
+    if operator.binding.operator.exact:
         return operator
     trust = 1.0 if data.mask is None else data.mask.sqrt()
     watch = Watch(lambda seen: trust * (units.to_user(RESULT, seen) - data.f))

@@ -10,7 +10,7 @@ from .._support import torch_private
 from .._support.unchecked import is_unchecked
 from . import usage_warnings
 from .options import Options
-from .weights import guarded
+from .weights import checked_nonnegative
 
 
 def canonical(tensor: Tensor, shape: Sequence[int], dims: int) -> Tensor:
@@ -45,7 +45,7 @@ def _broadcasts(sizes: Sequence[int], shape: Sequence[int]) -> bool:
 def shape_weight(name: str, weight: Tensor, shape: Sequence[int], options: Options) -> Tensor:
     dims = options.dims
     if weight.ndim == 0:
-        return guarded(name, weight).view(*[1] * (dims + 2))
+        return checked_nonnegative(name, weight).view(*[1] * (dims + 2))
     channels = shape[-dims - 1] if len(shape) > dims else 1
     if _broadcasts(weight.shape, shape):
         weight = canonical(weight, shape, dims)
@@ -71,7 +71,7 @@ def shape_weight(name: str, weight: Tensor, shape: Sequence[int], options: Optio
             f"{name} may not vary by channel with couple_channels=True: "
             "give it a channel axis of size 1"
         )
-    return guarded(name, weight)
+    return checked_nonnegative(name, weight)
 
 
 def folded(weight: Tensor, shape: Sequence[int], target: Sequence[int], options: Options) -> Tensor:
@@ -109,7 +109,7 @@ def shape_mask(mask: Tensor, shape: Sequence[int], dims: int) -> Tensor:
             f"mask of shape {tuple(mask.shape)} does not broadcast to f of shape {tuple(shape)}"
         )
     usage_warnings.mask_of_bytes(mask)
-    return guarded("mask", canonical(full, shape, dims))
+    return checked_nonnegative("mask", canonical(full, shape, dims))
 
 
 def shape_measured_mask(mask: Tensor, shape: Sequence[int]) -> Tensor:
@@ -119,7 +119,7 @@ def shape_measured_mask(mask: Tensor, shape: Sequence[int]) -> Tensor:
             f"does not broadcast to theirs, {tuple(shape)}"
         )
     usage_warnings.mask_of_bytes(mask)
-    return guarded("mask", mask).expand(shape)
+    return checked_nonnegative("mask", mask).expand(shape)
 
 
 def shape_direction(direction: Tensor, shape: Sequence[int], dims: int) -> tuple[Tensor, ...]:
@@ -136,11 +136,11 @@ def shape_direction(direction: Tensor, shape: Sequence[int], dims: int) -> tuple
         )
     direction = direction.reshape(sizes)
     if not is_unchecked():
-        direction = _guarded_length(direction, dims)
+        direction = _checked_length(direction, dims)
     return tuple(canonical(each, image, dims) for each in direction.unbind(-dims - 1))
 
 
-def _guarded_length(direction: Tensor, dims: int) -> Tensor:
+def _checked_length(direction: Tensor, dims: int) -> Tensor:
     too_long = ~(direction.detach().square().sum(-dims - 1, keepdim=True) <= 1.001)
     if not torch_private.is_readable(direction):
         return direction.masked_fill(too_long, math.nan)

@@ -11,14 +11,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._linops.measurement import Side
+from .._linops.linear_map import Side
 from .._linops.transforms import Transform, modules_of, transform_of, with_one_sample
 from .._support.notices import warn
 from .._support.tensors import Tensors
 from . import shapes
 from .options import Options
 from .statement import Data
-from .weights import guarded
+from .weights import checked_nonnegative
 
 _WHOSE = "the transform's result"
 
@@ -38,7 +38,7 @@ def with_transform(
         learned = dict(nn.ModuleList(modules_of(given)).named_parameters())
         return data._replace(weights=weights | learned)
     transform = transform_of(given, image_side(data.image, shape, options.dims))
-    sites, batch = transform.data, tuple(shape[: -options.dims - 1]) or (1,)
+    sites, batch = transform.codomain, tuple(shape[: -options.dims - 1]) or (1,)
     if options.norm == "isotropic":
         _check_groups(sites, options.dims)
     shaped = {name: _on_sites(name, x, batch, sites, options) for name, x in weights.items()}
@@ -79,7 +79,8 @@ def _on_sites(
         )
     if math.prod(weight.shape[2:]) > 1:
         weight = weight.expand(-1, -1, *places)
-    weight = guarded(name, weight).reshape(*weight.shape[:2], -1, *sites.working_shape[3:])
+    weight = checked_nonnegative(name, weight)
+    weight = weight.reshape(*weight.shape[:2], -1, *sites.working_shape[3:])
     if sites.working_shape[0] != images and weight.shape[:2] != (1, 1):
         weight = weight.expand(images, entries, *weight.shape[2:]).flatten(0, 1)[None]
     return weight

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._linops.measurement import Measurement
+from .._linops.linear_map import LinearMap
 from .._problem.functionals.box import HIGH, LOW
 from .._problem.functionals.norms import CHANNEL_SHARE, ENTRY_SHARE, MOST_SPLIT_CHANNELS, THRESHOLD
 from .._problem.functionals.squared import VARIANCE
@@ -30,8 +30,8 @@ class Data(NamedTuple):
     weights: Mapping[str, Tensor]
     mask: Tensor | None = None
     kernel: Tensor | None = None
-    operator: Measurement | None = None  # with it, f and the mask have a shape of their own
-    transform: Measurement | None = None  # with it, the weight has the shape of its sites
+    operator: LinearMap | None = None  # with it, f and the mask have a shape of their own
+    transform: LinearMap | None = None  # with it, the weight has the shape of its sites
     coefficients: Tensor | None = None  # with an axis for the channels of f, then one for u's
     background: Tensor | None = None  # until `as_known` takes it off f
     direction: tuple[Tensor, ...] = ()  # per axis
@@ -57,7 +57,7 @@ class Data(NamedTuple):
     def image(self) -> Tensor:
         """A tensor with the shape and the type of the result."""
         if self.operator is not None:
-            return self.operator.image.blank()
+            return self.operator.domain.blank()
         if self.coefficients is None:
             return self.f
         return self.f[:, :1].expand(-1, self.coefficients.shape[2], *self.f.shape[2:])
@@ -94,7 +94,7 @@ def _problem(model: Model, data: Data, image: Tensor) -> Problem:
     observation = _observation(data, options)
     couples = options.couple_channels and observation is not Observation.COEFFICIENTS
     share = CHANNEL_SHARE if couples and image.shape[1] > MOST_SPLIT_CHANNELS else 1.0
-    sites = data.transform and data.transform.data
+    sites = data.transform and data.transform.codomain
     if sites and sites.working_shape[1] > 1 and options.norm == "isotropic":
         share = ENTRY_SHARE
     return problem_for(
@@ -126,7 +126,7 @@ def _numbers(problem: Problem, options: Options, data: Data, image: Tensor) -> N
         sides = data.bounds or bounds_in(options.bounds or (), image.dtype)
         constants |= {key: x for key, x in zip((LOW, HIGH), sides, strict=True) if x is not None}
     if isinstance(share := problem.norm.share, Key):
-        planes = data.transform.data.working_shape[1] if data.transform else image.shape[1]
+        planes = data.transform.codomain.working_shape[1] if data.transform else image.shape[1]
         constants[share] = 1 / planes
     if error_share() < 1 and not (options.iterations or options.tol):
         constants[ERROR_GAIN] = 1 / error_share()

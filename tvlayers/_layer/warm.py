@@ -17,9 +17,9 @@ from .._problem.keys import MASK, F, Key
 from .._problem.spaces import Space
 from .._problem.units import Units
 from .._solvers.algorithms import ALGORITHMS
+from .._solvers.calls import grid_of
 from .._solvers.goals import AGE, Goal, Start
 from .._solvers.method import Method
-from .._solvers.operator import grid_of
 from .._solvers.state import PRIMAL
 from .._solvers.steps.frozen.primal_weights import PRIMAL_WEIGHTS
 from .._solvers.steps.frozen.schedules import OLDEST_START

@@ -117,7 +117,7 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype, device: torch.device) -
         return torch.full((), number, dtype=dtype, device=device)  # no copy from the host
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         host = torch.from_numpy(value.astype(float))
-        return (host if name in _SIGNED else guarded(name, host)).to(dtype).to(device)
+        return (host if name in _SIGNED else checked_nonnegative(name, host)).to(dtype).to(device)
     if isinstance(value, (list, tuple)) and value:
         rows = [as_tensor(name, item, dtype, device) for item in value]
         if all(row.shape == rows[0].shape for row in rows):
@@ -125,7 +125,7 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype, device: torch.device) -
     raise TypeError(f"{name} must be a number, a sequence of numbers or a tensor, got {value!r}")
 
 
-def check_values(name: str, value: Tensor) -> None:
+def check_values(name: str, value: Tensor, cure: str = "") -> None:
     if value.numel() == 0:
         return
     if value.numel() == 1:
@@ -133,22 +133,29 @@ def check_values(name: str, value: Tensor) -> None:
     else:
         low, high = map(float, value.detach().aminmax())
     if not (low >= 0 and high < math.inf):
-        raise _out_of_range(name, high if low >= 0 else low)
+        raise _out_of_range(name, high if low >= 0 else low, cure)
 
 
-def _out_of_range(name: str, bad: float) -> ValueError:
-    cure = "pass a learned or predicted value through softplus or exp"
+def _out_of_range(name: str, bad: float, cure: str = "") -> ValueError:
     if name == "mask":
         cure = "it is the trust in each pixel, and zero where f is unknown"
-    elif name.endswith(", f"):
-        cure = "pass the counts as they were measured, and what you subtracted as background="
+    cure = cure or "pass a learned or predicted value through softplus or exp"
     return ValueError(f"{name} must be finite and not negative, got {bad:g}; {cure}")
 
 
-def guarded(name: str, value: Tensor) -> Tensor:
-    """Refuse a bad value, or turn it into NaN where a look would stall a GPU or a tracer."""
+def checked_counts(f: Tensor, options: Options) -> Tensor:
+    """Check the data of a data term that takes counts."""
+    cure = "pass the counts as they were measured, and what you subtracted as background="
+    return checked_nonnegative(f"with fidelity={options.fidelity!r}, f", f, cure)
+
+
+def checked_nonnegative(name: str, value: Tensor, cure: str = "") -> Tensor:
+    """Refuse a value that is negative or not finite.
+
+    Where a look would stall a GPU or a tracer, turn such a value into NaN instead.
+    """
     if torch_private.is_readable(value):
-        check_values(name, value)
+        check_values(name, value, cure)
         return value
     if value.is_meta and not torch_private.is_tracing():  # any operation would import the compiler
         return value

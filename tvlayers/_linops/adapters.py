@@ -14,13 +14,13 @@ from .._support import torch_private
 from .._support.checks import check_axes, fitting, in_precision, working_dtype
 from .._support.tensors import detached
 from . import preconditioners
+from .binding import Binding
 from .blur import ReflectedBlur
-from .bound import BoundOperator
 from .checks import Examination, applied, reach_of
 from .fingerprint import Fingerprint
 from .layouts import Layout
+from .linear_map import LinearMap, Side
 from .matrices import is_matrix
-from .measurement import Measurement, Side
 from .operator import Operator, functions_of
 from .stacks import Stack, Stacked
 
@@ -65,17 +65,17 @@ def as_operator(given: Any, dims: int = 2) -> Operator:
     )
 
 
-def measurement_of(given: Any, y: Tensor, dims: int) -> Measurement:
+def measurement_of(given: Any, y: Tensor, dims: int) -> LinearMap:
     """Check a user's operator, and find the shapes of its images and measurements.
 
     The first axis is the batch if y and the image share it, and the operator keeps it apart.
     """
     given, stack = given if isinstance(given, Stacked) else (given, None)
-    bound = BoundOperator(as_operator(given, dims), stack)
+    binding = Binding(as_operator(given, dims), stack)
     with torch.no_grad(), torch_private.without_transforms():
         blank = torch.zeros((), dtype=y.dtype, device=y.device).expand(y.shape)
         key = y.shape, y.dtype, dims, stack
-        u, samples = examined(bound, blank, dims, known_of(given), key)
+        u, samples = examined(binding, blank, dims, known_of(given), key)
     dtype = working_dtype(u)
 
     def side(x: Tensor, last: Sequence[int]) -> Side:
@@ -83,31 +83,31 @@ def measurement_of(given: Any, y: Tensor, dims: int) -> Measurement:
         return Side(x.shape, x.dtype, shape, in_precision(x.new_empty(0), dtype).dtype, x.device)
 
     image, data = side(u, u.shape[-dims:]), side(y, [*[1] * (dims - 1), y.numel() // samples])
-    return measurement_between(bound, u, y, image, data, stack)
+    return map_between(binding, u, y, image, data, stack)
 
 
-def measurement_between(
-    bound: BoundOperator, u: Tensor, y: Tensor, image: Side, data: Side, stack: Stack | None
-) -> Measurement:
+def map_between(
+    binding: Binding, u: Tensor, y: Tensor, image: Side, data: Side, stack: Stack | None
+) -> LinearMap:
     """Complete an operator that has been `examined` for the image u and the measurement y."""
     dtype = image.working_dtype.to_real()
-    if norm := bound.operator.norm:
+    if norm := binding.operator.norm:
         fitting("norm or its inverse", max(norm, 1 / norm), dtype)
-    measurement = Measurement(bound, _depended_on(bound, u), image, data, Fingerprint())
-    if (factors := bound.operator.preconditioner) is None:
-        return measurement
+    linear = LinearMap(binding, _depended_on(binding, u), image, data, Fingerprint())
+    if (factors := binding.operator.preconditioner) is None:
+        return linear
     if isinstance(factors, str):
-        factors = preconditioners.from_row_sums(measurement, image.blank())
+        factors = preconditioners.from_row_sums(linear, image.blank())
     else:
         factors = preconditioners.fitted(factors, y, stack).to(dtype).reshape(data.working_shape)
-    return replace(measurement, preconditioner=factors)
+    return replace(linear, preconditioner=factors)
 
 
-def reflected_blur(kernel: Tensor, f: Tensor) -> Measurement:
+def reflected_blur(kernel: Tensor, f: Tensor) -> LinearMap:
     blur = ReflectedBlur(kernel, f.shape[2:])
     side = Side(f.shape, f.dtype, f.shape, f.dtype, f.device)
-    bound = BoundOperator(Operator(blur, blur.adjoint))
-    return Measurement(bound, bound.tensors, side, side)
+    binding = Binding(Operator(blur, blur.adjoint))
+    return LinearMap(binding, binding.tensors, side, side)
 
 
 def known_of(given: Any) -> dict[Hashable, Any]:
@@ -125,7 +125,7 @@ def remember(known: dict[Hashable, Any], key: Hashable, findings: Any) -> None:
 
 
 def examined(
-    bound: BoundOperator,
+    binding: Binding,
     y: Tensor,
     dims: int,
     known: dict[Hashable, Any],
@@ -140,48 +140,48 @@ def examined(
     if y.numel() == 0:
         raise nothing
     found = known.get(key)
-    layout = bound.fit(y, found.layout if found else layout)
-    u = applied(bound, torch.zeros_like(y), adjoint=True)
+    layout = binding.fit(y, found.layout if found else layout)
+    u = applied(binding, torch.zeros_like(y), adjoint=True)
     working_dtype(u, "adjoint(y)")
     check_axes(u, dims, "adjoint(y)")
     if u.numel() == 0:
         raise nothing
-    if not bound.operator.exact:
-        bound.reach = reach_of(bound, y)
+    if not binding.operator.exact:
+        binding.reach = reach_of(binding, y)
     if found is None:
         samples = len(u) if u.ndim > dims + 1 and y.shape[:1] == u.shape[:1] else 1
-        examination = Examination(bound, u, y)
+        examination = Examination(binding, u, y)
         samples = samples if examination.keeps_apart(samples) else 1
         remember(known, key, found := _Findings(layout, samples, examination.adjoint_gain()))
-    bound.gain = found.gain
+    binding.gain = found.gain
     return u, found.samples
 
 
-def _depended_on(bound: BoundOperator, u: Tensor) -> dict[str, Tensor]:
+def _depended_on(binding: Binding, u: Tensor) -> dict[str, Tensor]:
     """Return the modules' tensors, but for learned ones that the operator does not use."""
     if not torch_private.is_eager([u]):
-        _refuse_hidden_derivatives(bound, u)
-        return bound.tensors
+        _refuse_hidden_derivatives(binding, u)
+        return binding.tensors
     if not torch.is_grad_enabled():
-        return bound.tensors
-    learned = {n: x.detach() for n, x in bound.tensors.items() if x.requires_grad}
-    if bound.apply(u, False, bound.tensors | learned).requires_grad:
+        return binding.tensors
+    learned = {n: x.detach() for n, x in binding.tensors.items() if x.requires_grad}
+    if binding.apply(u, False, binding.tensors | learned).requires_grad:
         raise _unreachable()
     if not learned:
-        return bound.tensors
+        return binding.tensors
     leaves = {name: x.requires_grad_() for name, x in learned.items()}
-    seen = bound.apply(u, False, bound.tensors | leaves)
+    seen = binding.apply(u, False, binding.tensors | leaves)
     found: Sequence[Tensor | None] = [None] * len(leaves)
     if seen.requires_grad:
         found = torch.autograd.grad(seen, [*leaves.values()], seen.detach(), allow_unused=True)
     unused = {name for name, gradient in zip(leaves, found, strict=True) if gradient is None}
-    return {name: x for name, x in bound.tensors.items() if name not in unused}
+    return {name: x for name, x in binding.tensors.items() if name not in unused}
 
 
-def _refuse_hidden_derivatives(bound: BoundOperator, u: Tensor) -> None:
+def _refuse_hidden_derivatives(binding: Binding, u: Tensor) -> None:
     """Under torch.func or forward mode, refuse functions that hold a differentiated tensor."""
     try:
-        seen = bound.apply(u.detach(), False, detached(bound.tensors))
+        seen = binding.apply(u.detach(), False, detached(binding.tensors))
     except torch.OutOfMemoryError:
         raise
     except RuntimeError:  # it leaves torch, and so cannot hand a derivative on

@@ -27,8 +27,8 @@ def _on_arrays(function: Callable[[Any], Any], x: Tensor) -> Any:
     return function(x.numpy(force=True))
 
 
-class Function:
-    """A user's function, from a tensor to a tensor. It keeps to the first way that works."""
+class Caller:
+    """Calls a user's function from a tensor to a tensor, and keeps to the first way that works."""
 
     def __init__(
         self, function: Callable[[Any], Any], name: str, stack: Stack | None = None

@@ -7,41 +7,41 @@ from torch import Tensor
 
 from .._support.checks import in_precision
 from .._support.tensors import probe
-from .bound import BoundOperator
+from .binding import Binding
 
 TOLERANCE = 2e-3
 ROUGH_TOLERANCE = 0.6  # with exact=False
 PROBES = 4  # on either side. Their 16 products give the adjoint's error to a fifth or so.
 
 
-def applied(bound: BoundOperator, x: Tensor, adjoint: bool = False) -> Tensor:
+def applied(binding: Binding, x: Tensor, adjoint: bool = False) -> Tensor:
     """Apply the operator for the first time, and tell what it was given if it fails."""
     try:
-        return bound.apply(x, adjoint, {})
+        return binding.apply(x, adjoint, {})
     except torch.OutOfMemoryError:
         raise
     except (RuntimeError, ValueError, IndexError, AssertionError) as error:
         name, what = ("adjoint", "y") if adjoint else ("forward", "adjoint(y)")
         raise ValueError(
-            f"the {bound.noun}'s {name} does not take {what}, a {x.dtype} tensor of shape "
+            f"the {binding.noun}'s {name} does not take {what}, a {x.dtype} tensor of shape "
             f"{tuple(x.shape)}: {error}. If it is written for one image, give Operator its shape="
         ) from error
 
 
-def reach_of(bound: BoundOperator, y: Tensor) -> Tensor:
+def reach_of(binding: Binding, y: Tensor) -> Tensor:
     """Return the pixels to which the adjoint writes, such as those in a scanner's field of view.
 
     If `forward` saw any others, nothing would hold them back. One probe might cancel by chance.
     """
-    first, second = (applied(bound, _noise(y, n).to(y.dtype), adjoint=True) != 0 for n in (1, 2))
+    first, second = (applied(binding, _noise(y, n).to(y.dtype), adjoint=True) != 0 for n in (1, 2))
     return first | second
 
 
 class Examination:
     """Raises an error for a faulty operator from images like u to measurements like y."""
 
-    def __init__(self, bound: BoundOperator, u: Tensor, y: Tensor) -> None:
-        self.bound, self.u, self.y, self.name = bound, u, y, f"the {bound.noun}"
+    def __init__(self, binding: Binding, u: Tensor, y: Tensor) -> None:
+        self.binding, self.u, self.y, self.name = binding, u, y, f"the {binding.noun}"
         self.tolerance = TOLERANCE + 30 * torch.finfo(y.dtype).eps
         self.latest: dict[bool, Tensor] = {}
         self.x = _noise(u, 1)
@@ -59,7 +59,7 @@ class Examination:
 
     def apply(self, x: Tensor, adjoint: bool = False) -> Tensor:
         x = x.to((self.y if adjoint else self.u).dtype)
-        found = applied(self.bound, copy := x.clone(), adjoint)
+        found = applied(self.binding, copy := x.clone(), adjoint)
         if not torch.equal(copy, x):
             raise ValueError(f"{self.name} changes its input in place, which it must not")
         if adjoint in self.latest and found.data_ptr() == self.latest[adjoint].data_ptr():
@@ -88,7 +88,7 @@ class Examination:
     def adjoint_gain(self) -> float:
         """Check the adjoint, and return the factor by which an approximate one is too large."""
         gain = self._gain(self.x, self.seen)
-        error, exact = self._error(gain), self.bound.operator.exact
+        error, exact = self._error(gain), self.binding.operator.exact
         if exact and math.hypot(gain - 1, error) <= self.tolerance:
             return 1.0
         if not exact and error <= ROUGH_TOLERANCE:

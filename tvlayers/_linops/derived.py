@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support.arrays import also_on_arrays
 from .._support.tensors import savable
-from .calling import Function
+from .calling import Caller
 from .layouts import Linear, Shape, layout_for
 from .modes import MappedArguments, isolated
 
@@ -24,7 +24,7 @@ class DerivedAdjoint:
 
     @also_on_arrays
     def __call__(self, y: Tensor) -> Tensor:
-        forward, dtype = Function(self.forward, "forward"), self.dtype or y.dtype.to_real()
+        forward, dtype = Caller(self.forward, "forward"), self.dtype or y.dtype.to_real()
         with torch.no_grad():
             layout = layout_for(forward, None, self.shape, dtype, y)
         with isolated(y.device):

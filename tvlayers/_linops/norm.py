@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._support import torch_private
 from .._support.tensors import gradients_of, inner, leaf, length, needs_grad, probe
-from .measurement import Measurement
+from .linear_map import LinearMap
 
 STEPS = 10
 MARGIN = 1.03  # the estimate lies below the norm, by about 1% if the spectrum has no gap
@@ -21,17 +21,17 @@ LEVELS = 16
 LEAST_SHARE = 1e-9  # of the longest row: a filter of zeros needs a finite step too
 
 
-def norm_of(operator: Measurement) -> Tensor:
+def norm_of(operator: LinearMap) -> Tensor:
     """Return the norm that was given, or an estimate for each sample."""
-    like = operator.image.blank()
-    if (norm := operator.bound.operator.norm) is not None:
+    like = operator.domain.blank()
+    if (norm := operator.binding.operator.norm) is not None:
         return like.real.new_full([1] * like.ndim, norm)
     return estimated_norm(operator)
 
 
-def estimated_norm(operator: Measurement, factors: Tensor | None = None) -> Tensor:
+def estimated_norm(operator: LinearMap, factors: Tensor | None = None) -> Tensor:
     """Estimate the norm of the operator with its rows times `factors`. A zero one gets one."""
-    like, tensors = operator.image.blank(), tuple(operator.tensors.values())
+    like, tensors = operator.domain.blank(), tuple(operator.tensors.values())
 
     def scaled(x: Tensor, adjoint: bool = False, held: Sequence[Tensor] = tensors) -> Tensor:
         apply = partial(
@@ -51,30 +51,30 @@ def estimated_norm(operator: Measurement, factors: Tensor | None = None) -> Tens
     return torch.where(size > 0, MARGIN * peak * size, 1.0)
 
 
-def scaling_of(transform: Measurement, grouped: bool) -> tuple[Tensor, Tensor | None]:
+def scaling_of(transform: LinearMap, grouped: bool) -> tuple[Tensor, Tensor | None]:
     """Return ‖diag(1/b) K‖ for a transform K, and the divisors b of its rows, unless they are one.
 
     Rows that are `grouped` under one pointwise norm share their divisor.
     """
     transform = replace(transform.one_sample or transform, tensors={})
     steps, factors = transform.preconditioner, None
-    if steps is None and transform.bound.operator.norm is not None:
+    if steps is None and transform.binding.operator.norm is not None:
         return norm_of(transform), None
     with torch.no_grad(), torch_private.without_transforms():
         if steps is not None:
             factors = (steps.amin(1, keepdim=True) if grouped else steps).sqrt()
-        elif not grouped and transform.data.working_shape[1] > 1:
+        elif not grouped and transform.codomain.working_shape[1] > 1:
             factors = _equilibration(transform)
         norm = _rounded_up(estimated_norm(transform, factors))
         return norm, None if factors is None else 1 / factors
 
 
-def _equilibration(transform: Measurement) -> Tensor:
+def _equilibration(transform: LinearMap) -> Tensor:
     """Return a factor for each entry, such as a filter, that brings all rows to one length.
 
     A solve then goes alike whether a filter's size is in its taps or in its weight.
     """
-    seen = transform(probe(transform.image.blank(), seed=0)).abs()
+    seen = transform(probe(transform.domain.blank(), seed=0)).abs()
     peak = _peak(seen)
     shares = (seen / peak).square().mean(2, keepdim=True).sqrt()
     return 1 / _rounded_up(peak * shares.clamp(min=LEAST_SHARE))

@@ -15,11 +15,11 @@ from torch import Tensor, nn
 
 from .._support import torch_private
 from .._support.checks import in_precision
-from .adapters import as_operator, examined, known_of, measurement_between, remember
-from .bound import BoundOperator
-from .calling import Function
+from .adapters import as_operator, examined, known_of, map_between, remember
+from .binding import Binding
+from .calling import Caller
 from .layouts import Layout
-from .measurement import Measurement, Side
+from .linear_map import LinearMap, Side
 from .modes import isolated
 from .modules import UserFunction, owners_of
 from .operator import Operator, functions_of
@@ -104,7 +104,7 @@ class _Findings:
     takes_one_sample: bool = True  # until a trial has failed
 
 
-def transform_of(given: Transform, image: Side) -> Measurement:
+def transform_of(given: Transform, image: Side) -> LinearMap:
     """Check a transform, for images of the shape (batch, channels, *spatial).
 
     In a solve its result has the shape (samples, entries, sites, 1, ...), with as many axes as the
@@ -114,11 +114,11 @@ def transform_of(given: Transform, image: Side) -> Measurement:
     u, dims = image.blank().reshape(image.shape), len(image.shape) - 2
     findings = _findings_for(given, u)
     output = findings.output
-    bound = _for_call(given, u, output.stack, output.by_parts)
+    binding = _for_call(given, u, output.stack, output.by_parts)
     with torch.no_grad(), torch_private.without_transforms():
         y = torch.zeros((), dtype=output.dtype, device=u.device).expand(output.shape)
         layout = Layout(u.shape, y.shape, u.shape, y.shape) if _is_plain_module(given) else None
-        u, samples = examined(bound, y, dims, findings.examination, None, layout)
+        u, samples = examined(binding, y, dims, findings.examination, None, layout)
     if u.shape != image.shape or y.ndim < 2 or not samples == len(y) == len(u):
         raise ValueError(
             "the transform must take each sample on its own, from (batch, channels, *spatial) to "
@@ -129,12 +129,12 @@ def transform_of(given: Transform, image: Side) -> Measurement:
     shape = torch.Size([samples, y.numel() // samples // sites, sites, *[1] * (dims - 1)])
     dtype = in_precision(y.new_empty(0), image.dtype.to_real()).dtype
     data = Side(y.shape, y.dtype, shape, dtype, y.device)
-    return measurement_between(bound, u, y, replace(image, dtype=u.dtype), data, output.stack)
+    return map_between(binding, u, y, replace(image, dtype=u.dtype), data, output.stack)
 
 
-def with_one_sample(given: Transform, transform: Measurement) -> Measurement:
+def with_one_sample(given: Transform, transform: LinearMap) -> LinearMap:
     """Add the transform of a single sample, unless it takes only whole batches."""
-    image = transform.image
+    image = transform.domain
     if image.working_shape[0] == 1:
         return transform
     findings = _findings_for(given, image.blank().reshape(image.shape))
@@ -163,20 +163,20 @@ def _findings_for(given: Transform, u: Tensor) -> _Findings:
 
 def _for_call(
     given: Transform, u: Tensor, stack: Stack | None = None, by_parts: bool = False
-) -> BoundOperator:
+) -> Binding:
     """Bind a transform to one call. A plain module then holds its tensors in the precision of u."""
     if isinstance(given, nn.Module) and _is_plain_module(given):
         operator = Operator(_ByParts(given) if by_parts else given, shape=u.shape)
-        return BoundOperator(operator, stack, "transform", u.dtype, converts_tensors=True)
+        return Binding(operator, stack, "transform", u.dtype, converts_tensors=True)
     operator = as_operator(given)
     dtype = in_precision(u.new_empty(0), (operator.dtype or u.dtype).to_real()).dtype
-    return BoundOperator(operator, stack, "transform", dtype)
+    return Binding(operator, stack, "transform", dtype)
 
 
 def _output_of(given: Transform, u: Tensor) -> _Output:
     """Try a transform on an image of zeros."""
-    bound = _for_call(given, u)
-    shape = tuple(bound.operator.shape or u.shape)
+    binding = _for_call(given, u)
+    shape = tuple(binding.operator.shape or u.shape)
     batch = u.shape[: max(u.ndim - len(shape), 0)]
     if (*batch, *shape) != u.shape:
         cure = "put the channels first, as x.T does" if shape == u.shape[-2:-1] else "check dims"
@@ -186,10 +186,10 @@ def _output_of(given: Transform, u: Tensor) -> _Output:
         )
     if batch:  # its functions may be written for a batch of such images, or for one
         with suppress(ValueError):
-            if (found := _tried(bound, (1, *shape), u.device)).shape[:1] == (1,):
+            if (found := _tried(binding, (1, *shape), u.device)).shape[:1] == (1,):
                 return found._replace(shape=batch + found.shape[1:])
     try:
-        found = _tried(bound, shape, u.device)
+        found = _tried(binding, shape, u.device)
     except ValueError:
         if not (u.is_complex() and _is_plain_module(given)):
             raise
@@ -197,16 +197,16 @@ def _output_of(given: Transform, u: Tensor) -> _Output:
     return found._replace(shape=batch + found.shape)
 
 
-def _tried(bound: BoundOperator, shape: tuple[int, ...], device: torch.device) -> _Output:
-    forward = _InOnePiece(bound.holding({}, bound.operator.forward))
+def _tried(binding: Binding, shape: tuple[int, ...], device: torch.device) -> _Output:
+    forward = _InOnePiece(binding.holding({}, binding.operator.forward))
     try:
         with isolated(device):
-            y = Function(forward, "forward")(torch.zeros(shape, dtype=bound.dtype, device=device))
+            y = Caller(forward, "forward")(torch.zeros(shape, dtype=binding.dtype, device=device))
     except torch.OutOfMemoryError:
         raise
     except (RuntimeError, ValueError, IndexError, AssertionError) as error:
         raise ValueError(
-            f"the transform does not take a {bound.dtype} tensor of shape {shape}: {error}"
+            f"the transform does not take a {binding.dtype} tensor of shape {shape}: {error}"
         ) from error
     return _Output(y.shape, y.dtype, forward.stack)
 

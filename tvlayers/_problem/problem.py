@@ -42,7 +42,7 @@ from .keys import (
 )
 from .mixing import COEFFICIENTS, Mixing
 from .observation import Observation
-from .spaces import Applied, LinearMap, Parameter, Space
+from .spaces import Applied, Parameter, Space, SymbolicMap
 
 
 @dataclass(frozen=True)
@@ -306,7 +306,7 @@ class Problem:
 
     def _by_python(self, target: Space, x: Fields, adjoint: bool = False) -> Fields:
         """Apply the user's map into a space, scaled to a norm of one, or its adjoint."""
-        linear = LinearMap(target, self.field_count(Space.IMAGE), self.field_count(target))
+        linear = SymbolicMap(target, self.field_count(Space.IMAGE), self.field_count(target))
         factor = self.symbols[TERM_INVERSE_NORM if target is Space.SITES else INVERSE_NORM]
         return factor * linear(x, adjoint)
 

@@ -1,7 +1,7 @@
 """The grids on which fields lie, and the users' linear maps that lead from one to another.
 
 Such a map is Python, and so runs between the kernels. In an expression its result is a symbol,
-whose name holds the map's arguments. `_solvers/operator.py` reads from those names what to call.
+whose name holds the map's arguments. `_solvers/calls.py` reads from those names what to call.
 """
 
 from collections.abc import Iterable
@@ -27,9 +27,9 @@ class Parameter(NamedTuple):
 
 
 class Applied(NamedTuple):
-    """Names one field of the result of a `LinearMap`, or of its adjoint."""
+    """Names one field of the result of a `SymbolicMap`, or of its adjoint."""
 
-    map: "LinearMap"
+    map: "SymbolicMap"
     adjoint: bool
     arguments: tuple[Expr, ...]
     channel: int = 0
@@ -54,7 +54,7 @@ class Applied(NamedTuple):
         return ZERO if all(x is ZERO for x in name.arguments) else symbol(name)
 
 
-class LinearMap(NamedTuple):
+class SymbolicMap(NamedTuple):
     """A user's map from the image to another space. Each side has so many real fields."""
 
     target: Space

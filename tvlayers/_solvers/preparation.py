@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._linops.backprojection import scaled_backprojection
-from .._linops.measurement import Measurement
+from .._linops.linear_map import LinearMap
 from .._linops.norm import estimated_norm, norm_of, scaling_of
 from .._problem import convolution, mixing
 from .._problem.fields import in_a_row
@@ -40,8 +40,8 @@ def prepared(
     problem: Problem,
     choice: Choice,
     numbers: Numbers,
-    linear: Tensor | Measurement | None,
-    transform: Measurement | None,
+    linear: Tensor | LinearMap | None,
+    transform: LinearMap | None,
     implicit: bool,
 ) -> tuple[Problem, Numbers, Units]:
     """Bring a problem to the solver's units, and find its start and what its steps follow.
@@ -61,7 +61,7 @@ def prepared(
         numbers = numbers | _finite_bounds(numbers)
 
     guides: Numbers = {}
-    if isinstance(linear, Measurement):
+    if isinstance(linear, LinearMap):
         assert isinstance(gain, Tensor)
         with unrolled_only():
             guides = _for_operator(linear, numbers, gain)
@@ -99,17 +99,17 @@ def _finite_bounds(numbers: Numbers) -> Numbers:
     return found
 
 
-def _gain(problem: Problem, linear: Tensor | Measurement | None) -> Tensor | float:
+def _gain(problem: Problem, linear: Tensor | LinearMap | None) -> Tensor | float:
     if linear is None:
         return 1.0
-    if isinstance(linear, Measurement):
+    if isinstance(linear, LinearMap):
         return norm_of(linear)
     if problem.mixes_channels:
         return mixing.gain_of(linear)
     return convolution.gain_of(linear, problem.ties_channels)
 
 
-def _for_operator(operator: Measurement, numbers: Numbers, norm: Tensor) -> Numbers:
+def _for_operator(operator: LinearMap, numbers: Numbers, norm: Tensor) -> Numbers:
     found, trust = {INVERSE_NORM: 1 / norm}, numbers.get(MASK, 1.0)
     if (weights := operator.preconditioner) is not None:
         found[ROW_BOUND] = estimated_norm(operator, weights.sqrt()) / norm * weights.rsqrt()
@@ -118,11 +118,11 @@ def _for_operator(operator: Measurement, numbers: Numbers, norm: Tensor) -> Numb
     def scaled(x: Tensor, adjoint: bool = False) -> Tensor:
         return operator(x, adjoint) * found[INVERSE_NORM]
 
-    stated_norm = operator.bound.operator.norm
+    stated_norm = operator.binding.operator.norm
     return found | {START: scaled_backprojection(scaled, numbers[F], trust, stated_norm)}
 
 
-def _for_transform(problem: Problem, transform: Measurement) -> Numbers:
+def _for_transform(problem: Problem, transform: LinearMap) -> Numbers:
     norm, bounds = scaling_of(transform, grouped=problem.norm.reduces_channels)
     return {TERM_INVERSE_NORM: 1 / norm} | ({} if bounds is None else {TERM_BOUND: bounds})
 

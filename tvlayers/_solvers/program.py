@@ -15,11 +15,11 @@ from .._ir.expr import Name
 from .._ir.program import Block, Program, Round, Until
 from .._problem.keys import Key
 from .._support.tensors import Tensors
+from .calls import calls, zero_fields
 from .certificate.gap import EPSILON, check_cost
 from .goals import Budget, Goal, Start
 from .method import Method
 from .monitor import LIMIT, STOPPED, TOL, Monitor, round_lengths
-from .operator import calls, zero_fields
 from .steps.frozen import primal_weights
 
 

@@ -13,12 +13,12 @@ from .._problem.keys import Key, Numbers
 from .._problem.problem import Problem
 from .._support.notices import ConvergenceWarning, warn, warn_once
 from .._support.tensors import Tensors, squared
+from .calls import calls
 from .certificate import gap as duality
 from .certificate.gap import DATA_GAP, ENERGY, GAP, NOISE, RESIDUAL
 from .goals import AGE, STOP, Budget, Goal, Start
 from .method import Method
 from .monitor import ERROR
-from .operator import calls
 from .program import monitor_start, program_of, settings
 from .stopping.change import CHANGE, PROMISE, ROUNDING
 from .stopping.proof import DISTANCE

@@ -17,12 +17,12 @@ from .._problem.keys import F
 from .._support import constants, progress, torch_private
 from .._support.tensors import Tensors
 from . import quality
+from .calls import SAMPLE, SITES
 from .choice import AdjointBudget
 from .goals import AGE, STOP, Budget, Goal, Role, Start
 from .method import Method
 from .monitor import AT_REST, ERROR, RESTART
 from .multilevel.levels import COARSEST, SMALL, Level, climb, levels_for
-from .operator import SAMPLE, SITES
 from .program import control_keys, solve_on_grid
 from .steps.adaptive import CENTRE, LOG_EXCESS
 from .steps.frozen.primal_weights import GUESSED_WEIGHTS, PRIMAL_WEIGHTS

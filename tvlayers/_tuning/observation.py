@@ -12,7 +12,7 @@ from torch import Tensor
 from .._layer import shapes
 from .._layer.layer import Layer
 from .._layer.options import data_term_of
-from .._layer.weights import as_tensor, guarded
+from .._layer.weights import as_tensor, checked_counts
 from .._linops.adapters import measurement_of
 from .._linops.stacks import in_one_piece
 from .._support.checks import check_axes, in_precision, real_working_dtype, working_dtype
@@ -97,7 +97,7 @@ def observed(layer: Layer, f: Tensor, **call: Any) -> ObservedData:
         raise ValueError("f holds NaN or infinity: give a mask that is zero there")
     if are_counts:
         real_working_dtype(f)
-        guarded(f"with fidelity={options.fidelity!r}, f", f)
+        checked_counts(f, options)
     known = None
     if operator is not None:  # rays that miss the image say nothing of the others
         reached = measurement_of(operator, f, options.dims).reached()

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._layer.weights import as_tensor, guarded
+from .._layer.weights import as_tensor, checked_nonnegative
 from .._public import TVTV2
 from .._support.checks import real_working_dtype
 from .._support.constants import numbers_like
@@ -119,8 +119,9 @@ class DenoisingNet(nn.Module):
             )
         try:
             level = as_tensor("sigma", sigma, dtype, f.device)
+            # A plain number has been checked on the host.
             if torch.compiler.is_compiling() or not isinstance(sigma, int | float):
-                level = guarded("sigma", level)  # a plain number has been checked on the host
+                level = checked_nonnegative("sigma", level)
         except ValueError:
             raise ValueError(f"sigma must be finite and not negative, got {sigma}") from None
         per_sample = (*f.shape[:-3], 1, 1, 1)

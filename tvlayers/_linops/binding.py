@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.checks import in_precision
 from .._support.torch_private import inner_tensor, is_batched
-from .calling import Function
+from .calling import Caller
 from .derived import DerivedAdjoint, adjoint_of
 from .layouts import Layout, Linear, layout_for
 from .modes import isolated
@@ -17,7 +17,7 @@ from .operator import Operator
 from .stacks import Stack
 
 
-class BoundOperator:
+class Binding:
     """An operator with the tensors that its modules held when the call began.
 
     The backward pass must see those again, even if a mask has been replaced since.
@@ -41,8 +41,8 @@ class BoundOperator:
         self.noun, self.dtype = noun, dtype or operator.dtype
         self.operator, self.gain = operator, 1.0  # by which an approximate adjoint is too large
         self.reach: Tensor | None = None  # the pixels to which an approximate adjoint writes
-        self._forward = Function(operator.forward, "forward", stack)
-        self._adjoint = Function(operator.adjoint, "adjoint", stack)
+        self._forward = Caller(operator.forward, "forward", stack)
+        self._adjoint = Caller(operator.adjoint, "adjoint", stack)
         self._layout: Layout | None = None
         self._derived: Linear | None = None
         self._modules = Modules((operator.forward, operator.adjoint))

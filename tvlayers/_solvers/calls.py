@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._ir.expr import REDUCTIONS, Expr, Graph, Name, postorder
 from .._ir.program import Block, Call, Extern, Statement, zeros
-from .._linops.measurement import LinearMaps, Measurement
+from .._linops.linear_map import LinearMap, LinearMaps
 from .._problem.fields import in_a_row, join_fields, split_fields
 from .._problem.keys import START, F, Key
 from .._problem.problem import Problem
@@ -198,11 +198,11 @@ class Apply(Extern):
     def _held(self, tensors: Tensors) -> dict[str, Tensor]:
         return {each.name: tensors[each] for each in self._parameters}
 
-    def _joined(self, fields: list[Tensor], space: Space, linear: Measurement) -> Tensor:
+    def _joined(self, fields: list[Tensor], space: Space, linear: LinearMap) -> Tensor:
         """Put the fields of a space together, as the map takes them."""
         if space is Space.IMAGE:
             return join_fields(fields, self.problem.complex)
-        y, side = join_fields(fields, paired=len(fields) == 2), linear.data
+        y, side = join_fields(fields, paired=len(fields) == 2), linear.codomain
         if side.working_dtype.is_complex and not y.is_complex():
             y = torch.view_as_complex(y.reshape(len(y), -1, 2))
         return y.reshape(side.working_shape)

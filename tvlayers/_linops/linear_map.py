@@ -1,4 +1,4 @@
-"""An operator as a solve applies it: on canonical shapes, and with derivatives."""
+"""A user's linear map as a solve applies it: on canonical shapes, and with derivatives."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from torch import Tensor
 from .._problem.spaces import Parameter, Space
 from .._support import torch_private
 from .._support.tensors import detached, gradients_of, leaf, needs_grad, one_by_one, probe
-from .bound import BoundOperator
+from .binding import Binding
 from .fingerprint import Fingerprint
 from .stability import Watch
 
 
 @dataclass(frozen=True)
 class Side:
-    """The images or the measurements: their shape and type for the operator, and in the solve."""
+    """A map's arguments or its results: their shape and type for the user, and in the solve."""
 
     shape: torch.Size
     dtype: torch.dtype
@@ -39,20 +39,21 @@ class Side:
 
 
 @dataclass(frozen=True, eq=False)
-class Measurement:
-    """An operator on tensors of shape (samples, channels, *spatial), which it does not mix.
+class LinearMap:
+    """A map on tensors of shape (samples, channels, *spatial), which does not mix the samples.
 
-    A regulariser's transform is one too. Its `data` side is then that of its sites.
+    Its domain is the images. Its codomain is the measurements of the data term's operator, or the
+    sites of a regulariser's transform.
     """
 
-    bound: BoundOperator
+    binding: Binding
     tensors: Mapping[str, Tensor]  # those of the operator's that it depends on
-    image: Side
-    data: Side
+    domain: Side
+    codomain: Side
     fingerprint: Fingerprint | None = None  # of a user's operator, which may change
-    preconditioner: Tensor | None = None  # positive and detached; it broadcasts to the data
+    preconditioner: Tensor | None = None  # positive and detached; it broadcasts to the codomain
     watch: Watch | None = None  # is shown each image with its measurement
-    one_sample: Measurement | None = None  # the same map, on which its norm costs less to estimate
+    one_sample: LinearMap | None = None  # the same map, on which its norm costs less to estimate
 
     def __call__(
         self, x: Tensor, adjoint: bool = False, tensors: Mapping[str, Tensor] | None = None
@@ -65,8 +66,8 @@ class Measurement:
         return _Linear.apply(self, adjoint, *arguments)
 
     def apply(self, x: Tensor, adjoint: bool, tensors: Mapping[str, Tensor]) -> Tensor:
-        source, target = (self.data, self.image) if adjoint else (self.image, self.data)
-        found = self.bound.apply(x.reshape(source.shape).to(source.dtype), adjoint, tensors)
+        source, target = (self.codomain, self.domain) if adjoint else (self.domain, self.codomain)
+        found = self.binding.apply(x.reshape(source.shape).to(source.dtype), adjoint, tensors)
         found = found.reshape(target.working_shape).to(target.working_dtype)
         if self.watch and not adjoint:
             self.watch(x, found)
@@ -75,7 +76,7 @@ class Measurement:
     @torch.no_grad()
     def reached(self) -> Tensor:
         """Tell which measurements depend on the image. A ray that misses it does not."""
-        return self(probe(self.image.blank(), seed=0).abs().to(self.image.working_dtype)) != 0
+        return self(probe(self.domain.blank(), seed=0).abs().to(self.domain.working_dtype)) != 0
 
     def expect_derivatives(self) -> None:
         """Note what the operator does now, for `check_unchanged`."""
@@ -91,8 +92,8 @@ class Measurement:
 
     @torch.no_grad()
     def _responses(self) -> list[Tensor]:
-        sides = (self.image, False), (self.data, True)
-        return [self.bound.apply(side.noise(), adjoint, {}) for side, adjoint in sides]
+        sides = (self.domain, False), (self.codomain, True)
+        return [self.binding.apply(side.noise(), adjoint, {}) for side, adjoint in sides]
 
     def pull_back(
         self,
@@ -142,9 +143,9 @@ class Measurement:
 class LinearMaps:
     """The users' linear maps of one solve, each under the space that it leads to."""
 
-    maps: Mapping[Space, Measurement]
+    maps: Mapping[Space, LinearMap]
 
-    def __getitem__(self, target: Space) -> Measurement:
+    def __getitem__(self, target: Space) -> LinearMap:
         return self.maps[target]
 
     @property
@@ -181,7 +182,7 @@ class _Linear(torch.autograd.Function):
     """Applies an operator. Its rules are differentiable in turn."""
 
     @staticmethod
-    def forward(of: Measurement, adjoint: bool, x: Tensor, *tensors: Tensor) -> Tensor:
+    def forward(of: LinearMap, adjoint: bool, x: Tensor, *tensors: Tensor) -> Tensor:
         of.expect_derivatives()
         return of.apply(x, adjoint, dict(zip(of.tensors, tensors, strict=True)))
 
@@ -220,7 +221,7 @@ class _Linear(torch.autograd.Function):
         return found if of_x is None else found + of(of_x, ctx.adjoint, tensors)
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, of: Measurement, adjoint: bool, *tensors: Tensor) -> Any:
+    def vmap(info: Any, in_dims: Any, of: LinearMap, adjoint: bool, *tensors: Tensor) -> Any:
         def function(*given: Tensor) -> tuple[Tensor]:
             return (_Linear.apply(of, adjoint, *given),)
 
