@@ -77,6 +77,18 @@ SINCE_0_3 = [
     ("2d", POISSON, (*OPERATOR, "background:y")),
     ("batch", {}, (*OPERATOR, "preconditioner")),
 ]
+SINCE_0_4 = [
+    ("ROF", "2d", {}, ("low", "high")),
+    ("ROF", "2d", {"solver": "admm"}, ("low", "kernel")),
+    ("TGV", "batch", {}, (*OPERATOR, "low", "high")),
+    ("Filters", "2d", {}, ()),
+    ("Filters", "2d", {"norm": "isotropic"}, ()),
+    ("Filters", "2d", {"huber": 0.05}, ("mask", "init")),
+    ("Filters", "2d", L1 | BOUNDS, ("kernel",)),
+    ("Filters", "2d", POISSON, OPERATOR),
+    ("Graph", "1d", {}, ()),
+    ("Graph", "1d", {}, ("mask", "low")),
+]
 
 
 def inputs_of(name, shape):
@@ -92,7 +104,7 @@ def inputs_of(name, shape):
         return {"f": f}
     matrix = rand(7, size, dtype=kind) * (rand(7, size) > 0.6) / 2
     kernel = rand(*(3, 2, 2, 1)[:dims])
-    return {
+    found = {
         "f": f,
         "y": f.flatten(1) @ matrix.T + 0.1 * rand(len(f), 7),
         "matrix": matrix,
@@ -110,6 +122,8 @@ def inputs_of(name, shape):
         "background:y": 0.2 * rand(len(f), 7),
         "preconditioner": 0.5 + rand(7),
     }
+    # These draw no numbers, so that the others stay those of release 0.3, and their calls run once.
+    return found | {"low": 0.2 + found["background"], "high": 0.6 + found["background"]}
 
 
 def _case(model, data, options, names):
@@ -168,6 +182,10 @@ def iterates():
     for model in ("TGV", "InfConv"):  # long enough for the cap on their auxiliary steps to act
         weak = {"lam": 0.002, "mu": 0.0004}
         yield case(model, "pdhg", "2d", weak, ("coefficients",), {"iterations": 150})
+    for (model, *variant), setting in product(SINCE_0_4, settings[::2]):
+        yield case(model, "pdhg", *variant, setting)
+    for model, data in (("Filters", "2d"), ("Graph", "1d")):
+        yield case(model, "auto", data, {"backend": "auto"}, (), settings[2])
 
 
 def warm_starts():
@@ -185,6 +203,9 @@ def warm_starts():
         ("TGV", "complex", {}, OPERATOR),
         ("TGV", "colour", COUPLED, ()),
         ("TGV", "bands", COUPLED | {"spacing": (2.0, 3.0)}, ()),
+        ("Filters", "2d", {}, ()),
+        ("Filters", "2d", {"norm": "isotropic"}, OPERATOR),
+        ("Graph", "1d", {}, ()),
     ]
     for model, data, options, names in cases:
         case = _case(model, data, options | {"iterations": 13, "backend": "torch"}, names)

@@ -71,15 +71,24 @@ def warm_starts(inputs):
         yield case, first, solution, resumed.u
 
 
-def assorted(f, folder):
-    made = modules.assorted()
-    with torch.no_grad():  # A state dict that did not load must not pass for one that did.
+def with_other_values(made):
+    """A state dict that did not load must not pass for one that did."""
+    with torch.no_grad():
         for module in made.values():
             for x in module.state_dict().values():
                 x *= 0.6 + 0.3 * torch.rand_like(x)
-        torch.nn.init.normal_(made["maps"].head.weight)
-    torch.save(made, folder / "assorted.pt")
-    torch.save({name: x.state_dict() for name, x in made.items()}, folder / "assorted_states.pt")
+    return made
+
+
+def assorted(f, folder):
+    made = with_other_values(modules.assorted())
+    torch.nn.init.normal_(made["maps"].head.weight)
+    return as_pickles_and_states(made, f, folder, "assorted")
+
+
+def as_pickles_and_states(made, f, folder, stem):
+    torch.save(made, folder / f"{stem}.pt")
+    torch.save({name: x.state_dict() for name, x in made.items()}, folder / f"{stem}_states.pt")
     return {name: (repr(x), replay.with_gradient(x, f)) for name, x in made.items()}
 
 
@@ -169,7 +178,10 @@ class Mixture(torch.nn.Module):
             self.implicit(f, kernel=f.new_full((2, 2), 0.25)),
             self.own(f),
             tvlayers.project_ball(f, 0.7, dim=1),
+            self.implicit(f, bounds=(f / 2, None)),
+            self.counts(f, bounds=(None, None)),
             functional.total_variation(f),
+            functional.total_variation(f, weight=1 + f),
             functional.total_variation(f, 2, huber=0.1, couple_channels=True),
         )
 
@@ -190,14 +202,14 @@ def copy_without_paths(source, target):
     torch.save(stored, target)
 
 
-def checkpoint(folder):
+def checkpoint(folder, example, *own_settings):
     from training_examples.cli import main
 
+    folder.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as run:
         settings = [*RUN, f"--trainer.default_root_dir={run}", "--trainer.limit_val_batches=0"]
-        settings += ["--trainer.max_steps=4", "--data.steps_per_epoch=2"]
-        settings += ["--model.maps={width: 2, blocks: 1}", "--trainer.precision=32"]
-        main(["fit", "--config=configs/weight_maps.yaml", *settings])
+        settings += ["--trainer.max_steps=4", "--data.steps_per_epoch=2", "--trainer.precision=32"]
+        main(["fit", f"--config=configs/{example}.yaml", *settings, *own_settings])
         copy_without_paths(Path(run, "last.ckpt"), folder / "last.ckpt")
         config = Path(run, "config.yaml").read_text()
         tested = main(["test", f"--config={run}/config.yaml"])
@@ -233,8 +245,12 @@ def make(folder):
     expected |= {"functions": functions(f, folder), "operator": operator(inputs["2d"], folder)}
     expected |= {"prior": prior(f, folder), "unpinned": unpinned(folder)}
     expected |= {"programs": programs(f, folder), "refiner": refiner(f, folder)}
+    analyses = with_other_values(modules.analyses())
+    expected["analyses"] = as_pickles_and_states(analyses, f, folder, "analyses")
     sys.argv[1:] = []  # or Lightning reads them
-    torch.save(expected | {"psnr": checkpoint(folder)}, folder / "expected.pt")
+    expected["psnr"] = checkpoint(folder, "weight_maps", "--model.maps={width: 2, blocks: 1}")
+    expected["filters psnr"] = checkpoint(folder / "filters", "filters", "--model.side=3")
+    torch.save(expected, folder / "expected.pt")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import torch
 
 import tvlayers
 from tests.cases import MODELS
-from tests.stored.own import Spots
+from tests.stored.own import Spots, filters, graph
 from tvlayers.nets import DenoisingNet, Refiner, WeightMapNet
 
 
@@ -52,6 +52,17 @@ def denoisers():
 
 def refiner():
     return Refiner(2, 2, lam=0.5, width=2, iterations=5)
+
+
+def analyses():
+    """Returns a layer with each kind of transform, for images of the shape (2, 6, 5)."""
+    plain = {"iterations": 5, "backend": "torch", "learnable": True}
+    matrix = tvlayers.Operator.from_matrix(torch.nn.Parameter(torch.rand(7, 60)), (2, 6, 5))
+    return {
+        "filters": tvlayers.Analysis(filters(2), [0.05, 0.1, 0.2], huber=0.05, **plain),
+        "graph": tvlayers.Analysis(graph(5), norm="isotropic", **plain),
+        "matrix": tvlayers.Analysis(matrix, **plain),
+    }
 
 
 def unpinned():

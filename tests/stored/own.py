@@ -32,3 +32,17 @@ class Matrix(torch.nn.Module):
 
     def adjoint(self, y):
         return (y @ self.matrix.conj()).unflatten(1, self.shape)
+
+
+def filters(channels):
+    """Returns three filters whose taps every platform computes alike."""
+    bank = torch.nn.Conv2d(channels, 3, 2, bias=False)
+    taps = (torch.arange(bank.weight.numel()) * 7 % 11 - 5) / 8
+    bank.weight = torch.nn.Parameter(taps.view_as(bank.weight))
+    return bank
+
+
+def graph(nodes):
+    """Returns the differences on a path, whose first node is also joined to all the others."""
+    edges = [(n, n + 1) for n in range(nodes - 1)] + [(0, n) for n in range(2, nodes)]
+    return tvlayers.Operator.from_edges(torch.tensor(edges).T, nodes)

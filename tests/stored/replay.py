@@ -10,9 +10,15 @@ import tvlayers
 import tvlayers.functional
 from tests.stored import own
 
+OWN_MODELS = {
+    "Spots": own.Spots,
+    "Filters": lambda **options: tvlayers.Analysis(own.filters(2), **options),  # for "2d" inputs
+    "Graph": lambda **options: tvlayers.Analysis(own.graph(9), **options),  # for "1d" inputs
+}
+
 
 def layer_of(model, options):
-    return (own.Spots if model == "Spots" else getattr(tvlayers, model))(**options)
+    return (OWN_MODELS.get(model) or getattr(tvlayers, model))(**options)
 
 
 def arguments_of(names, inputs):
@@ -34,6 +40,8 @@ def arguments_of(names, inputs):
         leaves["matrix"] = module.matrix
     if "axes" in given:
         given["lam"] = tvlayers.PerAxis(*given.pop("axes"))
+    if "low" in given:
+        given["bounds"] = given.pop("low"), given.pop("high", None)
     return given.pop("y" if "operator" in given else "f"), given, leaves
 
 

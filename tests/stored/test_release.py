@@ -18,6 +18,7 @@ from tests.stored import modules, replay
 HERE = Path(__file__).parent
 RELEASES = sorted(path.parent.name for path in HERE.glob("*/expected.pt"))
 LATER = [release for release in RELEASES if release != "0.1"]  # They store more than 0.1 did.
+SINCE_0_4 = RELEASES[RELEASES.index("0.4") :]  # They store layers with a transform too.
 FIELDS = "u", "residual", "energy", "cartoon", "smooth", "slope", "normal"
 
 every_release = pytest.mark.parametrize("release", RELEASES)
@@ -63,7 +64,7 @@ def stored_warm_starts():
 
 
 def test_the_releases_are_found():
-    assert {"0.1", "0.2", "0.3"} <= set(RELEASES)
+    assert {"0.1", "0.2", "0.3", "0.4"} <= set(RELEASES)
 
 
 @pytest.mark.usual(7)
@@ -187,17 +188,22 @@ def test_an_exported_program(release):
 
 
 @pytest.mark.usual(1)
-@every_release
-def test_a_checkpoint_with_its_config_scores_the_same_and_trains_on(release, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("release", "subfolder", "score"),
+    [(x, "", "psnr") for x in RELEASES] + [(x, "filters", "filters psnr") for x in SINCE_0_4],
+)
+def test_a_checkpoint_with_its_config_scores_the_same_and_trains_on(
+    release, subfolder, score, tmp_path, monkeypatch
+):
     expected = loaded(release, "expected")
     from training_examples.cli import main
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", ["training_examples"])
     monkeypatch.setattr("os.environ", os.environ.copy())  # Lightning leaves its seed
-    folder = HERE / release
+    folder = HERE / release / subfolder
     stored = [f"--config={folder / 'config.yaml'}", f"--ckpt_path={folder / 'last.ckpt'}"]
-    assert_close(main(["test", *stored]).trainer.callback_metrics["test/psnr"], expected["psnr"])
+    assert_close(main(["test", *stored]).trainer.callback_metrics["test/psnr"], expected[score])
     assert main(["fit", *stored, "--trainer.max_steps=5"]).trainer.global_step == 5
 
 
@@ -221,12 +227,14 @@ def test_a_state_dict(release):
 
 
 @pytest.mark.usual(1)
-@later_releases
-def test_layers_with_every_option_as_pickles_and_as_state_dicts(release):
-    expected, built = loaded(release, "expected"), modules.assorted()
-    for name, module in unpickled(release, "assorted").items():
-        built[name].load_state_dict(loaded(release, "assorted_states")[name])
-        text, results = expected["assorted"][name]
+@pytest.mark.parametrize(
+    ("release", "group"), [(x, "assorted") for x in LATER] + [(x, "analyses") for x in SINCE_0_4]
+)
+def test_layers_with_every_option_as_pickles_and_as_state_dicts(release, group):
+    expected, built = loaded(release, "expected"), getattr(modules, group)()
+    for name, module in unpickled(release, group).items():
+        built[name].load_state_dict(loaded(release, f"{group}_states")[name])
+        text, results = expected[group][name]
         for each in (module, built[name]):
             assert repr(each) == text
             found = replay.with_gradient(each, expected["f"])
