@@ -11,7 +11,6 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from .._ir.checkpoint import Segment
 from .._ir.expr import Name
 from .._ir.program import (
     Block,
@@ -22,6 +21,7 @@ from .._ir.program import (
     Names,
     Program,
     Repeat,
+    Segment,
     Statement,
     Until,
     live_before,

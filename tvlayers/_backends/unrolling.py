@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import count
 
-from .._ir.checkpoint import Segment
 from .._ir.expr import Name
 from .._ir.program import (
     Block,
@@ -15,6 +14,7 @@ from .._ir.program import (
     If,
     Names,
     Repeat,
+    Segment,
     Statement,
     live_before,
     nested,

@@ -2,8 +2,8 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -11,29 +11,15 @@ from .expr import Name
 from .program import (
     Block,
     If,
-    Names,
     Program,
     Repeat,
+    Segment,
     Statement,
     live_before,
     steps_in,
     without_until,
     writes_of,
 )
-
-
-@dataclass(frozen=True)
-class Segment(Statement):
-    """Runs its body. `vjp` keeps only what the body reads, and runs it again on the way back."""
-
-    body: Block
-
-    @property
-    def writes(self) -> Collection[Name]:
-        return writes_of(self.body)
-
-    def live_before(self, live: Names) -> Names:
-        return live_before(self.body, live)
 
 
 class Stops(NamedTuple):

@@ -11,10 +11,22 @@ from typing import Any
 
 from .._support.tensors import Tensors
 from .activity import active_variables
-from .checkpoint import Segment
 from .derivative import Tangent, pushforward
 from .expr import Name
-from .program import Block, Call, Copy, Extern, If, Program, Repeat, Round, Statement, Until, nested
+from .program import (
+    Block,
+    Call,
+    Copy,
+    Extern,
+    If,
+    Program,
+    Repeat,
+    Round,
+    Segment,
+    Statement,
+    Until,
+    nested,
+)
 
 
 @lru_cache(maxsize=256)

@@ -193,6 +193,20 @@ class If(Statement):
         return live_before(self.body, live.union(self.kept)).union(self.kept, [self.count])
 
 
+@dataclass(frozen=True)
+class Segment(Statement):
+    """Runs its body. `vjp` keeps only what the body reads, and runs it again on the way back."""
+
+    body: Block
+
+    @property
+    def writes(self) -> Collection[Name]:
+        return writes_of(self.body)
+
+    def live_before(self, live: Names) -> Names:
+        return live_before(self.body, live)
+
+
 class Round(NamedTuple):
     length: int  # how many steps it takes
     check: Block  # what follows them

@@ -14,7 +14,6 @@ import torch
 
 from .._support.tensors import Tensors
 from .activity import active_variables, flows
-from .checkpoint import Segment
 from .derivative import Cotangent, pullback, tangent_name, without_tangents
 from .expr import Graph, Name, linear_total, scalar, symbol
 from .intermediates import with_intermediates
@@ -26,6 +25,7 @@ from .program import (
     If,
     Program,
     Repeat,
+    Segment,
     Statement,
     copies,
     live_before,
