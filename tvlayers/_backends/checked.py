@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Mapping
-from functools import lru_cache, partial
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -46,14 +46,9 @@ def on_cpu(
 
     sound = all(
         is_sound("CPU", (graph, routine.dims, routine.periodic), like, partial(error_of, graph))
-        for graph in _graphs(routine)
+        for graph in routine.graphs
     )
     return (engine.run if sound else plain.run)(routine, tensors, like, first)
-
-
-@lru_cache(maxsize=128)
-def _graphs(routine: Routine) -> list[Graph]:
-    return list(dict.fromkeys(call.graph for call in routine.calls))
 
 
 def is_sound(

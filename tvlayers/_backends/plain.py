@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._ir.expr import ARITHMETIC, Expr, Graph, Name, postorder
-from .._ir.transforms import TRANSFORMS, CosineBasis, along
+from .._ir.transforms import COSINES, TRANSFORMS, CosineBasis, along
 from .._support.torch_private import is_readable
 from .ball import project
 from .routine import Operation, Routine, Value
@@ -170,7 +170,7 @@ class Machine:
                 return self.shift(self.field(x), attr[0] - self.dims, attr[1])
             case "drop", (x,):
                 return self.field(x).masked_fill(self.edge(attr[0] - self.dims, attr[1]), 0.0)
-            case "transform", (x,) if attr in ("cosine", "uncosine"):
+            case "transform", (x,) if attr in COSINES:
                 return getattr(self.basis, attr)(self.field(x))
             case "transform", (x,):
                 return TRANSFORMS[attr](self.field(x), self.dims)

@@ -72,6 +72,11 @@ class Routine:
     counts: Name | None = None  # the input with each plane's count, if some call has a threshold
 
     @cached_property
+    def graphs(self) -> list[Graph]:
+        """The graphs that it calls, each once."""
+        return list(dict.fromkeys(call.graph for call in self.calls))
+
+    @cached_property
     def sections(self) -> list[Section]:
         """Cut the calls at the exits, and put off each call that only one exit needs until then."""
         found = [Section([], each.flag, [], each.outputs) for each in self.exits]

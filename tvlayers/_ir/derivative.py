@@ -70,6 +70,11 @@ def _is_constant(item: Expr) -> bool:
     return item.op in ("less", "floor", *REDUCTIONS) and item.attr != "linear"
 
 
+def _projects_a_vector(item: Expr) -> bool:
+    """Tell whether a node is a component of a projection in more than one dimension."""
+    return item.op == "project" and len(item.attr[0].args) > 2  # the first is the radius
+
+
 @lru_cache(maxsize=1024)
 def dependencies(graph: Graph) -> dict[Name, list[Name]]:
     """List for each output the inputs with respect to which it has a derivative."""
@@ -139,7 +144,7 @@ def tangents_of(graph: Graph, given: Mapping[Expr, Expr]) -> dict[Expr, Expr]:
     """Return the tangent of each node of a graph, from those of some of its inputs."""
     found = dict(given)
     for item in graph.nodes:
-        if item.op == "project" and len(item.attr[0].args) > 2:
+        if _projects_a_vector(item):
             ball, index = item.attr
             found[item] = _ball_tangent(ball, index, [found.get(x, ZERO) for x in ball.args])
         elif item.args and not _is_constant(item):
@@ -179,7 +184,7 @@ def vector_projections(graph: Graph) -> dict[Expr, list[Expr]]:
     """Find the components of the projection on each ball of more than one dimension."""
     found: dict[Expr, list[Expr]] = {}
     for item in graph.nodes:
-        if item.op == "project" and len(item.attr[0].args) > 2:
+        if _projects_a_vector(item):
             found.setdefault(item.attr[0], []).append(item)
     return found
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 ACROSS = "across"  # not a change of basis, but like them it needs more than a pixel's neighbours
+COSINES = "cosine", "uncosine"  # the orthonormal DCT-II, and its inverse
 INVERSE = {"cosine": "uncosine", "uncosine": "cosine", "hartley": "hartley", "mirror": "mirror"}
 ADJOINT = INVERSE | {ACROSS: ACROSS}
 

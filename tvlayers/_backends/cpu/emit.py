@@ -8,14 +8,14 @@ import math
 import operator
 from functools import cache
 
+from ..._ir.expr import ARITHMETIC
 from ..stages import Instruction, Stage
 from . import jit
 from .builder import FLAGS, KERNEL, Function, Value, module
 from .layout import BLOCK, Frame, Job, edge_bit
 
 _FUNCTIONS = "sqrt", "log", "exp", "floor"
-_OPERATORS = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
-_OPERATORS |= {"div": operator.truediv, "less": operator.lt}
+_OPERATORS = ARITHMETIC | {"less": operator.lt}
 # A short stage is one chain of latencies, so it takes two vectors at a time. A longer one gains
 # too little to pay for the compiler's time.
 _SHORT_STAGE = 64
@@ -27,10 +27,11 @@ _WIDENS_EDGES = jit.IS_X86 and jit.VECTOR_BYTES == 32
 Place = tuple[tuple[int, int], ...]  # per axis: steps, and turns round a periodic axis
 
 
-def emit(stage: Stage, periodic: bool, item_bytes: int, vector_bytes: int) -> str:
+def emit(stage: Stage, periodic: bool, item_bytes: int) -> str:
+    """Return the LLVM source of a stage's kernel, whose name is "sweep"."""
     short = item_bytes == 4 and sum(not x.uniform for x in stage.instructions) <= _SHORT_STAGE
     short = short and len(stage.scalars) <= _FEW_REDUCTIONS
-    width = item_bytes if stage.per_plane else (1 + short) * vector_bytes
+    width = item_bytes if stage.per_plane else (1 + short) * jit.VECTOR_BYTES
     f = Function("sweep", KERNEL, item_bytes, width, hoists=True)
     planes, first, end = f.parameters[4:7]
     with f.nonempty_loop(0, planes) as plane:

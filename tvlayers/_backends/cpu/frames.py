@@ -40,7 +40,7 @@ class Compiled:
 
 @lru_cache(maxsize=KEPT_KERNELS)
 def _kernel(stage: Stage, periodic: bool, item_bytes: int) -> jit.Code:
-    return _by_source(emit(stage, periodic, item_bytes, jit.VECTOR_BYTES), "sweep")
+    return _by_source(emit(stage, periodic, item_bytes), "sweep")
 
 
 _by_source = lru_cache(maxsize=KEPT_KERNELS)(jit.Code)  # different stages may read alike

@@ -15,7 +15,7 @@ from ..routine import Routine
 from ..slots import Pass
 from . import wavefront
 from .frames import PER_PLANE, compile_routine
-from .layout import BLOCK, FIRST_CELL, LANES, MOST_AXES, Job, edge_bit
+from .layout import BLOCK, CALL_WORDS, FIRST_CELL, LANES, MOST_AXES, Job, edge_bit
 from .transforms import suits_axis_passes
 
 TILE_BYTES = 24 << 10  # what one sweep of a tile of small planes touches: the first-level cache
@@ -218,7 +218,7 @@ class Plan:
         """Return the calls with which one thread does a segment, counted from its first pass."""
         passes = self.code.passes[first : first + count]
         ends = [self._axes[p.iteration].panels if p.kind == "axis" else self.pitch for p in passes]
-        calls = np.zeros((count, 3), np.int64)
+        calls = np.zeros((count, CALL_WORDS), np.int64)
         calls[:, 0], calls[:, 2] = np.arange(count) * self.code.frames.strides[0], ends
         return calls
 

@@ -5,7 +5,7 @@ from functools import cache
 
 from . import jit
 from .builder import KERNEL, Function, Value, module
-from .layout import Frame, Job
+from .layout import TENSOR_WORDS, Frame, Job
 
 
 def _operand(f: Function, index: Value | int) -> Value:
@@ -15,7 +15,7 @@ def _operand(f: Function, index: Value | int) -> Value:
 def _element(f: Function, tensor: Value, n: Value) -> Value:
     """Return the address of plane `n` of this call in one of the job's tensors."""
     _, job, _, first, *_ = f.parameters
-    words, channels = job.at(tensor * 3 + Job.TENSORS, "i64"), job.read(Job.CHANNELS)
+    words, channels = job.at(tensor * TENSOR_WORDS + Job.TENSORS, "i64"), job.read(Job.CHANNELS)
     offset = (first + n) // channels * words.read(1) + (first + n) % channels * words.read(2)
     return words.read(0, "ptr").at(offset, "i8")
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..._ir.transforms import TRANSFORMS
+from ..._ir.transforms import COSINES, TRANSFORMS
 from ..._support.forks import import_whole
 from . import fourier_kernels, mirrors
 from .fourier import FourierPlan
@@ -53,7 +53,7 @@ def suits_axis_passes(spatial: tuple[int, ...]) -> bool:
 
 def by_library(transform: str, source: np.ndarray, target: np.ndarray) -> None:
     """Transform long signals, of shape (planes, *spatial). `target` may be `source` itself."""
-    if transform in ("cosine", "uncosine"):
+    if transform in COSINES:
         fft = import_whole("scipy.fft")  # slow to import, and most solves never get here
         function = fft.dctn if transform == "cosine" else fft.idctn
         np.copyto(target, function(source, axes=range(1, source.ndim), norm="ortho"))

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._ir.expr import Name
-from ..._ir.transforms import TRANSFORMS
+from ..._ir.transforms import COSINES, TRANSFORMS
 from ..._support.torch_private import is_lazy
 from ..routine import Routine
 from ..slots import ANY_STATUS, Pass, named_scalars, scalar_table
@@ -25,7 +25,7 @@ from . import cosine, sequencer, sweeps, tables, tiles
 from .jit import Kernel, Launcher, expecting, on_device_of, variant_for
 from .loops import slots_of
 from .operands import as_field, as_uniform, statuses_of
-from .plan import COSINES, Plan, Recipe, Rows, plan_for, planned
+from .plan import Plan, Recipe, Rows, plan_for, planned
 from .residency import windows
 from .source import Variant
 from .trial_shape import trial_shape

@@ -14,6 +14,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._ir.expr import REDUCTIONS, Graph, Name
+from ..._ir.transforms import COSINES
 from ..routine import Loop, Routine, Value
 from ..slots import ANY_STATUS, Joined, Pass, lower
 from ..stages import Stage, split
@@ -24,7 +25,6 @@ from .loops import Tiling, joined, loops_in
 from .residency import Target, is_small, tiling_for
 from .sequencer import Repertoire, encoded
 
-COSINES = "cosine", "uncosine"
 _OF_SCALARS = "scalars", "leave", "export scalars", *REDUCTIONS  # the kinds that touch no field
 
 
@@ -79,8 +79,7 @@ def plan_for(routine: Routine, like: Tensor, tiles: bool = True) -> Plan:
 
 @lru_cache(maxsize=1024)
 def _plan_for(routine: Routine, spatial: tuple[int, ...], target: Target, tiles: bool) -> Plan:
-    graphs = dict.fromkeys(call.graph for call in routine.calls)
-    transforms = any(x.op == "transform" for graph in graphs for x in graph.nodes)
+    transforms = any(x.op == "transform" for graph in routine.graphs for x in graph.nodes)
     # A single call gains nothing from the sequencer, which copies its inputs and results.
     whole = is_small(spatial) and len(routine.calls) > 1 and not transforms
     loops = loops_in(routine) if tiles else []
