@@ -1,5 +1,8 @@
 """On a platform where the CPU kernels have never run, each is checked at its first use."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 
@@ -61,3 +64,34 @@ def test_a_wrong_direct_solver_is_refused(monkeypatch):
     monkeypatch.setattr(direct, "_run", lambda kernel, f, weight, threads: 0 * f)
     with pytest.raises(RuntimeError, match="wrong on this platform"):
         tvlayers.ROF(dims=1)(torch.rand(9))
+
+
+FORK = """
+import os, signal, threading, time, torch, tvlayers
+import llvmlite.binding as llvm
+from tvlayers import _backends
+
+
+def slow():
+    inside.set()
+    time.sleep(0.5)
+    return cpu_name()
+
+
+_backends.PROVEN_CPU, inside, cpu_name = False, threading.Event(), llvm.get_host_cpu_name
+llvm.get_host_cpu_name = slow  # which the engine calls while it is imported
+rof, f = tvlayers.ROF(iterations=2), torch.rand(8, 8)
+threading.Thread(target=rof, args=(f,)).start()
+assert inside.wait(60)
+if not (child := os.fork()):
+    signal.alarm(30)
+    os._exit(not torch.allclose(rof(f).mean(), f.mean()))
+print(os.waitpid(child, 0)[1])
+"""
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_fork_while_another_thread_imports_the_engine():
+    done = subprocess.run([sys.executable, "-c", FORK], capture_output=True, text=True, timeout=200)
+    assert done.stdout.split() == ["0"], done.stderr

@@ -24,20 +24,18 @@ CPU_NAMES = ("cpu", "numba")  # stored layers and programs hold the second
 TRITON_NAMES = ("triton", "checked triton")
 # Where the CPU kernels have been run. Elsewhere each is checked at its first use.
 PROVEN_CPU = sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64")
-_RUNNERS = {
-    "torch": (".plain", "run"),
-    "cpu": (".cpu.engine", "run"),
-    "checked cpu": (".checked", "on_cpu"),
-    "triton": (".gpu.engine", "run"),
-    "checked triton": (".checked", "on_gpu"),
-}
+_ENGINES = {"torch": ".plain", "cpu": ".cpu.engine"} | dict.fromkeys(TRITON_NAMES, ".gpu.engine")
 
 
 @cache
 def runner(backend: str) -> Runner:
     """Import a backend on its first use: a compiler takes time to load, and may be missing."""
-    module, name = _RUNNERS["checked cpu" if backend == "cpu" and not PROVEN_CPU else backend]
-    return getattr(import_whole(module, __name__), name)
+    engine = import_whole(_ENGINES[backend], __name__)  # `checked` would not make a fork wait
+    if backend == "checked triton":
+        return import_whole(".checked", __name__).on_gpu
+    if backend == "cpu" and not PROVEN_CPU:
+        return import_whole(".checked", __name__).on_cpu
+    return engine.run
 
 
 def gather_of(backend: str, like: Tensor) -> Any:
@@ -89,9 +87,7 @@ def _require_triton(device: torch.device) -> None:
         raise ImportError("backend='triton' needs the triton package: install it, or use 'auto'")
     if device.type in ("cuda", "meta"):
         return
-    from .gpu.jit import interpreting
-
-    if device.type != "cpu" or not interpreting():
+    if device.type != "cpu" or not import_whole(".gpu.jit", __name__).interpreting():
         raise ValueError(
             f"backend='triton' needs CUDA tensors, but f is on {device}: use 'auto', or set "
             "TRITON_INTERPRET=1 to run CPU tensors through Triton's slow interpreter"
