@@ -136,7 +136,11 @@ def test_a_bad_tile_gives_way_to_sweeps(device, trials, largest_tile, monkeypatc
     assert_same(found, case.results("torch"))
 
 
-@pytest.mark.parametrize("compiler", [None, shutil.which("false")], ids=["none", "a failing one"])
+@pytest.mark.parametrize(
+    "compiler",
+    [None, shutil.which("false"), "absent-cc", __file__],
+    ids=["none", "a failing one", "an absent one", "no program"],
+)
 def test_a_missing_c_compiler_is_named(trials, monkeypatch, tmp_path, compiler):
     from triton.runtime import build
 

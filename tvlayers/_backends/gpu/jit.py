@@ -98,8 +98,8 @@ class Kernel:
                 _compile_together(self, device, driver.active.get_current_target())
             stream = driver.active.get_current_stream(device)
             self.binaries[device][programs, 1, 1](*arguments, stream=stream)
-        except (RuntimeError, subprocess.CalledProcessError) as error:
-            if isinstance(error, RuntimeError) and "find C compiler" not in str(error):
+        except Exception as error:
+            if not _is_about_the_c_compiler(error):
                 raise
             raise MissingCompilerError(
                 "Triton needs a C compiler at run time, and has found none that works: install gcc "
@@ -112,6 +112,13 @@ class Kernel:
 
         with _interpreter_lock, np.errstate(all="ignore"):
             GridExecutor(self.function, self.parameters, (programs,))(*arguments)
+
+
+def _is_about_the_c_compiler(error: Exception) -> bool:
+    """Tell whether Triton has found no C compiler, could not start it, or has seen it fail."""
+    if isinstance(error, OSError):
+        return "CC" in os.environ and error.filename == os.environ["CC"]
+    return isinstance(error, subprocess.CalledProcessError) or "find C compiler" in str(error)
 
 
 def expecting(kernels: Callable[[], Iterable[Kernel]]) -> AbstractContextManager[None]:
