@@ -4,6 +4,7 @@ With TVLAYERS_ALL_KERNELS=1 this slowly covers every model, dimension and target
 """
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
@@ -150,3 +151,18 @@ def test_a_call_s_kernels_compile_together_and_only_a_needed_one_s_error_is_rais
         assert driver.device in second.binaries
         with pytest.raises(Exception, match="missing"):
             bad.launch(1, 0)
+
+
+def test_a_slower_thread_does_not_replace_a_binary_that_has_been_launched(compile_for):
+    def overtaken(target):
+        del kernel.compile
+        with ThreadPoolExecutor(1) as other:
+            other.submit(kernel.launch, 1, 0).result()
+        launched.append(kernel.binaries[driver.device])
+        return kernel.compile(target)
+
+    driver, launched = compile_for("sm_80"), []
+    kernel = jit.Kernel('def kernel(n: "i32"):\n    n += 1\n')
+    kernel.compile = overtaken
+    kernel.launch(1, 0)
+    assert kernel.binaries[driver.device] is launched[0]

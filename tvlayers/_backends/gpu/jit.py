@@ -135,7 +135,8 @@ def _compile_together(needed: Kernel, device: Hashable, target: Any) -> None:
         binaries = {each: pool.submit(each.compile, target) for each in missing}
     for each, binary in binaries.items():
         if each is needed or binary.exception() is None:
-            each.binaries[device] = binary.result()
+            # Another thread may have launched its own binary meanwhile, which must stay loaded.
+            each.binaries.setdefault(device, binary.result())
 
 
 kernel_of = lru_cache(maxsize=1024)(Kernel)  # so that equal sources share a binary
