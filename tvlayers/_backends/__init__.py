@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Callable, Mapping
 from functools import cache
 from importlib.util import find_spec
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._ir.expr import Name
 from .._support.forks import import_whole
+from .gather import AxisMap
 from .routine import Routine
 
 # run(routine, tensors, like, first_iteration). `like` has the shape (batch, channels, *spatial),
@@ -21,7 +21,7 @@ from .routine import Routine
 Runner = Callable[[Routine, Mapping[Name, Tensor], Tensor, int], dict[Name, Tensor]]
 
 CPU_NAMES = ("cpu", "numba")  # stored layers and programs hold the second
-TRITON_NAMES = ("triton", "checked triton")
+TRITON_NAMES = ("triton", "checked triton")  # "auto" takes the second, which tries each kernel
 # Where the CPU kernels have been run. Elsewhere each is checked at its first use.
 PROVEN_CPU = sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64")
 _ENGINES = {"torch": ".plain", "cpu": ".cpu.engine"} | dict.fromkeys(TRITON_NAMES, ".gpu.engine")
@@ -38,7 +38,7 @@ def runner(backend: str) -> Runner:
     return engine.run
 
 
-def gather_of(backend: str, like: Tensor) -> Any:
+def gather_of(backend: str, like: Tensor) -> type[AxisMap] | None:
     """Return the class whose kernels resample tensors like one, or None if plain torch has to."""
     if backend == "cpu" and PROVEN_CPU:
         return import_whole(".cpu.gather", __name__).Gather

@@ -1,4 +1,4 @@
-"""A sparse linear map along one axis of a tensor, in one pass: the moves between grids."""
+"""The CPU's kernel for an `AxisMap`."""
 
 import ctypes
 import math
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..gather import AxisMap
 from . import jit
 from .builder import Function, Value, module
 
@@ -26,9 +27,8 @@ def _kernel(taps: int, item_bytes: int) -> Any:
 
     def each_result(slab: Value, j: Value) -> tuple[list[Value], list[Value]]:
         places = [j * taps + tap for tap in range(taps)]
-        return [slab * n + indices.read(x) for x in places], [
-            weights.read(x, f.real) for x in places
-        ]
+        rows = [slab * n + indices.read(x) for x in places]
+        return rows, [weights.read(x, f.real) for x in places]
 
     with f.when(inner < 2), f.loop(0, outer) as slab, f.loop(0, m) as j:
         rows, sizes = each_result(slab, j)
@@ -49,21 +49,13 @@ def _kernel(taps: int, item_bytes: int) -> Any:
     return ctypes.CFUNCTYPE(None, *types)(jit.load(module(f), "gather")[0])
 
 
-class Gather:
-    """Computes result[j] = Σ_t weights[j, t] x[indices[j, t]] along an axis of length n."""
-
+class Gather(AxisMap):
     def __init__(self, indices: np.ndarray, weights: np.ndarray, n: int) -> None:
-        self.indices, self.weights = np.ascontiguousarray(indices), np.ascontiguousarray(weights)
-        self.n, (self.m, taps) = n, indices.shape
-        self._kernel = _kernel(taps, weights.itemsize)
+        super().__init__(indices, weights, n)
+        self._kernel = _kernel(self.taps, weights.itemsize)
         self._tables = self.indices.ctypes.data, self.weights.ctypes.data
 
-    def __call__(self, x: Tensor, axis: int, factor: float) -> Tensor:
-        shape, x = x.shape, x.resolve_neg().contiguous()
-        # The kernel trusts addresses, so this is the last check.
-        if shape[axis] != self.n or x.element_size() != self.weights.itemsize:
-            raise RuntimeError(f"a {x.dtype} tensor of shape {shape} does not fit this table")
-        result = x.new_empty(*shape[:axis], self.m, *shape[axis + 1 :])
+    def _fill(self, result: Tensor, x: Tensor, axis: int, factor: float) -> None:
+        shape = x.shape
         sizes = math.prod(shape[:axis]), self.n, self.m, math.prod(shape[axis + 1 :])
         self._kernel(x.data_ptr(), result.data_ptr(), *self._tables, *sizes, factor)
-        return result

@@ -1,4 +1,4 @@
-"""A sparse linear map along one axis of a tensor, in one launch: the moves between grids."""
+"""The GPU's kernel for an `AxisMap`, which takes one launch."""
 
 import math
 from functools import lru_cache
@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..gather import AxisMap
 from . import tables
 from .jit import Kernel, Launcher, on_device_of, variant_for
 from .source import Chunks, Source, Variant
@@ -33,34 +34,15 @@ def _kernel(variant: Variant) -> Kernel:
     return Kernel(source.text())
 
 
-class Gather:
-    """Computes result[j] = Σ_t weights[j, t] x[indices[j, t]] along an axis of length n."""
-
-    def __init__(self, indices: np.ndarray, weights: np.ndarray, n: int) -> None:
-        self.indices, self.weights, self.n = indices, weights, n
-
-    def __call__(self, x: Tensor, axis: int, factor: float) -> Tensor:
-        shape, (m, taps), x = x.shape, self.indices.shape, x.resolve_neg().contiguous()
-        # The kernel checks no address, so the shape is checked here.
-        if shape[axis] != self.n or x.element_size() != self.weights.itemsize:
-            raise RuntimeError(f"a {x.dtype} tensor of shape {shape} does not fit this table")
-        result = x.new_empty(*shape[:axis], m, *shape[axis + 1 :])
-        planes = result.view(math.prod(shape[:axis]), 1, m, -1)
+class Gather(AxisMap):
+    def _fill(self, result: Tensor, x: Tensor, axis: int, factor: float) -> None:
+        planes = result.view(math.prod(x.shape[:axis]), 1, self.m, -1)
         with on_device_of(x):
             indices = tables.on_device(self, x, lambda: self.indices.astype(np.int32))
             weights = tables.on_device((self, factor), x, lambda: self.weights * factor)
             launch = Launcher(planes, variant_for(planes)._replace(width=1))
-            launch(
-                _kernel(launch.variant),
-                launch.chunks,
-                x,
-                result,
-                indices,
-                weights,
-                self.n,
-                taps,
-            )
-        return result
+            kernel = _kernel(launch.variant)
+            launch(kernel, launch.chunks, x, result, indices, weights, self.n, self.taps)
 
 
 def error_of(like: Tensor) -> float:
