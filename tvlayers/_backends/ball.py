@@ -1,4 +1,4 @@
-"""The projection on a ball, with its derivatives written out: plain torch's ball step."""
+"""The projection on a ball in plain torch, with its derivatives written out."""
 
 from typing import Any
 

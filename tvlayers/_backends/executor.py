@@ -21,7 +21,7 @@ from .planes import Planes
 from .unrolling import Fused
 
 LONGEST_ROUTINE = 640  # steps; longer routines take longer to record than they save
-WATCHED_ROUTINE = 40  # while someone listens to the progress
+WATCHED_ROUTINE = 40  # the same limit while the progress is reported, between routines
 # Where no flag can be read, as in a CUDA graph, every launch up to the limit has to be made.
 BLIND_LIMIT = 1024
 
@@ -32,12 +32,12 @@ class Executor:
 
     backend: str
     context: Any = None  # what the programs' `Extern`s are given: the users' linear maps
-    directions: int = 0  # along how many of them the tensors may come with `Tangent`s
+    directions: int = 0  # how many directions the tensors' `Tangent`s may have
 
     def run(
         self, program: Program, tensors: Tensors, spacing: tuple[float, ...], reports: bool = False
     ) -> Tensors:
-        """Return a program's outputs. If it `reports`, a listener hears of its progress.
+        """Return a program's outputs. If it `reports`, its progress goes to any listener.
 
         If inputs come with tangents, so do the outputs.
         """
@@ -75,7 +75,7 @@ class Executor:
     def limit(self, wanted: int, like: Tensor) -> int:
         """Return the most iterations that a solve may run if a flag is to end it.
 
-        Under torch.func the flags can be read too, though `can_look` denies that for other values.
+        That is limited where the flags cannot be read. Under torch.func they can, once unwrapped.
         """
         return wanted if torch_private.unwrapped(like) is not None else min(wanted, BLIND_LIMIT)
 
@@ -104,7 +104,10 @@ def _planes_leave(program: Program) -> bool:
 
 
 class _Interpreter:
-    """Holds the variables and the counter of one run. A `total` above zero is reported against."""
+    """Holds the variables and the counter of one run.
+
+    Its progress is reported out of a `total` count of steps, unless that is zero.
+    """
 
     def __init__(self, runner: Runner, context: Any, variables: Tensors, total: int) -> None:
         self.runner, self.context, self.variables, self.total = runner, context, variables, total

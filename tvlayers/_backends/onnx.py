@@ -25,7 +25,7 @@ def is_exporting() -> bool:
 
 
 def is_wanted() -> bool:
-    """Tell whether the exporter is at work. The older one, with TorchScript, has no such loop."""
+    """Tell whether an exporter that can write Loops is at work. That with TorchScript cannot."""
     return is_exporting() and not torch_private.is_script_tracing()
 
 

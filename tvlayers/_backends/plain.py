@@ -1,7 +1,6 @@
 """The plain-torch backend, and the meaning of every operation in a graph.
 
-It runs on any device, and autograd sees all of it: that gives higher derivatives, forward mode
-and ONNX export.
+It runs on any device, and autograd and the ONNX exporter can follow all of it.
 """
 
 from collections.abc import Mapping

@@ -36,6 +36,7 @@ class Pass(NamedTuple):
     - "export scalars": the places of the outputs in `Routine.scalar_names`;
     - "leave": None. The pass reads a flag, and its `iteration` is the number of the exit.
 
+    Backends add kinds of their own, such as a "total" or a "peak" that finishes a reduction.
     No sweep writes a slot whose neighbours it reads, and no repeat one that it reads at all.
     """
 
@@ -210,7 +211,7 @@ def _read_at_neighbours(each: Pass) -> Collection[int]:
 def _allocate(
     reads: Sequence[Sequence[int]],
     writes: Sequence[Sequence[int]],
-    guarded: Sequence[Collection[int]],
+    protected: Sequence[Collection[int]],
 ) -> tuple[Callable[[int], int], int]:
     """Return what gives each buffer's place, and the count of the places.
 
@@ -225,7 +226,7 @@ def _allocate(
     place: dict[int, int] = {}
     free: list[int] = []  # a stack: the buffer freed last is the likeliest to be in the cache
     size = 0
-    for index, (written, intact) in enumerate(zip(writes, guarded, strict=True)):
+    for index, (written, intact) in enumerate(zip(writes, protected, strict=True)):
         freed_after: list[int] = []
         for buffer in reversed(dying.get(index, ())):
             (freed_after if buffer in intact else free).append(place[buffer])

@@ -1,8 +1,8 @@
 """Cuts a graph into stages: fused loops over the pixels, with whole-image transforms between.
 
-A stage has to end where a later value needs the neighbours of a held one. With `depth` above one,
-that many levels of stencils share a stage, which recomputes the neighbours instead.
-It also ends before a total or a peak is used. A graph's scalars come last, in their own stage.
+A stage has to end where a later value needs the neighbours of a materialised one, and before a
+total or a peak is used. With `depth` above one, that many levels of stencils share a stage, which
+recomputes the neighbours instead. A graph's scalars come last, in their own stage.
 """
 
 from __future__ import annotations

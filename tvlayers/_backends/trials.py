@@ -13,7 +13,7 @@ from .routine import Loop, Recorder, Routine
 # By the number of spatial axes. Larger trials repeat the values of these, so that they are no more
 # likely to fall on a kink, where two roundings may rightly differ.
 SHAPES = {1: (3, 1, 29), 2: (2, 2, 7, 9), 3: (2, 1, 4, 5, 6), 4: (2, 1, 3, 3, 3, 4)}
-ITERATION = 3
+FIRST_ITERATION = 3
 TOLERANCES = {32: 1e-3, 64: 1e-9}  # relative to the largest value of a result in its plane
 SLACK = 30  # beyond that, times the error of plain torch in the same type: some steps cancel a lot
 _LEAVES = "trial", "leaves"
@@ -55,9 +55,9 @@ def disagreement(trial: Routine, run: Run, like: Tensor, shape: tuple[int, ...])
     inputs = _inputs(trial, shape)
     rounded = {name: tensor.to(like.dtype) for name, tensor in inputs.items()}
     given = {name: tensor.to(like.device) for name, tensor in rounded.items()}
-    found = run(given, like.new_empty(shape), ITERATION)
+    found = run(given, like.new_empty(shape), FIRST_ITERATION)
     exact, peer = (
-        plain.run(trial, x, torch.empty(shape, dtype=dtype, device="cpu"), ITERATION)
+        plain.run(trial, x, torch.empty(shape, dtype=dtype, device="cpu"), FIRST_ITERATION)
         for x, dtype in ((inputs, torch.float64), (rounded, like.dtype))
     )
     errors = []

@@ -1,1 +1,1 @@
-"""The intermediate representation: expressions, their derivatives, and routines made of them."""
+"""The intermediate representation: expressions, programs made of them, and their derivatives."""

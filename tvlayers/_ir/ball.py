@@ -8,7 +8,9 @@ from .expr import TINY, Expr, Fields, Symbolic, add_up, clip, less, node, rsqrt,
 def on_ball(p: Fields, radius: Expr) -> Fields:
     """Return the point of the ball that is nearest to the vector p.
 
-    The fused backends compute the formula. At a "project" node, plain torch calls its own.
+    Each component is a "project" node. Its argument is the formula, which the fused backends
+    compute. Its `attr` has a "ball" node of the radius and p, and the component's index. The
+    derivative rules and plain torch work from those.
     """
     formula = clip(p, radius) if p.size == 1 else p * shrinkage((p * p).sum(), radius)
     ball = node("ball", radius, *p.flat)

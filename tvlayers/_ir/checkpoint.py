@@ -58,17 +58,19 @@ def checkpoint(program: Program, stops: Stops | None = None) -> Program:
     if stops:
         live = live_before(rest, frozenset(program.outputs))
         kept = tuple(name for name in writes_of(body) if name in live)
-        body = _guarded(blocks, [0, *accumulate(map(steps_in, others[:-1]))], stops, kept)
+        body = _with_ifs(blocks, [0, *accumulate(map(steps_in, others[:-1]))], stops, kept)
     return replace(program, body=(*first, *body, *rest))
 
 
-def _guarded(blocks: list[Block], starts: list[int], stops: Stops, kept: tuple[Name, ...]) -> Block:
+def _with_ifs(
+    blocks: list[Block], starts: list[int], stops: Stops, kept: tuple[Name, ...]
+) -> Block:
     """Nest blocks, with an `If` around the first that starts at or after each usual count."""
-    guarded = {bisect_left(starts, count) for count in stops.usual}
+    conditional = {bisect_left(starts, count) for count in stops.usual}
     body: Block = ()
     for index in reversed(range(len(blocks))):
         body = blocks[index] + body
-        if index in guarded:
+        if index in conditional:
             body = (If(stops.counts, starts[index], body, kept),)
     return body
 

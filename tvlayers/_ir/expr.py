@@ -30,7 +30,7 @@ Settings = ParamSpec("Settings")
 
 TINY = 1e-30  # squares below this count as zero; its reciprocal still fits float32
 REDUCTIONS = "total", "peak"  # the operations that take a field to one number per plane
-MARKS = "materialise", "materialise_cotangent", "project"  # those that hand on their argument
+MARKS = "materialise", "materialise_cotangent", "project"  # their value is their argument's
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -56,7 +56,7 @@ class Expr:
     op: str
     args: tuple[Expr, ...]
     attr: Any
-    uniform: bool  # the same at every pixel of an image
+    uniform: bool  # the same at every pixel of a plane
 
     __add__, __radd__ = _binary("add"), _binary("add", swap=True)
     __sub__, __rsub__ = _binary("sub"), _binary("sub", swap=True)
@@ -113,6 +113,7 @@ _lock = fork_safe_lock()  # two nodes for one symbol would split its gradient
 
 
 def node(op: str, *args: Expr, attr: Any = None, uniform: bool | None = None) -> Expr:
+    """Return the one node with these parts. By default it is uniform if all its arguments are."""
     if uniform is None:
         uniform = all(arg.uniform for arg in args)
     with _lock:
@@ -120,6 +121,7 @@ def node(op: str, *args: Expr, attr: Any = None, uniform: bool | None = None) ->
 
 
 def lift(value: Field) -> Expr:
+    """Turn a number into a constant, and a formula into a uniform input."""
     if isinstance(value, Formula):
         return symbol(value, uniform=True)
     return value if isinstance(value, Expr) else node("const", attr=float(value))
@@ -130,7 +132,7 @@ def symbol(name: Name, uniform: bool = False) -> Expr:
 
 
 ZERO, ONE, MINUS_ONE = lift(0), lift(1), lift(-1)
-ITERATION = node("iteration")
+ITERATION = node("iteration")  # the counter that a program's loops advance
 
 
 def _arithmetic(op: str, a: Expr, b: Expr) -> Expr:
@@ -148,7 +150,7 @@ def _arithmetic(op: str, a: Expr, b: Expr) -> Expr:
     elif a is ZERO or b is ONE:
         return a
     elif b.uniform and not a.uniform:
-        return a * (1 / b)  # one division per image instead of one per pixel
+        return a * (1 / b)  # one division per plane instead of one per pixel
     return node(op, a, b)
 
 

@@ -78,7 +78,7 @@ def jvp(program: Program, inputs: frozenset[Name], direction: int = 0) -> Progra
 
 @dataclass(frozen=True)
 class _ExternPushforward(Extern):
-    """Is to an `Extern` what `pushforward` is to a graph."""
+    """Runs an `Extern`, and maps the tangents of its arguments to those of its results."""
 
     forward: Extern
     arguments: tuple[Name, ...]  # those that have tangents

@@ -1,7 +1,7 @@
 """The whole-image transforms that an expression may hold, defined in plain torch.
 
 The cosine basis makes the Neumann Laplacian diagonal. The Hartley basis, the real form of the
-Fourier basis, does so for the periodic one.
+Fourier basis, does so for the periodic one. A user's transform is none of these, but an `Extern`.
 """
 
 import math
@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-ACROSS = "across"  # not a change of basis, but like them it needs more than a pixel's neighbours
+ACROSS = "across"  # the sum over the channels, which also needs more than a pixel's neighbours
 COSINES = "cosine", "uncosine"  # the orthonormal DCT-II, and its inverse
 INVERSE = {"cosine": "uncosine", "uncosine": "cosine", "hartley": "hartley", "mirror": "mirror"}
 ADJOINT = INVERSE | {ACROSS: ACROSS}

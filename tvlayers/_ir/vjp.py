@@ -41,7 +41,8 @@ from .program import (
 def vjp(program: Program, wanted: Collection[Name], saves_intermediates: bool = False) -> Program:
     """Return the program from the inputs and the outputs' cotangents to the `wanted` inputs'.
 
-    Its outputs are `Cotangent`s. An input has none if the outputs do not depend on it.
+    Its outputs are `Cotangent`s. An input has none if the outputs do not depend on it. With
+    `saves_intermediates`, each call in a loop also tapes the values of `with_intermediates`.
     """
     reversal = _Reversal(program.body, program.outputs, wanted, saves_intermediates)
     forward, backward = reversal.of_block(without_until(program.body))
@@ -100,7 +101,11 @@ class _Reversal:
     """Reverses the statements of a body, which it must be given from the last to the first."""
 
     def __init__(
-        self, body: Block, outputs: Collection[Name], wanted: Collection[Name], saves: bool
+        self,
+        body: Block,
+        outputs: Collection[Name],
+        wanted: Collection[Name],
+        saves_intermediates: bool,
     ) -> None:
         self._active = active_variables(body, wanted, outputs)
         # The cotangents that have a value here. The others are zero.
@@ -113,7 +118,8 @@ class _Reversal:
             for name, item in (*each.graph.inputs.items(), *each.graph.outputs.items())
             if not (item.op == "scalar" or (item.op == "input" and item.uniform))
         }
-        self._saves, self._in_loop, self._places = saves, False, count()
+        self._saves_intermediates = saves_intermediates
+        self._in_loop, self._places = False, count()
         # What the enclosing loop or program assigns. Other variables need no saving.
         self._changing: Collection[Name] = writes_of(body)
 
@@ -141,7 +147,7 @@ class _Reversal:
         read = Repeat(1, body).live_before(frozenset(self._active))
         flowing = [x for y, x in flows(body) if {x.of, y} <= self._active and x.of in read]
         before = self._zeros(flowing)
-        carried = list(self._held)  # any that it uses up, it must zero
+        carried = list(self._held)  # those that the backward part consumes are then set to zero
         forward, backward = self.of_block(body)
         return before, Parts(forward, backward + self._zeros(carried))
 
@@ -176,7 +182,7 @@ class _Reversal:
         if not wanted:
             return Parts((call,), ())
         forward, backward = call.graph, pullback(call.graph, given, wanted, accumulated)
-        if self._saves and self._in_loop:
+        if self._saves_intermediates and self._in_loop:
             forward, backward = with_intermediates(forward, backward)
         keep, restore = self._saving(x for x in forward.outputs if x not in call.graph.outputs)
         return Parts((Call(forward, call.like), *keep), (*restore, Call(backward, call.like)))
@@ -205,9 +211,9 @@ class _Reversal:
         return Parts(sum(first, ()), skip(-steps_in(body)) + forward + backward)
 
     def _cotangents(self, statement: Statement) -> tuple[tuple[Cotangent, ...], ...]:
-        """Use up the cotangents of a statement's results, and hold those of its arguments.
+        """Consume the cotangents of a statement's results, and hold those of its arguments.
 
-        Return the former, the latter, and those of the latter that were held already.
+        Return them as the `given`, the `wanted` and the `accumulated` ones of a `pullback`.
         """
         given = self.cotangents_of(statement.writes)
         for each in given:
@@ -262,7 +268,7 @@ class _Zeros(Extern):
 
 @dataclass(frozen=True)
 class _ExternPullback(Extern):
-    """Is to an `Extern` what `pullback` is to a graph."""
+    """Maps the cotangents of an `Extern`'s results to those of its arguments, like a `pullback`."""
 
     forward: Extern
     given: tuple[Cotangent, ...]

@@ -24,7 +24,7 @@ _FEW_REDUCTIONS = 4  # with more, two accumulators for each would not fit the re
 # cheaper than widening each. AVX-512 tests the bytes straight into its mask registers.
 _WIDENS_EDGES = jit.IS_X86 and jit.VECTOR_BYTES == 32
 
-Place = tuple[tuple[int, int], ...]  # per axis: steps, and turns round a periodic axis
+Place = tuple[tuple[int, int], ...]  # per axis, an offset in steps and in whole lengths of it
 
 
 def emit(stage: Stage, periodic: bool, item_bytes: int) -> str:

@@ -2,7 +2,7 @@
 
 Either is a Fourier transform, and a mix of each frequency with its opposite. By Makhoul's method
 the cosine transform first reorders the values, and its inverse is the transpose of all that. A
-length with a large prime factor takes Bluestein's way round, a convolution of a friendlier one.
+length with a large prime factor becomes a convolution of a length with small ones (Bluestein).
 """
 
 import math
@@ -39,11 +39,8 @@ class FourierPlan:
     """A plan holds `Axis` words at its `address`, and keeps alive the tables they point to."""
 
     def __init__(self, spatial: tuple[int, ...], axis: int, kind: str, item_bytes: int) -> None:
-        n, inner, lanes = (
-            spatial[axis],
-            math.prod(spatial[axis + 1 :]),
-            jit.VECTOR_BYTES // item_bytes,
-        )
+        n, inner = spatial[axis], math.prod(spatial[axis + 1 :])
+        lanes = jit.VECTOR_BYTES // item_bytes
         lines, self._item_bytes = math.prod(spatial) // n, item_bytes
         self._tables: list[np.ndarray] = []
         self._steps: list[tuple[int, ...]] = []
@@ -70,7 +67,7 @@ class FourierPlan:
         self.address = self._kept(np.append(words, self._steps).astype(np.int64))
 
     def _fourier_between(self, before: Mix | None, after: Mix | None, n: int) -> int:
-        """Returns the longest line that the steps need."""
+        """Add the steps of a Fourier transform between two mixes. Return their longest line."""
         if _radices(n) is not None:
             self._mix(before)
             self._fourier(n)

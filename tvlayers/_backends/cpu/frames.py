@@ -59,10 +59,8 @@ def _with_own_kernels(
             yield each._replace(kind=ACROSS)
         elif each.kind == "transform" and axes is not None:
             for later, part in enumerate(axis_passes(str(each.what), dims)):
-                reads, number = (
-                    each.writes if later else each.reads,
-                    axes.setdefault(part, len(axes)),
-                )
+                reads = each.writes if later else each.reads
+                number = axes.setdefault(part, len(axes))
                 yield each._replace(kind="axis", what=part.kind, reads=reads, iteration=number)
         elif each.kind == "sweep":
             yield each

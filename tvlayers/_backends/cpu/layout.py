@@ -1,7 +1,7 @@
 """The tables of 64-bit words through which Python, the runtime and the kernels talk.
 
-An image, here called a plane, is a flat run of pixels, padded to whole vectors. A workspace holds
-slots, and each slot holds the same few planes. It also holds a row of scalars for each of them.
+A plane is a flat run of pixels, padded to whole vectors. A workspace holds slots, and each slot
+holds one field of the same few planes. The workspace also holds a row of scalars for each plane.
 
 - row: the plane's status in one word, then its cells, and then for each reduction of the latest
   sweep a partial result per block. Cells are counted in reals from the start of the row.
@@ -28,7 +28,7 @@ CALL_WORDS, TASK_WORDS, TENSOR_WORDS = 3, 5, 3
 
 class Frame(IntEnum):
     KERNEL = 0
-    ITERATION = 1
+    ITERATION = 1  # a pass that is no stage keeps a number of its own here, such as its exit's
     STATUS = 2  # of the planes on which the pass runs; negative for all
     OPERANDS = 3
 
@@ -52,14 +52,14 @@ class Job(IntEnum):
     WORKERS = 15  # how many threads take part; the others of a team go straight back
     SCRATCH_OFFSET = 16  # from the workspace to the first thread's scratch memory
     SCRATCH_BYTES = 17
-    AXIS_PLANS = 18  # address of those of the plans for "axis" passes
+    AXIS_PLANS = 18  # address of a table with the `address` of each "axis" pass's plan
     UNIT = 19  # planes that stay together, and so go by the status of the first
     ROWS_OFFSET = 20  # from a thread's workspace to its first row
     ROW_BYTES = 21
-    PARTIALS = 22  # the cell at which they start
+    PARTIALS = 22  # the cell at which a row's partial results start
     BLOCKS = 23  # per plane
     STRIDES = 24  # pixels per step along each axis
-    EXTENTS = STRIDES + MOST_AXES  # pixels per turn round the axis
+    EXTENTS = STRIDES + MOST_AXES  # pixels per whole length of each axis
     TENSORS = EXTENTS + MOST_AXES
 
 

@@ -56,9 +56,10 @@ def _pool(helpers: int) -> ThreadPoolExecutor:
 
 
 def dispatch(job: Any, threads: int, work: int = _WORK) -> None:
-    """Up to all of torch's threads call `work` with the job, and each takes what is left of it.
+    """Call `work` with the job in so many threads, each of which takes tasks until none is left.
 
-    Returns, or raises, only once no thread touches the job's memory any more.
+    OpenMP's whole team calls it, so the job must send spare threads back.
+    This returns, or raises, only once no thread touches the job's memory any more.
     """
     if threads == 1:
         _callable(work)(job)
@@ -70,31 +71,32 @@ def dispatch(job: Any, threads: int, work: int = _WORK) -> None:
 
 
 def _on_pool(work: Callable[[], None], helpers: int) -> None:
-    """A helper works only while it holds its gate. The caller ends by taking every gate for good.
+    """Call `work` in this thread, and in so many of the pool's.
 
-    So it waits for those at work, and not for those still queued behind another caller's job.
+    Each of those works only while it holds its lock, and the caller ends by taking all the locks
+    for good. So it waits for those at work, and not for those queued behind another caller's job.
     """
-    gates = [threading.RLock() for _ in range(helpers)]
+    locks = [threading.RLock() for _ in range(helpers)]
     try:
         with suppress(RuntimeError):  # no new work once Python shuts down: do all the tasks here
-            for gate in gates:
-                _pool(helpers).submit(_help, work, gate)
+            for lock in locks:
+                _pool(helpers).submit(_help, work, lock)
         work()
     finally:
         interrupt = None
-        while gates:
+        while locks:
             try:
-                gates[-1].acquire()
-                gates.pop()
+                locks[-1].acquire()
+                locks.pop()
             except BaseException as error:  # Ctrl-C, which has to wait
                 interrupt = error
         if interrupt:
             raise interrupt
 
 
-def _help(work: Callable[[], None], gate: Any) -> None:
-    if gate.acquire(blocking=False):
+def _help(work: Callable[[], None], lock: Any) -> None:
+    if lock.acquire(blocking=False):
         try:
             work()
         finally:
-            gate.release()
+            lock.release()

@@ -44,7 +44,7 @@ def _leave(f: Function, row: Value, n: Value) -> None:
     row.write(0, f.select(leaves, f.parameters[0].read(Frame.ITERATION), f.constant(0)))
 
 
-def _fold(f: Function, row: Value, combine: Callable[[Value, Value], Value]) -> None:
+def _collect(f: Function, row: Value, combine: Callable[[Value, Value], Value]) -> None:
     """Combine a reduction's partial results in float64. The iteration says which reduction."""
     frame, job = f.parameters[:2]
     blocks = job.read(Job.BLOCKS)
@@ -60,8 +60,8 @@ PASSES: dict[str, Callable[[Function, Value, Value], None]] = {
     "import scalar": _import,
     "export scalars": _export,
     "leave": _leave,
-    "total": lambda f, row, n: _fold(f, row, lambda a, b: a + b),
-    "peak": lambda f, row, n: _fold(f, row, lambda a, b: f.select(a < b, b, a)),
+    "total": lambda f, row, n: _collect(f, row, lambda a, b: a + b),
+    "peak": lambda f, row, n: _collect(f, row, lambda a, b: f.select(a < b, b, a)),
 }
 
 

@@ -73,7 +73,7 @@ def error_of(recipe: Recipe, variant: Variant, like: Tensor) -> float:
 
 
 def _kernels_of(plans: Iterable[Plan], variant: Variant) -> Iterator[Kernel]:
-    """Yield the kernels of some plans, but for the small ones that copy and transform."""
+    """Yield the kernels of some plans, except the small ones that copy and transform."""
     for plan in plans:
         for step in plan.steps:
             if isinstance(step, Rows):

@@ -52,14 +52,14 @@ def as_nest(stage: Stage) -> Nest | None:
         return None
     reads, dims = set(stage.reads), len(stage.reach)
 
-    def is_held(item: Expr) -> bool:
+    def is_inner(item: Expr) -> bool:
         return item.op == "materialise" and item not in reads and item.args[0] not in reads
 
     roots = [*stage.writes, *(item.args[0] for item in stage.scalars)]
-    reached = postorder(roots, lambda x: () if x in reads or x.uniform or is_held(x) else x.args)
-    held = [item for item in reached if is_held(item)]
-    outer = flatten(stage.writes, [*stage.reads, *held], dims, stage.scalars)
-    nest = Nest(flatten(held, stage.reads, dims), outer)
+    reached = postorder(roots, lambda x: () if x in reads or x.uniform or is_inner(x) else x.args)
+    inner = [item for item in reached if is_inner(item)]
+    outer = flatten(stage.writes, [*stage.reads, *inner], dims, stage.scalars)
+    nest = Nest(flatten(inner, stage.reads, dims), outer)
     # The loop loads every read of `inner` at neighbours, so none may be updated in place.
     if any(read not in stage.shifted for read, _ in loads(nest.inner)):
         return None

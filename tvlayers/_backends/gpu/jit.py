@@ -35,7 +35,7 @@ MOST_PROGRAMS = 2**32 // THREADS - 1 if torch.version.hip else 2**31 - 1
 OPTIONS = {"num_stages": 1, "sanitize_overflow": False}
 # Left to itself, NVIDIA's assembler spills a tile's values to fit one more program on a core.
 RESIDENT_OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
-SWEPT_PIXELS = 4  # by each thread, which pay for its set-up together
+SWEPT_PIXELS = 4  # per thread of a sweep, so that its set-up is not paid for each pixel
 
 _interpreter_lock = threading.Lock()  # the interpreter patches triton.language while it runs
 _expected: ContextVar[Callable[[], list["Kernel"]]] = ContextVar("tvlayers_kernels", default=list)

@@ -1,8 +1,8 @@
 """The kernel that does a list of passes in one launch, with one program per plane.
 
-A small plane has its whole routine done so, stop included. Of a large one the sequencer does the
-scalars. Its code holds each kind of pass once, and a table says which comes when and on which
-buffers. So one binary serves every count of iterations.
+It runs the whole routine of a small plane, with the exits, and only the scalars of a large one. Its
+code holds each kind of pass once, and a table says which comes when and on which buffers. So one
+binary serves every count of iterations.
 
 The table starts with the cell of each scalar input, or -1. Then each pass has a row: a `_Head`, and
 its operands.

@@ -44,7 +44,7 @@ def kernel_for(stage: Stage, variant: Variant) -> Kernel:
 
 @lru_cache(maxsize=64)
 def copy_kernel(dims: int, variant: Variant) -> Kernel:
-    """Return the kernel that copies so many of its MOST_COPIES pairs of fields."""
+    """Return the kernel that takes a count, and copies that many of its pairs of fields."""
     source = Source(dims, variant)
     operands = from_arguments(source, Signature(numbers=1, fields=2 * MOST_COPIES))
     for n in range(MOST_COPIES):
