@@ -2,8 +2,8 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -11,29 +11,15 @@ from .expr import Name
 from .program import (
     Block,
     If,
-    Names,
     Program,
     Repeat,
+    Segment,
     Statement,
     live_before,
     steps_in,
     without_until,
     writes_of,
 )
-
-
-@dataclass(frozen=True)
-class Segment(Statement):
-    """Runs its body. `vjp` keeps only what the body reads, and runs it again on the way back."""
-
-    body: Block
-
-    @property
-    def writes(self) -> Collection[Name]:
-        return writes_of(self.body)
-
-    def live_before(self, live: Names) -> Names:
-        return live_before(self.body, live)
 
 
 class Stops(NamedTuple):
@@ -72,17 +58,19 @@ def checkpoint(program: Program, stops: Stops | None = None) -> Program:
     if stops:
         live = live_before(rest, frozenset(program.outputs))
         kept = tuple(name for name in writes_of(body) if name in live)
-        body = _guarded(blocks, [0, *accumulate(map(steps_in, others[:-1]))], stops, kept)
+        body = _with_ifs(blocks, [0, *accumulate(map(steps_in, others[:-1]))], stops, kept)
     return replace(program, body=(*first, *body, *rest))
 
 
-def _guarded(blocks: list[Block], starts: list[int], stops: Stops, kept: tuple[Name, ...]) -> Block:
+def _with_ifs(
+    blocks: list[Block], starts: list[int], stops: Stops, kept: tuple[Name, ...]
+) -> Block:
     """Nest blocks, with an `If` around the first that starts at or after each usual count."""
-    guarded = {bisect_left(starts, count) for count in stops.usual}
+    conditional = {bisect_left(starts, count) for count in stops.usual}
     body: Block = ()
     for index in reversed(range(len(blocks))):
         body = blocks[index] + body
-        if index in guarded:
+        if index in conditional:
             body = (If(stops.counts, starts[index], body, kept),)
     return body
 

@@ -11,10 +11,22 @@ from typing import Any
 
 from .._support.tensors import Tensors
 from .activity import active_variables
-from .checkpoint import Segment
 from .derivative import Tangent, pushforward
 from .expr import Name
-from .program import Block, Call, Copy, Extern, If, Program, Repeat, Round, Statement, Until, nested
+from .program import (
+    Block,
+    Call,
+    Copy,
+    Extern,
+    If,
+    Program,
+    Repeat,
+    Round,
+    Segment,
+    Statement,
+    Until,
+    nested,
+)
 
 
 @lru_cache(maxsize=256)
@@ -66,7 +78,7 @@ def jvp(program: Program, inputs: frozenset[Name], direction: int = 0) -> Progra
 
 @dataclass(frozen=True)
 class _ExternPushforward(Extern):
-    """Is to an `Extern` what `pushforward` is to a graph."""
+    """Runs an `Extern`, and maps the tangents of its arguments to those of its results."""
 
     forward: Extern
     arguments: tuple[Name, ...]  # those that have tangents

@@ -5,7 +5,7 @@ from functools import cache
 
 from . import jit
 from .builder import KERNEL, Function, Value, module
-from .layout import Frame, Job
+from .layout import TENSOR_WORDS, Frame, Job
 
 
 def _operand(f: Function, index: Value | int) -> Value:
@@ -15,7 +15,7 @@ def _operand(f: Function, index: Value | int) -> Value:
 def _element(f: Function, tensor: Value, n: Value) -> Value:
     """Return the address of plane `n` of this call in one of the job's tensors."""
     _, job, _, first, *_ = f.parameters
-    words, channels = job.at(tensor * 3 + Job.TENSORS, "i64"), job.read(Job.CHANNELS)
+    words, channels = job.at(tensor * TENSOR_WORDS + Job.TENSORS, "i64"), job.read(Job.CHANNELS)
     offset = (first + n) // channels * words.read(1) + (first + n) % channels * words.read(2)
     return words.read(0, "ptr").at(offset, "i8")
 
@@ -44,7 +44,7 @@ def _leave(f: Function, row: Value, n: Value) -> None:
     row.write(0, f.select(leaves, f.parameters[0].read(Frame.ITERATION), f.constant(0)))
 
 
-def _fold(f: Function, row: Value, combine: Callable[[Value, Value], Value]) -> None:
+def _collect(f: Function, row: Value, combine: Callable[[Value, Value], Value]) -> None:
     """Combine a reduction's partial results in float64. The iteration says which reduction."""
     frame, job = f.parameters[:2]
     blocks = job.read(Job.BLOCKS)
@@ -60,8 +60,8 @@ PASSES: dict[str, Callable[[Function, Value, Value], None]] = {
     "import scalar": _import,
     "export scalars": _export,
     "leave": _leave,
-    "total": lambda f, row, n: _fold(f, row, lambda a, b: a + b),
-    "peak": lambda f, row, n: _fold(f, row, lambda a, b: f.select(a < b, b, a)),
+    "total": lambda f, row, n: _collect(f, row, lambda a, b: a + b),
+    "peak": lambda f, row, n: _collect(f, row, lambda a, b: f.select(a < b, b, a)),
 }
 
 

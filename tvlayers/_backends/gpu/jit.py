@@ -35,7 +35,7 @@ MOST_PROGRAMS = 2**32 // THREADS - 1 if torch.version.hip else 2**31 - 1
 OPTIONS = {"num_stages": 1, "sanitize_overflow": False}
 # Left to itself, NVIDIA's assembler spills a tile's values to fit one more program on a core.
 RESIDENT_OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
-SWEPT_PIXELS = 4  # by each thread, which pay for its set-up together
+SWEPT_PIXELS = 4  # per thread of a sweep, so that its set-up is not paid for each pixel
 
 _interpreter_lock = threading.Lock()  # the interpreter patches triton.language while it runs
 _expected: ContextVar[Callable[[], list["Kernel"]]] = ContextVar("tvlayers_kernels", default=list)
@@ -98,8 +98,8 @@ class Kernel:
                 _compile_together(self, device, driver.active.get_current_target())
             stream = driver.active.get_current_stream(device)
             self.binaries[device][programs, 1, 1](*arguments, stream=stream)
-        except (RuntimeError, subprocess.CalledProcessError) as error:
-            if isinstance(error, RuntimeError) and "find C compiler" not in str(error):
+        except Exception as error:
+            if not _is_about_the_c_compiler(error):
                 raise
             raise MissingCompilerError(
                 "Triton needs a C compiler at run time, and has found none that works: install gcc "
@@ -112,6 +112,13 @@ class Kernel:
 
         with _interpreter_lock, np.errstate(all="ignore"):
             GridExecutor(self.function, self.parameters, (programs,))(*arguments)
+
+
+def _is_about_the_c_compiler(error: Exception) -> bool:
+    """Tell whether Triton has found no C compiler, could not start it, or has seen it fail."""
+    if isinstance(error, OSError):
+        return "CC" in os.environ and error.filename == os.environ["CC"]
+    return isinstance(error, subprocess.CalledProcessError) or "find C compiler" in str(error)
 
 
 def expecting(kernels: Callable[[], Iterable[Kernel]]) -> AbstractContextManager[None]:
@@ -128,7 +135,8 @@ def _compile_together(needed: Kernel, device: Hashable, target: Any) -> None:
         binaries = {each: pool.submit(each.compile, target) for each in missing}
     for each, binary in binaries.items():
         if each is needed or binary.exception() is None:
-            each.binaries[device] = binary.result()
+            # Another thread may have launched its own binary meanwhile, which must stay loaded.
+            each.binaries.setdefault(device, binary.result())
 
 
 kernel_of = lru_cache(maxsize=1024)(Kernel)  # so that equal sources share a binary
