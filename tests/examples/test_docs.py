@@ -110,4 +110,5 @@ def test_the_figures_of_the_readme_are_those_of_the_benchmark():
         (ROOT / "README.md").read_text("utf-8").partition("## Figures")[2].partition("\n## ")[0]
     )
     quoted = set(figure.findall(section))
-    assert quoted and quoted <= set(figure.findall((DOCS / "speed.md").read_text("utf-8")))
+    assert quoted
+    assert quoted <= set(figure.findall((DOCS / "speed.md").read_text("utf-8")))

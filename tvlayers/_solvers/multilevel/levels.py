@@ -8,8 +8,9 @@ the weight.
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ..._backends.gather import AxisMap
 from ..._support import progress
 from ..._support.tensors import Tensors
 from ..goals import AGE, STOP, Budget, Goal, Role, Start
@@ -31,7 +32,11 @@ class Level(NamedTuple):
 
 
 def levels_for(
-    method: Method, budget: Budget, spatial: Sequence[int], gather: Any, can_look: bool
+    method: Method,
+    budget: Budget,
+    spatial: Sequence[int],
+    gather: type[AxisMap] | None,
+    can_look: bool,
 ) -> list[Level]:
     """Plan the levels, with the finest first. They stop on evidence if that one can."""
     exact = all(type(n) is int for n in spatial)  # symbolic sizes do not hash
@@ -39,7 +44,11 @@ def levels_for(
 
 
 def _levels(
-    method: Method, budget: Budget, spatial: tuple[int, ...], gather: Any, can_look: bool
+    method: Method,
+    budget: Budget,
+    spatial: tuple[int, ...],
+    gather: type[AxisMap] | None,
+    can_look: bool,
 ) -> list[Level]:
     levels = [Level(method.variant(start=Start.COARSER_GRID), budget, None)]
     goal = Goal.DEFAULT if can_look and method.goal is not Goal.COUNT else Goal.COUNT

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._backends.gather import AxisMap
 from ..._support import torch_private
 
 Table = list[tuple[Tensor, Tensor]]  # per tap, the index and the weight for each result
@@ -121,7 +122,9 @@ def resampled(x: Tensor, axes: Sequence[Axis]) -> Tensor:
     return x
 
 
-def by_kernel(x: Tensor, axes: Sequence[Axis], factor: float, adjoint: bool, kind: Any) -> Tensor:
+def by_kernel(
+    x: Tensor, axes: Sequence[Axis], factor: float, adjoint: bool, kind: type[AxisMap]
+) -> Tensor:
     """Scale and apply `resampled` or `transposed` by kernels, which autograd cannot follow.
 
     `kind` is the class that a backend has for them.
@@ -132,7 +135,7 @@ def by_kernel(x: Tensor, axes: Sequence[Axis], factor: float, adjoint: bool, kin
 
 
 @lru_cache(maxsize=1024)
-def _kernel(kind: Any, along: Axis, dtype: torch.dtype, adjoint: bool) -> Callable[..., Tensor]:
+def _kernel(kind: type[AxisMap], along: Axis, dtype: torch.dtype, adjoint: bool) -> AxisMap:
     table = along.rule(
         torch.arange(along.m, device="cpu"), along.n, along.m, dtype, *along.arguments
     )
@@ -142,7 +145,9 @@ def _kernel(kind: Any, along: Axis, dtype: torch.dtype, adjoint: bool) -> Callab
     return kind(indices, weights, along.n)
 
 
-def _adjoint_table(indices: np.ndarray, weights: np.ndarray, n: int) -> tuple[np.ndarray, ...]:
+def _adjoint_table(
+    indices: np.ndarray, weights: np.ndarray, n: int
+) -> tuple[np.ndarray, np.ndarray]:
     """List for each of the n samples the results that it goes into, and its weights in them."""
     results, taps = np.nonzero(weights)
     order = np.argsort(indices[results, taps], kind="stable")

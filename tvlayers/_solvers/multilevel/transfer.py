@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 from torch import Tensor
 
+from ..._backends.gather import AxisMap
 from ..._ir.derivative import Cotangent, tangent_name, without_tangents
 from ..._ir.expr import Name
 from ..._ir.jets import Jet, jets_in, tensors_in
@@ -36,7 +36,7 @@ class Map:
     axes: tuple[Axis, ...] = ()
     basis: str | None = None  # in which it is held, if not in pixels
 
-    def __call__(self, x: Tensor, gather: Any, adjoint: bool = False) -> Tensor:
+    def __call__(self, x: Tensor, gather: type[AxisMap] | None, adjoint: bool = False) -> Tensor:
         x = TRANSFORMS[ADJOINT[self.basis]](x, x.ndim - 2) if self.basis else x
         if gather and self.axes:
             x = resampling.by_kernel(x, self.axes, self.factor, adjoint, gather)
@@ -55,7 +55,7 @@ class Transfer:
 
     method: Method
     fine: tuple[int, ...]
-    gather: Any  # the class of the backend's kernels for the maps, or None for plain torch
+    gather: type[AxisMap] | None  # the backend's kernel for the maps, or None for plain torch
 
     @cached_property
     def axes(self) -> list[int]:
