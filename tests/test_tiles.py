@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tvlayers._support.tiles import cover
+from tvlayers._support.tiles import cover, cube
 
 
 @pytest.mark.parametrize("wraps", [False, True])
@@ -16,3 +16,17 @@ def test_a_tile_holds_its_core_and_all_within_the_halo_in_order(halo, wraps):
         assert tile.tolist() == axis[distance.min(1) <= halo].tolist()
         assert span.length == len(tile)
     assert [core.tolist() for core in cores] == [x.tolist() for x in np.split(axis, [4, 10, 13])]
+
+
+@pytest.mark.parametrize(
+    ("space", "most", "sides"),
+    [
+        ((500, 500, 500), 100**3, [100, 100, 100]),
+        ((500, 500, 500), 100**3 - 1, [99, 100, 101]),
+        ((500, 4, 500), 100**3 // 4, [250, 4, 250]),
+        ((5, 6), 1000, [5, 6]),
+        ((5, 6), 0, [1, 1]),
+    ],
+)
+def test_a_cube_is_as_large_as_fits(space, most, sides):
+    assert cube(space, most) == sides

@@ -126,7 +126,7 @@ def test_the_chunks_of_the_result():
     assert chunks(stored) == (1, 1, 128, 128, 128)
     assert chunks(stored[..., :8, :, :]) == (1, 1, 8, 512, 512)
     assert chunks(stored[..., :64, :64, :64]) == (2, 3, 64, 64, 64)
-    assert chunks(stored, ROF(dims=3, couple_channels=True))[:3] == (1, 3, 89)
+    assert chunks(stored, ROF(dims=3, couple_channels=True))[:3] == (1, 3, 88)
     assert chunks(da.zeros((40, 40, 40), chunks=(4, 20, 20))) == (4, 20, 20)
     assert chunks(da.zeros((256, 256, 256), chunks=(1, -1, -1))) == (128, 128, 128)
     assert chunks(stored[0, 0], chunks=(256, 200, -1)) == (256, 200, 512)
@@ -134,6 +134,7 @@ def test_the_chunks_of_the_result():
 
 def test_an_empty_array():
     assert apply(LAYER, np.zeros((0, 8, 8), "u1")).compute().shape == (0, 8, 8)
+    assert apply(ROF(couple_channels=True), np.zeros((0, 8, 8))).compute().shape == (0, 8, 8)
 
 
 def test_the_layers_warnings_come_through_but_none_about_the_shape_of_a_tile():

@@ -11,12 +11,12 @@ import numpy as np
 from torch import Tensor
 
 from .._support.notices import ConvergenceWarning
+from .._support.tiles import cube
 from . import footprint, report
 from .files import memory, raw
 from .files.lazy import Array, Box, deferred
 from .job import Job
 from .layers import call_for
-from .sample import cube
 from .scaled import Scaled
 
 _HALOS_PER_TILE = 4  # so that a tile is at most half halo along each axis

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.tiles import scattered_places
+from .._support.tiles import cube, scattered_places
 from .files import memory
 from .files.lazy import Array, Box, deferred, part
 from .scaled import Scaled
@@ -27,7 +27,7 @@ def sampled(data: Scaled) -> Scaled:
     if data.f.size <= (most := min(_MOST_VALUES, memory.left(memory.FOR_KERNELS) // _FOR_ESTIMATE)):
         return data
     channels = data.f.shape[-data.dims - 1]
-    sides = cube(data.space, max(min(_WINDOW, most // _LEAST_WINDOWS // channels), 1))
+    sides = cube(data.space, min(_WINDOW, most // _LEAST_WINDOWS // channels))
     count = max(most // (channels * math.prod(sides)), 1)
     for drawn in (count, _DRAWS * count):
         boxes = _scattered(data, sides, drawn)
@@ -51,15 +51,6 @@ def cropped(data: Scaled) -> Scaled:
     boxes = _scattered(data, sides, _DRAWS * count)
     boxes = list({repr(box): box for box in boxes}.values())  # each once
     return _stacked(data, sorted(boxes, key=lambda box: -_variance(data, box))[:count])
-
-
-def cube(space: Sequence[int], most: int) -> list[int]:
-    """Return the sides of a near cube of at most so many voxels. Short axes stay whole."""
-    sides = list(space)
-    for done, axis in enumerate(sorted(range(len(space)), key=space.__getitem__)):
-        sides[axis] = min(space[axis], int((most + 0.5) ** (1 / (len(space) - done))))
-        most //= sides[axis]
-    return sides
 
 
 def _scattered(data: Scaled, sides: Sequence[int], count: int) -> list[Box]:

@@ -45,6 +45,19 @@ def cover(sides: Sequence[int], halo: int, wraps: bool = False) -> list[Span]:
     return spans
 
 
+def cube(space: Sequence[int], most: int) -> list[int]:
+    """Return the sides of a near cube of at most so many voxels, or else of one voxel.
+
+    The short axes of the space stay whole, and the others share what they leave.
+    """
+    sides, most = list(space), max(most, 1)
+    for done, axis in enumerate(sorted(range(len(space)), key=space.__getitem__)):
+        root = int((most + 0.5) ** (1 / (len(space) - done)))  # an exact root must not round down
+        sides[axis] = max(1, min(space[axis], root))
+        most //= sides[axis]
+    return sides
+
+
 def scattered_places(places: Sequence[int], count: int) -> tuple[Tensor, ...]:
     """Return the indices of `count` evenly scattered entries of the shape (batch, *spatial)."""
     steps = torch.arange(count, dtype=torch.float64, device="cpu") + 0.5

@@ -13,7 +13,7 @@ import numpy as np
 from dask.array.core import normalize_chunks
 
 from .._layer.options import Options
-from .._support.tiles import Span, cover
+from .._support.tiles import Span, cover, cube
 
 Halo = tuple[int, ...]  # in voxels, along each spatial axis
 Chunks = tuple[tuple[int, ...], ...]
@@ -88,7 +88,7 @@ def chunks_of(array: Any, options: Options, wanted: Any) -> Chunks:
     elif isinstance(array, da.Array) and not _is_thin(array.chunks[lead:]):
         chunks = array.chunks
     else:
-        chunks = _cubes(shape, lead, options.couple_channels)
+        chunks = _default_chunks(shape, lead, options.couple_channels)
     coupled_axis = lead - 1 if options.couple_channels else None
     return tuple(
         (sum(sides),) if axis == coupled_axis else tuple(n for n in sides if n)
@@ -101,15 +101,12 @@ def _is_thin(chunks: Chunks) -> bool:
     return any(len(sides) > 1 and THIN * max(sides) <= longest for sides in chunks)
 
 
-def _cubes(shape: tuple[int, ...], lead: int, coupled: bool) -> Chunks:
-    """Fill the spatial axes, the shortest first, and then the channels and the batch."""
-    sides, left = list(shape), CHUNK_VALUES / (shape[lead - 1] if lead and coupled else 1)
-    spatial = sorted(range(lead, len(shape)), key=shape.__getitem__)
-    others = range(lead - 1 if coupled else lead)  # coupled channels stay whole
-    for done, axis in enumerate([*spatial, *reversed(others)]):
-        side = round(left ** (1 / max(1, len(spatial) - done)))
-        sides[axis] = max(1, min(shape[axis], side))
-        left /= sides[axis]
+def _default_chunks(shape: tuple[int, ...], lead: int, coupled: bool) -> Chunks:
+    """Return near cubes, which take in as many channels and then samples as still fit."""
+    together = shape[lead - 1] if lead and coupled else 1
+    sides = cube(shape[lead:], CHUNK_VALUES // max(together, 1))
+    for n in reversed(shape[:lead]):
+        sides.insert(0, max(1, min(n, CHUNK_VALUES // math.prod(sides))))
     return normalize_chunks(tuple(sides), shape)
 
 

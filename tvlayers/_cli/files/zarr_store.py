@@ -153,7 +153,10 @@ def _declaring(layout: dict[str, Any], no_data: float | None, dtype: Any) -> dic
 
 
 def _new_chunks(shape: tuple[int, ...]) -> list[int]:
-    """Halve the longest side until a chunk is small. zarr's own choice grows with the array."""
+    """Halve the longest side until a chunk is small. zarr's own choice grows with the array.
+
+    Halves divide an axis evenly. That matters here, as Zarr pads the last chunk to the full size.
+    """
     sides = list(shape)
     while math.prod(sides) > _NEW_CHUNK:
         sides[sides.index(max(sides))] = math.ceil(max(sides) / 2)
