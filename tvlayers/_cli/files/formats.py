@@ -42,6 +42,10 @@ _CODEC_LOGS = ("imagecodecs", "nibabel.global")
 _GZIP = b"\x1f\x8b"
 
 
+def _bytes_if_whole(picture: Picture) -> int:
+    return picture.pixels.size // picture.channels * BYTES_IF_WHOLE
+
+
 @dataclass(frozen=True)
 class Format:
     name: str
@@ -60,7 +64,8 @@ class Format:
     has_no_data: bool = False
     gzipped: bool = False
     needs: str | None = None  # a package that is not always installed
-    least_memory: Callable[[Picture], int] | None = None  # bytes, if it is written in parts
+    in_parts: bool = False  # whether it is read and written without holding the whole picture
+    bytes_to_write: Callable[[Picture], int] = _bytes_if_whole
 
     @property
     def is_folder(self) -> bool:
@@ -116,7 +121,8 @@ ZARR = Format(
     has_resolution=False,
     has_no_data=True,
     needs="zarr",
-    least_memory=zarr_store.least_memory,
+    in_parts=True,
+    bytes_to_write=zarr_store.bytes_to_write,
 )
 
 FORMATS = (
@@ -153,7 +159,8 @@ FORMATS = (
         axes=range(2, 64),
         has_mask=True,
         has_no_data=True,
-        least_memory=tiff.least_memory,
+        in_parts=True,
+        bytes_to_write=tiff.bytes_to_write,
     ),
     Format(
         "NumPy",
@@ -164,7 +171,8 @@ FORMATS = (
         dtypes=None,
         axes=range(1, 65),
         has_resolution=False,
-        least_memory=lambda picture: 0,
+        in_parts=True,
+        bytes_to_write=lambda picture: 0,
     ),
     ZARR,
     _NIFTI,
@@ -230,7 +238,7 @@ def read(path: Path, how: ReadOptions | None = None) -> Picture:
             how = replace(how or ReadOptions(), no_data=sidecars.no_data(path))
             with _naming(path, damaged), _content(file, found, "rb") as stream:
                 picture = found.read(stream, how)
-                if not found.least_memory:  # it was decoded whole, and would stay in memory
+                if not found.in_parts:  # it was decoded whole, and would stay in memory
                     picture = picture.each(raw.copied)
         picture = picture.each(deferred)
         if not found.has_no_data:
@@ -269,8 +277,7 @@ def check_fits(picture: Picture, path: Path, target: Format) -> None:
 
 def check_memory(picture: Picture, path: Path, target: Format) -> None:
     """Refuse a result that could not be written beside what its solve leaves in memory."""
-    whole = picture.pixels.size // picture.channels * BYTES_IF_WHOLE
-    size = memory.FOR_KERNELS + (target.least_memory(picture) if target.least_memory else whole)
+    size = memory.FOR_KERNELS + target.bytes_to_write(picture)
     with _naming(path, "cannot be written"):
         memory.require(size, f"to be written as {target.name}", "write .npy")
 
@@ -309,7 +316,7 @@ def write(
         _naming(path, "cannot be written"),
         _content(file, target, "wb") as stream,
     ):
-        target.write(picture if target.least_memory else picture.each(np.asarray), stream, quality)
+        target.write(picture if target.in_parts else picture.each(np.asarray), stream, quality)
     warn_of_loss(lost)
 
 

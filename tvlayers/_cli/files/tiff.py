@@ -117,7 +117,7 @@ def write(picture: Picture, stream: BinaryIO, quality: int | None) -> None:
     warn_of_loss(lost)
 
 
-def least_memory(picture: Picture) -> int:
+def bytes_to_write(picture: Picture) -> int:
     """Return the bytes that writing takes. tifffile encodes strips only from whole pages."""
     storage = picture.storage
     if not isinstance(storage, Storage):

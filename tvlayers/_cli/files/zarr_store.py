@@ -118,7 +118,7 @@ def write(picture: Picture, folder: Path, quality: int | None) -> None:
     warn_of_loss(lost)
 
 
-def least_memory(picture: Picture) -> int:
+def bytes_to_write(picture: Picture) -> int:
     """Return the bytes that writing takes."""
     if isinstance(picture.storage, Storage):
         return _COPIES * math.prod(picture.storage.layout["chunks"]) * picture.pixels.itemsize
