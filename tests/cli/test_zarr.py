@@ -177,6 +177,18 @@ def test_stores_that_are_not_read(failure, monkeypatch):
     assert 'pip install "tvlayers[volumes]"' in failure("denoise in.zarr out.zarr")
 
 
+@pytest.mark.parametrize("line", ["in.zarr out.npy", "in.npy out.zarr"])
+def test_an_old_zarr_is_refused_before_the_solve(failure, monkeypatch, tmp_path, line):
+    zarr.create_array("in.zarr", data=VALUES[0, 0, 0])
+    np.save("in.npy", VALUES[0, 0, 0])
+    installed = tmp_path / "packages/zarr-2.18.3.dist-info"
+    installed.mkdir(parents=True)
+    (installed / "METADATA").write_text("Name: zarr\nVersion: 2.18.3\n")
+    monkeypatch.syspath_prepend(installed.parent)
+    monkeypatch.setattr("tvlayers._cli.commands.carry_out", None)
+    assert 'than 2.18.3: pip install "tvlayers[volumes]"' in failure(f"denoise {line}")
+
+
 def test_chunks_and_shards_that_do_not_fit(command, failure):
     values = VALUES[0, 0, 0]
     zarr.create_array("chunks.zarr", shape=values.shape, dtype="u2", chunks=(2**14, 2**14))

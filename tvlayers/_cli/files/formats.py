@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
+from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -345,9 +346,12 @@ def _content(file: Any, kind: Format, mode: str) -> Any:
 
 
 def _check_installed(path: Path, kind: Format) -> None:
+    cure = 'pip install "tvlayers[volumes]"' if kind is ZARR else f"pip install {kind.needs}"
     if kind.needs and not find_spec(kind.needs):
-        wanted = '"tvlayers[volumes]"' if kind is ZARR else kind.needs
-        raise FileError(path, f"{kind.name} needs another package: pip install {wanted}")
+        raise FileError(path, f"{kind.name} needs another package: {cure}")
+    found = next(iter(metadata.distributions(name="zarr")), None) if kind is ZARR else None
+    if found and found.version.startswith("2."):
+        raise FileError(path, f"Zarr needs a newer zarr than {found.version}: {cure}")
 
 
 @contextmanager

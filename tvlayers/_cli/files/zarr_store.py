@@ -32,9 +32,6 @@ class Storage(bare.Storage):
 
 def read(path: Path, how: ReadOptions) -> Picture:
     import zarr
-
-    if not hasattr(zarr, "create_array"):
-        raise Refusal('needs a newer zarr: pip install "zarr>=3.1"')
     from zarr.core.sync import sync
 
     store = zarr.storage.LocalStore(path, read_only=True)
