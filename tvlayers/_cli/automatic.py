@@ -94,7 +94,7 @@ def _observation(data: Scaled) -> ObservedData:
 def _chosen(
     layer: Any, job: Job, data: Scaled, seen: ObservedData, noise: Noise | None
 ) -> AutomaticWeight:
-    method, shape = job.arguments.method or "sure", seen.f.shape
+    method, shape = job.method, seen.f.shape
     with report.progress("choosing weights", job.arguments.quiet, counted=False):
         layer = tune_for(layer, seen.each(lambda x: canonical(x, shape, job.dims)), noise, method)
     if noise is None:

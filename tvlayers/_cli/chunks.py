@@ -36,7 +36,7 @@ def check_possible(job: Job, layer: Any, data: Scaled) -> None:
         memory.require(whole, "to be solved whole", cure)
     reaches = [0] * job.dims if job.kernel is None else [n // 2 for n in job.kernel.shape]
     halo = max(_LEAST_HALO, 2 * max(reaches))  # the data term ties voxels two reaches apart
-    memory.require(min(whole, _needed(job, layer, data, halo)), "to be solved even in chunks")
+    memory.require(_needed(job, layer, data, halo), "to be solved even in chunks")
 
 
 def solve(job: Job, layer: Any, data: Scaled, kernel: Tensor | None) -> Array:
@@ -61,8 +61,9 @@ def solve(job: Job, layer: Any, data: Scaled, kernel: Tensor | None) -> Array:
 
     u, quiet = raw.scratch(data.f.shape, data.f.dtype), job.arguments.quiet
     call: dict[str, Any] = call_for(layer, data) | {"kernel": kernel}
-    layer = layer.replace().to(data.device)
+    layer = layer.replace().to(data.device)  # `apply` solves on the device of its layer
     with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(record=True) as caught:
+        # The chunks grow to fill what the halo leaves, so the halo has to be known before `apply`.
         with report.progress("choosing the halo", quiet, counted=False):
             halo = [*halo_for(layer, data.f, max_halo=widest, chunks=chunks_for(widest), **call)]
 
@@ -115,25 +116,25 @@ def _repeat_warnings(
     """Repeat the warnings. Of those that ask for a wider halo, one asks for its memory instead."""
     from ..dask._halo import read_notice
 
+    findings = []
     for each in caught:
-        if not _widest_asked([each]):
+        finding, halo = read_notice(str(each.message))
+        if halo:
+            findings.append(finding)
+        else:
             warnings.warn(each.message, stacklevel=1)
-    if halo := _widest_asked(caught):
-        whole = footprint.bytes_if_whole(job, layer, data)
-        size = memory.FOR_BLOCKS + min(whole, _needed(job, layer, data, max(halo, widest + 1)))
-        finding, _ = read_notice(next(str(x.message) for x in caught if _widest_asked([x])))
-        message = f"{finding}: pass --memory {memory.size_text(size, upwards=True)}"
+    if findings:
+        size = memory.FOR_BLOCKS + _needed(job, layer, data, max(_widest_asked(caught), widest + 1))
+        message = f"{findings[0]}: pass --memory {memory.size_text(size, upwards=True)}"
         warnings.warn(message, ConvergenceWarning, stacklevel=1)
 
 
 def _needed(job: Job, layer: Any, data: Scaled, halo: int) -> int:
-    """Return the bytes that allow this halo."""
+    """Return the bytes for chunks with this halo, or for a whole solve if that takes fewer."""
     voxels = math.prod(min(n, _HALOS_PER_TILE * halo) for n in data.space)
-    return (
-        footprint.for_kernels(job, layer, data)
-        + _FOR_DASK
-        + voxels * _bytes_per_voxel(job, layer, data)
-    )
+    reserved = footprint.for_kernels(job, layer, data) + _FOR_DASK
+    in_chunks = reserved + voxels * _bytes_per_voxel(job, layer, data)
+    return min(in_chunks, footprint.bytes_if_whole(job, layer, data))
 
 
 def _bytes_per_voxel(job: Job, layer: Any, data: Scaled) -> int:

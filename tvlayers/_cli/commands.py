@@ -10,14 +10,14 @@ import numpy as np
 import torch
 
 from .._problem.convolution import is_symmetric
-from . import automatic, layers, learned, results
+from . import automatic, chunks, layers, learned, results
 from .arguments import LEARNED
 from .automatic import AutomaticWeight
 from .files import FileError, Picture, memory
 from .files.lazy import Array, blocks, deferred, embedded, part, reported
 from .gaps import FILLING_WEIGHT, solve_around_gaps
 from .job import Job
-from .pieces import check_solvable, solve_in_pieces
+from .pieces import solve_in_pieces
 from .scaled import Scaled, scale, with_margin
 
 Result = tuple[list[Picture], str]
@@ -149,7 +149,7 @@ def _weighted(
     layer = layers.with_data(layers.default_layer(job), job, data).replace(**options)
     if (given := layers.with_given_weights(layer, job, data)) is not None:
         return AutomaticWeight(given)
-    check_solvable(job, layer, data)  # before the weights have taken their time
+    chunks.check_possible(job, layer, data)  # before the weights have taken their time
     return choose(layer)
 
 

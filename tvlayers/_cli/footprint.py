@@ -54,7 +54,7 @@ def bytes_if_whole(job: Job, layer: Any, data: Scaled) -> int:
 def check_tuning(job: Job, layer: Any, sample: Scaled) -> None:
     """Refuse to choose the weights on a sample if those solves would not fit."""
     *stack, channels = sample.f.shape[: -job.dims]
-    together, method = sample.channels_together(layer), job.arguments.method or "sure"
+    together, method = sample.channels_together(layer), job.method
     shape = (math.prod(stack) * channels // together, together, *sample.space)
     values = most_tried(shape, None if job.kernel is None else job.kernel.shape, method)
     # To denoise, SURE solves the data and their perturbation in one batch.

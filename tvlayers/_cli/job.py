@@ -42,7 +42,7 @@ class Job:
     gaps: Array  # True where they hold no data and stay as they are
     holes: Array | None  # True where they are bad and are to be filled
     background: Array | None
-    notes: list[str] = field(default_factory=list)  # on how it was solved, for its line
+    notes: list[str] = field(default_factory=list)  # on each solve in chunks; the last is printed
 
     @property
     def part_names(self) -> tuple[str, ...]:
@@ -54,13 +54,18 @@ class Job:
         return DATA_TERMS[self.arguments.fidelity].nonnegative
 
     @property
+    def method(self) -> str:
+        """The rule that chooses the weights."""
+        return self.arguments.method or "sure"
+
+    @property
     def has_fixed_count(self) -> bool:
         return bool(self.arguments.iterations and not self.arguments.tol)
 
     def check_finite(self, result: np.ndarray) -> None:
         if not np.isfinite(result).all():
             raise FileError(
-                self.source, "cannot be solved: its values or the weights are too extreme"
+                self.source, "cannot be solved: its values, the weights or --sigma are too extreme"
             )
 
 

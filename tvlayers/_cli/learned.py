@@ -4,8 +4,6 @@ import math
 import warnings
 from itertools import product
 
-import numpy as np
-
 from .._support.tiles import Span, cover
 from ..nets import DenoisingNet, pretrained
 from . import automatic, report, results
@@ -62,10 +60,7 @@ def _in_tiles(net: DenoisingNet, f: Array, sigma: float | Array, job: Job, data:
             tile, core = (*image, *rows.parts, *columns.parts), (rows.core, columns.core)
             level = sigma if isinstance(sigma, float) else data.tensor(part(sigma, tile))
             found = net(data.tensor(part(f, tile)), level)[..., *core].cpu().numpy()
-            if not np.isfinite(found).all():
-                raise FileError(
-                    job.source, "cannot be solved: its values are too extreme for its noise"
-                )
+            job.check_finite(found)
             u[*image, *within(tile[-2:], core)] = found
             meter.finish_part()
     return deferred(u)

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from . import chunks, footprint, report
-from .files import memory, raw
+from .files import raw
 from .files.lazy import Array, Box, blocks, deferred, part, sizes
 from .job import Job
 from .layers import call_for
@@ -16,26 +16,20 @@ from .scaled import Scaled
 VALUES_AT_ONCE = 2**22  # more would take more memory, and no less time
 
 
-def check_solvable(job: Job, layer: Any, data: Scaled) -> None:
-    """Refuse now what `solve_in_pieces` would refuse for want of memory."""
-    if footprint.bytes_if_whole(job, layer, data) > memory.left():
-        chunks.check_possible(job, layer, data)
-
-
 def solve_in_pieces(
     job: Job, layer: Any, data: Scaled, parts: Sequence[str] = ("u",), kernel: Tensor | None = None
 ) -> list[Array]:
     """Return these parts of the solution. Chunks give only u, and refuse a model with others."""
-    f, sample = data.f, (data.channels_together(layer), *data.space)
-    if math.prod(sample) > (most := footprint.most_values(job, layer, data)):
+    f, plane = data.f, (data.channels_together(layer), *data.space)
+    if math.prod(plane) > (most := footprint.most_values(job, layer, data)):
         return [chunks.solve(job, layer, data, kernel)]
     maps, results = call_for(layer, data), [raw.scratch(f.shape, f.dtype) for _ in parts]
-    boxes = blocks(f.shape, min(most, VALUES_AT_ONCE), [1] * (f.ndim - len(sample)) + [*sample])
+    boxes = blocks(f.shape, min(most, VALUES_AT_ONCE), [1] * (f.ndim - len(plane)) + [*plane])
 
     def solve(box: Box) -> None:
         def loaded(array: Array) -> Tensor:
             values = data.tensor(part(array, box))
-            return values.reshape(-1, min(sample[0], array.shape[-data.dims - 1]), *data.space)
+            return values.reshape(-1, min(plane[0], array.shape[-data.dims - 1]), *data.space)
 
         piece, call = loaded(f), {name: loaded(x) for name, x in maps.items()}
         if parts == ("u",):  # which spares the certificate

@@ -36,14 +36,8 @@ def turned(picture: Picture, orientation: int) -> Picture:
     def turn(array: Array) -> Array:
         return np.flip(np.moveaxis(array, _ROWS, _COLUMNS) if swap else array, reverse)
 
-    return replace(
-        picture,
-        pixels=turn(picture.pixels),
-        alpha=None if picture.alpha is None else turn(picture.alpha),
-        valid=None if picture.valid is None else turn(picture.valid),
-        affine=None,
-        dpi=picture.dpi[::-1] if swap and picture.dpi else picture.dpi,
-    )
+    dpi = picture.dpi[::-1] if swap and picture.dpi else picture.dpi
+    return replace(picture.each(turn), affine=None, dpi=dpi)
 
 
 def turned_back(picture: Picture) -> Picture:
