@@ -6,12 +6,13 @@ from itertools import product
 
 from .._support.tiles import Span, cover
 from ..nets import DenoisingNet, pretrained
-from . import automatic, report, results
+from . import report, results
 from .arguments import LEARNED
 from .files import FileError, Picture, memory, raw
 from .files.lazy import Array, blocks, deferred, part, within
 from .gaps import bridged
 from .job import Job
+from .noise import described, noise_in, raised, sigma_map, typical_sigma
 from .sample import sampled
 from .scaled import Scaled, scale
 
@@ -27,7 +28,7 @@ def denoise(job: Job) -> tuple[list[Picture], str]:
         raise FileError(job.source, f"is {job.dims}-D, but --model {LEARNED} is for images; {cure}")
     data = scale(job)
     sample = sampled(data)
-    noise = automatic.noise_in(job, sample, cure="--sigma")
+    noise = noise_in(job, sample, cure="--sigma")
     if not noise.correlation.is_white:
         warnings.warn(
             f"its noise is coarse, and --model {LEARNED} removes only fine noise; try tvtv2",
@@ -40,13 +41,13 @@ def denoise(job: Job) -> tuple[list[Picture], str]:
     arguments = job.arguments
     if arguments.iterations or arguments.tol:
         net.layer = net.layer.replace(iterations=arguments.iterations, tol=arguments.tol)
-    sigma = automatic.sigma_map(data, noise)
-    typical = automatic.typical_sigma(sample, noise)
+    sigma = sigma_map(data, noise)
+    typical = typical_sigma(sample, noise)
     filled = bridged(job, data, typical)
     u = _in_tiles(net, filled, typical if noise.is_uniform else sigma, job, data)
     if noise.follows_signal:  # a σ that is too small costs the net far more than one too large
-        u = _in_tiles(net, filled, automatic.raised(data, noise, sigma, u), job, data)
-    summary = f"--model {LEARNED} (for {automatic.described(job, data, noise)})"
+        u = _in_tiles(net, filled, raised(data, noise, sigma, u), job, data)
+    summary = f"--model {LEARNED} (for {described(job, data, noise)})"
     return [results.stored(job, data.values(u))], summary
 
 
