@@ -103,12 +103,15 @@ def _system(device: torch.device, backend: str) -> Iterator[str]:
 
 def _examined(case: Case, backend: str, device: torch.device) -> tuple[list[str], str | None]:
     """Return a case's errors and times as text, and what is wrong with it."""
-    f, seed = _inputs(case.shape, device)
+    f, cotangent = _inputs(case.shape, device)
     fused, plain = (
-        partial(_both_passes, case.function(name, device), f, seed) for name in (backend, "torch")
+        partial(_both_passes, case.function(name, device), f, cotangent)
+        for name in (backend, "torch")
     )
     elsewhere = torch.device("cpu") if backend == "torch" else device
-    expected = _both_passes(case.function("torch", elsewhere), f.to(elsewhere), seed.to(elsewhere))
+    expected = _both_passes(
+        case.function("torch", elsewhere), f.to(elsewhere), cotangent.to(elsewhere)
+    )
     errors = _errors(fused(), expected)
     if device.type == "cuda":
         errors += _errors(_captured(fused, f), expected)
@@ -129,10 +132,10 @@ def _inputs(shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tenso
     return f.to(device), (4 * x + 7 * y).sin().expand(shape).contiguous().to(device)
 
 
-def _both_passes(function: Function, f: Tensor, seed: Tensor) -> Results:
+def _both_passes(function: Function, f: Tensor, cotangent: Tensor) -> Results:
     f = f.detach().requires_grad_()
     u = function(f)
-    return (u - f).detach(), torch.autograd.grad(u, f, seed)[0]
+    return (u - f).detach(), torch.autograd.grad(u, f, cotangent)[0]
 
 
 def _captured(passes: Callable[[], Results], f: Tensor) -> Results:

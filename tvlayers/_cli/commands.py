@@ -14,7 +14,7 @@ from . import automatic, chunks, layers, learned, results
 from .arguments import LEARNED
 from .automatic import AutomaticWeight
 from .files import FileError, Picture, memory
-from .files.lazy import Array, blocks, deferred, embedded, part, reported
+from .files.lazy import Array, blocks, deferred, embedded, load, reported
 from .gaps import FILLING_WEIGHT, solve_around_gaps
 from .job import Job
 from .pieces import solve_in_pieces
@@ -112,7 +112,7 @@ def _around(holes: Array, dims: int) -> list[slice]:
     sides = np.array(holes.shape[space])
     low, high = sides, 0 * sides
     for box in reported(blocks(holes.shape)):
-        places = np.argwhere(part(holes, box))[:, space] + [run.start for run in box[space]]
+        places = np.argwhere(load(holes, box))[:, space] + [run.start for run in box[space]]
         if len(places):
             low, high = np.minimum(low, places.min(0)), np.maximum(high, places.max(0) + 1)
     low, high = np.maximum(low - _CONTEXT, 0), np.minimum(high + _CONTEXT, sides)

@@ -12,7 +12,7 @@ from .._catalogue import DATA_TERMS, MODELS
 from . import suspicions
 from .blur import kernel_for
 from .files import FileError, Format, Picture, Refusal
-from .files.lazy import Array, blocks, broadcast, part, reported
+from .files.lazy import Array, blocks, broadcast, load, reported
 from .overlays import Overlay, laid_over
 
 
@@ -108,7 +108,7 @@ def _by_plane(marks: Array, dims: int) -> np.ndarray:
     """Tell for each slice and channel whether it has a mark."""
     found = np.zeros((*marks.shape[: -dims - 1], marks.shape[-1]), bool)
     for box in reported(blocks(marks.shape)):
-        found[*box[: -dims - 1], box[-1]] |= part(marks, box).any(axis=tuple(range(-dims - 1, -1)))
+        found[*box[: -dims - 1], box[-1]] |= load(marks, box).any(axis=tuple(range(-dims - 1, -1)))
     return found
 
 

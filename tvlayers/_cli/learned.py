@@ -9,7 +9,7 @@ from ..nets import DenoisingNet, pretrained
 from . import report, results
 from .arguments import LEARNED
 from .files import FileError, Picture, memory, raw
-from .files.lazy import Array, blocks, deferred, part, within
+from .files.lazy import Array, blocks, deferred, load, within
 from .gaps import bridged
 from .job import Job
 from .noise import described, noise_in, raised, sigma_map, typical_sigma
@@ -59,8 +59,8 @@ def _in_tiles(net: DenoisingNet, f: Array, sigma: float | Array, job: Job, data:
     with report.progress("denoising", job.arguments.quiet, False, len(tiles)) as meter:
         for image, rows, columns in tiles:
             tile, core = (*image, *rows.parts, *columns.parts), (rows.core, columns.core)
-            level = sigma if isinstance(sigma, float) else data.tensor(part(sigma, tile))
-            found = net(data.tensor(part(f, tile)), level)[..., *core].cpu().numpy()
+            level = sigma if isinstance(sigma, float) else data.tensor(load(sigma, tile))
+            found = net(data.tensor(load(f, tile)), level)[..., *core].cpu().numpy()
             job.check_finite(found)
             u[*image, *within(tile[-2:], core)] = found
             meter.finish_part()

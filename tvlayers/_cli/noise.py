@@ -9,7 +9,7 @@ from torch import Tensor
 from .._layer.shapes import canonical
 from .._tuning.noise import Noise, TooLittleDataError, estimate_noise
 from .files import FileError
-from .files.lazy import Array, Box, computed, local, part, sizes
+from .files.lazy import Array, Box, computed, load, local, sizes
 from .job import Job
 from .scaled import Scaled
 
@@ -56,7 +56,7 @@ def raised(data: Scaled, noise: Noise, sigma: Array, u: Array) -> Array:
     """Return a `sigma_map`, raised where the result u shows a brightness with more noise."""
 
     def of_box(box: Box) -> np.ndarray:
-        maps = (_planes(part(x, box), data.dims) for x in (sigma, u))
+        maps = (_planes(load(x, box), data.dims) for x in (sigma, u))
         return noise.of_channels(box[-data.dims - 1]).raised(*maps).reshape(sizes(box)).numpy()
 
     return computed(u.shape, u.dtype, of_box)

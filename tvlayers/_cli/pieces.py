@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import chunks, footprint, report
 from .files import raw
-from .files.lazy import Array, Box, blocks, deferred, part, sizes
+from .files.lazy import Array, Box, blocks, deferred, load, sizes
 from .job import Job
 from .layers import call_for
 from .scaled import Scaled
@@ -28,7 +28,7 @@ def solve_in_pieces(
 
     def solve(box: Box) -> None:
         def loaded(array: Array) -> Tensor:
-            values = data.tensor(part(array, box))
+            values = data.tensor(load(array, box))
             return values.reshape(-1, min(plane[0], array.shape[-data.dims - 1]), *data.space)
 
         piece, call = loaded(f), {name: loaded(x) for name, x in maps.items()}

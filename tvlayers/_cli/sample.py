@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support.tiles import cube, scattered_places
 from .files import memory
-from .files.lazy import Array, Box, deferred, part
+from .files.lazy import Array, Box, deferred, load
 from .scaled import Scaled
 
 _MOST_VALUES, _LEAST_VALUES = 2**22, 2**18
@@ -66,14 +66,14 @@ def _scattered(data: Scaled, sides: Sequence[int], count: int) -> list[Box]:
 
 
 def _variance(data: Scaled, box: Box) -> float:
-    values = part(data.f, box)
-    values = values if data.known is None else values[part(data.known, box) > 0]
+    values = load(data.f, box)
+    values = values if data.known is None else values[load(data.known, box) > 0]
     return float((values - values.flat[0]).var()) if values.size else 0.0
 
 
 def _stacked(data: Scaled, boxes: Sequence[Box]) -> Scaled:
     def windows(array: Array) -> Array:
-        found: Any = np.stack([part(array, box) for box in boxes])
+        found: Any = np.stack([load(array, box) for box in boxes])
         return deferred(found.reshape(len(boxes), *found.shape[-data.dims - 1 :]))
 
     return data.each(windows)

@@ -38,7 +38,7 @@ def test_boxes_are_set_and_read_without_touching_their_neighbours(as_if_large, s
     assert isinstance(stored, raw.RawArray)
     for _ in range(20):
         box = tuple(slice(*np.sort(random.choice(n + 1, 2, replace=False))) for n in shape)
-        np.testing.assert_array_equal(lazy.part(stored, box), expected[box])
+        np.testing.assert_array_equal(lazy.load(stored, box), expected[box])
         stored[box] = expected[box] = random.random(lazy.sizes(box))
     np.testing.assert_array_equal(np.asarray(stored), expected)
 

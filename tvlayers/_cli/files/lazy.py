@@ -116,13 +116,13 @@ def deferred(array: Array) -> Array:
         return np.asarray(array)
     if isinstance(array, LazyArray):
         return array
-    return computed(array.shape, array.dtype, lambda box: part(array, box))
+    return computed(array.shape, array.dtype, lambda box: load(array, box))
 
 
 def broadcast(array: Array, shape: Sequence[int]) -> Array:
     """Return an array or a number, repeated to this shape."""
     array = array if isinstance(array, LazyArray) else np.asarray(array)
-    return computed(shape, array.dtype, lambda box: np.broadcast_to(part(array, box), sizes(box)))
+    return computed(shape, array.dtype, lambda box: np.broadcast_to(load(array, box), sizes(box)))
 
 
 def pointwise(function: Callable[..., np.ndarray], *arrays: Array) -> Array:
@@ -130,7 +130,7 @@ def pointwise(function: Callable[..., np.ndarray], *arrays: Array) -> Array:
     shape = np.broadcast_shapes(*(getattr(array, "shape", ()) for array in arrays))
 
     def read(box: Box) -> np.ndarray:
-        return function(*(part(array, box) for array in arrays))
+        return function(*(load(array, box) for array in arrays))
 
     if math.prod(shape) <= BLOCK or not _any_lazy(arrays):
         return read(whole_of(shape))
@@ -145,7 +145,7 @@ def pixelwise(function: Callable[..., np.ndarray], *arrays: Array) -> Array:
     widest = max(array.shape[-1] for array in arrays)
 
     def pixels(box: Box) -> np.ndarray:
-        return function(*(part(array, (*box, slice(0, array.shape[-1]))) for array in arrays))
+        return function(*(load(array, (*box, slice(0, array.shape[-1]))) for array in arrays))
 
     first = pixels(whole_of([1] * len(sides)))
 
@@ -172,7 +172,7 @@ def embedded(array: Array, place: Sequence[slice], sides: Sequence[int]) -> Arra
         pairs = zip(box, inner, strict=True)
         shared = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs]
         if min(sizes(shared)) > 0:
-            found[relative(shared, box)] = part(array, relative(shared, inner))
+            found[relative(shared, box)] = load(array, relative(shared, inner))
         return found
 
     return computed((*leading, *sides), array.dtype, read)
@@ -190,12 +190,12 @@ def local(
         if math.prod(sizes(wide)) > _MOST_FILTERED * BLOCK and max(sizes(box)) > 1:
             axis = int(np.argmax(sizes(box)))
             return np.concatenate(list(map(read, halves(box, axis))), axis)
-        return function(part(array, wide), wide)[relative(box, wide)]
+        return function(load(array, wide), wide)[relative(box, wide)]
 
     return computed(array.shape, array.dtype, read)
 
 
-def part(array: Array, box: Box) -> Any:
+def load(array: Array, box: Box) -> Any:
     """Load what an array has in a box of a shape that it broadcasts to. A number stays as it is."""
     if not getattr(array, "ndim", 0):
         return array
@@ -246,7 +246,7 @@ def reported(items: Boxes | Sequence[Any]) -> Iterator[Any]:
 def in_blocks(*arrays: Array) -> Iterator[list[np.ndarray]]:
     """Yield the same block of each array, in C order. The arrays broadcast."""
     for box in reported(blocks(np.broadcast_shapes(*(array.shape for array in arrays)))):
-        yield [np.broadcast_to(part(array, box), sizes(box)) for array in arrays]
+        yield [np.broadcast_to(load(array, box), sizes(box)) for array in arrays]
 
 
 def whole_of(shape: Sequence[int]) -> Box:

@@ -13,7 +13,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, FILETYPE, PHOTOMETRIC, TiffFile, 
 
 from . import gdal, raw, tiff_segments, tiff_tags
 from .errors import Refusal
-from .lazy import Array, blocks, deferred, part, pixelwise, reported
+from .lazy import Array, blocks, deferred, load, pixelwise, reported
 from .picture import Colour, Picture, ReadOptions, split_alpha, warn_of_loss
 from .tiff_pages import Pages, pages_of
 
@@ -161,14 +161,14 @@ def _write_pages(
         plane = plane[:, :, :, *[0] * (plane.ndim - 3)]
         grain = (*tile, plane.shape[2])
         for box in blocks(plane.shape, grain=grain):
-            block = part(plane, box)
+            block = load(plane, box)
             yield from (block[inner] for inner in blocks(block.shape, 1, grain))
 
     def pieces() -> Iterator[Any]:
         for index in reported(indices):
             page = samples[index]
             if _is_plain(options, dtype):
-                yield from (part(page, box).astype(dtype).tobytes() for box in blocks(page.shape))
+                yield from (load(page, box).astype(dtype).tobytes() for box in blocks(page.shape))
             elif not tile:
                 yield np.ascontiguousarray(page, dtype)
             elif options.get("planarconfig") == "separate":

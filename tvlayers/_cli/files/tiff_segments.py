@@ -16,7 +16,7 @@ from tifffile import COMPRESSION, TiffFile, TiffPageSeries
 from ..._support import progress
 from . import memory, raw
 from .errors import Refusal
-from .lazy import Array, blocks, part
+from .lazy import Array, blocks, load
 
 _COPIES = 3  # of a segment: as it is stored, decoded, and with its predictor undone
 
@@ -76,7 +76,7 @@ def _segments(file: TiffFile, page: Any, fill: np.ndarray) -> Iterator[Segment]:
         dtype = key.dtype.newbyteorder(file.byteorder)
         stored = raw.in_file(file.filehandle.path, page.dataoffsets[0], key.shaped, dtype)
         for box in blocks(key.shaped):
-            for plane, values in enumerate(part(stored, box), start=box[0].start):
+            for plane, values in enumerate(load(stored, box), start=box[0].start):
                 yield values, (plane, *(run.start for run in box[1:])), values.shape
     else:
         for segment, corner, shape in page.segments(maxworkers=1, buffersize=raw.BUFFER):

@@ -11,7 +11,7 @@ from typing import Any
 
 from . import bare, memory, raw, tiff_texts
 from .errors import Refusal
-from .lazy import LazyArray, blocks, part, reported
+from .lazy import LazyArray, blocks, load, reported
 from .picture import Picture, ReadOptions, holds, warn_of_loss
 from .zarr_groups import OME_XML, Image, image_in
 
@@ -111,7 +111,7 @@ def write(picture: Picture, folder: Path, quality: int | None) -> None:
     with ThreadPoolExecutor(1) as thread:
         thread.submit(int).result()  # the executor waits only for a thread that has fully started
         for box in reported(blocks(values.shape, 1, array.shards or array.chunks)):
-            thread.submit(array.__setitem__, box, part(values, box)).result()
+            thread.submit(array.__setitem__, box, load(values, box)).result()
     warn_of_loss(lost)
 
 
