@@ -2,9 +2,11 @@
 
 import io
 import pickle
+import re
 import subprocess
 import sys
 
+import dask
 import dask.array as da
 import h5py
 import numpy as np
@@ -145,6 +147,31 @@ def test_the_layers_warnings_come_through_but_none_about_the_shape_of_a_tile():
     in_chunks(ROF(0.01), np.stack([F, F]), halo=4, chunks=(2, 64, 48))
     with pytest.warns(UserWarning, match="channels-last"):
         apply(LAYER, np.zeros((40, 40, 3)), halo=4)
+
+
+def advice(pattern, array, **call):
+    """Return the code that a warning of this call suggests, evaluated on the array."""
+    with pytest.warns(UserWarning, match=pattern) as said:
+        apply(LAYER, array, halo=6, **call).compute()
+    (code,) = {found for each in said for found in re.findall(pattern, str(each.message))}
+    return eval(code, {"array": array, "dask": dask, "numpy": np})
+
+
+@pytest.mark.parametrize("kind", ["zarr", "dask", "map"])
+def test_the_advice_of_a_warning_runs_on_the_array_and_loads_nothing(kind, tmp_path):
+    f = np.where(MASK > 1.01, F, np.nan)
+    mask = advice(r"^array holds NaN.* mask=(.*)", KINDS[kind](f, tmp_path / "f"))
+    assert isinstance(mask, da.Array)
+    np.testing.assert_array_equal(mask, MASK > 1.01)
+
+
+def test_the_advice_on_axes_and_kernels_is_for_arrays_too(tmp_path):
+    colours = np.dstack([F, 2 * F, 3 * F])
+    moved = advice("channels-last.* use (.*)", zarr.create_array(tmp_path / "f", data=colours))
+    assert isinstance(moved, da.Array)
+    np.testing.assert_array_equal(moved, [F, 2 * F, 3 * F])
+    kernel = np.outer([1, 4, 1], [1, 4, 1]) / 36
+    assert advice(r"index 0.* use (\S+),", F, kernel=np.fft.ifftshift(kernel)) is np.fft.fftshift
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,8 @@ from .._support.notices import warn
 from ._arguments import checked
 from ._graph import stitched
 from ._halo import Verdict, chosen, judged
-from ._solve import TileSolver, tell
+from ._notices import tell
+from ._solve import TileSolver
 from ._sources import Source
 from ._survey import Survey, surveyed
 from ._tiling import Halo, Tiling, chunks_of, per_axis

@@ -13,6 +13,8 @@ from .._layer.options import listing
 from .._layer.weights import as_tensor
 from .._public import Layer, PerAxis
 from .._support.checks import check_axes
+from .._support.notices import Notice, kept_in, warn
+from ._notices import for_arrays
 from ._solve import Slot, TileSolver
 from ._sources import Source, as_array
 
@@ -30,7 +32,11 @@ def checked(layer: Any, array: Any, given: Mapping[str, Any]) -> tuple[TileSolve
     _check_local(layer)
     array = as_array("array", array)
     shape, options = tuple(array.shape), layer.options
-    check_axes(_blank(shape), options.dims, "array")
+    said: list[Notice] = []
+    with kept_in(said):
+        check_axes(_blank(shape), options.dims, "array")
+    for notice in said:
+        warn(*for_arrays(notice))
     given = {name: x for name, x in given.items() if x is not None}
     for name in given.keys() - {*layer.weight_names, *_MAPS}:
         if name in _REFUSED:
@@ -59,7 +65,7 @@ def checked(layer: Any, array: Any, given: Mapping[str, Any]) -> tuple[TileSolve
     arguments = {}
     for name, x in (maps | given).items():
         if name == "bounds" and isinstance(pair := as_pair(x), list | tuple):
-            if all(isinstance(x, Number | None) for x in pair):
+            if all(isinstance(side, Number | None) for side in pair):
                 as_tensors(pair, torch.float64, torch.device("cpu"))  # which checks their order
             arguments[name] = tuple(slotted(name, side) for side in pair)
         else:

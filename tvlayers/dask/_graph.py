@@ -18,7 +18,8 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from ._halo import Verdict, seam_notices
-from ._solve import SHARE, TileSolver, squared, tell
+from ._notices import tell
+from ._solve import SHARE, TileSolver, squared
 from ._sources import Source, Tasks, Tile, reading, unique
 from ._tiling import Halo, Tiling
 
@@ -88,7 +89,7 @@ def _solve(
 
 
 def _core(solved: Sequence[Any], verdict: Verdict) -> np.ndarray:
-    """Take the verdict, so that its warning comes whichever part of the result is computed."""
+    """Return a tile's core. It depends on the verdict, so that any part of the result warns."""
     return solved[0]
 
 

@@ -2,9 +2,8 @@
 
 import math
 import os
-import sys
 import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -18,10 +17,11 @@ from .._solvers.stopping.change import LEAST_CHANGE
 from .._support.accuracy import within_share
 from .._support.arrays import from_array
 from .._support.checks import check_axes
-from .._support.notices import Notice, kept_in, warn
+from .._support.notices import Notice, kept_in
+from ._notices import for_arrays
 
-# Of the promised relative error, for the solves and again for the halo. The squares of
-# independent errors add.
+# The solves may leave this share of the promised relative error, and so may the halo. The squares
+# of independent errors add, so together they keep the promise.
 SHARE = math.sqrt(1 / 2)
 
 _permits: dict[tuple[int, torch.device, int], threading.Semaphore] = {}
@@ -80,7 +80,7 @@ class TileSolver:
             u = self.layer(f, **{name: filled(x) for name, x in self.arguments.items()})
             with kept_in(of_shape):
                 check_axes(f, self.layer.options.dims)
-            return u.numpy(force=True), [each for each in said if each not in of_shape]
+            return u.numpy(force=True), [for_arrays(x) for x in said if x not in of_shape]
 
     def outside_gaps(self, arrays: Sequence[np.ndarray], x: np.ndarray) -> np.ndarray:
         """Return x, with zeros where the mask and every weight are zero. u means nothing there."""
@@ -105,10 +105,3 @@ class TileSolver:
 def squared(x: np.ndarray) -> np.ndarray:
     """Return |x|² in double precision. NaN counts as zero, since the layer has warned of it."""
     return np.nan_to_num(np.square(abs(x), dtype=float), copy=False, posinf=0)
-
-
-def tell(notices: Iterable[Notice]) -> None:
-    """Warn from within a task. On a worker of a cluster, that warns in the client too."""
-    distributed = sys.modules.get("distributed")  # every worker has imported it
-    for notice in notices:
-        (distributed.warn if distributed else warn)(*notice)
