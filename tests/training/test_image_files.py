@@ -23,6 +23,10 @@ FILES = {
     "palette.png": (INDEXED.save, COLOURS / 255),
     "palette.bmp": (INDEXED.save, COLOURS / 255),
     "palette.tif": (INDEXED.save, COLOURS / 255),
+    "8-bit palette.tif": (
+        lambda p: tifffile.imwrite(p, GREY, colormap=np.tile(np.arange(256, dtype="u2"), (3, 1))),
+        GREY / 255,
+    ),
     "binary.png": (Image.fromarray(GREY > 99).save, GREY > 99),
     "binary.bmp": (Image.fromarray(GREY > 99).save, GREY > 99),
     "binary.tif": (lambda p: tifffile.imwrite(p, GREY > 99, photometric="miniswhite"), GREY <= 99),
@@ -71,6 +75,8 @@ def test_a_photograph_is_turned_upright(suffix, tmp_path):
             lambda p: tifffile.imwrite(p, RGB, photometric="minisblack"),
             "single",
         ),
+        ("lab.tif", Image.new("LAB", (4, 4)).save, "single"),
+        ("luma.tif", Image.new("YCbCr", (4, 4)).save, "single"),
         ("print.jpg", Image.new("CMYK", (4, 4)).save, "single"),
         ("objects.npy", lambda p: np.save(p, np.array([None])), "cannot be read"),
         ("other.gif", INDEXED.save, "is not a PNG"),
@@ -81,3 +87,11 @@ def test_other_files_are_refused_by_name(name, write, message, tmp_path):
     write(tmp_path / name)
     with pytest.raises(InputError, match=f"{name}: .*{message}"):
         read_folder(tmp_path, 1)
+
+
+def test_a_tiff_with_jpeg_compression_is_rgb(tmp_path):
+    orange = np.full((16, 16, 3), (250, 120, 10), "u1")
+    tifffile.imwrite(tmp_path / "photo.tif", orange, compression="jpeg")
+    np.testing.assert_allclose(
+        read_photo(tmp_path / "photo.tif", 3).pixels.movedim(0, -1).int(), orange, atol=3
+    )

@@ -1,4 +1,7 @@
-"""Decoding an image file at its full depth, which Pillow alone would often narrow to 8 bits."""
+"""Decoding an image file at its full depth, which Pillow alone would often narrow to 8 bits.
+
+The command has fuller readers, but they are private, and these examples use only the public API.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +12,7 @@ import numpy as np
 import tifffile
 from PIL import Image, UnidentifiedImageError
 from PIL.ExifTags import Base
-from tifffile import PHOTOMETRIC
+from tifffile import COMPRESSION, PHOTOMETRIC
 
 from training_examples.common.errors import InputError
 
@@ -19,6 +22,13 @@ _NIFTI_SUFFIXES = (".nii", ".nii.gz")
 _OTHER_SUFFIXES = (".gif", ".heic", ".heif", ".avif", ".jxl", ".jp2", ".pgm", ".ppm", ".exr")
 _PILLOW_FORMATS = ("PNG", "JPEG", "BMP", "WEBP")
 _SIDECARS = (".msk", ".ovr")  # TIFFs in which GDAL keeps the mask and reduced copies of an image
+_GREY_OR_RGB = (
+    PHOTOMETRIC.MINISBLACK,
+    PHOTOMETRIC.MINISWHITE,
+    PHOTOMETRIC.RGB,
+    PHOTOMETRIC.PALETTE,
+)
+_JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
 _NOT_SINGLE = "is not a single grey or RGB image; convert it to one"
 
 
@@ -32,7 +42,7 @@ class Decoded(NamedTuple):
 
 
 def looks_like_image(path: Path) -> bool:
-    """Whether the extension or the content is that of an image."""
+    """Tell whether the extension or the content is that of an image."""
     name = path.name.lower()
     if name.endswith(_SUFFIXES + _NIFTI_SUFFIXES + _OTHER_SUFFIXES):
         return True
@@ -92,6 +102,9 @@ def _by_pillow(path: Path) -> Decoded:
 def _tiff(path: Path) -> Decoded:
     with tifffile.TiffFile(path) as file:
         series, page = file.series[0], file.series[0].keyframe
+        is_jpeg = page.photometric == PHOTOMETRIC.YCBCR and page.compression in _JPEG  # read as RGB
+        if page.photometric not in _GREY_OR_RGB and not is_jpeg:
+            raise InputError(f"{path}: {_NOT_SINGLE}")
         pixels, orientation = series.asarray(), page.tags.valueof(Base.Orientation, 1)
         bits = _depth(pixels) and page.bitspersample
         if pixels.ndim == 3 and "S" in series.axes:
@@ -100,7 +113,8 @@ def _tiff(path: Path) -> Decoded:
         elif pixels.ndim != 2:
             raise InputError(f"{path}: {_NOT_SINGLE}")
         if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
-            pixels, bits = (page.colormap.T[pixels.astype(int)] >> 8).astype(np.uint8), 8
+            shift = 8 if page.colormap.max() > 255 else 0  # old writers stored 8-bit colours
+            pixels, bits = (page.colormap.T[pixels.astype(int)] >> shift).astype(np.uint8), 8
         elif page.photometric == PHOTOMETRIC.MINISWHITE and bits:
             pixels = (2**bits - 1 - pixels).astype(pixels.dtype)
     return Decoded(pixels, bits, orientation)
