@@ -62,7 +62,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
 
 
 def _negatives_joined(argv: Sequence[str] | None) -> list[str]:
-    """argparse would take the value in `--bounds -1,1` for an option."""
+    """Join a negative value to its option, as argparse would take `-1,1` for an option."""
     words: list[str] = []
     for word in sys.argv[1:] if argv is None else argv:
         if words[-1:] in (["--bounds"], ["--background"]) and re.match(r"-([\d.]|inf)", word):
@@ -364,7 +364,7 @@ def writes_folder(arguments: Namespace) -> bool:
 
 
 def _clash(arguments: Namespace) -> str | None:
-    """Why these options cannot go together, if they cannot."""
+    """Return why these options cannot go together, or None if they can."""
     if arguments.command == "check":
         return None
     model_clash = _learned_clash if arguments.model == LEARNED else _model_clash

@@ -65,7 +65,7 @@ def _images_in(folder: Path) -> list[Path]:
 
 
 def _is_input(path: Path) -> bool:
-    """Formats that are not read count too: passing them over would look like success."""
+    """Tell whether a path is an image. Skipping one of a foreign format would look like success."""
     if files.needs_converting(path):
         return True
     if path.is_dir():
@@ -74,7 +74,7 @@ def _is_input(path: Path) -> bool:
 
 
 def _aid(read: Callable[[Path, ReadOptions], Any], path: object, how: ReadOptions) -> Any:
-    """What the file holds, if the option names one."""
+    """Return what the file holds, if the option names one."""
     if not isinstance(path, Path):
         return None
     with _working_on(path):
@@ -147,7 +147,7 @@ class _Batch:
         return target, kind
 
     def _checked(self, job: Job, target: Path, kind: Format) -> list[Path]:
-        """The path of each result. Whatever would stop the writing is found before the solve."""
+        """Return the path of each result, and raise now whatever would stop the writing."""
         arguments = self.arguments
         if arguments.quality and not kind.has_quality and not files.is_collection(arguments.input):
             raise FileError(target, f"--quality applies to JPEG and WebP, not to {kind.name}")

@@ -33,10 +33,10 @@ def read_kernel(path: Path, how: ReadOptions) -> np.ndarray:
 def kernel_for(
     source: Path, sides: tuple[int, ...], arguments: Namespace, from_file: np.ndarray | None
 ) -> np.ndarray:
-    """The blur that the options describe, with one axis for each of `sides` and a sum of 1."""
+    """Return the blur that the options describe, with as many axes as `sides` and a sum of 1."""
 
     def check_fits(shape: tuple[int, ...]) -> None:
-        """A blur may be deeper than a thin stack, but one that is larger all round is a slip."""
+        """Refuse a blur that is larger all round, or vast. One may be deeper than a thin stack."""
         larger = [size > side for size, side in zip(shape, sides, strict=True)]
         padded = math.prod(size + side for size, side in zip(shape, sides, strict=True))
         is_vast = padded > (arguments.max_pixels or MAX_PIXELS)
@@ -83,7 +83,7 @@ def _gaussian(sigma: float, reach: int) -> np.ndarray:
 
 
 def _disk(radius: float, reach: int) -> np.ndarray:
-    """The area of each pixel that the disk covers, summed over thin vertical strips."""
+    """Return the area of each pixel that the disk covers, summed over thin vertical strips."""
     side = 2 * reach + 1
     if side == 1:
         return np.ones((1, 1))
@@ -95,7 +95,7 @@ def _disk(radius: float, reach: int) -> np.ndarray:
 
 
 def _line(end: tuple[float, float], reaches: tuple[int, ...]) -> np.ndarray:
-    """The time that a point, moving from `-end` to `end`, spends in each pixel."""
+    """Return the time that a point, moving from `-end` to `end`, spends in each pixel."""
     samples = 2 * _SAMPLES_PER_PIXEL * (2 * max(reaches) + 1)
     times = (np.arange(samples) + 0.5) * 2 / samples - 1
     edges = [np.arange(2 * reach + 2) - reach - 0.5 for reach in reaches]

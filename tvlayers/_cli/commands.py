@@ -73,7 +73,7 @@ def deblur(job: Job) -> Result:
 
 
 def _mirrors(job: Job, kernel: torch.Tensor) -> bool:
-    """Whether the blur is to mirror the padded image, or else wrap around it.
+    """Tell whether the blur is to mirror the padded image, or else wrap around it.
 
     No pixel of the frame sees past the margin, so the minimiser is the same. A mirror is fast only
     for a symmetric kernel and no fixed count. Plain least squares takes it with a fixed count too,
@@ -107,7 +107,7 @@ def inpaint(job: Job) -> Result:
 
 
 def _around(holes: Array, dims: int) -> list[slice]:
-    """The box that holds every hole. Pixels that stay as they are have no effect from afar."""
+    """Return the box around all holes. Pixels that stay as they are have no effect from afar."""
     space = slice(-dims - 1, -1)
     sides = np.array(holes.shape[space])
     low, high = sides, 0 * sides
@@ -145,7 +145,7 @@ def decompose(job: Job) -> Result:
 def _weighted(
     job: Job, data: Scaled, choose: Callable[[Any], AutomaticWeight], **options: Any
 ) -> AutomaticWeight:
-    """The layer with the user's weights, or else with chosen ones."""
+    """Return the layer with the user's weights, or else with chosen ones."""
     layer = layers.with_data(layers.default_layer(job), job, data).replace(**options)
     if (given := layers.with_given_weights(layer, job, data)) is not None:
         return AutomaticWeight(given)
@@ -154,7 +154,10 @@ def _weighted(
 
 
 def _with_usual_weights(layer: Any, job: Job, data: Scaled) -> AutomaticWeight:
-    """Near a level, the Poisson data term is least squares over that level."""
+    """Return the default weights, for counts divided by their typical level.
+
+    Near a level, the Poisson data term is least squares divided by that level.
+    """
     counts = data.f if data.known is None else data.f * data.known
     if not (job.holds_counts and counts.any()):
         return AutomaticWeight(layer)

@@ -20,7 +20,7 @@ FILLING_WEIGHT = 1e-3
 def solve_around_gaps(
     job: Job, layer: Any, data: Scaled, parts: Sequence[str] = ("u",)
 ) -> list[Array]:
-    """These parts of the solution. What they hold in the gaps means nothing."""
+    """Return these parts of the solution. What they hold in the gaps means nothing."""
     if "mask" not in layer._refused:
         return solve_in_pieces(job, layer, data, parts)
     whole = replace(data, f=bridged(job, data, float(layer.lam)), known=None, region=None)
@@ -28,7 +28,7 @@ def solve_around_gaps(
 
 
 def bridged(job: Job, data: Scaled, lam: float) -> Array:
-    """f with its gaps and holes filled from their surroundings, for what takes no mask."""
+    """Return f with its gaps and holes filled from their surroundings, for what takes no mask."""
     if data.known is None:
         return data.f
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # deep in a gap

@@ -176,7 +176,7 @@ def _output_for(
 
 
 def _spacing_of(picture: Picture, dims: int) -> tuple[float, ...] | None:
-    """The file's, over its finest step: a weight then means the same in millimetres or metres.
+    """Return the file's spacing over its finest step, so that its unit does not affect a weight.
 
     An axis that has no size in space, such as time, counts as the finest.
     """

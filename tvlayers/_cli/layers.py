@@ -13,7 +13,7 @@ from .scaled import Scaled
 
 
 def default_layer(job: Job) -> Any:
-    """The model with its own default weights, and the user's options but those of `with_data`."""
+    """Return the model with its default weights, and the options that `with_data` does not set."""
     arguments = job.arguments
     names = ("s", "bregman", "iterations", "tol")
     options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
@@ -23,7 +23,7 @@ def default_layer(job: Job) -> Any:
 
 
 def with_data(layer: Any, job: Job, data: Scaled) -> Any:
-    """With the user's data term and bounds, which not every model takes."""
+    """Return the layer with the user's data term and bounds, which not every model takes."""
     options: dict[str, Any] = {}
     if job.arguments.fidelity != "l2":
         options["fidelity"] = job.arguments.fidelity
@@ -37,7 +37,7 @@ def weights_of(layer: Any) -> dict[str, float]:
 
 
 def call_for(layer: Any, data: Scaled) -> dict[str, Array]:
-    """The layer's arguments that have a value per pixel.
+    """Return the layer's arguments that have a value per pixel.
 
     The regulariser counts only in the data's `region`, so that nothing acts across a gap.
     """
@@ -58,14 +58,14 @@ def is_identity(layer: Any) -> bool:
 
 
 def with_strength(layer: Any, strength: float) -> Any:
-    """The first weight set to `strength`, and any other in proportion."""
+    """Return the layer with `strength` as its first weight, and any other in proportion."""
     weights = weights_of(layer)
     factor = strength / next(iter(weights.values()))
     return layer.replace(**{name: value * factor for name, value in weights.items()})
 
 
 def with_given_weights(layer: Any, job: Job, data: Scaled) -> Any | None:
-    """None if the user gave no weight. One left out keeps its ratio to the other."""
+    """Return the layer with the user's weights, or None. One left out keeps its usual ratio."""
     defaults = weights_of(layer)
     given = {
         name: value / _to_user(layer, data)
@@ -79,13 +79,13 @@ def with_given_weights(layer: Any, job: Job, data: Scaled) -> Any | None:
 
 
 def describe(layer: Any, job: Job, data: Scaled) -> str:
-    """The options that would give this layer again."""
+    """Return the options that would give this layer again."""
     weights = (f"--{name} {v * _to_user(layer, data):.4g}" for name, v in weights_of(layer).items())
     return f"--model {job.arguments.model} {' '.join(weights)}{stated_spacing(job)}"
 
 
 def stated_spacing(job: Job) -> str:
-    """Only if it came from the file."""
+    """Return the --spacing for the result's line, if it came from the file."""
     if job.spacing is None or job.arguments.spacing:
         return ""
     return f" --spacing {','.join(f'{size:g}' for size in job.spacing)}"

@@ -52,7 +52,7 @@ def denoise(job: Job) -> tuple[list[Picture], str]:
 
 
 def _in_tiles(net: DenoisingNet, f: Array, sigma: float | Array, job: Job, data: Scaled) -> Array:
-    """The maps of a whole photograph would take gigabytes."""
+    """Run the net on overlapping tiles, as its maps of a whole photograph would take gigabytes."""
     u, side = raw.scratch(f.shape, f.dtype), _tile_side(data)
     images = blocks(f.shape[:-2], 1, [*[1] * (f.ndim - 3), net.channels])
     tiles = list(product(images, *(_spans(n, side) for n in data.space)))

@@ -22,7 +22,7 @@ class Overlay(NamedTuple):
 
 
 def read_mask(path: Path, how: ReadOptions) -> Overlay:
-    """True where the file is not black. Masks come as 0 and 1, 0 and 255, red strokes, or JPEG."""
+    """Mark where the file is not black. Masks come as 0 and 1, 0 and 255, red strokes, or JPEG."""
     picture = read(path, how)
     if picture.colour == "CMYK":
         raise FileError(path, "is CMYK; save the mask as grey or RGB")
@@ -50,7 +50,7 @@ def read_background(path: Path, how: ReadOptions) -> Overlay:
 
 
 def laid_over(source: Path, picture: Picture, overlay: Overlay) -> Array:
-    """Its values for each pixel. A single image serves every slice, and a grey one each channel."""
+    """Return an overlay's value at each pixel. It is repeated over slices and channels it lacks."""
     values, shape = _turned_like(picture, overlay), picture.pixels.shape
     *sides, channels = values.shape
     if tuple(sides) != shape[:-1][-len(sides) :]:
@@ -63,7 +63,7 @@ def laid_over(source: Path, picture: Picture, overlay: Overlay) -> Array:
 
 
 def _turned_like(picture: Picture, overlay: Overlay) -> Array:
-    """Its values in the picture's order and direction of axes, if both say where they lie."""
+    """Return an overlay's values with the picture's axes, if both files say where they lie."""
     ours, theirs, values = picture.affine, overlay.affine, overlay.values
     if ours is None or theirs is None or ours.shape != theirs.shape:
         return values

@@ -55,7 +55,7 @@ class _Log:
 
 
 def bar(label: str, unit: str, quiet: bool, total: int | None = None, wait: bool = False) -> tqdm:
-    """A progress bar. With `wait` it appears only if the work turns out to be long."""
+    """Return a progress bar. With `wait` it appears only if the work turns out to be long."""
     style: dict[str, Any] = {
         "mininterval": SECONDS_BETWEEN_REDRAWS,
         "delay": SECONDS_BEFORE_BAR * wait,

@@ -18,12 +18,12 @@ _FEW_LEVELS = 16
 
 
 def stored(job: Job, values: Array) -> Picture:
-    """The result of a command that has only one."""
+    """Return the picture to write, for a command that has only one result."""
     return _fitted(job, job.output, _bounded(job, values))
 
 
 def patched(job: Job, values: Array) -> Picture:
-    """The input with these values in its holes. The rest keeps every bit that its type holds."""
+    """Return the input with these values in its holes. The rest keeps every bit that it can."""
     assert job.holes is not None
     values = np.where(job.holes, _bounded(job, values), job.picture.pixels)
     result = _fitted(job, job.output, values)
@@ -32,7 +32,7 @@ def patched(job: Job, values: Array) -> Picture:
 
 
 def unsmoothed(job: Job, data: Scaled) -> Picture:
-    """What a weight of zero gives: the input to the last bit, but for what other options ask."""
+    """Return the result of a weight of zero: the input, but for what other options change."""
     changes = job.arguments.dtype, job.arguments.bounds, job.background, job.holes
     if all(change is None for change in changes):
         return job.picture
@@ -48,7 +48,7 @@ def unsmoothed(job: Job, data: Scaled) -> Picture:
 
 
 def part(job: Job, name: str, values: Array, signed: bool) -> Picture:
-    """A part of a decomposition. In whole numbers a signed one lies around the middle."""
+    """Return a part of a decomposition. In whole numbers a signed one lies around the middle."""
     picture = replace(job.output, part="signed" if signed else "bright")
     if picture.pixels.dtype == bool:  # the parts of a 1-bit picture are grey
         picture, values = replace(picture, pixels=picture.pixels.astype(np.uint8)), 255 * values
@@ -58,12 +58,12 @@ def part(job: Job, name: str, values: Array, signed: bool) -> Picture:
 
 
 def _bounded(job: Job, values: Array) -> Array:
-    """A solve keeps the bounds, but the way back from its units rounds."""
+    """Clip to --bounds. A solve keeps them, but the way back from its units rounds."""
     return np.clip(values, *job.arguments.bounds) if job.arguments.bounds else values
 
 
 def _fitted(job: Job, picture: Picture, values: Array, part_name: str = "") -> Picture:
-    """`picture` with these values, and a warning if its number type does them harm."""
+    """Return `picture` with these values, and warn if its number type does them harm."""
     dtype = picture.pixels.dtype
     values = np.where(job.gaps, 0.0, values)  # a gap may hold NaN
     with report.progress("checking", job.arguments.quiet, unit="block"):

@@ -55,11 +55,11 @@ class Scaled:
         return self.f.shape[-self.dims :]
 
     def channels_together(self, layer: Any) -> int:
-        """How many channels a layer must solve at once."""
+        """Return how many channels a layer must solve at once."""
         return self.f.shape[-self.dims - 1] if layer.options.couple_channels else 1
 
     def each(self, change: Callable[[Array], Array]) -> "Scaled":
-        """With the same crop or margin applied to every array."""
+        """Return the data with the same crop or margin applied to every array."""
         names = ("f", "known", "region", "background", "profile")
         return replace(self, **{n: change(x) for n in names if (x := getattr(self, n)) is not None})
 
@@ -74,7 +74,7 @@ class Scaled:
         return torch.from_numpy(values).to(self.device)
 
     def differences(self, array: Array) -> Array:
-        """In the layout and the units of the pixels, without their offset."""
+        """Return an array in the layout and the units of the pixels, without their offset."""
         return np.moveaxis(array, -self.dims - 1, -1).astype(np.float64) * self.unit
 
     def values(self, array: Array) -> Array:
@@ -126,7 +126,7 @@ def with_margin(data: Scaled, kernel: Sequence[int]) -> tuple[Scaled, list[slice
 
 
 def _centre_and_span(values: Array, missing: Array, count: int) -> tuple[float, float, list[float]]:
-    """Of the `count` values that are not missing. Also return their least and their greatest."""
+    """Return the median, the span and the extremes of the `count` values that are not missing."""
     if not count:
         return 0.0, 0.0, [0.0, 0.0]
     drawn = np.arange(min(count, _SAMPLE_SIZE))

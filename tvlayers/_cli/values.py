@@ -46,7 +46,7 @@ def widths(text: str) -> tuple[float, ...]:
 
 
 def bounds(text: str) -> tuple[float, float]:
-    """A side that is left open is infinite."""
+    """Parse LOW,HIGH. A side that is left open is infinite."""
     try:
         low, high = (
             open_end if side.strip().lower() in ("", "none") else float(side)
@@ -75,7 +75,7 @@ def motion(text: str) -> tuple[float, float]:
 
 
 def size(text: str) -> int:
-    """In bytes. A number needs its unit, since `--memory 2` would more likely mean 2G."""
+    """Parse a size to bytes. It needs its unit, since `--memory 2` would more likely mean 2G."""
     found = re.fullmatch(r"(\d{1,15}\.?\d*|\.\d+) ?(?:([KMGT])(?:I?B)?|B)", text.strip().upper())
     if not found or not (count := int(float(found[1]) * UNITS.get(found[2], 1))):
         raise ArgumentTypeError(f"expected a size with its unit, such as 500M or 2G, not {text!r}")

@@ -68,7 +68,7 @@ def scattered_places(places: Sequence[int], count: int) -> tuple[Tensor, ...]:
 def scattered(
     f: Tensor, sides: Sequence[int], most: int, which: Tensor | slice = slice(None)
 ) -> Tensor:
-    """From (batch, channels, *spatial) to (tiles, channels, *sides), on the CPU in float64.
+    """Cut (batch, channels, *spatial) to (tiles, channels, *sides), on the CPU in float64.
 
     `which` picks some of those tiles.
     """

@@ -93,7 +93,7 @@ def _layout(
 
 
 def _varies(f: Tensor) -> Tensor:
-    """False in blank areas, such as a masked background."""
+    """Return False in blank areas, such as a masked background, and True elsewhere."""
     moves = [(shift, axis) for axis in range(2, f.ndim) for shift in (-2, -1, 1, 2)]
     near_change = reduce(torch.logical_or, (f != f.roll(*move) for move in moves))
     return reduce(torch.logical_and, (near_change.roll(*move) for move in moves), near_change)

@@ -105,7 +105,7 @@ def _check_free(path: Path, target: Path, overwrite: bool, as_store: bool) -> No
 
 @contextmanager
 def _draft(path: Path, overwrite: bool, as_store: bool = False) -> Iterator[tuple[Path, Path]]:
-    """An empty hidden file or folder beside the target, and the target with its links followed."""
+    """Yield an empty hidden file or folder beside the target, and the target's real path."""
 
     def clean_up() -> None:
         if not as_store:
@@ -131,7 +131,7 @@ def _draft(path: Path, overwrite: bool, as_store: bool = False) -> Iterator[tupl
 
 @contextmanager
 def _if_killed(clean_up: Callable[[], None]) -> Iterator[None]:
-    """Left to their default, these signals end Python without running any `finally`.
+    """Clean up after SIGTERM or SIGHUP, which would end Python without running any `finally`.
 
     The block is unwound first, since a writer's threads could make the draft anew.
     """

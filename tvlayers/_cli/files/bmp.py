@@ -53,7 +53,7 @@ def write(picture: Picture, stream: BinaryIO, quality: int | None) -> None:
 
 
 def _through_masks(stream: BinaryIO, how: ReadOptions, complaint: str) -> Picture:
-    """Words of 16 or 32 bits, in which a mask picks each channel."""
+    """Read pixels that are words of 16 or 32 bits, in which a mask picks each channel."""
     stream.seek(0)
     head = stream.read(_MASKED_HEADER.size).ljust(_MASKED_HEADER.size, b"\0")
     start, header, width, height, depth, packing, across, down, *masks = _MASKED_HEADER.unpack(head)

@@ -64,7 +64,7 @@ def with_exif(picture: Picture, block: bytes | None) -> Picture:
 
 
 def exif_block(picture: Picture, needs_resolution: bool = False) -> bytes:
-    """The EXIF block to store with `picture`; empty if there is nothing to say."""
+    """Return the EXIF block to store with `picture`. It is empty if there is nothing to say."""
     tags = _parsed(picture.exif)
     if picture.orientation != 1 or Tag.Orientation in tags:
         tags[Tag.Orientation] = picture.orientation if picture.orientation in _TURNS else 1

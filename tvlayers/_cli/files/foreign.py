@@ -65,7 +65,7 @@ _KINDS = (
 
 
 def kind_of(suffix: str, start: bytes) -> Foreign | None:
-    """By the first bytes, or else by the extension."""
+    """Return the format that the first bytes show, or else the extension."""
     by_content = [k for k in _KINDS if k.signature and re.match(k.signature, start, re.DOTALL)]
     by_name = [kind for kind in _KINDS if suffix.lower() in kind.suffixes.split()]
     return next(iter(by_content + by_name), None)

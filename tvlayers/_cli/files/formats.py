@@ -77,7 +77,7 @@ class Format:
         return self.dtypes is None or "float32" in self.dtypes
 
     def lacks(self, picture: Picture) -> str | None:
-        """What this format cannot hold of `picture`, if anything."""
+        """Return what this format cannot hold of `picture`, if anything."""
         *sides, channels = picture.pixels.shape
         if len(sides) not in self.axes:
             return "a 1-D signal" if len(sides) == 1 else "a stack"
@@ -182,29 +182,29 @@ FORMATS = (
 
 
 def split_name(path: Path) -> tuple[str, str]:
-    """The stem and the extension, which is double in `.nii.gz`."""
+    """Return the stem and the extension, which is double in `.nii.gz`."""
     suffix = "".join(path.suffixes[-2:]) if path.suffix.lower() == ".gz" else path.suffix
     return path.name.removesuffix(suffix), suffix
 
 
 def format_named(name: str) -> Format | None:
-    """The format with this name or extension, in any case."""
+    """Return the format with this name or extension, in any case."""
     name = name.lower()
     return next((f for f in FORMATS if name in (f.name.lower(), *f.suffixes)), None)
 
 
 def format_for(target: Path) -> Format | None:
-    """The format that an output's extension picks. A Zarr store may have any name."""
+    """Return the format that an output's extension picks. A Zarr store may have any name."""
     return ZARR if is_store(target) else format_named(split_name(target)[1])
 
 
 def is_collection(path: Path) -> bool:
-    """Whether this is a folder of images, and not one image in a Zarr store."""
+    """Tell whether this is a folder of images, and not one image in a Zarr store."""
     return os.path.isdir(path) and format_for(path) is not ZARR
 
 
 def looks_like_image(path: Path) -> bool:
-    """Whether the name or the first bytes are those of a format here, or of a photograph."""
+    """Tell whether the name or the first bytes are those of a format here, or of a photograph."""
     suffix, start = split_name(path)[1], _start_of(path)
     if suffix.lower() in sidecars.TIFFS:
         return False
@@ -213,7 +213,7 @@ def looks_like_image(path: Path) -> bool:
 
 
 def needs_converting(path: Path) -> str | None:
-    """For a file in a known format that is not read here: what to do with it."""
+    """Return how to convert a file whose format is known but not read, and None for any other."""
     other = None if path.is_dir() else foreign.kind_of(split_name(path)[1], _start_of(path))
     return None if other is None else other.advice
 

@@ -15,7 +15,7 @@ _CLASSES = re.compile(r"<(ColorTable|CategoryNames)>")
 
 
 def number(text: str) -> float:
-    """A no-data value, however a platform or a locale has spelt it."""
+    """Parse a no-data value, however a platform or a locale has spelt it."""
     text = text.strip().replace(",", ".")
     if "nan" in text.lower():
         return math.nan
@@ -26,7 +26,7 @@ def number(text: str) -> float:
 
 
 def no_data(xml: str) -> dict[int, float]:
-    """By band, counted from zero."""
+    """Return the no-data value of each band that has one. The bands are counted from zero."""
     found = {band: _NO_DATA.search(text) for band, text in _bands(xml).items()}
     return {band: number(value[1]) for band, value in found.items() if value}
 

@@ -57,7 +57,7 @@ def write(picture: Picture, stream: BinaryIO, quality: int | None) -> None:
 
 
 def _appended_mask(encoded: bytes, shape: tuple[int, ...]) -> np.ndarray | None:
-    """After the image may come a deflated bit per pixel, and then the length of the image."""
+    """Return the mask after the image, if any: a deflated bit per pixel, and the image's length."""
     end, count = int.from_bytes(encoded[-4:], "little"), math.prod(shape)
     if end > len(encoded) - 4 or not encoded.endswith(_END_OF_IMAGE, 0, end):
         return None

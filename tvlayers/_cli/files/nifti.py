@@ -100,7 +100,7 @@ def write(picture: Picture, stream: BinaryIO, quality: int | None) -> None:
 
 
 def _unscaled(values: np.ndarray, storage: Storage, dtype: np.dtype) -> np.ndarray | None:
-    """The numbers to store under the input's slope and intercept, if `dtype` holds them."""
+    """Return the numbers to store under the input's slope and intercept, if `dtype` holds them."""
     stored = (values - storage.intercept) / storage.slope
     if dtype.kind != "f":
         stored, limits = np.rint(stored), np.iinfo(dtype)

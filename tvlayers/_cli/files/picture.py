@@ -85,7 +85,7 @@ class Picture:
     lost: tuple[str, ...] = ()  # and of that which no result will have
 
     def each(self, change: Callable[[Array], Array]) -> Self:
-        """The same picture with a change applied to each of its arrays."""
+        """Return the same picture with a change applied to each of its arrays."""
         names = ("pixels", "alpha", "indices", "valid")
         return replace(self, **{n: change(x) for n in names if (x := getattr(self, n)) is not None})
 
@@ -133,17 +133,17 @@ class Picture:
         return gaps
 
     def samples(self) -> Array:
-        """The pixels with alpha as their last channel."""
+        """Return the pixels with alpha as their last channel."""
         if self.alpha is None:
             return self.pixels
         return pixelwise(lambda *parts: np.concatenate(parts, axis=-1), self.pixels, self.alpha)
 
     def with_mask(self, valid: Array) -> Self:
-        """The same picture with further gaps, where `valid` is False."""
+        """Return the same picture with further gaps, where `valid` is False."""
         return replace(self, valid=valid if self.valid is None else valid & self.valid)
 
     def with_no_data(self, values: Mapping[int, float]) -> Self:
-        """The same picture with a no-data value for some of its stored bands."""
+        """Return the same picture with a no-data value for some of its stored bands."""
         if not values:
             return self
         if self.indices is not None:  # the colour of that index may be in use elsewhere
@@ -159,7 +159,7 @@ class Picture:
         return self.with_mask(pixelwise(is_valid, self.pixels))
 
     def clipped(self, values: Array) -> Array:
-        """The nearest `values` that the pixels can hold, before any rounding."""
+        """Return the nearest `values` that the pixels can hold, before any rounding."""
         low, high = self.limits
         values = np.clip(values, float(low), float(high))
         if self.premultiplied and self.alpha is not None and self.has_white:
@@ -167,7 +167,7 @@ class Picture:
         return values
 
     def with_values(self, values: Array, filled: Array | None = None) -> Self:
-        """The same picture with `values` rounded and clipped to its number type.
+        """Return the same picture with `values` rounded and clipped to its number type.
 
         Its gaps stay as they are, except where they are `filled`.
         """
@@ -184,7 +184,7 @@ class Picture:
         return replace(self, pixels=kept.astype(pixels.dtype, copy=False), valid=valid, alpha=alpha)
 
     def as_type(self, dtype: np.dtype, filled: Array | None = None) -> Self:
-        """The same values in another number type, as far as that holds them, with the same gaps.
+        """Return the values in another number type, as far as that holds them, with the same gaps.
 
         It need not be able to mark the gaps that are to be `filled`.
         """
@@ -210,7 +210,7 @@ class Picture:
         return replace(new, pixels=pixels)
 
     def _off_no_data(self, pixels: Array, gaps: Array) -> Array:
-        """`pixels`, moved just off the no-data value outside the gaps."""
+        """Return `pixels`, moved just off the no-data value outside the gaps."""
 
         def moved(pixels: np.ndarray, gaps: np.ndarray, before: np.ndarray) -> np.ndarray:
             hit = _is_near(pixels, self.no_data) & ~gaps
@@ -231,12 +231,12 @@ class Picture:
 
 
 def in_all_channels(marks: Array) -> Array:
-    """True, in one channel, for each pixel whose channels are all True."""
+    """Return one channel that is True for each pixel whose channels are all True."""
     return pixelwise(lambda pixels: pixels.all(axis=-1, keepdims=True), marks)
 
 
 def _is_marked(pixels: Array, *marks: float | None) -> Array:
-    """True at NaN, and at each of these no-data values."""
+    """Return True at NaN, and at each of these no-data values."""
 
     def is_marked(block: np.ndarray) -> np.ndarray:
         found = np.isnan(block)
@@ -288,12 +288,12 @@ def split_alpha(samples: Array, has_alpha: bool) -> tuple[Array, Array | None]:
 
 
 def colour_of(channels: int) -> Colour:
-    """The usual meaning of this many channels, alpha aside."""
+    """Return the usual meaning of this many channels, alpha aside."""
     return "grey" if channels == 1 else "RGB" if channels == 3 else "multichannel"
 
 
 def checked_dpi(dpi: tuple[float, float] | None) -> tuple[float, float] | None:
-    """Writers that know no resolution store zeros, or 0/0."""
+    """Return a resolution, or None for the zeros or 0/0 that writers store if they know none."""
     if dpi is None or not all(0 < float(value) < math.inf for value in dpi):
         return None
     return float(dpi[0]), float(dpi[1])

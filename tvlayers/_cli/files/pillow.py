@@ -44,7 +44,7 @@ def from_pillow(image: Image.Image) -> Picture:
 
 
 def to_pillow(picture: Picture) -> Image.Image:
-    """For pictures of at most 8 bits. Pillow's writers would narrow 16-bit colour."""
+    """Convert a picture of at most 8 bits. Pillow's writers would narrow 16-bit colour."""
     samples = widened_samples(picture)
     mode = {"grey": "L"}.get(picture.colour, picture.colour) + "A" * (picture.alpha is not None)
     image = Image.frombytes(mode, samples.shape[1::-1], samples.tobytes())
@@ -54,7 +54,7 @@ def to_pillow(picture: Picture) -> Image.Image:
 
 
 def widened_samples(picture: Picture) -> np.ndarray:
-    """Samples that fill 8 or 16 bits, so that the white of 1 or 12 bits stays white."""
+    """Return samples that fill 8 or 16 bits, so that the white of 1 or 12 bits stays white."""
     samples = picture.samples()
     filled = np.dtype(f"u{samples.itemsize}")
     stretch = np.iinfo(filled).max / picture.limits[1]
@@ -66,5 +66,5 @@ def palette_of(image: Image.Image) -> Image.Image | None:
 
 
 def shows(indexed: Image.Image, picture: Picture) -> bool:
-    """Whether a palette image still holds `picture`. Smoothing mixes colours it lacks."""
+    """Tell whether a palette image still holds `picture`. Smoothing mixes colours it lacks."""
     return np.array_equal(from_pillow(indexed).samples(), picture.samples())

@@ -89,7 +89,7 @@ def _metadata(picture: Picture, storage: Storage) -> Iterator[Chunk]:
 
 
 def _chunks(encoded: bytes) -> Iterator[Chunk]:
-    """Every chunk, checked: decoders stop at the last row and would miss damage after it."""
+    """Yield every chunk, checked. Decoders stop at the last row, and would miss later damage."""
     start, kind = len(SIGNATURE), b""
     while kind != b"IEND":
         end = start + 12 + int.from_bytes(encoded[start : start + 4])

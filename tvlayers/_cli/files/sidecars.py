@@ -18,7 +18,7 @@ TIFFS = (".msk", ".ovr")  # a mask and reduced copies, which are no images of th
 
 
 def no_data(path: Path) -> dict[int, float]:
-    """The values that the `.aux.xml` file gives, by band. They overrule the raster's own."""
+    """Return the no-data values of the `.aux.xml` file, by band. They overrule the raster's."""
     with _xml_beside(path) as xml:
         return gdal.no_data(xml)
 
@@ -51,7 +51,7 @@ def _xml_beside(path: Path) -> Iterator[str]:
 
 
 def _read_mask(path: Path, picture: Picture) -> Array:
-    """It is a TIFF with one band, or with one for each of the raster's."""
+    """Read a `.msk` file: a TIFF with one band, or with one for each of the raster's."""
     sides, bands = picture.pixels.shape[-3:-1], picture.channels + (picture.alpha is not None)
     try:
         with tifffile.TiffFile(path) as file:

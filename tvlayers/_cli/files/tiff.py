@@ -199,13 +199,13 @@ def _write_mask(writer: TiffWriter, valid: Array, tile: Any, shaped: bool) -> No
 
 
 def _picture_order(axes: str) -> tuple[int, ...]:
-    """Channels go last and depth just before the rows, where a volume is expected."""
+    """Order the axes with the channels last and depth just before the rows, as in a volume."""
     last = "ZYX" + ("S" if "S" in axes else "C")
     return tuple(sorted(range(len(axes)), key=lambda axis: last.find(axes[axis])))
 
 
 def _photometric(file: TiffFile, page: TiffPage) -> int:
-    """The meaning of the samples once tifffile has decoded them."""
+    """Return the meaning of the samples once tifffile has decoded them."""
     if page.photometric == PHOTOMETRIC.YCBCR and page.compression in tiff_tags.JPEG:
         return PHOTOMETRIC.RGB
     if page.photometric == PHOTOMETRIC.PALETTE and file.is_imagej:
@@ -219,7 +219,7 @@ def _photometric(file: TiffFile, page: TiffPage) -> int:
 
 
 def _has_classes(file: TiffFile, page: TiffPage) -> bool:
-    """Whether a page that calls itself grey has a palette, as GDAL leaves one that came late.
+    """Tell whether a page that calls itself grey has a palette, as GDAL leaves one that came late.
 
     A microscope's look-up table is no palette, and nor is any that only gets brighter.
     """
@@ -302,7 +302,7 @@ def _new_storage(picture: Picture) -> Storage:
 
 @contextmanager
 def _raising_logged_errors() -> Iterator[None]:
-    """Where a stack breaks off, tifffile logs an error and returns the pages before it."""
+    """Raise the errors that tifffile only logs, as it does for a stack that breaks off."""
     errors: list[str] = []
 
     def collect(record: logging.LogRecord) -> bool:

@@ -23,7 +23,7 @@ class Pages:
         return samples.astype(samples.dtype.newbyteorder("="), copy=False)
 
     def places(self) -> list[int]:
-        """For each page of the image, its number in the file. OME allows any order."""
+        """Return the number in the file of each page of the image. OME allows any order."""
         return [
             page.treeindex[0] for part in self.series for page in part.pages if page is not None
         ]
@@ -63,7 +63,7 @@ def _shape_and_axes(series: TiffPageSeries) -> tuple[tuple[int, ...], str]:
 
 
 def _check_whole(file: TiffFile, series: list[TiffPageSeries]) -> None:
-    """tifffile fills in zeros for what is missing."""
+    """Refuse a file with missing data, for which tifffile would fill in zeros."""
     for page in (page for part in series for page in part.pages):
         if page is None:
             raise Refusal("lacks some of its slices: it is truncated, or one file of a set")

@@ -26,7 +26,7 @@ Segment = tuple[np.ndarray | None, tuple[int, ...], tuple[int, ...]]  # samples,
 def samples_of(
     file: TiffFile, series: Sequence[TiffPageSeries], no_data: Mapping[int, float]
 ) -> Array:
-    """The samples of some series of one shape, in C order. The result can be reshaped."""
+    """Return the samples of some series of one shape, in C order. The result can be reshaped."""
     first, key = series[0], series[0].keyframe
     if len(series) == 1 and first.dataoffset and first.transform is None and key.dtype != bool:
         dtype = first.dtype.newbyteorder(file.byteorder)
@@ -42,7 +42,7 @@ def samples_of(
 
 
 def decoded(file: TiffFile, pages: Sequence[Any], no_data: Mapping[int, float]) -> Array:
-    """The pages' samples, with each band's no-data value where the file has none.
+    """Return the pages' samples, with each band's no-data value where the file has none.
 
     The axes are the pages, and then as in `TiffPage.shaped`: planes, z, y, x and samples.
     """

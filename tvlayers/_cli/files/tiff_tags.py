@@ -68,7 +68,7 @@ def with_metadata(picture: Picture, page: TiffPage) -> Picture:
 
 
 def no_data(page: TiffPage) -> dict[int, float]:
-    """By band. `page.nodata` is zero for values such as -9999.0 or 32767 in an int16 file."""
+    """Return the no-data value by band. `page.nodata` is zero for some, such as -9999.0."""
     text = str(page.tags.valueof(_GDAL_NO_DATA, "")).strip()
     return dict.fromkeys(range(page.samplesperpixel), gdal.number(text)) if text else {}
 
@@ -78,7 +78,7 @@ def gdal_metadata(page: TiffPage) -> str:
 
 
 def packing(page: TiffPage) -> dict[str, Any]:
-    """The tiles and the compression. Never with a loss, whatever the input had."""
+    """Return the tiles and the compression to write. It is lossless, whatever the input's was."""
     tile = page.tilelength, page.tilewidth
     is_legal = page.is_tiled and not any(side % 16 for side in tile)
     return {
@@ -88,7 +88,7 @@ def packing(page: TiffPage) -> dict[str, Any]:
 
 
 def encoding(file: TiffFile, page: TiffPage, bits: int | None) -> dict[str, Any]:
-    """How to pack samples of the input's number type."""
+    """Return the arguments of `TiffWriter.write` that suit only the input's number type."""
     if bits:  # tifffile packs odd depths only in plain strips
         return {"bitspersample": bits, "compression": None, "tile": None}
     arguments: dict[str, Any] = {"predictor": page.compression in _LOSSLESS and page.predictor != 1}
@@ -98,7 +98,7 @@ def encoding(file: TiffFile, page: TiffPage, bits: int | None) -> dict[str, Any]
 
 
 def read(file: TiffFile, pages: Pages, reshaped: bool) -> tuple[Tags, tuple[str, ...]]:
-    """What can be carried over, and the names of the rest. A palette image is `reshaped`."""
+    """Return the tags to carry over, and the names of the rest. A palette image is `reshaped`."""
     page, kind = pages.series[0].keyframe, pages.series[0].kind
     copied = {tag.code: (tag.dtype, _bytes(file, tag)) for tag in page.tags if tag.code in _COPIED}
     lost = [f"the tag {tag.name}" for tag in page.tags if tag.code not in _COPIED | _REWRITTEN]
@@ -134,7 +134,7 @@ def read(file: TiffFile, pages: Pages, reshaped: bool) -> tuple[Tags, tuple[str,
 
 
 def names(tags: Tags, pages: Pages) -> tuple[str, ...]:
-    """Of what another format would lose."""
+    """Return the names of the metadata that another format would lose."""
     present = {
         "the map position": any(code in tags.copied for code in _GEOTIFF),
         "the GDAL metadata": _GDAL_METADATA in tags.copied,
@@ -145,7 +145,7 @@ def names(tags: Tags, pages: Pages) -> tuple[str, ...]:
 
 
 def arguments(picture: Picture, tags: Tags) -> tuple[dict[str, Any], list[str]]:
-    """Those of `TiffWriter.write`, and the names of what `picture` cannot take along."""
+    """Return the tags as arguments of `TiffWriter.write`, and the names of those that are lost."""
     copied, lost = dict(tags.copied), []
     if _GDAL_METADATA in copied:
         items, loss = tiff_texts.gdal_metadata_for(picture, copied[_GDAL_METADATA][1])
@@ -173,7 +173,7 @@ def arguments(picture: Picture, tags: Tags) -> tuple[dict[str, Any], list[str]]:
 
 
 def _affine(page: TiffPage) -> np.ndarray | None:
-    """From (row, column, 1) to the map position of that pixel's centre."""
+    """Return the matrix from (row, column, 1) to the map position of that pixel's centre."""
     matrix, scale, tie = (
         np.ravel(page.tags.valueof(code, ()))
         for code in (_TRANSFORMATION, _PIXEL_SCALE, _TIE_POINT)
@@ -194,7 +194,7 @@ def _bytes(file: TiffFile, tag: TiffTag) -> bytes:
 
 
 def _shaped(text: bytes, axes: str) -> dict[str, Any]:
-    """The user's entries. tifffile derives the others from the array."""
+    """Return the user's entries in tifffile's description. It derives the others from the array."""
     entries = json.loads(text) if text.startswith(b"{") else {}
     if len(entries.pop("shape", ())) != len(axes):
         entries.pop("axes", None)

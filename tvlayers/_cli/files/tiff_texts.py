@@ -32,7 +32,7 @@ def name_of(description: bytes) -> str:
 
 
 def description_for(picture: Picture, text: bytes) -> tuple[bytes | None, str | None]:
-    """The description to store with `picture`, and what it has lost."""
+    """Return the description to store with `picture`, and what it has lost."""
     dtype = picture.pixels.dtype.name
     if is_ome(text):
         text = _OME_FILE.sub(b"", text)  # these name the input as the file that has the planes
@@ -53,7 +53,10 @@ def description_for(picture: Picture, text: bytes) -> tuple[bytes | None, str | 
 
 
 def gdal_metadata_for(picture: Picture, text: bytes) -> tuple[bytes, str | None]:
-    """The same for GDAL's items. The parts of a sum must hold its offset only once."""
+    """Return GDAL's items to store with `picture`, and what they have lost.
+
+    The parts of a sum must hold its offset only once.
+    """
     if picture.part == "signed":
         text = _GDAL_OFFSET.sub(rb"\g<1>0", text)
     if picture.indices is not None:

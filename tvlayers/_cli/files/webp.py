@@ -48,7 +48,7 @@ def write(picture: Picture, stream: BinaryIO, quality: int | None) -> None:
 
 
 def _pixel_count(header: bytes) -> int:
-    """Pillow's decoder reserves the whole canvas before it tells the size."""
+    """Read the size from the header, as Pillow reserves the whole canvas before it tells it."""
     if header[12:16] == b"VP8X":
         width, height = (int.from_bytes(header[i : i + 3], "little") + 1 for i in (24, 27))
     elif header[12:16] == b"VP8L":

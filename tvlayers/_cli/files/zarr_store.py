@@ -176,7 +176,7 @@ def _with_channels(how: ReadOptions, image: Image) -> ReadOptions:
 
 
 def _layout(array: Any) -> dict[str, Any]:
-    """Filters are left out, as they may round, or suit only the input's number type."""
+    """Return how an array is stored, but for its filters, which may round or suit only its type."""
     metadata = array.metadata
     names = [getattr(x, "codec_id", None) or x.to_dict()["name"] for x in array.compressors]
     is_lossless = all(name.removeprefix("numcodecs.") in _LOSSLESS for name in names)
