@@ -152,7 +152,7 @@ def test_the_layers_warnings_come_through_but_none_about_the_shape_of_a_tile():
 def advice(pattern, array, **call):
     """Return the code that a warning of this call suggests, evaluated on the array."""
     with pytest.warns(UserWarning, match=pattern) as said:
-        apply(LAYER, array, halo=6, **call).compute()
+        apply(LAYER, array, halo=12, **call).compute()
     (code,) = {found for each in said for found in re.findall(pattern, str(each.message))}
     return eval(code, {"array": array, "dask": dask, "numpy": np})
 
