@@ -171,7 +171,7 @@ def test_ways_to_spell_a_size(failure, size):
 
 
 PEAK = """
-import re, sys
+import contextlib, io, re, sys
 from pathlib import Path
 from tvlayers._cli import commands, main
 from tvlayers._solvers import choice
@@ -181,9 +181,25 @@ def status(field):
 
 choice.DEFAULT_LIMIT = 80  # enough to go through the coarse grids
 before = status("VmRSS")
-assert main(sys.argv[1:]) == 0
-print(status("VmHWM") - before)
+megabytes, *words = sys.argv[1:]
+while True:  # each refusal names the next size to try
+    with contextlib.redirect_stderr(io.StringIO()) as said:
+        if main([*words, f"--memory={megabytes}M", "-q"]) == 0:
+            break
+    assert (asked := re.search(r"pass --memory (\\d+)M", said.getvalue())), said.getvalue()
+    megabytes = asked[1]
+print(megabytes, status("VmHWM") - before)
 """
+
+
+def bound_and_peak(folder, megabytes, line):
+    """Return the least --memory from this one on that is accepted, and the peak under it, in M."""
+    words = [sys.executable, "-c", PEAK, str(megabytes), *line.split()]
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+    done = subprocess.run(words, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    bound, peak = map(int, done.stdout.split())
+    return bound, peak / 2**20
 
 
 @pytest.mark.thorough
@@ -203,8 +219,35 @@ print(status("VmHWM") - before)
 def test_the_peak_stays_within_the_bound(tmp_path, megabytes, shape, line):
     tifffile.imwrite(tmp_path / "in.tif", blobs(shape), compression="zstd")
     np.save(tmp_path / "m.npy", np.eye(*shape[-2:]))
-    words = [sys.executable, "-c", PEAK, *line.split(), f"--memory={megabytes}M", "-q"]
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
-    done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert int(done.stdout) <= megabytes * 2**20
+    bound, peak = bound_and_peak(tmp_path, megabytes, line)
+    assert peak <= bound == megabytes
+
+
+PLAIN = "denoise in.npy out.npy --lam 0.1"
+# Each job is one in which that reserve is a large share of all that the command asks for.
+RESERVES = {
+    "kernels": ((100, 100), PLAIN),
+    "states": ((1500, 1500), f"{PLAIN} --model tv-hs"),
+    "net": ((400, 400), "denoise in.npy out.npy --model learned --sigma 0.1 --iterations 8"),
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
+@pytest.mark.parametrize("reserve", RESERVES)
+def test_the_least_memory_that_is_accepted_is_enough(tmp_path, reserve):
+    shape, line = RESERVES[reserve]
+    np.save(tmp_path / "in.npy", blobs(shape))
+    bound, peak = bound_and_peak(tmp_path, 1, line)
+    assert peak <= bound
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(sys.platform != "linux", reason="the memory is read from /proc")
+def test_dasks_modules_fit_in_their_reserve():
+    program = (
+        "import psutil, tvlayers._cli.commands; used = psutil.Process().memory_info; "
+        "before = used().rss; import tvlayers.dask; print(used().rss - before)"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
+    assert 0 < int(done.stdout) <= chunks._FOR_DASK
