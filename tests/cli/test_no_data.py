@@ -392,3 +392,10 @@ def test_a_mask_is_placed_by_its_map_position(command):
     assert "another position" in command("inpaint in.tif b.tif --mask far.tif").err
     np.testing.assert_array_equal(load_map("a.tif")[0], load_map("b.tif")[0])
     assert load_map("a.tif")[0].min() > 80
+
+
+@pytest.mark.parametrize("line", ["denoise", "denoise --model learned", "deblur --gaussian 1"])
+def test_a_file_without_any_data_passes_through_with_a_given_sigma(command, line):
+    np.save("in.npy", np.full((40, 40), np.nan, "f4"))
+    assert "100% is no-data" in command(f"{line} in.npy out.npy --sigma 0.1").out
+    assert np.isnan(np.load("out.npy")).all()
