@@ -12,7 +12,7 @@ from .._catalogue import DATA_TERMS, MODELS
 from . import suspicions
 from .blur import kernel_for
 from .files import FileError, Format, Picture, Refusal
-from .files.lazy import Array, blocks, broadcast, part, reported
+from .files.lazy import Array, blocks, broadcast, load, reported
 from .overlays import Overlay, laid_over
 
 
@@ -42,7 +42,7 @@ class Job:
     gaps: Array  # True where they hold no data and stay as they are
     holes: Array | None  # True where they are bad and are to be filled
     background: Array | None
-    notes: list[str] = field(default_factory=list)  # on how it was solved, for its line
+    notes: list[str] = field(default_factory=list)  # on each solve in chunks; the last is printed
 
     @property
     def part_names(self) -> tuple[str, ...]:
@@ -54,13 +54,18 @@ class Job:
         return DATA_TERMS[self.arguments.fidelity].nonnegative
 
     @property
+    def method(self) -> str:
+        """The rule that chooses the weights."""
+        return self.arguments.method or "sure"
+
+    @property
     def has_fixed_count(self) -> bool:
         return bool(self.arguments.iterations and not self.arguments.tol)
 
     def check_finite(self, result: np.ndarray) -> None:
         if not np.isfinite(result).all():
             raise FileError(
-                self.source, "cannot be solved: its values or the weights are too extreme"
+                self.source, "cannot be solved: its values, the weights or --sigma are too extreme"
             )
 
 
@@ -103,7 +108,7 @@ def _by_plane(marks: Array, dims: int) -> np.ndarray:
     """Tell for each slice and channel whether it has a mark."""
     found = np.zeros((*marks.shape[: -dims - 1], marks.shape[-1]), bool)
     for box in reported(blocks(marks.shape)):
-        found[*box[: -dims - 1], box[-1]] |= part(marks, box).any(axis=tuple(range(-dims - 1, -1)))
+        found[*box[: -dims - 1], box[-1]] |= load(marks, box).any(axis=tuple(range(-dims - 1, -1)))
     return found
 
 
@@ -171,7 +176,7 @@ def _output_for(
 
 
 def _spacing_of(picture: Picture, dims: int) -> tuple[float, ...] | None:
-    """The file's, over its finest step: a weight then means the same in millimetres or metres.
+    """Return the file's spacing over its finest step, so that its unit does not affect a weight.
 
     An axis that has no size in space, such as time, counts as the finest.
     """

@@ -4,16 +4,15 @@ import math
 import warnings
 from itertools import product
 
-import numpy as np
-
 from .._support.tiles import Span, cover
 from ..nets import DenoisingNet, pretrained
-from . import automatic, report, results
+from . import report, results
 from .arguments import LEARNED
 from .files import FileError, Picture, memory, raw
-from .files.lazy import Array, blocks, deferred, part, within
+from .files.lazy import Array, blocks, deferred, load, within
 from .gaps import bridged
 from .job import Job
+from .noise import described, noise_in, raised, sigma_map, typical_sigma
 from .sample import sampled
 from .scaled import Scaled, scale
 
@@ -29,7 +28,7 @@ def denoise(job: Job) -> tuple[list[Picture], str]:
         raise FileError(job.source, f"is {job.dims}-D, but --model {LEARNED} is for images; {cure}")
     data = scale(job)
     sample = sampled(data)
-    noise = automatic.noise_in(job, sample, cure="--sigma")
+    noise = noise_in(job, sample, cure="--sigma")
     if not noise.correlation.is_white:
         warnings.warn(
             f"its noise is coarse, and --model {LEARNED} removes only fine noise; try tvtv2",
@@ -42,30 +41,27 @@ def denoise(job: Job) -> tuple[list[Picture], str]:
     arguments = job.arguments
     if arguments.iterations or arguments.tol:
         net.layer = net.layer.replace(iterations=arguments.iterations, tol=arguments.tol)
-    sigma = automatic.sigma_map(data, noise)
-    typical = automatic.typical_sigma(sample, noise)
+    sigma = sigma_map(data, noise)
+    typical = typical_sigma(sample, noise)
     filled = bridged(job, data, typical)
     u = _in_tiles(net, filled, typical if noise.is_uniform else sigma, job, data)
     if noise.follows_signal:  # a σ that is too small costs the net far more than one too large
-        u = _in_tiles(net, filled, automatic.raised(data, noise, sigma, u), job, data)
-    summary = f"--model {LEARNED} (for {automatic.described(job, data, noise)})"
+        u = _in_tiles(net, filled, raised(data, noise, sigma, u), job, data)
+    summary = f"--model {LEARNED} (for {described(job, data, noise)})"
     return [results.stored(job, data.values(u))], summary
 
 
 def _in_tiles(net: DenoisingNet, f: Array, sigma: float | Array, job: Job, data: Scaled) -> Array:
-    """The maps of a whole photograph would take gigabytes."""
+    """Run the net on overlapping tiles, as its maps of a whole photograph would take gigabytes."""
     u, side = raw.scratch(f.shape, f.dtype), _tile_side(data)
     images = blocks(f.shape[:-2], 1, [*[1] * (f.ndim - 3), net.channels])
     tiles = list(product(images, *(_spans(n, side) for n in data.space)))
     with report.progress("denoising", job.arguments.quiet, False, len(tiles)) as meter:
         for image, rows, columns in tiles:
             tile, core = (*image, *rows.parts, *columns.parts), (rows.core, columns.core)
-            level = sigma if isinstance(sigma, float) else data.tensor(part(sigma, tile))
-            found = net(data.tensor(part(f, tile)), level)[..., *core].cpu().numpy()
-            if not np.isfinite(found).all():
-                raise FileError(
-                    job.source, "cannot be solved: its values are too extreme for its noise"
-                )
+            level = sigma if isinstance(sigma, float) else data.tensor(load(sigma, tile))
+            found = net(data.tensor(load(f, tile)), level)[..., *core].cpu().numpy()
+            job.check_finite(found)
             u[*image, *within(tile[-2:], core)] = found
             meter.finish_part()
     return deferred(u)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._support.tiles import scattered_places
+from .._support.tiles import cube, scattered_places
 from .files import memory
-from .files.lazy import Array, Box, deferred, part
+from .files.lazy import Array, Box, deferred, load
 from .scaled import Scaled
 
 _MOST_VALUES, _LEAST_VALUES = 2**22, 2**18
@@ -27,7 +27,7 @@ def sampled(data: Scaled) -> Scaled:
     if data.f.size <= (most := min(_MOST_VALUES, memory.left(memory.FOR_KERNELS) // _FOR_ESTIMATE)):
         return data
     channels = data.f.shape[-data.dims - 1]
-    sides = cube(data.space, max(min(_WINDOW, most // _LEAST_WINDOWS // channels), 1))
+    sides = cube(data.space, min(_WINDOW, most // _LEAST_WINDOWS // channels))
     count = max(most // (channels * math.prod(sides)), 1)
     for drawn in (count, _DRAWS * count):
         boxes = _scattered(data, sides, drawn)
@@ -53,15 +53,6 @@ def cropped(data: Scaled) -> Scaled:
     return _stacked(data, sorted(boxes, key=lambda box: -_variance(data, box))[:count])
 
 
-def cube(space: Sequence[int], most: int) -> list[int]:
-    """Return the sides of a near cube of at most so many voxels. Short axes stay whole."""
-    sides = list(space)
-    for done, axis in enumerate(sorted(range(len(space)), key=space.__getitem__)):
-        sides[axis] = min(space[axis], int((most + 0.5) ** (1 / (len(space) - done))))
-        most //= sides[axis]
-    return sides
-
-
 def _scattered(data: Scaled, sides: Sequence[int], count: int) -> list[Box]:
     """Return windows with all the channels."""
     *stack, channels = data.f.shape[: -data.dims]
@@ -75,14 +66,14 @@ def _scattered(data: Scaled, sides: Sequence[int], count: int) -> list[Box]:
 
 
 def _variance(data: Scaled, box: Box) -> float:
-    values = part(data.f, box)
-    values = values if data.known is None else values[part(data.known, box) > 0]
+    values = load(data.f, box)
+    values = values if data.known is None else values[load(data.known, box) > 0]
     return float((values - values.flat[0]).var()) if values.size else 0.0
 
 
 def _stacked(data: Scaled, boxes: Sequence[Box]) -> Scaled:
     def windows(array: Array) -> Array:
-        found: Any = np.stack([part(array, box) for box in boxes])
+        found: Any = np.stack([load(array, box) for box in boxes])
         return deferred(found.reshape(len(boxes), *found.shape[-data.dims - 1 :]))
 
     return data.each(windows)

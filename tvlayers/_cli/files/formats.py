@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
+from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,10 @@ _CODEC_LOGS = ("imagecodecs", "nibabel.global")
 _GZIP = b"\x1f\x8b"
 
 
+def _bytes_if_whole(picture: Picture) -> int:
+    return picture.pixels.size // picture.channels * BYTES_IF_WHOLE
+
+
 @dataclass(frozen=True)
 class Format:
     name: str
@@ -60,7 +65,8 @@ class Format:
     has_no_data: bool = False
     gzipped: bool = False
     needs: str | None = None  # a package that is not always installed
-    least_memory: Callable[[Picture], int] | None = None  # bytes, if it is written in parts
+    in_parts: bool = False  # whether it is read and written without holding the whole picture
+    bytes_to_write: Callable[[Picture], int] = _bytes_if_whole
 
     @property
     def is_folder(self) -> bool:
@@ -71,7 +77,7 @@ class Format:
         return self.dtypes is None or "float32" in self.dtypes
 
     def lacks(self, picture: Picture) -> str | None:
-        """What this format cannot hold of `picture`, if anything."""
+        """Return what this format cannot hold of `picture`, if anything."""
         *sides, channels = picture.pixels.shape
         if len(sides) not in self.axes:
             return "a 1-D signal" if len(sides) == 1 else "a stack"
@@ -116,7 +122,8 @@ ZARR = Format(
     has_resolution=False,
     has_no_data=True,
     needs="zarr",
-    least_memory=zarr_store.least_memory,
+    in_parts=True,
+    bytes_to_write=zarr_store.bytes_to_write,
 )
 
 FORMATS = (
@@ -153,7 +160,8 @@ FORMATS = (
         axes=range(2, 64),
         has_mask=True,
         has_no_data=True,
-        least_memory=tiff.least_memory,
+        in_parts=True,
+        bytes_to_write=tiff.bytes_to_write,
     ),
     Format(
         "NumPy",
@@ -164,7 +172,8 @@ FORMATS = (
         dtypes=None,
         axes=range(1, 65),
         has_resolution=False,
-        least_memory=lambda picture: 0,
+        in_parts=True,
+        bytes_to_write=lambda picture: 0,
     ),
     ZARR,
     _NIFTI,
@@ -173,29 +182,29 @@ FORMATS = (
 
 
 def split_name(path: Path) -> tuple[str, str]:
-    """The stem and the extension, which is double in `.nii.gz`."""
+    """Return the stem and the extension, which is double in `.nii.gz`."""
     suffix = "".join(path.suffixes[-2:]) if path.suffix.lower() == ".gz" else path.suffix
     return path.name.removesuffix(suffix), suffix
 
 
 def format_named(name: str) -> Format | None:
-    """The format with this name or extension, in any case."""
+    """Return the format with this name or extension, in any case."""
     name = name.lower()
     return next((f for f in FORMATS if name in (f.name.lower(), *f.suffixes)), None)
 
 
 def format_for(target: Path) -> Format | None:
-    """The format that an output's extension picks. A Zarr store may have any name."""
+    """Return the format that an output's extension picks. A Zarr store may have any name."""
     return ZARR if is_store(target) else format_named(split_name(target)[1])
 
 
 def is_collection(path: Path) -> bool:
-    """Whether this is a folder of images, and not one image in a Zarr store."""
+    """Tell whether this is a folder of images, and not one image in a Zarr store."""
     return os.path.isdir(path) and format_for(path) is not ZARR
 
 
 def looks_like_image(path: Path) -> bool:
-    """Whether the name or the first bytes are those of a format here, or of a photograph."""
+    """Tell whether the name or the first bytes are those of a format here, or of a photograph."""
     suffix, start = split_name(path)[1], _start_of(path)
     if suffix.lower() in sidecars.TIFFS:
         return False
@@ -204,7 +213,7 @@ def looks_like_image(path: Path) -> bool:
 
 
 def needs_converting(path: Path) -> str | None:
-    """For a file in a known format that is not read here: what to do with it."""
+    """Return how to convert a file whose format is known but not read, and None for any other."""
     other = None if path.is_dir() else foreign.kind_of(split_name(path)[1], _start_of(path))
     return None if other is None else other.advice
 
@@ -230,7 +239,7 @@ def read(path: Path, how: ReadOptions | None = None) -> Picture:
             how = replace(how or ReadOptions(), no_data=sidecars.no_data(path))
             with _naming(path, damaged), _content(file, found, "rb") as stream:
                 picture = found.read(stream, how)
-                if not found.least_memory:  # it was decoded whole, and would stay in memory
+                if not found.in_parts:  # it was decoded whole, and would stay in memory
                     picture = picture.each(raw.copied)
         picture = picture.each(deferred)
         if not found.has_no_data:
@@ -269,8 +278,7 @@ def check_fits(picture: Picture, path: Path, target: Format) -> None:
 
 def check_memory(picture: Picture, path: Path, target: Format) -> None:
     """Refuse a result that could not be written beside what its solve leaves in memory."""
-    whole = picture.pixels.size // picture.channels * BYTES_IF_WHOLE
-    size = memory.FOR_KERNELS + (target.least_memory(picture) if target.least_memory else whole)
+    size = memory.FOR_KERNELS + target.bytes_to_write(picture)
     with _naming(path, "cannot be written"):
         memory.require(size, f"to be written as {target.name}", "write .npy")
 
@@ -309,7 +317,7 @@ def write(
         _naming(path, "cannot be written"),
         _content(file, target, "wb") as stream,
     ):
-        target.write(picture if target.least_memory else picture.each(np.asarray), stream, quality)
+        target.write(picture if target.in_parts else picture.each(np.asarray), stream, quality)
     warn_of_loss(lost)
 
 
@@ -338,9 +346,12 @@ def _content(file: Any, kind: Format, mode: str) -> Any:
 
 
 def _check_installed(path: Path, kind: Format) -> None:
+    cure = 'pip install "tvlayers[volumes]"' if kind is ZARR else f"pip install {kind.needs}"
     if kind.needs and not find_spec(kind.needs):
-        wanted = '"tvlayers[volumes]"' if kind is ZARR else kind.needs
-        raise FileError(path, f"{kind.name} needs another package: pip install {wanted}")
+        raise FileError(path, f"{kind.name} needs another package: {cure}")
+    found = next(iter(metadata.distributions(name="zarr")), None) if kind is ZARR else None
+    if found and found.version.startswith("2."):
+        raise FileError(path, f"Zarr needs a newer zarr than {found.version}: {cure}")
 
 
 @contextmanager

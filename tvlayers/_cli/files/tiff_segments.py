@@ -16,7 +16,7 @@ from tifffile import COMPRESSION, TiffFile, TiffPageSeries
 from ..._support import progress
 from . import memory, raw
 from .errors import Refusal
-from .lazy import Array, blocks, part
+from .lazy import Array, blocks, load
 
 _COPIES = 3  # of a segment: as it is stored, decoded, and with its predictor undone
 
@@ -26,7 +26,7 @@ Segment = tuple[np.ndarray | None, tuple[int, ...], tuple[int, ...]]  # samples,
 def samples_of(
     file: TiffFile, series: Sequence[TiffPageSeries], no_data: Mapping[int, float]
 ) -> Array:
-    """The samples of some series of one shape, in C order. The result can be reshaped."""
+    """Return the samples of some series of one shape, in C order. The result can be reshaped."""
     first, key = series[0], series[0].keyframe
     if len(series) == 1 and first.dataoffset and first.transform is None and key.dtype != bool:
         dtype = first.dtype.newbyteorder(file.byteorder)
@@ -42,7 +42,7 @@ def samples_of(
 
 
 def decoded(file: TiffFile, pages: Sequence[Any], no_data: Mapping[int, float]) -> Array:
-    """The pages' samples, with each band's no-data value where the file has none.
+    """Return the pages' samples, with each band's no-data value where the file has none.
 
     The axes are the pages, and then as in `TiffPage.shaped`: planes, z, y, x and samples.
     """
@@ -76,7 +76,7 @@ def _segments(file: TiffFile, page: Any, fill: np.ndarray) -> Iterator[Segment]:
         dtype = key.dtype.newbyteorder(file.byteorder)
         stored = raw.in_file(file.filehandle.path, page.dataoffsets[0], key.shaped, dtype)
         for box in blocks(key.shaped):
-            for plane, values in enumerate(part(stored, box), start=box[0].start):
+            for plane, values in enumerate(load(stored, box), start=box[0].start):
                 yield values, (plane, *(run.start for run in box[1:])), values.shape
     else:
         for segment, corner, shape in page.segments(maxworkers=1, buffersize=raw.BUFFER):

@@ -11,7 +11,7 @@ from typing import Any
 
 from . import bare, memory, raw, tiff_texts
 from .errors import Refusal
-from .lazy import LazyArray, blocks, part, reported
+from .lazy import LazyArray, blocks, load, reported
 from .picture import Picture, ReadOptions, holds, warn_of_loss
 from .zarr_groups import OME_XML, Image, image_in
 
@@ -32,9 +32,6 @@ class Storage(bare.Storage):
 
 def read(path: Path, how: ReadOptions) -> Picture:
     import zarr
-
-    if not hasattr(zarr, "create_array"):
-        raise Refusal('needs a newer zarr: pip install "zarr>=3.1"')
     from zarr.core.sync import sync
 
     store = zarr.storage.LocalStore(path, read_only=True)
@@ -114,11 +111,11 @@ def write(picture: Picture, folder: Path, quality: int | None) -> None:
     with ThreadPoolExecutor(1) as thread:
         thread.submit(int).result()  # the executor waits only for a thread that has fully started
         for box in reported(blocks(values.shape, 1, array.shards or array.chunks)):
-            thread.submit(array.__setitem__, box, part(values, box)).result()
+            thread.submit(array.__setitem__, box, load(values, box)).result()
     warn_of_loss(lost)
 
 
-def least_memory(picture: Picture) -> int:
+def bytes_to_write(picture: Picture) -> int:
     """Return the bytes that writing takes."""
     if isinstance(picture.storage, Storage):
         return _COPIES * math.prod(picture.storage.layout["chunks"]) * picture.pixels.itemsize
@@ -153,7 +150,10 @@ def _declaring(layout: dict[str, Any], no_data: float | None, dtype: Any) -> dic
 
 
 def _new_chunks(shape: tuple[int, ...]) -> list[int]:
-    """Halve the longest side until a chunk is small. zarr's own choice grows with the array."""
+    """Halve the longest side until a chunk is small. zarr's own choice grows with the array.
+
+    Halves divide an axis evenly. That matters here, as Zarr pads the last chunk to the full size.
+    """
     sides = list(shape)
     while math.prod(sides) > _NEW_CHUNK:
         sides[sides.index(max(sides))] = math.ceil(max(sides) / 2)
@@ -176,7 +176,7 @@ def _with_channels(how: ReadOptions, image: Image) -> ReadOptions:
 
 
 def _layout(array: Any) -> dict[str, Any]:
-    """Filters are left out, as they may round, or suit only the input's number type."""
+    """Return how an array is stored, but for its filters, which may round or suit only its type."""
     metadata = array.metadata
     names = [getattr(x, "codec_id", None) or x.to_dict()["name"] for x in array.compressors]
     is_lossless = all(name.removeprefix("numcodecs.") in _LOSSLESS for name in names)
