@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import pytest
@@ -60,3 +61,28 @@ def test_a_broken_marker_is_named_and_the_page_is_kept(docs, page, message):
 
 def test_a_cell_stays_text():
     assert text.table(["a"], [["x|<b>\n*y*"]]).splitlines()[-1] == r"| x\|&lt;b> \*y\* |"
+
+
+def test_the_readme_quotes_the_results():
+    def first(case, column="seconds", **match):
+        rows = store.read_json(ROOT / f"benchmarks/results/{case}.json")["rows"]
+        value = next(row[column] for row in rows if match.items() <= row.items())
+        return text.times(value) if "memory" in f"{case} {match}" else text.duration(value)
+
+    def race(case, *solvers):
+        return [first(case, solver=solver) for solver in solvers]
+
+    peak = {"column": "times_input", "model": "ROF", "iterations": 50}
+    expected = [
+        *race("default-peers", OURS, "deepinv"),
+        *race("rof", OURS, DEEPINV, DEEPINV_TUNED),
+        *race("tgv", OURS, DEEPINV, DEEPINV_TUNED),
+        *(first("training", column) for column in ("unrolled", "deepinv")),
+        *race("mri", OURS, "deepinv, TVPrior, 1 inner, tuned", "mrpro, pdhg, tuned steps"),
+        *(first("gradient-memory", gradient=x, **peak) for x in ("unrolled", "deepinv")),
+        first(
+            "gradient-cost", "unrolled", what="ROF, one image of 2048²: peak memory over the input"
+        ),
+    ]
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert re.findall(r"(?<![\d.×])\d[\d.]*(?: m?s\b|×(?!\d))", readme) == expected

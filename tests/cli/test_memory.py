@@ -187,6 +187,7 @@ while True:  # each refusal names the next size to try
         if main([*words, f"--memory={megabytes}M", "-q"]) == 0:
             break
     assert (asked := re.search(r"pass --memory (\\d+)M", said.getvalue())), said.getvalue()
+    assert int(asked[1]) > int(megabytes), said.getvalue()
     megabytes = asked[1]
 print(megabytes, status("VmHWM") - before)
 """

@@ -170,6 +170,8 @@ def test_the_advice_on_axes_and_kernels_is_for_arrays_too(tmp_path):
     moved = advice("channels-last.* use (.*)", zarr.create_array(tmp_path / "f", data=colours))
     assert isinstance(moved, da.Array)
     np.testing.assert_array_equal(moved, [F, 2 * F, 3 * F])
+    stack = zarr.create_array(tmp_path / "stack", data=np.zeros((1, 50, 192)))
+    assert advice(r"tokens.* or use (.*) if", stack).shape == (1, 1, 50, 192)
     kernel = np.outer([1, 4, 1], [1, 4, 1]) / 36
     assert advice(r"index 0.* use (\S+),", F, kernel=np.fft.ifftshift(kernel)) is np.fft.fftshift
 

@@ -102,13 +102,3 @@ def test_the_bibliography_has_every_work_that_the_package_cites():
     page = (ROOT / "docs/bibliography.md").read_text(encoding="utf-8")
     assert ("Rudin", "1992") in cited
     assert cited - set(re.findall(rf"^- ({name}).*? \((\d+)\)\.", page, re.M)) == set()
-
-
-def test_the_figures_of_the_readme_are_those_of_the_benchmark():
-    figure = re.compile(r"(?<![\d.×])[\d.]+(?: m?s\b|×(?!\d))")
-    section = (
-        (ROOT / "README.md").read_text("utf-8").partition("## Figures")[2].partition("\n## ")[0]
-    )
-    quoted = set(figure.findall(section))
-    assert quoted
-    assert quoted <= set(figure.findall((DOCS / "speed.md").read_text("utf-8")))

@@ -122,7 +122,7 @@ def inputs_of(name, shape):
         "background:y": 0.2 * rand(len(f), 7),
         "preconditioner": 0.5 + rand(7),
     }
-    # These draw no numbers, so that the others stay those of release 0.3, and their calls run once.
+    # These take no random draws, so that the other inputs stay those of release 0.3.
     return found | {"low": 0.2 + found["background"], "high": 0.6 + found["background"]}
 
 

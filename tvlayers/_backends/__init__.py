@@ -30,7 +30,8 @@ _ENGINES = {"torch": ".plain", "cpu": ".cpu.engine"} | dict.fromkeys(TRITON_NAME
 @cache
 def runner(backend: str) -> Runner:
     """Import a backend on its first use: a compiler takes time to load, and may be missing."""
-    engine = import_whole(_ENGINES[backend], __name__)  # `checked` would not make a fork wait
+    # Imported here so that forks wait for it, as `checked` imports it plainly.
+    engine = import_whole(_ENGINES[backend], __name__)
     if backend == "checked triton":
         return import_whole(".checked", __name__).on_gpu
     if backend == "cpu" and not PROVEN_CPU:

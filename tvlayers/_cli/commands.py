@@ -154,7 +154,7 @@ def _weighted(
 
 
 def _with_usual_weights(layer: Any, job: Job, data: Scaled) -> AutomaticWeight:
-    """Return the default weights, for counts divided by their typical level.
+    """Return the default weights. For counts, divide them by the typical count.
 
     Near a level, the Poisson data term is least squares divided by that level.
     """

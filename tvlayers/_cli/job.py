@@ -64,8 +64,9 @@ class Job:
 
     def check_finite(self, result: np.ndarray) -> None:
         if not np.isfinite(result).all():
+            setting = "--sigma" if self.arguments.model == "learned" else "the weights"
             raise FileError(
-                self.source, "cannot be solved: its values, the weights or --sigma are too extreme"
+                self.source, f"cannot be solved: its values or {setting} are too extreme"
             )
 
 

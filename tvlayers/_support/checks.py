@@ -60,8 +60,8 @@ def fitting(name: str, value: float, dtype: torch.dtype) -> float:
     return value
 
 
-def check_counts(**counts: object) -> None:
-    for name, value in counts.items():
+def check_positive_integers(**values: object) -> None:
+    for name, value in values.items():
         if isinstance(value, bool) or not isinstance(value, int) or value < 1:
             raise ValueError(f"{name} must be a positive integer, got {value!r}")
 

@@ -12,6 +12,9 @@ _FOR_ARRAYS = {
     r"^f\b": "array",
     r"mask=f\.isfinite\(\).*": f"mask=numpy.isfinite({_LAZY})",
     r"array\.movedim\(": f"numpy.moveaxis({_LAZY}, ",
+    r"use array\[:, \d:\]\.unflatten.*, or array\[None\]": (
+        f"give them the shape (batch, width, rows, columns), or use {_LAZY}[None]"
+    ),
     r"torch\.fft": "numpy.fft",
 }
 

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from .._layer.options import positive
 from .._public import ROF, PerAxis
-from .._support.checks import check_counts
+from .._support.checks import check_positive_integers
 from ._evidence import Evidence, feature_count, gather
 from ._unet import UNet
 
@@ -48,8 +48,8 @@ class Refiner(nn.Module):
         iterations: int = 20,
     ):
         super().__init__()
-        check_counts(channels=channels, guide_channels=guide_channels)
-        check_counts(width=width, iterations=iterations)
+        check_positive_integers(channels=channels, guide_channels=guide_channels)
+        check_positive_integers(width=width, iterations=iterations)
         self.channels, self.guide_channels = channels, guide_channels
         self.layer = ROF(positive("lam", lam), norm="anisotropic", iterations=iterations)
         self.cnn = UNet(feature_count(channels, guide_channels), 3, width, blocks=1)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._public import ROF, Layer, PerAxis
-from .._support.checks import check_counts, not_traceable
+from .._support.checks import check_positive_integers, not_traceable
 from ._cells import cells_to_channels, channels_to_cells, cropped
 
 _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
@@ -47,7 +47,7 @@ class WeightMapNet(nn.Module):
             raise TypeError(f"layer must be a layer such as tvlayers.ROF(), got {layer!r}")
         if layer.options.dims not in _CONVOLUTIONS:
             raise ValueError("layer must have dims=1, 2 or 3, as torch's convolutions do")
-        check_counts(channels=channels, width=width, blocks=blocks)
+        check_positive_integers(channels=channels, width=width, blocks=blocks)
         self.layer = layer
         self.channels = channels
         self.dims: int = self.layer.options.dims
@@ -79,7 +79,7 @@ class WeightMapNet(nn.Module):
     def maps(self, f: Tensor, *, mask: Tensor | None = None) -> dict[str, Any]:
         """The weights for ``f``, by name: ``lam`` and ``mu``, or ``lam_0``, ... per axis.
 
-        Each is a tensor, but for a `PerAxis` of a model other than ROF, which stays one.
+        Each is a tensor. Outside anisotropic ROF, a `PerAxis` weight gives a `PerAxis` of maps.
         """
         self._check(f)
         if mask is not None:

@@ -74,7 +74,7 @@ def waits_of(call, captured, monkeypatch):
     for kept in ("_constants", "_buffers"):
         monkeypatch.setattr(constants, kept, constants.Recent(constants.MOST_BYTES))
     monkeypatch.setattr(solver, "_warmed_up", constants.Recent(9))
-    monkeypatch.setattr(levels, "ENOUGH", dict.fromkeys(levels.ENOUGH, 2))
+    monkeypatch.setattr(levels, "COARSE_ITERATIONS", dict.fromkeys(levels.COARSE_ITERATIONS, 2))
     monkeypatch.setattr(levels, "_kept_levels", cache(levels._levels))
     with counting(values=False), torch_private.as_if_captured() if captured else nullcontext():
         call()

@@ -108,7 +108,7 @@ def test_a_capture_needs_no_kernel_table_or_transform_beyond_its_warm_up(
     )
     monkeypatch.setattr("tvlayers._backends.executor.BLIND_LIMIT", 12)
     monkeypatch.setattr("tvlayers._backends.executor.LONGEST_ROUTINE", 20)  # quicker to plan
-    monkeypatch.setattr(levels, "ENOUGH", dict.fromkeys(levels.ENOUGH, 8))
+    monkeypatch.setattr(levels, "COARSE_ITERATIONS", dict.fromkeys(levels.COARSE_ITERATIONS, 8))
     monkeypatch.setattr(levels, "_kept_levels", levels._levels)
     (warm_up, _), (steady, _) = both_passes(), both_passes()
     monkeypatch.setattr(torch_private, "is_capturing", lambda device: True)

@@ -75,7 +75,7 @@ def _reach_and_margin(
     """
     strides, extents = _strides_and_extents(spatial)
     reach = sum(n * stride for n, stride in zip(steps, strides, strict=True))
-    margin = reach + 2 * strides[0]  # a drop for a stencil of three steps looks two further
+    margin = reach + 2 * strides[0]  # a wide stencil's edge bits are read two steps further
     if periodic:
         reach = (steps[0] + 1) * strides[0] + LANES
         margin += sum(n * extent for n, extent in zip(steps, extents, strict=True))

@@ -22,7 +22,8 @@ SMALL = 64  # up to this side a single grid is as fast, since its steps adapt
 COARSEST = 8
 # A coarse level only has to be better than its interpolation, which takes about these counts. What
 # it leaves wrong is slow to mend later, so a level that is smaller than LARGE may run longer.
-ENOUGH, LARGE, LONGEST = {"pdhg": 130, "admm": 42}, 256**2, 16
+COARSE_ITERATIONS = {"pdhg": 130, "admm": 42}
+LARGE, LONGEST = 256**2, 16
 
 
 class Level(NamedTuple):
@@ -54,7 +55,7 @@ def _levels(
     goal = Goal.DEFAULT if can_look and method.goal is not Goal.COUNT else Goal.COUNT
     while levels[-1].method.start is Start.COARSER_GRID:
         transfer = Transfer(levels[-1].method, spatial, gather)
-        spatial, count = transfer.coarse, ENOUGH[method.algorithm.name]
+        spatial, count = transfer.coarse, COARSE_ITERATIONS[method.algorithm.name]
         if goal is Goal.DEFAULT:
             count *= min(max(LARGE // math.prod(spatial), 1), LONGEST)
         start = Start.COARSER_GRID if any(n > COARSEST for n in spatial) else Start.ZERO
