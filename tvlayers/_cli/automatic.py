@@ -52,7 +52,8 @@ def for_denoising(layer: Any, job: Job, data: Scaled) -> AutomaticWeight:
     # With its gaps bridged the picture serves every model, and its solves are quick.
     f = sample.tensor(bridged(job, sample, typical))
     profile = None if noise.is_uniform else sample.tensor(profile_of(sample))
-    filled = ObservedData(f, known=_observation(sample).mask, profile=profile)
+    known = None if sample.known is None else sample.tensor(sample.known)
+    filled = ObservedData(f, known=known, profile=profile)
     chosen = _chosen(layer, job, data, filled, noise)
     return chosen if noise.is_uniform else chosen._replace(profile=profile_of(data))
 

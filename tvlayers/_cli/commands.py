@@ -129,8 +129,7 @@ def decompose(job: Job) -> Result:
         parts = dict(zip(names, solve_around_gaps(job, layer, data, names), strict=True))
     else:
         (u,) = solve_around_gaps(job, layer, data)
-        signal = data.f if data.background is None else data.f - data.background
-        parts = {bright: u, "residual": signal - u}
+        parts = {bright: u, "residual": data.without_background() - u}
     if data.known is not None:
         parts["residual"] = parts["residual"] * data.known
     pictures = [

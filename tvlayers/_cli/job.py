@@ -10,6 +10,7 @@ import numpy as np
 
 from .._catalogue import DATA_TERMS, MODELS
 from . import suspicions
+from .arguments import LEARNED
 from .blur import kernel_for
 from .files import FileError, Format, Picture, Refusal
 from .files.lazy import Array, blocks, broadcast, load, reported
@@ -64,7 +65,7 @@ class Job:
 
     def check_finite(self, result: np.ndarray) -> None:
         if not np.isfinite(result).all():
-            setting = "--sigma" if self.arguments.model == "learned" else "the weights"
+            setting = "--sigma" if self.arguments.model == LEARNED else "the weights"
             raise FileError(
                 self.source, f"cannot be solved: its values or {setting} are too extreme"
             )

@@ -108,5 +108,5 @@ def _planes(values: np.ndarray, dims: int) -> Tensor:
 
 def _signal(data: Scaled) -> Array:
     """Return f less its background, with NaN where it is not known."""
-    signal = data.f if data.background is None else data.f - data.background
+    signal = data.without_background()
     return signal if data.known is None else np.where(data.known > 0, signal, np.nan)

@@ -54,6 +54,9 @@ class Scaled:
     def space(self) -> tuple[int, ...]:
         return self.f.shape[-self.dims :]
 
+    def without_background(self) -> Array:
+        return self.f if self.background is None else self.f - self.background
+
     def channels_together(self, layer: Any) -> int:
         """Return how many channels a layer must solve at once."""
         return self.f.shape[-self.dims - 1] if layer.options.couple_channels else 1
