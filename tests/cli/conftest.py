@@ -1,3 +1,4 @@
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,11 @@ class Outcome(NamedTuple):
     status: int
     out: str
     err: str
+
+    @property
+    def lam(self):
+        """The weight that the command says it has used."""
+        return float(re.search(r"--lam (\S+)", self.out)[1])
 
 
 @pytest.fixture

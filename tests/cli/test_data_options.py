@@ -66,9 +66,7 @@ def test_negative_counts_are_refused(failure):
 def test_the_automatic_weight_for_counts_is_near_the_best(command, clean):
     counts = np.random.default_rng(0).poisson(50 * clean).astype("f4")
     np.save("in.npy", counts)
-    lam = float(
-        re.search(r"--lam (\S+)", command("denoise in.npy out.npy --fidelity poisson").out)[1]
-    )
+    lam = command("denoise in.npy out.npy --fidelity poisson").lam
     layer = tvlayers.ROF(fidelity="poisson")
     others = (
         layer(torch.from_numpy(counts), lam=lam * factor).numpy() for factor in (0.5, 0.7, 1.4)

@@ -22,10 +22,6 @@ def converged(f, weight, **options):
     return denoise_tv_chambolle(f, weight, eps=0, max_num_iter=1500, **options)
 
 
-def chosen(outcome):
-    return float(re.search(r"--lam (\S+)", outcome.out)[1])
-
-
 def test_rof_is_scikit_images_run_to_convergence(command, noisy):
     command("denoise in.png out.png --model rof --lam 0.1")
     error = imread("out.png") - 255 * converged(noisy / 255, 0.1)
@@ -179,7 +175,7 @@ def test_the_weight_follows_noise_that_grows_and_keeps_the_mean(command, clean, 
 def test_12_bits_in_16_get_a_sound_weight(command, noisy):
     Image.fromarray(noisy.astype("u2") * 16).save("dim.png")
     bright, dim = command("denoise in.png out.png"), command("denoise dim.png out16.png")
-    assert chosen(dim) * 65535 / 16 == pytest.approx(chosen(bright) * 255, rel=0.05)
+    assert dim.lam * 65535 / 16 == pytest.approx(bright.lam * 255, rel=0.05)
     np.testing.assert_allclose(imread("out16.png") / 16, imread("out.png"), atol=2)
 
 

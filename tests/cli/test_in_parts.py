@@ -114,10 +114,6 @@ def test_a_picture_that_is_decoded_whole_and_clipped(both_ways):
     assert Path("parts.png").read_bytes() == Path("whole.png").read_bytes()
 
 
-def weight_in(outcome):
-    return float(re.search(r"--lam (\S+)", outcome.out)[1])
-
-
 def test_a_sample_gives_about_the_weight_of_the_whole_where_most_is_blank(
     command, clean, monkeypatch
 ):
@@ -125,9 +121,9 @@ def test_a_sample_gives_about_the_weight_of_the_whole_where_most_is_blank(
     stack[90:99] = clean + np.random.default_rng(0).normal(0, 0.06, (9, *clean.shape))
     np.save("in.npy", stack)
     np.save("known.npy", stack[90:99])
-    expected = weight_in(command("denoise known.npy whole.npy --iterations 20"))
+    expected = command("denoise known.npy whole.npy --iterations 20").lam
     monkeypatch.setattr(sample, "_MOST_VALUES", 8 * clean.size)
-    found = weight_in(command("denoise in.npy out.npy --iterations 20"))
+    found = command("denoise in.npy out.npy --iterations 20").lam
     assert found == pytest.approx(expected, rel=0.15)
 
 
